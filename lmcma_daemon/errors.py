@@ -1,0 +1,48 @@
+"""Every error that a user can meet. Each class carries the exit status of the command."""
+
+
+class LmcmaError(Exception):
+    """The message says what is wrong, where, and what to do, in one or two lines."""
+
+    exit_status = 1
+
+
+class InputError(LmcmaError, ValueError):
+    """A bad command line, setting, input file or call."""
+
+    exit_status = 2
+
+
+class ObjectiveError(LmcmaError):
+    """The objective failed past the failure policy, or is out of reach. The run can go on."""
+
+    exit_status = 3
+
+
+class StateError(LmcmaError):
+    """The saved state cannot be used: it is of a newer format, or belongs to other settings."""
+
+    exit_status = 4
+
+
+class DamageError(StateError):
+    """A file of the run fails its checksum, is cut short, or is missing."""
+
+
+class LockError(LmcmaError):
+    """Another writer holds the directory, or no daemon answers."""
+
+    exit_status = 5
+
+
+class ResourceError(LmcmaError):
+    """There is not enough memory or disk, or the disk failed. The run can go on."""
+
+    exit_status = 6
+
+
+def missing_extra(extra: str, purpose: str) -> InputError:
+    return InputError(
+        f"{purpose} needs the '{extra}' extra. In the project's folder, run: "
+        f'pip install ".[{extra}]"'
+    )

@@ -1,0 +1,16 @@
+"""The C kernels. They are optional: without a compiler the package runs on NumPy."""
+
+from setuptools import Extension, setup
+
+kernels = Extension(
+    "lmcma_daemon.core.kernels._c",
+    sources=["lmcma_daemon/core/kernels/_c.c"],
+    depends=["lmcma_daemon/core/kernels/loops.h", "lmcma_daemon/core/kernels/jobs.h"],
+    # A fused multiply-add rounds once where NumPy rounds twice, and would change the bits.
+    extra_compile_args=["-O3", "-g0", "-fno-fast-math", "-ffp-contract=off", "-pthread"],
+    extra_link_args=["-pthread"],
+    define_macros=[("Py_LIMITED_API", "0x030B0000")],
+    py_limited_api=True,
+    optional=True,
+)
+setup(ext_modules=[kernels], options={"bdist_wheel": {"py_limited_api": "cp311"}})
