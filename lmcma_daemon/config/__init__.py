@@ -1,0 +1,45 @@
+"""Settings: from a file, `--set`s or keywords to a checked `Config`. Errors are `InputError`."""
+
+from lmcma_daemon.config.changes import fixed_changes, with_live
+from lmcma_daemon.config.files import load, template, to_toml
+from lmcma_daemon.config.host import host_memory
+from lmcma_daemon.config.inputs import Inputs, resolve
+from lmcma_daemon.config.settings import (
+    Config,
+    Objective,
+    Problem,
+    Resources,
+    Search,
+    Stop,
+    Uniform,
+)
+from lmcma_daemon.config.tables import from_keywords, from_table, live_table, to_table
+from lmcma_daemon.config.units import format_duration, format_size, parse_duration, parse_size
+from lmcma_daemon.config.vectors import read_vector
+
+__all__ = [
+    "Config",
+    "Inputs",
+    "Objective",
+    "Problem",
+    "Resources",
+    "Search",
+    "Stop",
+    "Uniform",
+    "fixed_changes",
+    "format_duration",
+    "format_size",
+    "from_keywords",
+    "from_table",
+    "host_memory",
+    "live_table",
+    "load",
+    "parse_duration",
+    "parse_size",
+    "read_vector",
+    "resolve",
+    "template",
+    "to_table",
+    "to_toml",
+    "with_live",
+]

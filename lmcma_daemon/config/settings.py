@@ -1,50 +1,118 @@
 """Every setting, declared once: its type, default, help, and whether it may change in a run."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-
-class Uniform(NamedTuple):
-    low: float
-    high: float
-
+from lmcma_daemon.config import parsers as p
+from lmcma_daemon.config.parsers import Uniform as Uniform
 
 # One number for all variables, the numbers themselves, or an absolute path.
 VectorSource = float | NDArray[np.float64] | Path
 
+VECTORS = ("x0", "scales", "lower", "upper")
+OBJECTIVE_KINDS = ("benchmark", "python", "command")
+BENCHMARKS = (
+    *("sphere", "ellipsoid", "rosenbrock", "discus"),
+    *("cigar", "different_powers", "nesterov", "rastrigin"),
+)
+
+
+class Setting(NamedTuple):
+    parse: p.Parser
+    help: str
+    default: Any = None
+    live: bool = False  # may change during a run; the others are the run's identity
+    owner: str | None = None  # the only kind of objective that it applies to
+    starter: str | None = None  # its TOML value in a new config
+    example: str | None = None  # or the value of its commented line there
+
+
+def setting(default: Any, parse: p.Parser, help: str, **more: Any) -> Any:
+    metadata = {"setting": Setting(parse, help, default, **more)}
+    if isinstance(default, dict):
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+def same(a: object, b: object) -> bool:
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.array_equal(a, b, equal_nan=True)
+    return not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray) and a == b
+
 
 @dataclass(frozen=True)
 class Problem:
-    dimension: int | None = None
-    x0: VectorSource | Uniform | None = None
-    sigma0: float | None = None
-    scales: VectorSource = 1.0
-    lower: VectorSource = -np.inf
-    upper: VectorSource = np.inf
-    maximize: bool = False
+    dimension: int | None = setting(
+        None, p.count(1, p.MAX_DIMENSION), "the number of variables", starter="100"
+    )
+    x0: VectorSource | Uniform | None = setting(
+        None, p.start, "the start: a range, number, list or file", starter="{ uniform = [-5, 5] }"
+    )
+    sigma0: float | None = setting(
+        None, p.positive, "the first step size: about a third of the range", starter="3.0"
+    )
+    scales: VectorSource = setting(1.0, p.vector, "each variable's step, relative to sigma0")
+    lower: VectorSource = setting(
+        -np.inf, p.vector, "lower bounds: a number, list or file", example="-10"
+    )
+    upper: VectorSource = setting(
+        np.inf, p.vector, "upper bounds; lower = upper fixes a variable", example="10"
+    )
+    maximize: bool = setting(False, p.flag, "seek the highest value", example="true")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and all(
+            map(same, vars(self).values(), vars(other).values())
+        )
 
 
 @dataclass(frozen=True)
 class Objective:
-    benchmark: str | None = None
-    python: str | None = None  # "/absolute/file.py:name" or "package.module:name"
-    command: tuple[str, ...] | None = None
-    args: dict[str, Any] = field(default_factory=dict)
-    rotated: bool = False
-    batch: int | None = None
-    input_format: Literal["npy", "text", "raw"] = "npy"
-    folder: Path | None = None  # where a command runs and modules are found: the config's folder
-    workers: int | None = None  # None: 0 for a benchmark, else 1
-    scheduler: str | None = None  # an address, or the absolute path of a scheduler file
-    worker_memory: int | None = None
-    timeout: float | None = None
-    retries: int = 0
-    on_failure: Literal["worst", "stop"] = "worst"
-    max_consecutive_failures: int | None = None
+    benchmark: str | None = setting(
+        None, p.choice(*BENCHMARKS), "a built-in test function", starter='"sphere"'
+    )
+    # "/absolute/file.py:name" or "package.module:name"
+    python: str | None = setting(
+        None, p.function, "or a function, called as loss(x, **args)", example='"model.py:loss"'
+    )
+    command: tuple[str, ...] | None = setting(
+        None, p.command, "or a program, run without a shell", example='["./sim", "{input}"]'
+    )
+    args: dict[str, Any] = setting(  # noqa: RUF009 (each instance gets its own)
+        {}, p.arguments, "keyword arguments of the function", owner="python"
+    )
+    rotated: bool = setting(False, p.flag, "rotate the benchmark", owner="benchmark")
+    batch: int | None = setting(
+        None, p.count(1, 100_000), "the most rows of x in one call", live=True, owner="python"
+    )
+    input_format: Literal["npy", "text", "raw"] = setting(
+        "npy", p.choice("npy", "text", "raw"), "how a command gets its point", owner="command"
+    )
+    folder: Path | None = setting(
+        None, p.path, "where a command runs and modules are found", live=True
+    )
+    workers: int | None = setting(
+        None, p.count(0, 4096), "processes that evaluate at once", live=True, example="4"
+    )
+    # An address, or the absolute path of a scheduler file.
+    scheduler: str | None = setting(
+        None, p.scheduler, "a Dask scheduler's address or file", live=True
+    )
+    worker_memory: int | None = setting(None, p.memory, "memory for each worker", live=True)
+    timeout: float | None = setting(
+        None, p.duration(), "an evaluation fails after this long", live=True, example='"10m"'
+    )
+    retries: int = setting(0, p.count(0, 1000), "further tries of a failed evaluation", live=True)
+    on_failure: Literal["worst", "stop"] = setting(
+        "worst", p.choice("worst", "stop"), "rank a failure last, or end the run", live=True
+    )
+    max_consecutive_failures: int | None = setting(
+        None, p.count(1), "failures in a row that end the run", live=True
+    )
 
     @property
     def local_workers(self) -> int:
@@ -58,38 +126,62 @@ class Objective:
 
 @dataclass(frozen=True)
 class Search:
-    seed: int | None = None
-    m: int | None = None
-    population: int | None = None
-    c_sigma: float | None = None
-    d_sigma: float | None = None
-    z_star: float | None = None
-    c_c: float | None = None
-    c_1: float | None = None
-    m_sigma: float | None = None
-    n_steps: int | None = None
-    period: int | None = None
-    max_restarts: int = 0
-    noisy: bool = False
-    learn_scales: bool = False
+    seed: int | None = setting(None, p.count(0), "the same seed gives the same run", starter="1")
+    m: int | None = setting(None, p.count(2, 2000), "the number of stored directions")
+    population: int | None = setting(None, p.count(2, 100_000), "candidates per generation, λ")
+    c_sigma: float | None = setting(None, p.fraction, "learning rate of the step-size rule")
+    d_sigma: float | None = setting(None, p.positive, "damping of the step-size rule")
+    z_star: float | None = setting(
+        None,
+        p.number("a number above -1 and below 1", lambda x: -1 < x < 1),
+        "the success rate that the step-size rule aims at",
+    )
+    c_c: float | None = setting(None, p.fraction, "learning rate of the evolution path")
+    c_1: float | None = setting(
+        None,
+        p.number("a number above 0 and below 1", lambda x: 0 < x < 1),
+        "learning rate of the covariance",
+    )
+    m_sigma: float | None = setting(None, p.positive, "typical directions used per candidate")
+    n_steps: int | None = setting(None, p.count(1), "target generations between directions")
+    period: int | None = setting(None, p.count(1), "generations between updates of directions")
+    max_restarts: int = setting(0, p.count(0, 10_000), "restarts with a doubled population")
+    noisy: bool = setting(False, p.flag, "a step-size rule that withstands noise")
+    learn_scales: bool = setting(False, p.flag, "learn a scale for each variable")
 
 
 @dataclass(frozen=True)
 class Stop:
-    target: float | None = None
-    max_evaluations: int | None = None
-    max_generations: int | None = None
-    max_time: float | None = None
+    target: float | None = setting(
+        None,
+        p.number("a finite number", lambda _: True),
+        "stop at a value this good",
+        live=True,
+        starter="1e-10",
+    )
+    max_evaluations: int | None = setting(
+        None, p.count(1), "checked between generations", live=True, starter="1e6"
+    )
+    max_generations: int | None = setting(None, p.count(1), "over all restarts", live=True)
+    max_time: float | None = setting(
+        None, p.duration(), "running time, summed over all starts", live=True, example='"3d"'
+    )
 
 
 @dataclass(frozen=True)
 class Resources:
-    memory: int | None = None
-    threads: int = 1
-    checkpoint_every: float = 60.0
-    snapshot_every: float = 6 * 3600.0
-    keep_snapshots: int = 4
-    journal_limit: int = 2**30
+    memory: int | None = setting(
+        None, p.memory, "for the optimizer and its local workers", live=True, example='"2GiB"'
+    )
+    threads: int = setting(1, p.count(1, 64), "for the optimizer's own arithmetic", live=True)
+    checkpoint_every: float = setting(
+        60.0, p.duration(zero=True), "time between commits of the state", live=True
+    )
+    snapshot_every: float = setting(
+        6 * 3600.0, p.duration(), "time between automatic snapshots", live=True
+    )
+    keep_snapshots: int = setting(4, p.count(1), "automatic snapshots to keep", live=True)
+    journal_limit: int = setting(2**30, p.size(4096), "disk space for the journal", live=True)
 
 
 @dataclass(frozen=True)
@@ -99,3 +191,11 @@ class Config:
     search: Search = field(default_factory=Search)
     stop: Stop = field(default_factory=Stop)
     resources: Resources = field(default_factory=Resources)
+
+
+SETTINGS: dict[str, dict[str, Setting]] = {
+    name: {item.name: item.metadata["setting"] for item in fields(section)}
+    for name, section in vars(Config()).items()
+}
+# Keys are unique across sections, which is what lets Python keywords be flat.
+SECTION_OF = {key: section for section, keys in SETTINGS.items() for key in keys}

@@ -1,0 +1,40 @@
+"""What may change in the life of a run, and what may not."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+from lmcma_daemon.config.settings import SETTINGS, VECTORS, Config
+
+
+def fixed_changes(old: Config, new: Config) -> list[tuple[str, Any, Any]]:
+    """(section.key, old, new) for each setting that would make `new` another run.
+
+    The dimension and the vectors are left out: they are compared by `Inputs.fingerprints`.
+    """
+    changes = []
+    for section, declared in SETTINGS.items():
+        for key, setting in declared.items():
+            if setting.live or key == "dimension" or key in VECTORS:
+                continue
+            before, after = (getattr(getattr(config, section), key) for config in (old, new))
+            if after is None and key in ("seed", "m"):  # the run chose these for itself
+                continue
+            # A NaN among the arguments is unequal to itself, but its spelling is not.
+            if before != after and _spelled(before) != _spelled(after):
+                changes.append((f"{section}.{key}", before, after))
+    return changes
+
+
+def _spelled(value: object) -> str:
+    return json.dumps(value, sort_keys=True)
+
+
+def with_live(base: Config, new: Config) -> Config:
+    """`base`, with every live setting taken from `new`."""
+    sections = {}
+    for section, declared in SETTINGS.items():
+        source = getattr(new, section)
+        live = {key: getattr(source, key) for key, setting in declared.items() if setting.live}
+        sections[section] = replace(getattr(base, section), **live)
+    return Config(**sections)

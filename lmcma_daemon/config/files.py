@@ -1,0 +1,110 @@
+"""The config file: reading it, writing it, and the one that a new user starts from."""
+
+import os
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lmcma_daemon.config.parsers import BACKSLASH_ADVICE
+from lmcma_daemon.config.settings import OBJECTIVE_KINDS, SETTINGS, Config
+from lmcma_daemon.config.tables import from_table, to_table
+from lmcma_daemon.config.text import as_text, open_input
+from lmcma_daemon.config.units import format_size
+from lmcma_daemon.errors import InputError
+
+MAX_CONFIG_BYTES = 8 * 2**20
+
+# The likely cause of a syntax error, by what its line holds. The first match wins.
+_ADVICE = (
+    ("[“”‘’„]", 'Replace the curly quotes with straight ones (").'),
+    ("[\u00a0\u200b\u202f\ufeff]", "It holds an invisible or no-break space: type it again."),
+    ("[−–—]", "Replace the long dash with a plain minus (-)."),
+    (r'"[^"]*\\', BACKSLASH_ADVICE),
+    (r"^\s*(;|//)", "A comment starts with #."),
+    (r"^\s*[\w.]+\s*:", "Write key = value."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*(None|none|null)?\s*$", "Give a value, or remove the line."),
+    (r"=\s*[-+]?\d+,\d", "Write numbers like 0.5 or 1_000_000, without commas."),
+    (r"[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d))", "A decimal point needs a digit on each side: 0.5, 3.0."),
+    (r"=\s*[^\s\"'\[{]*[^\s\d\"'\[{.+-]", 'Text, sizes and durations need "quotes".'),
+)
+
+
+def load(path: str | os.PathLike[str], sets: Sequence[str] = ()) -> Config:
+    """Read and check a whole config. Vector files are left for `resolve`."""
+    path = Path(path)
+    table = _read(path)
+    try:
+        config = from_table(table, sets, path.parent.resolve())
+        if not any(getattr(config.objective, kind) for kind in OBJECTIVE_KINDS):
+            raise InputError("No objective. Give benchmark, python or command in [objective].")
+        for key in ("x0", "sigma0"):
+            if getattr(config.problem, key) is None:
+                example = SETTINGS["problem"][key].starter
+                raise InputError(f"problem.{key} is missing. Add, for example: {key} = {example}")
+    except InputError as error:
+        if str(error).startswith("--set"):
+            raise
+        raise InputError(f"{path}: {error}") from None
+    return config
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with open_input(path) as file:
+        if os.fstat(file.fileno()).st_size > MAX_CONFIG_BYTES:
+            raise InputError(
+                f"{path} is over {format_size(MAX_CONFIG_BYTES)}, the limit for a config. "
+                "Put long vectors in files of their own."
+            )
+        with as_text(file) as stream:
+            text = stream.read()
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. `lmcma init` writes a config to start from.")
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise _syntax_error(path, text, str(error)) from None
+    # A legacy code page does no harm in a comment, but in a value it would be a guess.
+    if "\ufffd" in text and "\ufffd" in repr(table):
+        raise InputError(f"{path} has letters in an unknown encoding. Save it as UTF-8.")
+    return table
+
+
+def _syntax_error(path: Path, text: str, message: str) -> InputError:
+    lines = text.rstrip().split("\n")
+    place = re.search(r"\(at line (\d+)", message)
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    line = lines[number - 1][:200]
+    cause = message.partition(" (at ")[0]
+    if re.match("Cannot (overwrite|declare)", cause):
+        advice = "It is given twice: keep one."
+    else:
+        code = line.partition(" #")[0]
+        advice = next((words for sign, words in _ADVICE if re.search(sign, code)), f"{cause}.")
+    return InputError(f"{path}, line {number}, is not valid TOML: {line.strip()[:60]!r}\n{advice}")
+
+
+def to_toml(config: Config) -> str:
+    import tomli_w
+
+    try:
+        return tomli_w.dumps(to_table(config))
+    except TypeError:
+        raise InputError("objective.args holds None, which TOML cannot. Leave it out.") from None
+
+
+def template() -> str:
+    """A short config that runs as it is."""
+    lines = [
+        "# Start it with `lmcma run` and this file's name. Paths are relative to this file.",
+        "# Commented lines are examples; docs/settings.md lists every setting.",
+    ]
+    for section, declared in SETTINGS.items():
+        lines += ["", f"[{section}]"]
+        for key, setting in declared.items():
+            if value := setting.starter or setting.example:
+                entry = f"{'' if setting.starter else '# '}{key} = {value}"
+                lines.append(f"{entry:<32} # {setting.help}")
+    return "\n".join(lines) + "\n"

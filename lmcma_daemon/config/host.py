@@ -1,0 +1,33 @@
+"""How much memory this process may have."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+
+def host_memory() -> int:
+    """The least of the physical memory and the limits of this process's cgroups, in bytes."""
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([physical, *cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
+
+
+def cgroup_limits(membership: Path, mount: Path) -> Iterator[int]:
+    """Every ancestor counts: SLURM limits the job, and runs the process in a group below it."""
+    try:
+        lines = membership.read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        if not controllers:
+            root, files = mount, ["memory.max", "memory.high"]
+        elif "memory" in controllers.split(","):
+            root, files = mount / controllers, ["memory.limit_in_bytes"]
+        else:
+            continue
+        group = PurePosixPath(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            for file in files:
+                with suppress(OSError, ValueError):  # not mounted here, or "max"
+                    yield int((root / folder / file).read_text())

@@ -1,0 +1,230 @@
+"""Parsers of single values. Each takes what the user gave and the folder that paths start from.
+
+Their errors do not name the setting: the caller puts its name in front.
+"""
+
+import datetime
+import difflib
+import json
+import math
+import numbers
+import os
+import re
+import reprlib
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmcma_daemon.config.host import host_memory
+from lmcma_daemon.config.units import format_size, parse_duration, parse_size
+from lmcma_daemon.errors import InputError
+
+Parser = Callable[[Any, Path], Any]
+
+MAX_DIMENSION = 10**9
+BACKSLASH_ADVICE = "Write paths with forward slashes, or put text with \\ in 'single quotes'."
+
+
+class Uniform(NamedTuple):
+    low: float
+    high: float
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    matches = difflib.get_close_matches(word.lower().replace("-", "_")[:60], list(known), 1)
+    return matches[0] if matches else None
+
+
+def _expected(what: str, value: object) -> InputError:
+    return InputError(f"expected {what}, not {reprlib.repr(value)}.")
+
+
+def _real(value: object) -> float | None:
+    if isinstance(value, str | numbers.Real) and not isinstance(value, bool):
+        with suppress(ValueError, OverflowError):
+            return float(value)
+    return None
+
+
+def number(what: str, allowed: Callable[[float], bool]) -> Parser:
+    def parse(value: Any, _: Path) -> float:
+        result = _real(value)
+        if result is None or not math.isfinite(result) or not allowed(result):
+            raise _expected(what, value)
+        return result
+
+    return parse
+
+
+positive = number("a finite number above 0", lambda x: x > 0)
+fraction = number("a number above 0 and at most 1", lambda x: 0 < x <= 1)
+
+
+def count(low: int, high: int = 2**63 - 1) -> Parser:
+    def parse(value: Any, _: Path) -> int:
+        if _real(value) is not None:
+            exact = Decimal(value if isinstance(value, int | str) else float(value))
+            if exact.is_finite() and low <= exact <= high and exact == int(exact):
+                return int(exact)
+        top = "2**63 - 1" if high == 2**63 - 1 else f"{high:,}"
+        raise _expected(f"a whole number from {low} to {top}", value)
+
+    return parse
+
+
+def flag(value: Any, _: Path) -> bool:
+    if isinstance(value, str) and value.lower() in ("true", "false"):
+        return value.lower() == "true"
+    if not isinstance(value, bool):
+        raise _expected("true or false", value)
+    return value
+
+
+def choice(*names: str) -> Parser:
+    def parse(value: Any, _: Path) -> str:
+        if isinstance(value, str) and value.strip().lower() in names:
+            return value.strip().lower()
+        guess = nearest(str(value), names)
+        hint = f" Did you mean {guess}?" if guess else ""
+        raise InputError(f"{_expected('one of ' + ', '.join(names), value)}{hint}")
+
+    return parse
+
+
+def size(least: int) -> Parser:
+    def parse(value: Any, _: Path) -> int:
+        result = parse_size(value)
+        if result < least and _real(value):
+            raise InputError(f'{value} means bytes, too few. Add a unit, as in "{value}MiB".')
+        if not least <= result < 2**63:
+            raise _expected(f"a size of at least {format_size(least)} and under 8192 PiB", value)
+        return result
+
+    return parse
+
+
+def memory(value: Any, folder: Path) -> int:
+    if isinstance(value, str) and value.strip().endswith("%"):
+        share = _real(value.strip()[:-1])
+        if share is None or not 0 < share <= 100:
+            raise _expected("a share above 0% and at most 100%", value)
+        value = f"{int(host_memory() * share / 100)} B"
+    result: int = size(2**20)(value, folder)
+    return result
+
+
+def duration(*, zero: bool = False) -> Parser:
+    def parse(value: Any, _: Path) -> float:
+        if isinstance(value, datetime.time):  # how TOML reads 12:00:00 without quotes
+            value = value.isoformat()
+        elif isinstance(value, datetime.timedelta):
+            value = value.total_seconds()
+        seconds = parse_duration(value)
+        if seconds == 0 and not zero:
+            raise _expected("a duration above 0", value)
+        return seconds
+
+    return parse
+
+
+def path(value: Any, folder: Path) -> Path:
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(text, str) or not text.strip():
+        raise _expected("a path", value)
+    if re.search(r"[\x00-\x1f]|^(?:[A-Za-z]:|\.\.?)\\", text):  # "data\new.csv" holds a newline
+        raise InputError(f"{text!r:.200} has Windows backslashes. Use forward slashes.")
+    return Path(os.path.abspath(folder / os.path.expanduser(text)))
+
+
+def function(value: Any, folder: Path) -> str:
+    source, _, name = value.strip().rpartition(":") if isinstance(value, str) else ("", "", "")
+    if all(part.isidentifier() for part in name.split(".")):
+        if source.endswith(".py"):
+            return f"{path(source, folder)}:{name}"
+        if all(part.isidentifier() for part in source.split(".")):
+            return f"{source}:{name}"
+    raise _expected('"file.py:function" or "package.module:function"', value)
+
+
+def command(value: Any, _: Path) -> tuple[str, ...]:
+    if isinstance(value, str) and len(value.split()) == 1:
+        value = [value]
+    if isinstance(value, list | tuple) and value and value[0]:
+        words = [os.fspath(word) if isinstance(word, os.PathLike) else word for word in value]
+        if all(isinstance(word, str) and "\0" not in word for word in words):
+            return tuple(words)
+    raise _expected('a list of quoted words (there is no shell), like ["./sim", "{input}"]', value)
+
+
+def scheduler(value: Any, folder: Path) -> str:
+    if isinstance(value, str) and re.fullmatch(r"\w+://\S+|[^/\s]+:\d+", value):
+        return value
+    return str(path(value, folder))
+
+
+def arguments(value: Any, _: Path) -> dict[str, Any]:
+    def plain(item: object) -> Any:
+        if isinstance(item, np.bool_ | np.integer | np.float32):
+            return item.item()
+        raise _expected("only numbers, booleans, quoted text, lists and tables", item)
+
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise _expected("a table, like { hidden = 32 }", value)
+    try:
+        result: dict[str, Any] = json.loads(json.dumps(dict(value), default=plain))
+    except (TypeError, RecursionError):
+        raise _expected("a table that JSON can hold", value) from None
+    return result
+
+
+def flat(array: NDArray[Any]) -> NDArray[Any]:
+    """A row or a column of real numbers, as one axis."""
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"expected real numbers, not values of type {array.dtype}.")
+    if not 1 <= array.size <= MAX_DIMENSION or array.size != max(array.shape, default=1):
+        raise InputError(
+            f"expected one row or column of 1 to {MAX_DIMENSION:,} numbers, "
+            f"not the shape {array.shape}."
+        )
+    return array.reshape(-1)
+
+
+def vector(value: Any, folder: Path) -> float | NDArray[np.float64] | Path:
+    if (single := _real(value)) is not None:
+        if math.isnan(single):
+            raise _expected("a number", value)
+        return single
+    if isinstance(value, str | os.PathLike):
+        return path(value, folder)
+    if isinstance(value, Uniform | Mapping | numbers.Number):
+        raise _expected("a number, a list of numbers or a file", value)
+    if isinstance(value, list | tuple):
+        for index, item in enumerate(value):
+            if item is None or isinstance(item, bool | str):
+                raise _expected(f"a number for variable {index}", item)
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        raise _expected("one flat list of numbers", value) from None
+    # A read-only view: no copy of a large array, and no way to write to the caller's.
+    view = np.ascontiguousarray(flat(array), dtype=np.float64).view()
+    view.flags.writeable = False
+    return view
+
+
+def start(value: Any, folder: Path) -> float | NDArray[np.float64] | Path | Uniform:
+    if not isinstance(value, Uniform | Mapping):
+        return vector(value, folder)
+    ends = value.get("uniform") if isinstance(value, Mapping) and len(value) == 1 else value
+    if isinstance(ends, np.ndarray):
+        ends = ends.tolist()
+    if isinstance(ends, list | tuple) and len(ends) == 2:
+        low, high = map(_real, ends)
+        if low is not None and high is not None and 0 < high - low < math.inf:
+            return Uniform(low, high)
+    raise _expected("{ uniform = [low, high] } with finite low < high", value)

@@ -1,0 +1,210 @@
+"""Between a Config and plain tables, keywords and `--set`s."""
+
+import copy
+import json
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lmcma_daemon.config.parsers import Uniform, nearest
+from lmcma_daemon.config.settings import (
+    OBJECTIVE_KINDS,
+    SECTION_OF,
+    SETTINGS,
+    Config,
+    Objective,
+    same,
+)
+from lmcma_daemon.errors import InputError
+
+Table = dict[str, dict[str, Any]]
+
+# What other optimizers call these settings: too far off for a match by spelling.
+_SYNONYMS = {
+    **dict.fromkeys(["popsize", "lambda"], "population"),
+    **dict.fromkeys(["maxfev", "maxfevals", "budget"], "max_evaluations"),
+    **dict.fromkeys(["n", "dim"], "dimension"),
+    "maxiter": "max_generations",
+    "bounds": "lower",
+}
+
+
+def from_table(
+    table: Mapping[str, Any], sets: Sequence[str] = (), folder: Path | None = None
+) -> Config:
+    """The inverse of `to_table`. The table's relative paths start from `folder`, if given."""
+    given: Table = {section: {} for section in SETTINGS}
+    for section, keys in table.items():
+        if section not in SETTINGS:
+            raise _unknown_section(section, is_table=isinstance(keys, Mapping))
+        if not isinstance(keys, Mapping):
+            raise InputError(f"{section} is a section. Write [{section}] once, above its keys.")
+        for key, value in keys.items():
+            _check_key(section, key)
+            given[section][key] = value
+    if folder is not None:
+        given["objective"].setdefault("folder", ".")
+    overridden: set[str] = set()
+    for text in sets:
+        _apply(text, given, overridden)
+
+    sections = {}
+    for section, defaults in vars(Config()).items():
+        values = {}
+        for key, value in given[section].items():
+            if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+                value = value.item()
+            if value is None:
+                continue
+            base = Path() if folder is None or key in overridden else folder
+            try:
+                values[key] = SETTINGS[section][key].parse(value, base)
+            except InputError as error:
+                origin = "--set " if key in overridden else ""
+                raise InputError(f"{origin}{section}.{key}: {error}") from None
+        sections[section] = replace(defaults, **values)
+    config = Config(**sections)
+    _check_objective(config.objective)
+    return config
+
+
+def from_keywords(**keywords: Any) -> Config:
+    """Settings by their bare names. None means absent; float64 arrays are viewed, not copied."""
+    table: Table = {}
+    for key, value in keywords.items():
+        if key not in SECTION_OF:
+            guess = _nearest_key(key)
+            advice = f"Did you mean {guess}?" if guess else "See docs/settings.md for the names."
+            raise InputError(f"Unknown setting {key!r}. {advice}")
+        table.setdefault(SECTION_OF[key], {})[key] = value
+    return from_table(table)
+
+
+def to_table(config: Config) -> Table:
+    """The settings that differ from their defaults, in types that `json` and TOML can hold."""
+    return _table(config, only_live=False)
+
+
+def live_table(config: Config) -> Table:
+    """`to_table`, for the settings that may change during a run."""
+    return _table(config, only_live=True)
+
+
+def _table(config: Config, only_live: bool) -> Table:
+    table: Table = {}
+    for section, declared in SETTINGS.items():
+        for key, setting in declared.items():
+            value = getattr(getattr(config, section), key)
+            if (setting.live or not only_live) and not same(value, setting.default):
+                table.setdefault(section, {})[key] = _plain(value)
+    return table
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Uniform):
+        return {"uniform": list(value)}
+    if isinstance(value, tuple):
+        return list(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return str(value) if isinstance(value, Path) else copy.deepcopy(value)
+
+
+def _nearest_key(key: str) -> str | None:
+    return _SYNONYMS.get(key.lower()) or nearest(key, SECTION_OF)
+
+
+def _unknown_section(name: str, is_table: bool) -> InputError:
+    section, key = nearest(name, SETTINGS), _nearest_key(name)
+    if name in SECTION_OF:
+        advice = f"It is a key of [{SECTION_OF[name]}]: {SECTION_OF[name]}.{name}."
+    elif section and (is_table or not key):
+        advice = f"Did you mean [{section}]?"
+    elif key:
+        advice = f"Did you mean {SECTION_OF[key]}.{key}?"
+    else:
+        advice = f"The sections are {', '.join(SETTINGS)}."
+    return InputError(f"{name!r:.60} is not a section. {advice}")
+
+
+def _check_key(section: str, key: str) -> None:
+    if key in SETTINGS[section]:
+        return
+    if key in SECTION_OF:
+        advice = f"It belongs in [{SECTION_OF[key]}]: {SECTION_OF[key]}.{key}."
+    elif guess := _nearest_key(key):
+        advice = f"Did you mean {SECTION_OF[guess]}.{guess}?"
+    else:
+        advice = f"[{section}] takes {', '.join(SETTINGS[section])}."
+    raise InputError(f"Unknown key {key!r:.60} in [{section}]. {advice}")
+
+
+def _apply(text: str, given: Table, overridden: set[str]) -> None:
+    """Apply one `--set` to `given`. Nested tables are copied, for they may be the caller's."""
+    name, _, spelled = (part.strip() for part in text.partition("="))
+    section, *keys = name.split(".")
+    try:
+        if not spelled or not all(keys) or (section in SETTINGS and not keys):
+            raise InputError("Write section.key=value, or section.key=none to remove a key.")
+        if section not in SETTINGS:
+            raise _unknown_section(section, is_table=bool(keys))
+        _check_key(section, keys[0])
+        value = _set_value(spelled)
+    except InputError as error:
+        raise InputError(f"--set {text!r:.80}: {error}") from None
+
+    table = given[section]
+    if keys[0] in OBJECTIVE_KINDS and value is not None:
+        # What an earlier --set gave stays, so that the order of the flags does not matter.
+        others = set(OBJECTIVE_KINDS) - {keys[0]}
+        for key, setting in SETTINGS[section].items():
+            if key in others or (setting.owner in others and key not in overridden):
+                table.pop(key, None)
+    overridden.add(keys[0])
+    for key in keys[:-1]:
+        inner = table.get(key)
+        table[key] = dict(inner) if isinstance(inner, Mapping) else {}
+        table = table[key]
+    if value is None:
+        table.pop(keys[-1], None)
+    else:
+        table[keys[-1]] = value
+
+
+def _set_value(text: str) -> Any:
+    if text.lower() == "none":
+        return None
+    try:
+        (value,) = tomllib.loads(f"value = {text}").values()
+        json.dumps(value)  # a date or a time of day stays text
+    except (ValueError, TypeError, RecursionError):
+        if text[0] in "[{\"'":
+            raise InputError(
+                'The value is not valid TOML. Text in a list needs "quotes", and the shell '
+                "needs 'quotes' around the whole argument."
+            ) from None
+        return {"True": True, "False": False}.get(text, text)
+    return value
+
+
+def _check_objective(objective: Objective) -> None:
+    kinds = [kind for kind in OBJECTIVE_KINDS if getattr(objective, kind)]
+    if len(kinds) > 1:
+        raise InputError(f"[objective] has both {kinds[0]} and {kinds[1]}. Keep only one.")
+    kind = kinds[0] if kinds else "python"  # a library's caller passes the function itself
+    for key, setting in SETTINGS["objective"].items():
+        if setting.owner not in (None, kind) and getattr(objective, key) != setting.default:
+            raise InputError(
+                f"objective.{key} applies only with objective.{setting.owner}. Remove it."
+            )
+    if objective.workers == 0 and not objective.scheduler:
+        for key in ("timeout", "command"):
+            if getattr(objective, key):
+                raise InputError(
+                    f"objective.{key} needs a worker process, but objective.workers is 0. "
+                    "Set it to 1 or more."
+                )

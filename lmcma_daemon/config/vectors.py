@@ -1,0 +1,69 @@
+"""Reading a vector from a file. The content decides the format, not the name."""
+
+import io
+import os
+import tokenize
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmcma_daemon.config.delimited import read_delimited
+from lmcma_daemon.config.parsers import flat
+from lmcma_daemon.config.text import as_text, open_input
+from lmcma_daemon.config.units import format_size
+from lmcma_daemon.errors import InputError
+
+MAX_FILE_BYTES = 32 * 2**30
+_BLOCK = 2**16
+
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive (.xlsx, .ods, .npz or .pt)",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x89HDF": "an HDF5 file",
+    b"MATLAB 5": "a MATLAB file",
+    b"\x1f\x8b": "compressed",
+    b"\x80": "a pickle, which is never loaded",
+}
+
+
+def read_vector(path: str | os.PathLike[str], dimension: int | None = None) -> NDArray[np.float64]:
+    """The row or column in a .npy or text file.
+
+    `dimension` only decides between two readings of a text file; the caller checks the length.
+    """
+    with open_input(Path(path)) as file:
+        try:
+            if os.fstat(file.fileno()).st_size > MAX_FILE_BYTES:
+                raise InputError(f"a vector file may have at most {format_size(MAX_FILE_BYTES)}.")
+            start = file.peek(8)
+            if start.startswith(np.lib.format.MAGIC_PREFIX):
+                return _read_npy(Path(path), file)
+            for magic, what in _OTHER_FORMATS.items():
+                if start.startswith(magic):
+                    raise InputError(f"it is {what}. Save the vector as .npy or .csv.")
+            with as_text(file) as stream:
+                return read_delimited(stream, dimension)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+
+def _read_npy(path: Path, file: io.BufferedReader) -> NDArray[np.float64]:
+    try:
+        # Mapping checks the header and the file's length, and touches none of the numbers.
+        mapped = np.lib.format.open_memmap(path, mode="r")
+    except (ValueError, OverflowError, SyntaxError, TypeError, tokenize.TokenError):
+        raise InputError(
+            "it is cut short, damaged, or holds Python objects, which are never loaded. "
+            "Save it again with numpy.save, as an array of floats."
+        ) from None
+    result = np.empty(flat(mapped).size)
+    file.seek(mapped.offset)
+    for start in range(0, result.size, _BLOCK):
+        block = result[start : start + _BLOCK]
+        data = file.read(block.size * mapped.itemsize)
+        if len(data) < block.size * mapped.itemsize:
+            raise InputError("it changed while it was read. Try again.")
+        with np.errstate(over="ignore", invalid="ignore"):  # `resolve` names the variable
+            block[:] = np.frombuffer(data, mapped.dtype)
+    return result
