@@ -1,0 +1,8 @@
+"""The algorithm, with no I/O and no clock."""
+
+from .parameters import Parameters
+from .search import Search
+from .space import Space
+from .state import State
+
+__all__ = ["Parameters", "Search", "Space", "State"]

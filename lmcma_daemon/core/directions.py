@@ -1,0 +1,88 @@
+"""The stored directions: the paper's UpdateSet and UpdateInverses."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from .kernels import kernels
+from .kernels.reference import Floats
+from .parameters import Parameters
+from .rows import Rows
+from .state import State
+
+# V = LP loses about this factor times the rounding error. Past it, Ainvz is applied as it stands.
+CANCELLATION_LIMIT = 1e10
+BLOCK_NUMBERS = 1 << 18  # of V, computed and written at a time
+
+
+def least_useful(born: list[int], n_steps: int) -> int:
+    """The later of the two closest neighbours, or the oldest once all are far enough apart."""
+    gaps = [later - earlier for earlier, later in pairwise(born)]
+    smallest = min(gaps)
+    return gaps.index(smallest) + 1 if smallest < n_steps else 0
+
+
+class Directions:
+    """Keeps each row of V a function of the rows of P up to it, to the bit."""
+
+    def __init__(self, parameters: Parameters, state: State, rows: Rows) -> None:
+        self._p, self._state, self._rows = parameters, state, rows
+        self.a = math.sqrt(1 - parameters.c_1)
+        self._q = parameters.c_1 / (1 - parameters.c_1)
+        self._L = np.zeros((parameters.m, parameters.m))
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Derive the slots in use and the paper's b from the state."""
+        count = self._state.directions
+        self.slots = self._state.slots[:count]
+        self.b = self.a * self._q / (self._roots(count) + 1)
+
+    def _roots(self, count: int) -> Floats:
+        # With these, b and d are free of the paper's division by ‖v‖², which may be 0.
+        return np.sqrt(1 + self._q * self._state.norms[:count])
+
+    def update(self, p: Floats, generation: int, threads: int) -> None:
+        s = self._state
+        changed = s.directions
+        if changed == self._p.m:
+            changed = least_useful(s.born.tolist(), self._p.n_steps)
+            for table in (s.slots, s.born, s.gram, s.gram.T):
+                table[changed:-1] = table[changed + 1 :]
+            s.directions -= 1
+        self.append(p, generation, threads)
+        self.compute_v(changed, threads)
+
+    def append(self, p: Floats, generation: int, threads: int) -> None:
+        """Add a row to P. V is stale from that row on, until compute_v."""
+        s = self._state
+        last = s.directions
+        s.slots[last] = self._rows.put_p(p, s.slots[:last])
+        s.born[last] = generation
+        s.directions = count = last + 1
+        kernels.dots(self._rows.P, s.slots[:count], p, s.gram[last, :count], threads)
+        s.gram[:last, last] = s.gram[last, :last]
+
+    def compute_v(self, first: int, threads: int) -> None:
+        """Compute V from row `first` on: in one pass over P, as far as that is accurate."""
+        s, rows, m, n = self._state, self._rows, self._p.m, self._p.dimension
+        trusted = kernels.factor(
+            s.gram, s.directions, self._p.c_1, CANCELLATION_LIMIT, self._L, s.norms
+        )
+        if first < trusted:
+            height = trusted - first
+            width = min(n, max(512, BLOCK_NUMBERS // height // 512 * 512))
+            buffer = np.empty(height * width)
+            for column in range(0, n, width):
+                block = buffer[: height * min(width, n - column)].reshape(height, -1)
+                kernels.mix(self._L, m, rows.P, n, s.slots[:trusted], first, column, block, threads)
+                rows.put_v(first, column, block)
+        for k in range(max(first, trusted), s.directions):
+            roots = self._roots(k)
+            v = rows.P[s.slots[k]].copy()
+            kernels.ainvz(v, rows.V, self._q / (self.a * roots * (roots + 1)), 1 / self.a)
+            s.norms[k] = kernels.dot(v, v)
+            rows.put_v(k, 0, v[None])
+            del v  # the plan has room for one
+        self.refresh()

@@ -1,0 +1,279 @@
+/* The kernels in plain C, with no Python. reference.py defines what each computes, to the bit. */
+
+#include <math.h>
+#include <pthread.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum {
+    LANES = 32,     /* part of the arithmetic, as in reference.py */
+    SEGMENT = 4096, /* likewise */
+    PANEL = 64,     /* columns of P that stay in cache while L is applied */
+    AHEAD = 128,    /* how many columns ahead a row is fetched */
+    MAX_THREADS = 64,
+    THREAD_WORK = 1 << 19, /* the least numbers read that pay for starting a thread */
+};
+#define SIGN 0x8000000000000000u
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define SEGMENTS(n) (((n) + SEGMENT - 1) / SEGMENT)
+
+/* A weighted sum of rows of sign bits and rows of P. */
+typedef struct {
+    size_t n, signs, stride, rows;
+    const uint64_t *words;
+    const double *sign_weights, *P, *row_weights;
+    const int64_t *slots;
+} Sum;
+
+static inline double sign_at(const uint64_t *words, size_t i) {
+    return 1 - 2 * (int)(words[i / 512 * 8 + i % 8] << (i % 512 / 8) >> 63);
+}
+
+static inline double column_sum(const Sum *s, size_t i) {
+    double sum = 0;
+    for (size_t k = 0; k < s->signs; k++)
+        sum += s->sign_weights[k] * sign_at(s->words + k * s->stride, i);
+    for (size_t t = 0; t < s->rows; t++) sum += s->row_weights[t] * s->P[s->slots[t] * s->n + i];
+    return sum;
+}
+
+typedef struct {
+    double (*dot)(const double *, const double *, size_t);
+    double (*signed_dot)(const double *, const uint64_t *, size_t, const char *, size_t);
+    void (*weighted_sum)(const Sum *, size_t, size_t, double *);
+    void (*pair)(const Sum *, size_t, size_t, const double *, const double *, double, double *,
+                 double *);
+    void (*blend)(double, double *, double, const double *, size_t);
+    void (*four_rows)(const double *const *, const double *, size_t, double *const *);
+} Loops;
+
+#define WIDTH 2
+#define NAME(name) name##_2
+#define TARGET
+#include "loops.h"
+#ifdef __x86_64__
+#define WIDTH 4
+#define NAME(name) name##_4
+#define TARGET __attribute__((target("avx2")))
+#include "loops.h"
+#define WIDTH 8
+#define NAME(name) name##_8
+#define TARGET __attribute__((target("avx512f")))
+#include "loops.h"
+#endif
+
+static const Loops *loops = &loops_2;
+
+static int choose_loops(int widest) {
+#ifdef __x86_64__
+    if (widest >= 8 && __builtin_cpu_supports("avx512f")) return loops = &loops_8, 8;
+    if (widest >= 4 && __builtin_cpu_supports("avx2")) return loops = &loops_4, 4;
+#endif
+    return loops = &loops_2, 2;
+}
+
+/* The arguments of one kernel call. Each kernel uses some of them. */
+typedef struct {
+    size_t n, m, count, pairs, stride, first, rows, column, width;
+    const uint64_t *words;
+    const int64_t *depths, *slots;
+    const double *coefs, *P, *V, *L, *scales, *x;
+    double *mean, *path, *out, *scratch, sigma, decay, gain;
+    Sum sum;
+} Job;
+
+/* Threads share out the columns. Sums are kept per segment and added in order afterwards. */
+typedef void (*Task)(const Job *, size_t start, size_t stop, size_t thread);
+typedef struct {
+    Task task;
+    const Job *job;
+    size_t start, stop, thread;
+} Share;
+
+static void *run_share(void *share) {
+    Share *s = share;
+    s->task(s->job, s->start, s->stop, s->thread);
+    return NULL;
+}
+
+static void share_out(Task task, const Job *job, size_t columns, size_t unit, size_t passes,
+                      size_t threads) {
+    size_t units = (columns + unit - 1) / unit;
+    threads = MIN(MIN(threads, MAX_THREADS), MIN(units, columns * passes / THREAD_WORK));
+    if (threads < 2) return task(job, 0, columns, 0);
+    Share shares[MAX_THREADS];
+    pthread_t ids[MAX_THREADS];
+    int started[MAX_THREADS];
+    for (size_t t = threads; t--;) {
+        size_t stop = MIN(columns, units * (t + 1) / threads * unit);
+        shares[t] = (Share){task, job, units * t / threads * unit, stop, t};
+        started[t] = t && !pthread_create(&ids[t], NULL, run_share, &shares[t]);
+        if (!started[t]) run_share(&shares[t]);
+    }
+    for (size_t t = 1; t < threads; t++)
+        if (started[t]) pthread_join(ids[t], NULL);
+}
+
+#define EACH_SEGMENT(at, length) \
+    for (size_t at = start, length; length = MIN(SEGMENT, stop - at), at < stop; at += SEGMENT)
+
+static double add_segments(const double *sums, size_t n, size_t stride) {
+    double total = 0;
+    for (size_t s = 0; s < SEGMENTS(n); s++) total += sums[s * stride];
+    return total;
+}
+
+static double long_dot(const double *x, const double *y, size_t stop) {
+    double total = 0;
+    size_t start = 0;
+    EACH_SEGMENT(at, length) total += loops->dot(x + at, y + at, length);
+    return total;
+}
+
+/* `rows` is the largest depth and `width` the sum of all depths. Newest row first. */
+static void project_task(const Job *j, size_t start, size_t stop, size_t thread) {
+    EACH_SEGMENT(at, length) {
+        double *sums = j->scratch + at / SEGMENT * j->width;
+        for (size_t age = 0; age < j->rows; age++) {
+            const double *v = j->V + (j->count - 1 - age) * j->n + at;
+            /* The pairs that use this row share the fetching of the one after it. */
+            const char *next = (const char *)(age + 1 < j->rows ? v - j->n : v);
+            size_t users = 0, user = 0;
+            for (size_t k = 0; k < j->pairs; k++) users += (size_t)j->depths[k] > age;
+            size_t every = j->n <= SEGMENT ? 0 : users >= 4 ? 64 : users >= 2 ? 128 : 256;
+            for (size_t k = 0; k < j->pairs; k++) {
+                if ((size_t)j->depths[k] <= age) continue;
+                size_t done = user++ * every;
+                *sums++ = loops->signed_dot(v, j->words + k * j->stride + at / 64, length,
+                                            next + done * (SEGMENT / LANES), done < 256 ? every : 0);
+            }
+        }
+    }
+}
+
+static void sample_task(const Job *j, size_t start, size_t stop, size_t thread) {
+    size_t end = j->first + j->rows;
+    EACH_SEGMENT(at, length) for (size_t k = j->first / 2; 2 * k < end; k++) {
+        size_t oldest = j->count - j->depths[k];
+        const double *coefs = j->coefs + k * (j->m + 1);
+        Sum sum = {j->n, 1, 0, j->depths[k], j->words + k * j->stride, coefs + j->m, j->P,
+                   coefs + oldest, j->slots + oldest};
+        double *plus = 2 * k >= j->first ? j->out + (2 * k - j->first) * j->n : NULL;
+        double *minus = 2 * k + 1 < end ? j->out + (2 * k + 1 - j->first) * j->n : NULL;
+        loops->pair(&sum, at, at + length, j->mean, j->scales, j->sigma, plus, minus);
+    }
+}
+
+static void recombine_task(const Job *j, size_t start, size_t stop, size_t thread) {
+    double step[SEGMENT];
+    EACH_SEGMENT(at, length) {
+        loops->weighted_sum(&j->sum, at, at + length, step);
+        j->scratch[at / SEGMENT] = loops->dot(step, step, length);
+        loops->blend(j->decay, j->path + at, j->gain, step, length);
+        if (j->scales)
+            for (size_t i = 0; i < length; i++) step[i] *= j->scales[at + i];
+        loops->blend(1, j->mean + at, j->sigma, step, length);
+    }
+}
+
+static void cumulate_task(const Job *j, size_t start, size_t stop, size_t thread) {
+    double step[SEGMENT];
+    EACH_SEGMENT(at, length) {
+        loops->weighted_sum(&j->sum, at, at + length, step);
+        loops->blend(j->decay, j->path + at, j->gain, step, length);
+        j->scratch[at / SEGMENT] = loops->dot(j->path + at, j->path + at, length);
+    }
+}
+
+static void dots_task(const Job *j, size_t start, size_t stop, size_t thread) {
+    EACH_SEGMENT(at, length) for (size_t t = 0; t < j->count; t++)
+        j->scratch[at / SEGMENT * j->count + t] =
+            loops->dot(j->P + j->slots[t] * j->n + at, j->x + at, length);
+}
+
+static void mix_task(const Job *j, size_t start, size_t stop, size_t thread) {
+    double *panel = j->scratch + thread * j->count * PANEL, edge[4][PANEL];
+    for (size_t at = start; at < stop; at += PANEL) {
+        size_t length = MIN(PANEL, stop - at);
+        for (size_t t = 0; t < j->count; t++) {
+            const double *row = j->P + j->slots[t] * j->n + j->column + at;
+            for (int line = 0; line < PANEL; line += 8) __builtin_prefetch(row + PANEL + line, 0, 2);
+            if (length == PANEL) memcpy(panel + t * PANEL, row, 8 * PANEL);
+            else memcpy(panel + t * PANEL, row, 8 * length);
+        }
+        /* L is zero past its diagonal, and adding a zero changes no bit. */
+        for (size_t row = j->first; row < j->count; row += 4) {
+            size_t rows = MIN(4, j->count - row);
+            const double *L[4];
+            double *out = j->out + (row - j->first) * j->width + at, *to[4];
+            for (size_t k = 0; k < 4; k++) {
+                L[k] = j->L + (row + MIN(k, rows - 1)) * j->m;
+                to[k] = k < rows && length == PANEL ? out + k * j->width : edge[k];
+            }
+            loops->four_rows(L, panel, row + rows, to);
+            for (size_t k = 0; length < PANEL && k < rows; k++)
+                memcpy(out + k * j->width, edge[k], 8 * length);
+        }
+    }
+}
+
+/* x = c x - d_j (W_j . x) U_j for each j. Rows are `stride` apart. */
+static void eliminate(double *x, size_t length, const double *U, const double *W, size_t stride,
+                      const double *d, size_t rows, double c) {
+    for (size_t j = 0; j < rows; j++)
+        loops->blend(c, x, -(d[j] * long_dot(W + j * stride, x, length)), U + j * stride, length);
+}
+
+static size_t factor_rows(const double *G, size_t m, size_t count, double c_1, double limit,
+                          double *L, double *norms, double *scratch) {
+    double a = sqrt(1 - c_1), q = c_1 / (1 - c_1), *d = scratch, *W = scratch + m;
+    for (size_t k = 0; k < count; k++) {
+        double *l = L + k * m, *w = W + k * m, size = 0;
+        memset(l, 0, 8 * m);
+        l[k] = 1;
+        eliminate(l, k + 1, L, W, m, d, k, 1 / a);
+        memset(w, 0, 8 * m);
+        for (size_t t = 0; t <= k; t++) {
+            loops->blend(1, w, l[t], G + t * m, count);
+            size += fabs(l[t]) * sqrt(G[t * m + t]);
+        }
+        double norm = long_dot(w, l, k + 1), root = sqrt(1 + q * norm);
+        if (!(size * size <= limit * norm)) return k;
+        norms[k] = norm;
+        d[k] = q / (a * root * (root + 1));
+    }
+    return count;
+}
+
+static double fold_one(double y, double lower, double upper, double reach) {
+    double width = upper - lower, margin = MIN(reach, width / 8);
+    if (y >= lower + margin && y <= upper - margin) return y;
+    if (!(margin > 0)) return y < lower ? lower : upper;
+    double left = lower - margin, right = upper + margin;
+    if (y < left) y = left + fmod(left - y, 2 * (right - left));
+    else if (y > right) y = right - fmod(y - right, 2 * (right - left));
+    if (y > right) y = right - (y - right);
+    if (y < left) y = left + (left - y);
+    if (y < lower + margin) y = lower + (y - left) * ((y - left) / (4 * margin));
+    else if (y > upper - margin) y = upper - (right - y) * ((right - y) / (4 * margin));
+    return y < lower ? lower : y > upper ? upper : y;
+}
+
+/* A merge sort of indices by cost, stable. Returns whichever of the two arrays holds the result. */
+static size_t *sort_by(const double *costs, size_t count, size_t *from, size_t *to) {
+    for (size_t i = 0; i < count; i++) from[i] = i;
+    for (size_t run = 1; run < count; run *= 2) {
+        for (size_t start = 0; start < count; start += 2 * run) {
+            size_t middle = MIN(start + run, count), stop = MIN(middle + run, count);
+            for (size_t i = start, left = start, right = middle; i < stop; i++) {
+                int later = left == middle || (right < stop && costs[from[right]] < costs[from[left]]);
+                to[i] = from[later ? right : left];
+                right += later, left += !later;
+            }
+        }
+        size_t *swap = from;
+        from = to, to = swap;
+    }
+    return from;
+}

@@ -1,0 +1,134 @@
+/* The inner loops. Included once per instruction set, with WIDTH (doubles in a register), NAME()
+ * and TARGET defined. Every column and every lane sees the same operations in the same order at
+ * any WIDTH, so all copies give the same bits. */
+
+#define VEC NAME(vec)
+#define BITS NAME(bits)
+#define REGISTERS (LANES / WIDTH)
+#define EACH(r) _Pragma("GCC unroll 16") for (int r = 0; r < REGISTERS; r++)
+#define AT(pointer) (*(VEC *)(pointer))
+
+typedef double VEC __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef uint64_t BITS __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+
+/* x with the signs of register r of the tile at `column`. */
+TARGET static inline VEC NAME(flip)(VEC x, const uint64_t *words, size_t column, int r) {
+    BITS word = *(const BITS *)(words + column / 512 * 8 + r * WIDTH % 8);
+    word <<= column % 512 / 8;
+    return (VEC)((BITS)x ^ ((word << (r * WIDTH / 8)) & SIGN));
+}
+
+TARGET static inline double NAME(total)(double *lanes) {
+    _Pragma("GCC unroll 5") for (int half = LANES / 2; half; half /= 2)
+        for (int i = 0; i < half; i++) lanes[i] += lanes[i + half];
+    return lanes[0];
+}
+
+/* At most one segment of x . y */
+TARGET static double NAME(dot)(const double *x, const double *y, size_t length) {
+    VEC sum[REGISTERS] = {0};
+    double lanes[LANES];
+    size_t i = 0;
+    for (; i + LANES <= length; i += LANES)
+        EACH(r) sum[r] += AT(x + i + r * WIDTH) * AT(y + i + r * WIDTH);
+    EACH(r) AT(lanes + r * WIDTH) = sum[r];
+    for (size_t lane = 0; i + lane < length; lane++) lanes[lane] += x[i + lane] * y[i + lane];
+    return NAME(total)(lanes);
+}
+
+/* At most one segment of x . z. `next` is fetched meanwhile, one line in every `every` bytes. */
+TARGET static double NAME(signed_dot)(const double *x, const uint64_t *words, size_t length,
+                                      const char *next, size_t every) {
+    VEC sum[REGISTERS] = {0};
+    double lanes[LANES];
+    size_t i = 0;
+    for (; i + LANES <= length; i += LANES) {
+        for (size_t ahead = 0; ahead < every; ahead += 64) __builtin_prefetch(next + ahead, 0, 2);
+        next += every;
+        EACH(r) sum[r] += NAME(flip)(AT(x + i + r * WIDTH), words, i, r);
+    }
+    EACH(r) AT(lanes + r * WIDTH) = sum[r];
+    for (size_t lane = 0; i + lane < length; lane++)
+        lanes[lane] += x[i + lane] * sign_at(words, i + lane);
+    return NAME(total)(lanes);
+}
+
+TARGET static inline void NAME(tile)(const Sum *s, size_t column, VEC *sum) {
+    EACH(r) sum[r] = (VEC){0};
+    for (size_t k = 0; k < s->signs; k++) {
+        VEC weight = s->sign_weights[k] - (VEC){0};
+        EACH(r) sum[r] += NAME(flip)(weight, s->words + k * s->stride, column, r);
+    }
+    for (size_t t = 0; t < s->rows; t++) {
+        const double *row = s->P + s->slots[t] * s->n + column;
+        for (int line = 0; line < LANES; line += 8) __builtin_prefetch(row + AHEAD + line);
+        EACH(r) sum[r] += s->row_weights[t] * AT(row + r * WIDTH);
+    }
+}
+
+TARGET static void NAME(weighted_sum)(const Sum *s, size_t start, size_t stop, double *out) {
+    size_t i = start;
+    for (; i + LANES <= stop; i += LANES) {
+        VEC sum[REGISTERS];
+        NAME(tile)(s, i, sum);
+        EACH(r) AT(out + i - start + r * WIDTH) = sum[r];
+    }
+    for (; i < stop; i++) out[i - start] = column_sum(s, i);
+}
+
+/* mean + step into `plus` and mean - step into `minus`. Either may be NULL. */
+TARGET static void NAME(pair)(const Sum *given, size_t start, size_t stop, const double *mean,
+                              const double *scales, double sigma, double *plus, double *minus) {
+    const Sum s = *given; /* a copy, which the stores below cannot alias */
+    size_t i = start;
+    for (; i + LANES <= stop; i += LANES) {
+        VEC step[REGISTERS];
+        NAME(tile)(&s, i, step);
+        if (scales) EACH(r) step[r] *= AT(scales + i + r * WIDTH);
+        EACH(r) {
+            size_t at = i + r * WIDTH;
+            VEC centre = AT(mean + at), move = sigma * step[r];
+            if (plus) AT(plus + at) = centre + move;
+            if (minus) AT(minus + at) = centre - move;
+        }
+    }
+    for (; i < stop; i++) {
+        double move = sigma * (column_sum(&s, i) * (scales ? scales[i] : 1.0));
+        if (plus) plus[i] = mean[i] + move;
+        if (minus) minus[i] = mean[i] - move;
+    }
+}
+
+/* x = a x + b y */
+TARGET static void NAME(blend)(double a, double *restrict x, double b, const double *restrict y,
+                               size_t length) {
+    for (size_t i = 0; i < length; i++) x[i] = a * x[i] + b * y[i];
+}
+
+/* Four rows of L times a panel of `rows` x PANEL numbers. */
+TARGET static void NAME(four_rows)(const double *const *L, const double *panel, size_t rows,
+                                   double *const *out) {
+    enum { WIDE = WIDTH == 8 ? 4 : 2 };
+    for (size_t i = 0; i < PANEL; i += WIDE * WIDTH) {
+        VEC sum[4][WIDE] = {0};
+        for (size_t t = 0; t < rows; t++)
+            for (int k = 0; k < 4; k++)
+                for (int r = 0; r < WIDE; r++)
+                    sum[k][r] += L[k][t] * AT(panel + t * PANEL + i + r * WIDTH);
+        for (int k = 0; k < 4; k++)
+            for (int r = 0; r < WIDE; r++) AT(out[k] + i + r * WIDTH) = sum[k][r];
+    }
+}
+
+static const Loops NAME(loops) = {
+    NAME(dot), NAME(signed_dot), NAME(weighted_sum), NAME(pair), NAME(blend), NAME(four_rows),
+};
+
+#undef VEC
+#undef BITS
+#undef REGISTERS
+#undef EACH
+#undef AT
+#undef WIDTH
+#undef NAME
+#undef TARGET

@@ -1,0 +1,79 @@
+"""The constants of a search: line 1 of the paper's Algorithm 7. A run stores them."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+
+from .kernels.reference import Floats
+from .portable import log
+
+# Names the arithmetic. A change that moves one bit of any point needs a new number.
+ALGORITHM_VERSION = 1
+MAX_DOUBLINGS = 9
+
+
+def default_size(n: int) -> int:
+    """The paper's default for both m and λ."""
+    return 4 + math.floor(3 * log(n))
+
+
+@dataclass(frozen=True, slots=True)
+class Parameters:
+    dimension: int
+    seed: int
+    m: int
+    population: int
+    max_population: int
+    c_sigma: float
+    d_sigma: float
+    z_star: float
+    c_c: float
+    c_1: float
+    m_sigma: float
+    n_steps: int
+    period: int
+    max_restarts: int
+    noisy: bool
+    learn_scales: bool
+
+    @classmethod
+    def of(cls, n: int, seed: int, **chosen: Any) -> Self:
+        """The paper's defaults, but for those chosen. None chooses nothing."""
+        values: dict[str, Any] = {
+            "m": default_size(n),
+            "population": default_size(n),
+            "c_sigma": 0.3,
+            "d_sigma": 1.0,
+            "z_star": 0.25,
+            "c_c": 0.5 / math.sqrt(n),
+            "c_1": 1 / (10 * log(n + 1)),
+            "m_sigma": 4.0,
+            "n_steps": n,
+            "period": max(1, math.floor(log(n))),
+            "max_restarts": 0,
+            "noisy": False,
+            "learn_scales": False,
+        } | {name: value for name, value in chosen.items() if value is not None}
+        doublings = min(values["max_restarts"], MAX_DOUBLINGS)
+        values.setdefault("max_population", values["population"] << doublings)
+        return cls(dimension=n, seed=seed, **values)
+
+    def population_after(self, restarts: int) -> int:
+        return min(self.population << min(restarts, MAX_DOUBLINGS), self.max_population)
+
+    def directions_after(self, generations: int) -> int:
+        """The rows filled this many generations after a start or restart."""
+        return min(self.m, -(-generations // self.period))
+
+
+@lru_cache(maxsize=16)
+def recombination(population: int) -> tuple[Floats, float]:
+    """The weight of every rank, zero past μ, and μ_w."""
+    mu = population // 2
+    raw = [log(mu + 1) - log(i) for i in range(1, mu + 1)]
+    weights = np.zeros(population)
+    weights[:mu] = np.array(raw) / math.fsum(raw)
+    return weights, 1 / math.fsum(weights * weights)

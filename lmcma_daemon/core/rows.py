@@ -1,0 +1,32 @@
+"""Where P and V live. The search reads them as arrays and writes through two calls."""
+
+from typing import Protocol
+
+import numpy as np
+
+from .kernels.reference import Floats, Ints
+
+
+class Rows(Protocol):
+    P: Floats  # in any order: State.slots says which row is which
+    V: Floats  # oldest first
+
+    def put_p(self, p: Floats, keep: Ints) -> int:
+        """Store p in a row that is not among `keep`, and return the row. All others are free."""
+
+    def put_v(self, row: int, column: int, block: Floats) -> None:
+        """Overwrite the block of V whose first element is at this row and column."""
+
+
+class MemoryRows:
+    def __init__(self, m: int, n: int) -> None:
+        self.P = np.zeros((m, n))
+        self.V = np.zeros((m, n))
+
+    def put_p(self, p: Floats, keep: Ints) -> int:
+        slot = min(set(range(len(self.P))).difference(keep.tolist()))
+        self.P[slot] = p
+        return slot
+
+    def put_v(self, row: int, column: int, block: Floats) -> None:
+        self.V[row : row + len(block), column : column + block.shape[1]] = block

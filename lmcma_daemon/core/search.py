@@ -1,0 +1,224 @@
+"""The (μ/μ_w, λ)-LM-CMA: Algorithm 7 of Loshchilov's paper, as ask and tell.
+
+The population is never stored. A mirrored pair is a row of sign bits and a few coefficients, from
+which either candidate can be formed again.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import step_size
+from .directions import Directions
+from .endings import ending
+from .kernels import kernels
+from .kernels.reference import Floats, Ints, Words
+from .parameters import Parameters, recombination
+from .portable import exp
+from .randomness import SignBits, depth_limits
+from .rows import MemoryRows, Rows
+from .space import Space
+from .state import FAILED, KNOWN, PENDING, State
+
+BATCH_NUMBERS = 1 << 15  # short candidates are formed several at a time, up to this many numbers
+
+# What the kernels form a generation from: words, depths, coefs, P, slots, mean, scales and σ.
+Drawn = tuple[Words, Ints, Floats, Floats, Ints, Floats, Floats | None, float]
+
+
+def batch_size(n: int) -> int:
+    return max(2, BATCH_NUMBERS // n // 2 * 2)
+
+
+class Search:
+    """Points and values are in the user's coordinates and sign. Arguments are not checked."""
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        space: Space,
+        rows: Rows | None = None,
+        state: State | None = None,
+    ) -> None:
+        self.parameters = p = parameters
+        self.space = space
+        self.rows = rows or MemoryRows(p.m, p.dimension)
+        self.state = s = state or State.blank(p)
+        self.threads = 1
+        self._sign = space.sign
+        self._costs: Any = s.costs.data  # a memoryview takes one item faster than its array
+        self._marks = s.marks.data
+        self._limits = depth_limits(p.m, p.m_sigma)
+        # One scale for all variables goes with σ, which saves a pass.
+        scales = s.scales if p.learn_scales else space.scales
+        self._scales: Floats | None = scales if len(scales) == p.dimension else None
+        self._scale = float(scales[0]) if self._scales is None else 1.0
+        if state is None:
+            self._initialize()
+            s.best_x[:] = self.mean
+        self.directions = Directions(p, s, self.rows)
+        self._size_population()
+
+    def _initialize(self) -> None:
+        """Line 2."""
+        s = self.state
+        self.space.start(self.parameters.seed, s.restarts, s.mean)
+        s.path[:] = s.sigma_path[:] = 0
+        if s.scales.size:
+            s.scales[:] = self.space.scales
+        s.sigma, s.success, s.step = self.space.sigma0, 0.0, 0.0
+        s.directions, s.restarted_at, s.flat_for, s.ended = 0, s.generation, 0, ""
+
+    def _size_population(self) -> None:
+        p, s = self.parameters, self.state
+        self.population = size = p.population_after(s.restarts)
+        pairs = (size + 1) // 2
+        self._weights, self._mu_w = recombination(size)
+        self._path_gain = math.sqrt(p.c_c * (2 - p.c_c)) * math.sqrt(self._mu_w)
+        self._bits = SignBits(p.seed, s.restarts, p.dimension, pairs)
+        self._depths = np.zeros(pairs, np.int64)
+        self._coefs = np.zeros((pairs, p.m + 1))
+        self._net = np.zeros(pairs)
+        self._now, self._before = s.costs[:size], s.previous_costs[:size]
+        self._all_pending = bytes(size)
+        self._drawn: Drawn | None = None
+
+    # Ask: lines 4 to 11
+
+    def _draw(self) -> Drawn:
+        """Rademacher and SelectSubset for every pair, and Az's dot products in one pass over V."""
+        s, known = self.state, self.directions
+        words = self._bits(s.generation - s.restarted_at)
+        pairs = words, self._depths, self._coefs
+        n = self.parameters.dimension
+        kernels.project(*pairs, self._limits, self.rows.V, known.b, known.a, n, self.threads)
+        self._drawn = *pairs, self.rows.P, known.slots, s.mean, self._scales, s.sigma * self._scale
+        return self._drawn
+
+    def _form(self, first: int, out: Floats) -> Floats:
+        kernels.sample(*(self._drawn or self._draw()), first, out, self.threads)
+        if self.space.bounded:
+            for x in out:
+                self.space.fold(x)
+        return out
+
+    def fill(self, index: int, out: Floats) -> None:
+        self._form(index, out[None])
+
+    def point(self, index: int) -> Floats:
+        x = np.empty(self.parameters.dimension)
+        self._form(index, x[None])
+        return x
+
+    def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
+        """These points, each in memory of its own. A whole generation shares work in batches."""
+        n, size = self.parameters.dimension, self.population
+        if len(indices) < size or list(indices) != list(range(size)):
+            yield from map(self.point, indices)
+            return
+        step = batch_size(n)
+        for first in range(0, size, step):
+            yield from self._form(first, np.empty((min(step, size - first), n)))
+
+    # The values of the generation in progress
+
+    def record(self, index: int, value: float | None) -> None:
+        """None is a failure, which ties for last place."""
+        if value is None:
+            self._costs[index], self._marks[index] = math.inf, FAILED
+        else:
+            self._costs[index], self._marks[index] = self._sign * value, KNOWN
+
+    @property
+    def marks(self) -> bytes:
+        return self._marks[: self.population].tobytes()
+
+    @property
+    def pending(self) -> list[int]:
+        marks = self.marks
+        if marks == self._all_pending:
+            return list(range(self.population))
+        return [i for i, mark in enumerate(marks) if not mark] if PENDING in marks else []
+
+    def retry_failures(self) -> None:
+        marks = self.state.marks
+        marks[marks == FAILED] = PENDING
+
+    @property
+    def first_number(self) -> int:
+        return self.state.evaluations
+
+    @property
+    def generation_seed(self) -> int:
+        return (self.parameters.seed * 2654435761 + self.state.generation * 40507) % 2**31
+
+    # Tell: lines 13 to 23
+
+    def tell(self) -> None:
+        """Go on to the next generation. Every value must have been recorded."""
+        p, s, size = self.parameters, self.state, self.population
+        drawn = self._drawn or self._draw()
+        t = s.generation - s.restarted_at
+
+        rank_gain, winner, best, s.median_cost, worst = kernels.rank(
+            self._now, self._before, self._weights, self._net
+        )
+        if best < s.best_cost:
+            s.best_cost = best
+            self.fill(winner, s.best_x)
+
+        # The mean and the evolution path
+        norm = kernels.recombine(
+            *drawn, self._net, s.path, 1 - p.c_c, self._path_gain, self.threads
+        )
+        s.step = math.sqrt(norm)
+
+        if t % p.period == 0:
+            self.directions.update(s.path, s.generation, self.threads)
+
+        if p.noisy:
+            change = step_size.cumulation(p, s, drawn[0], self._net, self._mu_w, self.threads)
+        else:
+            change = step_size.success_rule(p, s, rank_gain, size)
+        s.sigma *= exp(max(-50.0, min(change, 50.0)))
+
+        s.generation += 1
+        s.evaluations += size
+        s.failures += self.marks.count(FAILED)
+        s.flat_for = s.flat_for + 1 if best == worst else 0
+        self._marks[:size] = self._all_pending
+        self._drawn = None
+
+        s.ended = ending(p, s, self.space.sigma0)
+        if s.ended and s.restarts < p.max_restarts:
+            s.restarts += 1
+            self._initialize()
+            self.directions.refresh()
+            self._size_population()
+
+    # Results, the generation in progress included
+
+    @property
+    def mean(self) -> Floats:
+        x = self.state.mean.copy()
+        self.space.fold(x)
+        return x
+
+    def leader(self) -> tuple[int | None, float]:
+        """The index of a new best point in this generation, if any, and the best cost."""
+        s = self.state
+        costs = np.where(s.marks == KNOWN, s.costs, math.inf)
+        index = int(costs.argmin())
+        return (index, float(costs[index])) if costs[index] < s.best_cost else (None, s.best_cost)
+
+    @property
+    def best_x(self) -> Floats:
+        """The starting point, until there is a finite value."""
+        index, _ = self.leader()
+        return self.state.best_x.copy() if index is None else self.point(index)
+
+    @property
+    def best_value(self) -> float:
+        return self._sign * self.leader()[1]

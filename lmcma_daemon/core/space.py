@@ -1,0 +1,88 @@
+"""The user's coordinates: where a search starts, its bounds, its scales and its sign."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .kernels import kernels
+from .kernels.reference import Floats, blocks, margins, part
+from .randomness import uniform
+
+REACH = 0.3  # the parabola at a bound begins this many initial steps inside it
+STEPS_PER_BOX = 3  # no variable starts with a step over this share of its range
+
+
+@dataclass(frozen=True)
+class Space:
+    """Each vector has n numbers, or one for all variables. A start is drawn in [low, high]."""
+
+    start_low: Floats
+    start_high: Floats  # empty when the start is the point `start_low`
+    scales: Floats
+    lower: Floats
+    upper: Floats
+    sigma0: float
+    maximize: bool
+
+    @classmethod
+    def of(
+        cls,
+        x0: float | Floats | tuple[float, float],
+        sigma0: float,
+        scales: float | Floats = 1.0,
+        lower: float | Floats = -np.inf,
+        upper: float | Floats = np.inf,
+        maximize: bool = False,
+    ) -> Self:
+        """From checked inputs. A tuple for x0 is a uniform range."""
+        start = x0 if isinstance(x0, tuple) else (x0, ())
+        low, high, given, lower, upper = map(_vector, (*start, scales, lower, upper))
+        with np.errstate(over="ignore"):
+            widest = (upper - lower) / (STEPS_PER_BOX * sigma0)
+        scales = given if widest.min() >= given.max() else _vector(np.minimum(given, widest))
+        return cls(low, high, scales, lower, upper, sigma0, maximize)
+
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.maximize else 1.0
+
+    def start(self, seed: int, restart: int, mean: Floats) -> None:
+        for columns in blocks(len(mean)):
+            lower, upper = part(self.lower, columns), part(self.upper, columns)
+            x = np.clip(part(self.start_low, columns), lower, upper)
+            if self.start_high.size:
+                high = np.clip(self.start_high, lower, upper)
+                share = uniform(seed, restart, columns)
+                x = np.clip(x * (1 - share) + high * share, x, high)
+            mean[columns] = x
+        self.unfold(mean)
+
+    def fold(self, x: Floats) -> None:
+        """From the search's coordinates to the user's, in place."""
+        if self.bounded:
+            kernels.fold(x, self.lower, self.upper, self.scales, REACH * self.sigma0)
+
+    def unfold(self, x: Floats) -> None:
+        """The inverse of fold, for a point within the bounds."""
+        for columns in blocks(len(x)) if self.bounded else ():
+            y, lower, upper = x[columns], part(self.lower, columns), part(self.upper, columns)
+            with np.errstate(all="ignore"):  # branches that are not taken meet infinite bounds
+                margin = margins(lower, upper, part(self.scales, columns), REACH * self.sigma0)
+                left = lower - margin + 2 * np.sqrt(margin) * np.sqrt(y - lower)
+                right = upper + margin - 2 * np.sqrt(margin) * np.sqrt(upper - y)
+            y[:] = np.where(y < lower + margin, left, np.where(y > upper - margin, right, y))
+
+    def arrays(self) -> dict[str, Floats]:
+        items = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {name: value for name, value in items if isinstance(value, np.ndarray)}
+
+
+def _vector(given: Any) -> Floats:
+    vector = np.ascontiguousarray(given, dtype=np.float64)
+    return vector[:1].copy() if vector.size and vector.min() == vector.max() else vector

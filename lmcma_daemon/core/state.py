@@ -1,0 +1,76 @@
+"""All that changes in a search, but for the rows of P and V. Each stored field is declared here."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .kernels.reference import Floats, Ints
+from .parameters import Parameters
+
+PENDING, KNOWN, FAILED = 0, 1, 2
+
+
+@dataclass(slots=True)
+class State:
+    """A cost is a value with the sign that makes lower better. A failure costs infinity."""
+
+    mean: Floats  # before it is folded into the bounds
+    path: Floats  # p_c
+    best_x: Floats  # of the generations told, in the user's coordinates
+    sigma_path: Floats  # empty unless noisy
+    scales: Floats  # empty unless learn_scales
+    slots: Ints  # the row of P of each direction, oldest first
+    born: Ints  # the generation of each direction
+    gram: Floats  # PPᵀ, oldest first
+    norms: Floats  # each ‖v‖²
+    costs: Floats  # of the generation in progress
+    marks: NDArray[np.uint8]  # PENDING, KNOWN or FAILED, for each of the costs
+    previous_costs: Floats  # sorted
+    sigma: float = 0.0
+    success: float = 0.0  # the paper's s
+    directions: int = 0
+    generation: int = 0  # told so far, over all restarts
+    restarts: int = 0
+    restarted_at: int = 0  # the generation in which the paper's t was 0
+    evaluations: int = 0  # of the generations told
+    failures: int = 0  # likewise
+    best_cost: float = math.inf
+    median_cost: float = math.inf  # of the last generation
+    step: float = 0.0  # the length of the mean's last step, over σ
+    flat_for: int = 0  # generations in a row whose costs were all equal
+    ended: str = ""  # why the search can get no further
+
+    @staticmethod
+    def shapes(p: Parameters) -> dict[str, tuple[tuple[int, ...], str]]:
+        n, m, population = p.dimension, p.m, p.max_population
+        return {
+            "mean": ((n,), "<f8"),
+            "path": ((n,), "<f8"),
+            "best_x": ((n,), "<f8"),
+            "sigma_path": ((n * p.noisy,), "<f8"),
+            "scales": ((n * p.learn_scales,), "<f8"),
+            "slots": ((m,), "<i8"),
+            "born": ((m,), "<i8"),
+            "gram": ((m, m), "<f8"),
+            "norms": ((m,), "<f8"),
+            "costs": ((population,), "<f8"),
+            "marks": ((population,), "|u1"),
+            "previous_costs": ((population,), "<f8"),
+        }
+
+    @classmethod
+    def blank(cls, p: Parameters, **scalars: Any) -> Self:
+        arrays: dict[str, Any] = {name: np.zeros(*kind) for name, kind in cls.shapes(p).items()}
+        return cls(**arrays, **scalars)
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        return {k: v for k, v in self._items() if isinstance(v, np.ndarray) and v.size}
+
+    def scalars(self) -> dict[str, Any]:
+        return {k: v for k, v in self._items() if not isinstance(v, np.ndarray)}
+
+    def _items(self) -> list[tuple[str, Any]]:
+        return [(field.name, getattr(self, field.name)) for field in fields(self)]
