@@ -1,0 +1,175 @@
+"""Any executable as the objective. This runs inside a worker."""
+
+import contextlib
+import os
+import re
+import select
+import shutil
+import signal
+import subprocess
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmcma_daemon.errors import InputError, ResourceError
+from lmcma_daemon.objectives.outcomes import Failure, checked, ended
+from lmcma_daemon.objectives.values import parse_number
+
+_PLACEHOLDER = re.compile(r"\{(input|output|workdir|worker|index|seed)\}")
+_SUFFIXES = {"npy": "npy", "text": "txt", "raw": "bin"}
+_CHUNK = 2**16
+_LINE_LIMIT = 1000
+
+
+def find_executable(name: str, folder: Path | None) -> Path:
+    beside = Path(folder or "", name).absolute()
+    if os.sep not in name:
+        if found := shutil.which(name):
+            return Path(found).absolute()
+        remedy = f'Write "./{name}".' if os.path.isfile(beside) else "Give its path."
+        if " " in name and not os.path.isfile(beside):
+            remedy = "There is no shell: give each argument as its own item of the list."
+        raise InputError(f"objective.command: {name!r} is not on the PATH. {remedy}")
+    if not os.path.isfile(beside):
+        raise InputError(
+            f"objective.command: there is no file {beside}. Paths are relative to the config file."
+        )
+    if not os.access(beside, os.X_OK):
+        raise InputError(f"objective.command: {beside} is not executable. Run chmod +x on it.")
+    return beside
+
+
+def _check_script(executable: Path) -> None:
+    """The kernel's own errors for these, ENOENT and ENOEXEC, point away from the cause."""
+    try:
+        with executable.open("rb") as file:
+            line = file.readline(256)
+    except OSError:  # executable but not readable
+        return
+    problem = None
+    if line.startswith(b"#!"):
+        interpreter = os.fsdecode(b"".join(line[2:].split()[:1]))
+        if line.endswith(b"\r\n"):
+            problem = "has Windows line ends. Save it with LF."
+        elif os.path.isabs(interpreter) and not os.path.exists(interpreter):
+            problem = f"asks for {interpreter}, which is missing. Correct its first line."
+    elif line.startswith(b"\xef\xbb\xbf"):
+        problem = "starts with a byte-order mark. Save it without one."
+    elif line.isascii() and b"\0" not in line:
+        problem = "does not name its interpreter. Start it with a line such as #!/bin/sh."
+    if problem:
+        raise InputError(f"objective.command: {executable} {problem}")
+
+
+def input_bytes(input_format: str, dimension: int) -> int:
+    """The size of the input file, which is memory where the temporary folder is a tmpfs."""
+    return (25 if input_format == "text" else 8) * dimension + 4096
+
+
+class Command:
+    def __init__(
+        self, words: tuple[str, ...], input_format: str, folder: Path | None, scratch: Path
+    ) -> None:
+        if any("\0" in word for word in words):
+            raise InputError("objective.command: an argument cannot hold a NUL character.")
+        self._executable = find_executable(words[0], folder)
+        _check_script(self._executable)
+        self._words = words
+        self._format = input_format
+        self._scratch = scratch
+        self._input = scratch / f"input.{_SUFFIXES[input_format]}"
+        self._output = scratch / "output.txt"
+        self._uses = {name for word in words[1:] for name in _PLACEHOLDER.findall(word)}
+
+    def evaluate(self, x: NDArray[np.float64], maximize: bool, **numbers: int) -> float | Failure:
+        """`numbers` are the values of {worker}, {index} and {seed}."""
+        self._prepare(x)
+        values = {"input": self._input, "output": self._output, "workdir": self._scratch, **numbers}
+        words = [_PLACEHOLDER.sub(lambda m: str(values[m[1]]), word) for word in self._words[1:]]
+        try:
+            status, line = self._run([str(self._executable), *words])
+        except OSError as error:
+            return Failure("no start", f"the command could not be started: {error}")
+        if status:
+            return ended("the command", status)
+        if "output" in self._uses:
+            try:
+                with self._output.open("rb") as file:
+                    line = _last_line(iter(lambda: file.read(_CHUNK), b""))
+            except OSError as error:
+                return Failure("no output", f"the command left no {{output}}: {error.strerror}")
+        if not line:
+            place = "{output}" if "output" in self._uses else "standard output"
+            return Failure("no output", f"the command wrote no value to {place}")
+        if len(line) > _LINE_LIMIT:
+            return Failure(
+                "long line", f"the command's last line has over {_LINE_LIMIT} characters"
+            )
+        return checked(line, maximize, parse_number)
+
+    def _prepare(self, x: NDArray[np.float64]) -> None:
+        try:
+            self._scratch.mkdir(0o700, exist_ok=True)  # the command may have tidied up
+            self._output.unlink(missing_ok=True)  # or the last value would pass for this one
+            self._input.unlink(missing_ok=True)
+            with self._input.open("wb") as file:
+                if self._format == "npy":
+                    np.save(file, x)
+                elif self._format == "raw":
+                    file.write(x.data)
+                else:
+                    for start in range(0, len(x), 4096):
+                        numbers = x[start : start + 4096].tolist()
+                        file.write("\n".join(map(repr, numbers)).encode() + b"\n")
+        except OSError as error:
+            raise ResourceError(
+                f"Cannot write the command's input to {self._scratch}: {error.strerror or error}. "
+                "Free some space or set TMPDIR, and run again."
+            ) from None
+
+    def _run(self, words: list[str]) -> tuple[int, str]:
+        with (
+            open(os.devnull if "input" in self._uses else self._input, "rb") as stdin,
+            subprocess.Popen(
+                words, stdin=stdin, stdout=subprocess.PIPE, process_group=0
+            ) as process,
+        ):
+            line = _last_line(_printed(process))
+            process.wait()
+            _end_group(process)
+        return process.returncode, line
+
+
+def _end_group(process: "subprocess.Popen[bytes]") -> None:
+    """What a command leaves running could write into the files of the next evaluation."""
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        os.killpg(process.pid, signal.SIGKILL)
+
+
+def _printed(process: "subprocess.Popen[bytes]") -> Iterator[bytes]:
+    """Standard output up to the command's exit: a child of its own may hold the pipe open."""
+    assert process.stdout
+    pipe = process.stdout.fileno()
+    while True:
+        over = process.poll() is not None
+        if select.select([pipe], [], [], 0 if over else 0.05)[0]:
+            chunk = os.read(pipe, 16 * _CHUNK)  # all that a pipe can hold
+            if not chunk:
+                return
+            yield chunk
+        if over:
+            return
+
+
+def _last_line(chunks: Iterable[bytes]) -> str:
+    """The last non-empty line, in bounded memory."""
+    tail = b""
+    for chunk in chunks:
+        text = tail + chunk
+        kept = text.rstrip()
+        blanks = text[len(kept) :]
+        tail = kept[-8 * _LINE_LIMIT :] + (b"\n" if b"\n" in blanks else blanks[-1:])
+    lines = tail.decode("utf-8-sig", "replace").strip().splitlines()
+    return lines[-1].strip() if lines else ""

@@ -1,0 +1,193 @@
+"""The one way to evaluate a generation, wherever the objective runs."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections import deque
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+from lmcma_daemon.errors import InputError
+from lmcma_daemon.objectives.benchmarks import benchmark_bytes
+from lmcma_daemon.objectives.command import input_bytes
+from lmcma_daemon.objectives.halt import NOW, Abandoned, Halt
+from lmcma_daemon.objectives.here import Here
+from lmcma_daemon.objectives.policy import Policy
+from lmcma_daemon.objectives.pool import Job, Pool
+from lmcma_daemon.objectives.printed import Printed
+from lmcma_daemon.objectives.recipe import Recipe
+from lmcma_daemon.objectives.stopwatch import Stopwatch
+from lmcma_daemon.objectives.work import Work
+
+if TYPE_CHECKING:
+    from lmcma_daemon.config.settings import Objective
+    from lmcma_daemon.objectives.cluster import Cluster
+
+log = logging.getLogger("lmcma_daemon")
+_DASK_BYTES = 64 * 2**20  # importing `distributed`, and a client
+_DASK_COPIES = 3  # of a point in flight: the array, its pickle, and the message
+
+
+def calls_in_flight(settings: Objective, dimension: int) -> int:
+    """The most calls that are with a Dask cluster at a time."""
+    return settings.workers or min(256, max(2, 2**25 // (8 * dimension * (settings.batch or 1))))
+
+
+def buffer_bytes(settings: Objective, dimension: int) -> int:
+    """What evaluation costs outside the workers' shares, and the point that `stream` yields."""
+    call = 8 * dimension * (settings.batch or 1)
+    if settings.scheduler:
+        return _DASK_BYTES + _DASK_COPIES * call * calls_in_flight(settings, dimension)
+    if settings.local_workers:
+        file = input_bytes(settings.input_format, dimension) if settings.command else 0
+        return settings.local_workers * (call + file + 2**17)  # and the kernel's pipe buffers
+    if settings.benchmark:
+        return benchmark_bytes(settings.benchmark, dimension, settings.rotated)
+    return call if settings.batch else 0
+
+
+class Evaluator:
+    """Calls come from one thread; `objective_seconds` and `memory_now` may be read from any.
+
+    Entering it as a context does not start it. `evaluate` does, if `start` has not.
+    """
+
+    def __init__(
+        self,
+        settings: Objective,
+        dimension: int,
+        *,
+        maximize: bool,
+        halt: Halt,
+        function: Callable[..., Any] | None = None,
+        worker_share: int | None = None,
+    ) -> None:
+        self.worker_share = worker_share
+        self._settings, self._halt = settings, halt
+        self._recipe = Recipe.of(settings, dimension, maximize, function)
+        self._policy = Policy(settings, halt)
+        self._watch = Stopwatch()
+        self._printed = Printed()
+        self._backend: Here | Pool | Cluster | None = None
+        self._peak = 0
+        self._warned_of_idle = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @property
+    def last_failure(self) -> str | None:
+        return self._policy.last_failure
+
+    @property
+    def objective_seconds(self) -> float:
+        return self._watch.seconds
+
+    def worker_peak(self) -> int:
+        """The largest peak so far of a local worker with its children, without shared points."""
+        backend = self._backend
+        return max(self._peak, backend.peak if isinstance(backend, Pool) else 0)
+
+    def memory_now(self) -> int:
+        backend = self._backend
+        return backend.memory_now() if isinstance(backend, Pool) else 0
+
+    def start(self) -> None:
+        if self._backend or self._halt.level == NOW:
+            return
+        try:
+            self._backend = backend = self._create_backend()
+            if not isinstance(backend, Here):
+                backend.start()
+                if self._halt.level == NOW:
+                    self.close()
+        except Abandoned:
+            self._halt.in_objective = False
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._peak = self.worker_peak()
+        backend, self._backend = self._backend, None
+        if backend and not isinstance(backend, Here):
+            backend.close()
+
+    def evaluate(self, work: Work) -> None:
+        """Record a value or a failure for each pending index, unless halted first."""
+        if self._backend is None and not self._halt.level:
+            self.start()
+        backend, policy = self._backend, self._policy
+        if backend is None:
+            return
+        policy.begin()
+        if not isinstance(backend, Here):
+            try:
+                self._farm_out(backend, work)
+            except BaseException:
+                self.close()
+                raise
+        elif self._recipe.python:
+            with self._printed.capture(self._halt):
+                backend.evaluate(work)
+        else:
+            backend.evaluate(work)
+        if policy.verdict:
+            raise policy.verdict
+
+    def _create_backend(self) -> Here | Pool | Cluster:
+        settings, recipe, halt = self._settings, self._recipe, self._halt
+        if settings.scheduler:
+            from lmcma_daemon.objectives.cluster import Cluster
+
+            return Cluster(recipe, settings, calls_in_flight(settings, recipe.dimension), halt)
+        if settings.local_workers:
+            return Pool(recipe, settings.local_workers, settings.timeout, halt)
+        if settings.command or settings.timeout:
+            key = "command" if settings.command else "timeout"
+            raise InputError(
+                f"objective.{key} needs a worker process. Set objective.workers to 1 or more."
+            )
+        with self._printed.capture(halt) if recipe.python else contextlib.nullcontext():
+            return Here(recipe, halt, self._policy, self._watch)
+
+    def _farm_out(self, backend: Pool | Cluster, work: Work) -> None:
+        halt, policy, watch = self._halt, self._policy, self._watch
+        if isinstance(backend, Pool):
+            backend.share = self.worker_share
+        self._warn_of_idle(backend.size, work.population)
+        pending, first_number, seed = work.pending, work.first_number, work.generation_seed
+        # Smaller batches, if full ones would leave workers idle.
+        rows = max(1, min(self._recipe.batch or 1, -(-len(pending) // backend.size)))
+        calls = deque(pending[start : start + rows] for start in range(0, len(pending), rows))
+        in_flight = 0
+        while halt.level != NOW:
+            while calls and not halt.level and not policy.verdict and backend.has_room():
+                if backend.submit(Job(calls[0], first_number, seed), work.fill):
+                    calls.popleft()
+                    in_flight += 1
+            if not in_flight and (not calls or halt.level or policy.verdict):
+                return
+            watch.start()
+            try:
+                finished = backend.wait()
+            finally:
+                watch.stop()
+            for indices, outcome in finished:
+                in_flight -= 1
+                if again := policy.settle(work, indices, outcome):
+                    calls.extendleft([index] for index in reversed(again))
+        backend.abandon()
+
+    def _warn_of_idle(self, workers: int, population: int) -> None:
+        if workers > population and not self._warned_of_idle:
+            self._warned_of_idle = True
+            log.warning(
+                "There are %d workers for a population of %d, so %d will be idle. "
+                "Use fewer, or start a run with a larger search.population.",
+                *(workers, population, workers - population),
+            )

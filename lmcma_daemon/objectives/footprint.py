@@ -1,0 +1,53 @@
+"""How much memory workers take, and when one has outgrown its share."""
+
+from collections import defaultdict
+from collections.abc import Collection
+
+from lmcma_daemon.objectives.keeper import processes
+
+
+def resident(keepers: Collection[int]) -> dict[int, tuple[int, int]]:
+    """For each keeper, its own resident bytes and those of all its descendants.
+
+    Pages that processes share count for each of them, so the sum errs on the safe side.
+    """
+    sizes, children = {}, defaultdict(list)
+    for pid, parent, _, size in processes() if keepers else ():
+        sizes[pid] = size
+        children[parent].append(pid)
+    result = {}
+    for keeper in keepers:
+        family = children.pop(keeper, [])
+        for pid in family:
+            family += children.pop(pid, [])
+        result[keeper] = sizes.get(keeper, 0), sum(sizes[pid] for pid in family)
+    return result
+
+
+class Footprint:
+    """The peak memory of one worker with its keeper and its children."""
+
+    def __init__(self) -> None:
+        self.keeper = 0
+        self.inherited = 0  # a forked worker's view of its caller's memory
+        self.shared = 0  # the part of the point buffer that has been used
+        self.peak = 0
+        self.first: int | None = None  # the peak after the first call
+        self._last = 0
+        self._growth = 0
+
+    def in_tree(self, descendants: int) -> int:
+        return max(0, self.keeper + descendants - self.inherited - self.shared)
+
+    def outgrows(self, share: int | None) -> bool:
+        """Ask after each call. A steady leak is caught one call before it passes the share."""
+        last, self._last = self._last, self.peak
+        if self.first is None:
+            self.first = self.peak
+            return False
+        growth = self.peak - last
+        leak, self._growth = min(growth, self._growth), growth
+        if share is None:
+            return False
+        # If a fresh worker is too large already, another would be no smaller.
+        return self.peak + leak > (share if self.first <= share else 1.25 * self.first)

@@ -1,0 +1,52 @@
+"""The flag by which signal handlers and other threads end an evaluator's work."""
+
+import contextlib
+import os
+import select
+import weakref
+
+GO = 0
+DRAIN = 1  # finish what is in flight, start nothing
+NOW = 2  # abandon what is in flight, and record no failure
+
+
+class Abandoned(BaseException):
+    """For a signal handler to raise while `Halt.in_objective` is true, and only then."""
+
+
+class Halt:
+    """Takes no lock, since a signal handler may interrupt the thread that would hold it."""
+
+    GO, DRAIN, NOW = GO, DRAIN, NOW
+
+    def __init__(self) -> None:
+        self.level = GO
+        self.in_objective = False
+        self._bell, self._rope = os.pipe()
+        for end in (self._bell, self._rope):
+            os.set_blocking(end, False)
+            weakref.finalize(self, os.close, end).atexit = False
+
+    def request(self, level: int) -> None:
+        # The interpreter runs handlers and switches threads only at calls and loops: keep both
+        # out from between the test and the store.
+        if level > self.level:
+            self.level = level
+        self.wake()
+
+    def clear(self) -> None:
+        self.level = GO
+
+    def wake(self) -> None:
+        with contextlib.suppress(BlockingIOError):  # a full pipe is readable already
+            os.write(self._rope, b"!")
+
+    def fileno(self) -> int:
+        """Readable from a `wake` until the next `wait`."""
+        return self._bell
+
+    def wait(self, seconds: float) -> None:
+        poller = select.poll()
+        poller.register(self._bell, select.POLLIN)
+        if poller.poll(1000 * seconds):
+            os.read(self._bell, 2**16)

@@ -1,0 +1,81 @@
+"""One call of the objective, turned into values and failures in the same way everywhere."""
+
+import signal
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lmcma_daemon.objectives.values import BadValue, as_value
+
+TEXT_LIMIT = 4000
+# What a scheduler or a shutdown sends to every process at once.
+_FROM_OUTSIDE = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL, signal.SIGUSR1)
+
+
+class Failure(NamedTuple):
+    kind: str  # the first failure of each kind is logged in full
+    text: str
+    from_outside: bool = False  # perhaps no fault of the objective's
+
+
+# One entry for each point of a call, or the failure of the call as a whole.
+Outcome = list[float | Failure] | Failure
+
+
+def shorten(text: str) -> str:
+    if len(text) <= TEXT_LIMIT:
+        return text
+    return f"{text[: TEXT_LIMIT // 2]}\n[...]\n{text[-TEXT_LIMIT // 2 :]}"
+
+
+def describe(error: BaseException) -> str:
+    """The error with the user's part of its traceback."""
+    ours = str(Path(__file__).parent)
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_code.co_filename.startswith((ours, "<frozen importlib")):
+        frames = frames.tb_next
+    return shorten("".join(traceback.format_exception(type(error), error, frames)).rstrip())
+
+
+def raised(error: BaseException) -> Failure:
+    name = type(error).__name__
+    action = "called exit" if isinstance(error, SystemExit) else f"raised {name}"
+    return Failure(name, f"the objective {action}:\n{describe(error)}")
+
+
+def ended(who: str, status: int) -> Failure:
+    """The failure of a process with this exit status, or minus this signal."""
+    if status >= 0:
+        # A shell reports the signal that ended its child as 128 + the signal.
+        text = f"{who} exited with status {status}"
+        return Failure(f"exit status {status}", text, status - 128 in _FROM_OUTSIDE)
+    name = next((known.name for known in signal.Signals if known == -status), f"signal {-status}")
+    hint = " (out of memory?)" if status == -signal.SIGKILL else ""
+    return Failure(name, f"{who} was ended by {name}{hint}", -status in _FROM_OUTSIDE)
+
+
+def checked(
+    result: Any, maximize: bool, parse: Callable[[Any], Any] | None = None
+) -> float | Failure:
+    try:
+        return as_value(parse(result) if parse else result, maximize)
+    except BadValue as error:
+        kind = str(result) if isinstance(result, float) else type(result).__name__
+        return Failure(f"bad value: {kind}", str(error))
+    except Exception as error:  # the result's own methods are the user's code too
+        return raised(error)
+
+
+def checked_batch(result: Any, rows: int, maximize: bool) -> Outcome:
+    shape = getattr(result, "shape", None)
+    if isinstance(result, list | tuple):
+        shape = (len(result),)
+    if shape and shape[0] == rows:
+        return [checked(item, maximize) for item in result]
+    got = f"shape {tuple(shape)}" if shape else f"one {type(result).__name__}"
+    return Failure(
+        "bad batch",
+        f"with objective.batch, x has shape ({rows}, n) and the objective must return one value "
+        f"for each row, but it returned {got}",
+    )

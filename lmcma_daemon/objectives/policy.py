@@ -1,0 +1,102 @@
+"""The failure policy, which every back end shares."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from lmcma_daemon.errors import ObjectiveError
+from lmcma_daemon.objectives.halt import NOW, Halt
+from lmcma_daemon.objectives.outcomes import Failure, Outcome
+from lmcma_daemon.objectives.work import Work
+
+if TYPE_CHECKING:
+    from lmcma_daemon.config.settings import Objective
+
+log = logging.getLogger("lmcma_daemon")
+
+
+def is_milestone(count: int) -> bool:
+    """True for 1, 10, 100…: how often something that repeats is worth a line in the log."""
+    return str(count).rstrip("0") == "1"
+
+
+class Policy:
+    """Records what came of each call, and decides what is tried again and when to give up."""
+
+    def __init__(self, settings: Objective, halt: Halt) -> None:
+        self._settings = settings
+        self._halt = halt
+        self._kinds: Counter[str] = Counter()
+        self._attempts: Counter[int] = Counter()
+        self._excused: set[int] = set()
+        self.streak = 0
+        self.last_failure: str | None = None
+        self.verdict: ObjectiveError | None = None
+
+    def begin(self) -> None:
+        """Start on a generation. Only the streak and the counts for the log carry over."""
+        if self._attempts or self._excused or self.verdict:
+            self._attempts.clear()
+            self._excused.clear()
+            self.verdict = None
+
+    def settle(self, work: Work, indices: list[int], outcome: Outcome) -> list[int]:
+        """Returns the indices to evaluate again, each in a call of its own."""
+        if isinstance(outcome, Failure):
+            if len(indices) > 1:
+                # A point's fate must not depend on which others shared its batch.
+                return indices
+            outcome = [outcome]
+        again = []
+        for index, result in zip(indices, outcome, strict=True):
+            if not isinstance(result, Failure):
+                self.streak = 0
+                work.record(index, result)
+            elif self._try_again(work, index, result):
+                again.append(index)
+        return again
+
+    def _try_again(self, work: Work, index: int, failure: Failure) -> bool:
+        if self._halt.level == NOW or self.verdict:
+            return False
+        number = work.first_number + index
+        if failure.from_outside and index not in self._excused:
+            self._excused.add(index)
+            self._report(
+                f"rerun after {failure.kind}", f"Evaluation {number} is run again", failure
+            )
+            return True
+        self.last_failure = failure.text
+        self._attempts[index] += 1
+        retry = self._attempts[index] <= self._settings.retries
+        if not retry:
+            self.streak += 1
+            if reason := self._reason_to_stop(work):
+                self.streak = 0
+                self.verdict = ObjectiveError(
+                    f"{reason}. Fix the objective and run again; nothing is lost.\n"
+                    f"Evaluation {number}: {failure.text}"
+                )
+                return False
+        self._report(failure.kind, f"Evaluation {number} failed", failure)
+        if not retry:
+            work.record(index, None)
+        return retry
+
+    def _reason_to_stop(self, work: Work) -> str | None:
+        if self._settings.on_failure == "stop":
+            return 'An evaluation failed, and objective.on_failure is "stop"'
+        limit = self._settings.max_consecutive_failures or work.population
+        if self.streak >= limit:
+            return f"Failures in a row reached {limit} (objective.max_consecutive_failures)"
+        return None
+
+    def _report(self, kind: str, what: str, failure: Failure) -> None:
+        self._kinds[kind] += 1
+        count = self._kinds[kind]
+        if count == 1:
+            log.warning("%s: %s", what, failure.text)
+        elif is_milestone(count):
+            log.warning("%s (%s; %d of this kind so far).", what, kind, count)

@@ -1,0 +1,289 @@
+"""Worker processes on this host."""
+
+import logging
+import math
+import select
+import socket
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmcma_daemon.errors import InputError, ObjectiveError, ResourceError
+from lmcma_daemon.objectives import keeper, worker
+from lmcma_daemon.objectives.footprint import Footprint, resident
+from lmcma_daemon.objectives.halt import NOW, Halt
+from lmcma_daemon.objectives.outcomes import Failure, Outcome, ended
+from lmcma_daemon.objectives.policy import is_milestone
+from lmcma_daemon.objectives.printed import Printed
+from lmcma_daemon.objectives.process import WorkerProcess
+from lmcma_daemon.objectives.recipe import Recipe
+
+log = logging.getLogger("lmcma_daemon")
+_TAIL = 2000
+
+Fill = Callable[[int, NDArray[np.float64]], None]
+Finished = list[tuple[list[int], Outcome]]
+
+
+class Job(NamedTuple):
+    """One call of the objective."""
+
+    indices: list[int]
+    first_number: int
+    seed: int
+
+
+class _Worker(WorkerProcess):
+    def __init__(self, recipe: Recipe, workers: int, slot: int) -> None:
+        super().__init__(recipe, workers)
+        self.slot = slot
+        self.ready = False
+        self.indices: list[int] = []
+        self.results: list[float | Failure] = []
+        self.deadline = math.inf
+        self.tail = b""
+        self.footprint = Footprint()
+
+
+class Pool:
+    """Nothing here blocks but `wait`: a new worker loads while the others evaluate."""
+
+    def __init__(
+        self, recipe: Recipe, size: int, timeout: float | None, halt: Halt, *, peers: int = 0
+    ) -> None:
+        self.size = size
+        self.share: int | None = None
+        self.peak = 0
+        self._recipe, self._timeout, self._halt = recipe, timeout, halt
+        self._peers = peers or size  # the workers that divide this host's cores
+        self._workers: dict[int, _Worker] = {}
+        self._idle: list[_Worker] = []
+        self._owners: dict[int, _Worker] = {}  # of the polled files
+        self._poller = select.poll()
+        self._poller.register(halt, select.POLLIN)
+        self._printed = Printed()
+        self._loaded = False  # once the objective has loaded, a failure to is not bad input
+        self._killed_loading: set[int] = set()
+        self._replaced = 0
+        self._warned_of_share = False
+        self._sample_gap = 0.02
+        self._next_sample = 0.0
+
+    def start(self) -> None:
+        # One first, so that a broken objective is reported once and at little cost.
+        for count in (1, self.size):
+            while len(self._idle) < count and self._halt.level != NOW:
+                self._top_up(count)
+                self.wait()
+
+    def has_room(self) -> bool:
+        if len(self._workers) < self.size:
+            self._top_up(self.size)
+        return bool(self._idle)
+
+    def submit(self, job: Job, fill: Fill, label: int | None = None) -> bool:
+        """False if the worker turns out to have died while idle, which is no point's fault."""
+        one = self._idle.pop()
+        for row, index in enumerate(job.indices):
+            fill(index, one.points[row])
+        rows, number = len(job.indices), job.first_number + job.indices[0]
+        try:
+            request = worker.REQUEST.pack(rows, number, job.seed, label or one.slot)
+            one.channel.send(request, socket.MSG_NOSIGNAL)
+        except ConnectionError:
+            self._remove(one)
+            return False
+        one.indices, one.results, one.tail = job.indices, [], b""
+        one.footprint.shared = max(one.footprint.shared, 8 * rows * self._recipe.dimension)
+        if self._timeout:
+            one.deadline = time.monotonic() + self._timeout
+        return True
+
+    def wait(self) -> Finished:
+        """The calls that have ended. Returns within a second, and at once when woken."""
+        now = time.monotonic()
+        if now >= self._next_sample:
+            self._sample()
+        until = self._next_sample
+        if self._timeout:
+            until = min([until, *(one.deadline for one in self._workers.values())])
+        replied = []
+        for file, _ in self._poller.poll(max(0.0, 1000 * (until - now))):
+            one = self._owners.get(file)
+            if one is None:
+                self._halt.wait(0)
+            elif file == one.output:
+                if not self._read_output(one):
+                    self._forget(file)
+            else:
+                replied.append(one)
+        finished: Finished = []
+        for one in replied:
+            self._receive(one, finished)
+        if self._timeout:
+            # As of before the poll: a value that came while the daemon was busy is still good.
+            for one in [w for w in self._workers.values() if w.deadline <= now]:
+                if one not in replied:
+                    text = f"the objective ran past objective.timeout ({self._timeout:g} s)"
+                    finished.append((one.indices, self._explain(one, Failure("timeout", text))))
+                    self._remove(one)
+        return finished
+
+    def abandon(self) -> None:
+        """End every worker that is not idle."""
+        busy = [one for one in self._workers.values() if one not in self._idle]
+        for one in busy:
+            one.dismiss()
+        for one in busy:
+            self._remove(one)
+
+    def close(self) -> None:
+        self.abandon()
+        for one in self._idle:
+            one.hang_up()
+        deadline = time.monotonic() + 2.0
+        for one in self._idle[:]:
+            self._remove(one, grace=deadline - time.monotonic())
+
+    def memory_now(self) -> int:
+        workers = list(self._workers.values())  # one step, so safe from another thread
+        sizes = resident([one.pid for one in workers])
+        return sum(one.footprint.in_tree(sizes[one.pid][1]) for one in workers)
+
+    def _top_up(self, count: int) -> None:
+        for slot in range(count):
+            if slot in self._workers:
+                continue
+            try:
+                one = self._workers[slot] = _Worker(self._recipe, self._peers, slot)
+            except OSError as error:
+                raise ResourceError(
+                    f"Cannot start worker {slot + 1} of {self.size}: {error.strerror}. "
+                    "Lower objective.workers, or raise the limit that ran out (ulimit -a)."
+                ) from None
+            for file in (one.channel.fileno(), one.output):
+                if file is not None:
+                    self._owners[file] = one
+                    self._poller.register(file, select.POLLIN)
+
+    def _receive(self, one: _Worker, finished: Finished) -> None:
+        try:
+            message = one.channel.recv(2**16)
+        except ConnectionError:
+            message = b""
+        if not message or message.startswith(keeper.ENDED):
+            self._bury(one, message, finished)
+            return
+        tag, value, peak = worker.REPLY.unpack_from(message)
+        text = message[worker.REPLY.size :]
+        if tag == worker.VALUE:
+            one.results.append(value)
+        elif tag == worker.READY:
+            self._welcome(one)
+            return
+        elif tag == worker.UNUSABLE:
+            raise (ObjectiveError if self._loaded else InputError)(text.decode())
+        elif tag == worker.NO_ROOM:
+            raise ResourceError(text.decode())
+        else:
+            one.results.append(self._explain(one, worker.decode_failure(text)))
+        last = one.results[-1]
+        if tag == worker.CALL_FAILED and isinstance(last, Failure):
+            finished.append((one.indices, last))
+        elif len(one.results) == len(one.indices):
+            finished.append((one.indices, one.results))
+        else:
+            return
+        one.indices, one.deadline = [], math.inf
+        self._note_peak(one, one.footprint.keeper + peak)
+        self._keep_or_replace(one)
+
+    def _welcome(self, one: _Worker) -> None:
+        own, descendants = resident([one.pid])[one.pid]
+        if one.forked:
+            one.footprint.inherited = descendants
+        else:
+            one.footprint.keeper = own
+        self._note_peak(one, one.footprint.in_tree(descendants))
+        if not self._loaded:
+            self._sample_gap, self._next_sample = 0.02, 0.0
+        one.ready = self._loaded = True
+        self._killed_loading.discard(one.slot)
+        self._idle.append(one)
+
+    def _bury(self, one: _Worker, message: bytes, finished: Finished) -> None:
+        self._read_output(one)
+        status = self._remove(one, grace=1.0)
+        status = int(message[1:]) if message else status
+        failure = self._explain(one, ended("the objective's process", status))
+        if one.indices:
+            finished.append((one.indices, failure))
+        elif not one.ready and self._halt.level != NOW:
+            if not failure.from_outside or one.slot in self._killed_loading:
+                error = ObjectiveError if self._loaded or failure.from_outside else InputError
+                raise error(f"The objective cannot be loaded: {failure.text}")
+            self._killed_loading.add(one.slot)
+
+    def _keep_or_replace(self, one: _Worker) -> None:
+        footprint = one.footprint
+        if footprint.outgrows(self.share):
+            self._replaced += 1
+            if is_milestone(self._replaced):
+                log.warning(
+                    "Worker %d grew to %.0f MiB with a share of %.0f MiB, and is replaced (%d so "
+                    "far). If the objective does not leak, raise objective.worker_memory.",
+                    *(one.slot, footprint.peak / 2**20, (self.share or 0) / 2**20, self._replaced),
+                )
+            one.hang_up()
+            self._remove(one, grace=2.0)
+            return
+        if self.share and (footprint.first or 0) > self.share and not self._warned_of_share:
+            self._warned_of_share = True
+            log.warning(
+                "A fresh worker takes %.0f MiB, more than its share of %.0f MiB, so the memory "
+                "limit may not hold. Raise objective.worker_memory.",
+                *((footprint.first or 0) / 2**20, self.share / 2**20),
+            )
+        self._idle.append(one)
+
+    def _sample(self) -> None:
+        """A worker knows the peak of one child at most, so look at the whole trees now and then."""
+        workers = [one for one in self._workers.values() if one.ready]
+        sizes = resident([one.pid for one in workers])
+        for one in workers:
+            self._note_peak(one, one.footprint.in_tree(sizes[one.pid][1]))
+        self._next_sample = time.monotonic() + self._sample_gap
+        self._sample_gap = min(1.0, 1.3 * self._sample_gap)
+
+    def _note_peak(self, one: _Worker, peak: int) -> None:
+        if peak > one.footprint.peak:
+            one.footprint.peak = peak
+            self.peak = max(self.peak, peak)
+
+    def _read_output(self, one: _Worker) -> bool:
+        chunk = one.read_output()
+        one.tail = (one.tail + chunk[-_TAIL:])[-_TAIL:]
+        self._printed.show(chunk)
+        return bool(chunk)
+
+    def _explain(self, one: _Worker, failure: Failure) -> Failure:
+        if one.slot in self._workers:
+            self._read_output(one)
+        if not (tail := one.tail.decode(errors="replace").strip()):
+            return failure
+        return failure._replace(text=f"{failure.text}\nThe last it printed:\n{tail}")
+
+    def _forget(self, file: int | None) -> None:
+        if file is not None and self._owners.pop(file, None):
+            self._poller.unregister(file)
+
+    def _remove(self, one: _Worker, grace: float = 0.0) -> int:
+        self._forget(one.channel.fileno())
+        self._forget(one.output)
+        del self._workers[one.slot]
+        if one in self._idle:
+            self._idle.remove(one)
+        return one.end(grace)

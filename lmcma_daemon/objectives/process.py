@@ -1,0 +1,157 @@
+"""The daemon's handle on one worker: starting it, its channels, and ending it."""
+
+import contextlib
+import mmap
+import os
+import pickle
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+from lmcma_daemon.objectives import keeper, worker
+from lmcma_daemon.objectives.recipe import Recipe
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+)
+
+
+def _threads(workers: int) -> int | None:
+    """A worker's share of the cores, or None if the user has chosen."""
+    if any(os.environ.get(name) for name in _THREAD_VARIABLES):
+        return None
+    return max(1, len(os.sched_getaffinity(0)) // workers)
+
+
+class WorkerProcess:
+    """`pid` is the keeper's. `output` is the worker's standard output and error, unless forked."""
+
+    def __init__(self, recipe: Recipe, workers: int) -> None:
+        self.forked = callable(recipe.function)
+        self.output: int | None = None
+        self._popen: subprocess.Popen[bytes] | None = None
+        self._scratch = ""
+        if recipe.command or recipe.source is not None:
+            # Only named here. The worker creates it, when there is a keeper to remove it.
+            self._scratch = os.path.join(tempfile.gettempdir(), f"lmcma-{os.urandom(8).hex()}")
+        with contextlib.ExitStack() as theirs, contextlib.ExitStack() as ours:
+            self.channel, far_end = socket.socketpair(type=socket.SOCK_SEQPACKET)
+            self.channel.setblocking(True)  # whatever socket.setdefaulttimeout says
+            far_end.setblocking(True)
+            ours.enter_context(self.channel)
+            theirs.enter_context(far_end)
+            shared = theirs.enter_context(open(os.memfd_create("lmcma-points"), "wb"))
+            shared.truncate(8 * recipe.dimension * (recipe.batch or 1))
+            self._mapping, self.points = worker.map_points(shared.fileno(), recipe)
+            ends = far_end.fileno(), shared.fileno()
+            if self.forked:
+                self.pid = _fork(recipe, *ends, _threads(workers))
+            else:
+                self.pid = self._spawn(recipe, *ends, _threads(workers))
+            ours.pop_all()
+
+    def _spawn(self, recipe: Recipe, channel: int, points: int, threads: int | None) -> int:
+        limits = dict.fromkeys(_THREAD_VARIABLES, str(threads)) if threads else {}
+        path = [*map(os.path.abspath, sys.path), str(Path(__file__).parents[2])]
+        with open(os.memfd_create("lmcma-recipe"), "w+b") as file:
+            pickle.dump(recipe, file)
+            file.seek(0)
+            files = channel, points, file.fileno()
+            numbers = map(str, (os.getpid(), *files))
+            self._popen = subprocess.Popen(
+                [sys.executable, "-P", keeper.__file__, *numbers, self._scratch, *path],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                pass_fds=files,
+                start_new_session=True,
+                env=os.environ | limits,
+            )
+        assert self._popen.stdout
+        self.output = self._popen.stdout.fileno()
+        os.set_blocking(self.output, False)
+        return self._popen.pid
+
+    def read_output(self) -> bytes:
+        try:
+            return b"" if self.output is None else os.read(self.output, 2**16)
+        except BlockingIOError:
+            return b""
+
+    def hang_up(self) -> None:
+        """An idle worker then exits in the ordinary way, and flushes the objective's files."""
+        self.channel.shutdown(socket.SHUT_WR)
+
+    def dismiss(self) -> None:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(self.pid, keeper.DISMISS)
+            os.kill(self.pid, signal.SIGCONT)
+
+    def end(self, grace: float = 0.0) -> int:
+        """End the whole tree, and return the keeper's exit status."""
+        status = self._wait(grace)
+        if status is None:
+            self.dismiss()
+            status = self._wait(10.0)
+        if status != 0:  # the keeper was killed, or is stuck: do its work as far as we can
+            for pid, _, session, _ in keeper.processes():
+                if session == self.pid:
+                    keeper.kill(pid)
+            if self._scratch:
+                shutil.rmtree(self._scratch, ignore_errors=True)
+            if status is None:
+                status = self._wait(1.0)
+        self.channel.close()
+        if self._popen and self._popen.stdout:
+            self._popen.stdout.close()
+        with contextlib.suppress(OSError):
+            self._mapping.madvise(mmap.MADV_REMOVE)  # later forks would keep these pages alive
+        del self.points, self._mapping
+        return -signal.SIGKILL if status is None else status
+
+    def _wait(self, seconds: float) -> int | None:
+        deadline = time.monotonic() + seconds
+        while (status := self._poll()) is None and time.monotonic() < deadline:
+            time.sleep(0.002)
+        return status
+
+    def _poll(self) -> int | None:
+        if self._popen:
+            return self._popen.poll()
+        try:
+            pid, status = os.waitpid(self.pid, os.WNOHANG)
+        except ChildProcessError:  # the caller ignores SIGCHLD, or reaps for itself
+            return 0
+        return os.waitstatus_to_exitcode(status) if pid else None
+
+
+def _fork(recipe: Recipe, channel: int, points: int, threads: int | None) -> int:
+    """For a library caller's function, which a fresh interpreter could not import."""
+    daemon = os.getpid()
+    worker.flush_output()  # or each worker would print what is buffered once more
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # about BLAS's idle threads
+            pid = os.fork()
+        if pid:
+            return pid
+        os.setsid()
+        keeper.keep(
+            daemon, channel, "", lambda: worker.serve_forked(channel, points, recipe, threads)
+        )
+    finally:
+        if os.getpid() != daemon:
+            os._exit(0)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    raise AssertionError("a child of the fork went on")

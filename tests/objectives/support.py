@@ -1,0 +1,94 @@
+"""A stand-in for the search, and ways to watch processes."""
+
+import textwrap
+import time
+
+import numpy as np
+import psutil
+
+from lmcma_daemon.config.settings import Objective
+from lmcma_daemon.objectives import Evaluator, Halt
+
+N = 5
+
+
+class FakeWork:
+    """The first variable of each point is its index, so that an objective can single one out."""
+
+    first_number = 100
+    generation_seed = 77
+
+    def __init__(self, population=6, dimension=N, points=None):
+        if points is None:
+            points = np.random.default_rng(1).standard_normal((population, dimension))
+            points[:, 0] = np.arange(population)
+        self.points = points
+        self.population = len(points)
+        self.values = {}
+
+    @property
+    def pending(self):
+        return [i for i in range(self.population) if i not in self.values]
+
+    def stream(self, indices):
+        return (self.points[i].copy() for i in indices)
+
+    def fill(self, index, out):
+        out[:] = self.points[index]
+
+    def record(self, index, value):
+        assert index not in self.values
+        assert value is None or type(value) is float
+        self.values[index] = value
+
+    @property
+    def ordered(self):
+        return [self.values[i] for i in range(self.population)]
+
+
+def python_objective(folder, body, top=""):
+    """Settings for `def f(x): body`, in a file of its own."""
+    file = folder / "model.py"
+    file.write_text(
+        "import ctypes, os, signal, subprocess, sys, time\nimport numpy as np\n"
+        f"from pathlib import Path\nHERE = Path({str(folder)!r})\n{textwrap.dedent(top)}\n"
+        f"def f(x, **args):\n{textwrap.indent(textwrap.dedent(body), '    ')}\n"
+    )
+    return {"python": f"{file}:f", "folder": folder}
+
+
+def evaluator(dimension=N, *, halt=None, function=None, maximize=False, share=None, **settings):
+    return Evaluator(
+        Objective(**settings),
+        dimension,
+        maximize=maximize,
+        halt=halt or Halt(),
+        function=function,
+        worker_share=share,
+    )
+
+
+def evaluate(work=None, **settings):
+    work = work or FakeWork()
+    with evaluator(work.points.shape[1], **settings) as running:
+        running.evaluate(work)
+    return work.ordered
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.005)
+    return result
+
+
+def pids_in(file):
+    return [int(word) for word in file.read_text().split()] if file.exists() else []
+
+
+def alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
