@@ -12,6 +12,7 @@ _PADDING = " \t\u00a0\u202f\u200b\ufeff\x1a\"'[]"
 _EMPTY = _PADDING + ",;|"
 # A spreadsheet's errors look like comments, but each stands for a value.
 _COMMENT = re.compile(r'^"?\s*(?:%|!|//)|(?:^"?|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]|#+$)')
+_TYPESET = str.maketrans({"−": "-", "－": "-", "．": ".", "∞": "inf"})
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dDqQ](?=[-+]?\d+$)|(?=[-+]\d{3}$))")
 
 
@@ -74,7 +75,7 @@ def to_number(cell: str) -> float | None:
     try:
         return float(cell)
     except ValueError:
-        cell = cell.replace("−", "-").replace("∞", "inf")
+        cell = cell.translate(_TYPESET)
     try:
         return float(_FORTRAN.sub("e", cell) if re.search("[.dD]", cell) else cell)
     except ValueError:

@@ -103,12 +103,11 @@ def _read_column(stream: TextIO, layout: Layout, numbers: _Numbers) -> None:
         if line < layout.first_line:
             continue
         cells = split(text, layout.separator)
-        if len(cells) > place + 1 or layout.margin:
-            if any(cells[place + 1 :]) or any(cells[: layout.margin]):
-                raise InputError(
-                    f"line {line}: {text[:40]!r} has several cells, but a vector is one row, or "
-                    "one column with at most an index. Keep only that, or begin a note with '# '."
-                )
+        if any(cells[place + 1 :]) or any(cells[: layout.margin]):
+            raise InputError(
+                f"line {line}: {text[:40]!r} has several cells, but a vector is one row, or "
+                "one column with at most an index. Keep only that, or begin a note with '# '."
+            )
         if layout.first_index is not None and len(cells) > place:
             expected = layout.first_index + len(numbers.values)
             if cells[layout.margin] != str(expected):
@@ -116,4 +115,6 @@ def _read_column(stream: TextIO, layout: Layout, numbers: _Numbers) -> None:
                     f"line {line}: expected the index {expected} before the value, not "
                     f"{cells[layout.margin][:40]!r}. Sort the rows, or keep only one column."
                 )
+        if layout.labelled and cells[layout.margin].lower() in ("total", "sum"):
+            raise InputError(f"line {line} looks like a sum, not a variable. Remove or rename it.")
         numbers.add(cells[place] if len(cells) > place else "", line)

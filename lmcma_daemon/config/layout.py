@@ -35,6 +35,10 @@ def find_layout(stream: TextIO, dimension: int | None) -> Layout:
     _check_titles(titles, separator, len(rows[0]))
     header = split(titles[-1][1], separator) if titles else []
 
+    cells = split(body[0][1], separator)
+    unfilled = len(cells) == len(header) > 1 and header[-1] and not cells[-1]
+    if unfilled and (len(rows) == 1 or header[0].lower() in _INDEX_NAMES):
+        raise InputError(f"line {body[0][0]}: the value under {header[-1][:40]!r} is missing.")
     if len(rows) == 2 and not titles and _counts(rows[0]) and len(rows[0]) == len(rows[1]) > 2:
         header, body, rows = rows[0], body[1:], rows[1:]  # pandas numbers its columns
     margin = next((i for i, cell in enumerate(rows[0]) if cell), 0)
@@ -45,7 +49,7 @@ def find_layout(stream: TextIO, dimension: int | None) -> Layout:
             margin = 0  # under a name, an empty cell is a missing value
         elif margin and not header:
             raise InputError(f"line {body[0][0]} begins with an empty cell. Fill or remove it.")
-        labelled = named or corner in _INDEX_NAMES
+        labelled = corner in _INDEX_NAMES or (named and not _is_bad_value(cells[margin]))
         return Layout(body[0][0], separator, True, margin, labelled, None, bool(header))
     index = int(first[0]) if len(first) == 2 and first[0] in ("0", "1") else None
     labelled = named or index is not None
@@ -73,7 +77,7 @@ def _body(head: list[Line]) -> tuple[list[Line], bool]:
     found = f" (line {head[-1][0]} is {head[-1][1][:40]!r})" if head else ""
     raise InputError(
         f"no row or column of numbers begins in its first {_HEAD_LINES} lines{found}. "
-        "Save plain numbers, one per line."
+        "Save plain numbers, one per line, with nothing to their right."
     )
 
 
@@ -119,18 +123,32 @@ def _separator(body: list[Line], named: bool, header: str, dimension: int | None
     return " "
 
 
+def _is_bad_value(text: str) -> bool:
+    """Whether text in the place of a title or a label is more likely a spoilt number."""
+    parts = words(text) or [""]
+    has_fraction = re.search(r"[\s~<>=]-?\d*[.,]\d+$", text)
+    return bool(_VALUE_LIKE.match(parts[0]) or has_fraction)
+
+
 def _check_titles(titles: list[Line], separator: str, width: int) -> None:
+    """Refuse a first row with a bad value, which would else be skipped and shift every variable."""
+    headed = False
     for number, text in titles:
-        if _is_pandas_header(text):
+        if re.fullmatch(r"\s*[-=*_]{3,}[-=*_\s]*", text):  # a rule under a title
             continue
-        cells = _trimmed(split(text, separator))
-        like_data = (
-            len(cells) == width > 1 and cells[-1] != "0" and to_number(cells[-1]) is not None
-        )
-        if like_data or _VALUE_LIKE.match((words(text) or [""])[0]):
-            if re.fullmatch(r"\s*[-=*_]{3,}[-=*_\s]*", text):  # a rule under a title
-                continue
+        if text == '""' and number != titles[-1][0]:  # an empty row above the header
+            continue
+        cells = split(text, separator)
+        doubtful = not _is_pandas_header(text) and _is_bad_value(text)
+        if len(cells) >= width > 1 and not _is_pandas_header(text):
+            last = cells[width - 1]
+            # A title has an empty cell here too, but is not the line just above the numbers.
+            missing = not last and number == titles[-1][0] and (headed or width == 2)
+            value = last not in ("", "0") and (to_number(last) is not None or _is_bad_value(last))
+            doubtful = doubtful or missing or (value and len(_trimmed(cells[:])) == width)
+        if doubtful:
             raise InputError(
                 f"line {number}: {text[:40]!r} could be a title or a bad value. "
                 "Correct it, or begin the line with '# '."
             )
+        headed = headed or len(_trimmed(cells)) == width

@@ -1,5 +1,7 @@
 """Every setting, declared once: its type, default, help, and whether it may change in a run."""
 
+# ruff: noqa: RUF009 (`setting` returns a dataclass field)
+
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -82,7 +84,7 @@ class Objective:
     command: tuple[str, ...] | None = setting(
         None, p.command, "or a program, run without a shell", example='["./sim", "{input}"]'
     )
-    args: dict[str, Any] = setting(  # noqa: RUF009 (each instance gets its own)
+    args: dict[str, Any] = setting(
         {}, p.arguments, "keyword arguments of the function", owner="python"
     )
     rotated: bool = setting(False, p.flag, "rotate the benchmark", owner="benchmark")
