@@ -44,7 +44,8 @@ def uniform(seed: int, restart: int, columns: slice) -> Floats:
     raw = _philox(seed, restart, _START, columns.start // 4).random_raw(
         columns.stop - columns.start
     )
-    return np.ldexp((raw >> np.uint64(11)).astype(np.float64), -53)
+    shares: Floats = (raw >> np.uint64(11)).astype(np.float64) / 2**53
+    return shares
 
 
 @lru_cache(maxsize=16)

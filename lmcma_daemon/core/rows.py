@@ -2,8 +2,7 @@
 
 from typing import Protocol
 
-import numpy as np
-
+from .buffers import aligned
 from .kernels.reference import Floats, Ints
 
 
@@ -20,8 +19,8 @@ class Rows(Protocol):
 
 class MemoryRows:
     def __init__(self, m: int, n: int) -> None:
-        self.P = np.zeros((m, n))
-        self.V = np.zeros((m, n))
+        self.P = aligned(m, n)
+        self.V = aligned(m, n)
 
     def put_p(self, p: Floats, keep: Ints) -> int:
         slot = min(set(range(len(self.P))).difference(keep.tolist()))

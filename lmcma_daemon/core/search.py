@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import step_size
+from .buffers import Recycled
 from .directions import Directions
 from .endings import ending
 from .kernels import kernels
@@ -47,6 +48,7 @@ class Search:
         self.rows = rows or MemoryRows(p.m, p.dimension)
         self.state = s = state or State.blank(p)
         self.threads = 1
+        self.batch = Recycled(batch_size(p.dimension), p.dimension)
         self._sign = space.sign
         self._costs: Any = s.costs.data  # a memoryview takes one item faster than its array
         self._marks = s.marks.data
@@ -120,7 +122,7 @@ class Search:
             return
         step = batch_size(n)
         for first in range(0, size, step):
-            yield from self._form(first, np.empty((min(step, size - first), n)))
+            yield from self._form(first, self.batch.take(min(step, size - first)))
 
     # The values of the generation in progress
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from .buffers import aligned
 from .kernels.reference import Floats, Ints
 from .parameters import Parameters
 
@@ -63,7 +64,10 @@ class State:
 
     @classmethod
     def blank(cls, p: Parameters, **scalars: Any) -> Self:
-        arrays: dict[str, Any] = {name: np.zeros(*kind) for name, kind in cls.shapes(p).items()}
+        arrays: dict[str, Any] = {
+            name: aligned(*shape) if dtype == "<f8" else np.zeros(shape, dtype)
+            for name, (shape, dtype) in cls.shapes(p).items()
+        }
         return cls(**arrays, **scalars)
 
     def arrays(self) -> dict[str, NDArray[Any]]:

@@ -1,0 +1,35 @@
+"""Memory for the kernels, aligned so that no load or store straddles two cache lines."""
+
+import math
+import sys
+
+import numpy as np
+
+from .kernels.reference import Floats
+
+
+def aligned(*shape: int) -> Floats:
+    """Zeros, which take no memory until they are written."""
+    size = math.prod(shape)
+    raw = np.zeros(size + 7)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size].reshape(shape)
+
+
+class Recycled:
+    """Memory that is as good as fresh: it is used again only once nobody holds a view of it."""
+
+    def __init__(self, *shape: int) -> None:
+        self._shape = shape
+        self._array: Floats | None = None
+        self._alone = 0
+
+    def take(self, rows: int) -> Floats:
+        if self._array is None or sys.getrefcount(self._array.base) != self._alone:
+            self._array = None  # before the next is made
+            self._array = aligned(*self._shape)
+            self._alone = sys.getrefcount(self._array.base)
+        return self._array[:rows]
+
+    def release(self) -> None:
+        self._array = None
