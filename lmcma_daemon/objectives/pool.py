@@ -102,12 +102,12 @@ class Pool:
             one.deadline = time.monotonic() + self._timeout
         return True
 
-    def wait(self) -> Finished:
-        """The calls that have ended. Returns within a second, and at once when woken."""
+    def wait(self, seconds: float = 1.0) -> Finished:
+        """The calls that have ended. Returns at once when the halt is woken."""
         now = time.monotonic()
         if now >= self._next_sample:
             self._sample()
-        until = self._next_sample
+        until = min(self._next_sample, now + seconds)
         if self._timeout:
             until = min([until, *(one.deadline for one in self._workers.values())])
         replied = []
@@ -172,8 +172,8 @@ class Pool:
     def _receive(self, one: _Worker, finished: Finished) -> None:
         try:
             message = one.channel.recv(2**16)
-        except ConnectionError:
-            message = b""
+        except ConnectionResetError:  # it died with a request unread; the keeper's word follows
+            message = one.channel.recv(2**16)
         if not message or message.startswith(keeper.ENDED):
             self._bury(one, message, finished)
             return
@@ -251,11 +251,16 @@ class Pool:
 
     def _sample(self) -> None:
         """A worker knows the peak of one child at most, so look at the whole trees now and then."""
-        workers = [one for one in self._workers.values() if one.ready]
-        sizes = resident([one.pid for one in workers])
-        for one in workers:
-            self._note_peak(one, one.footprint.in_tree(sizes[one.pid][1]))
-        self._next_sample = time.monotonic() + self._sample_gap
+        began = time.monotonic()
+        sizes = resident([one.pid for one in self._workers.values()])
+        for one in self._workers.values():
+            own, descendants = sizes[one.pid]
+            if one.ready:
+                self._note_peak(one, one.footprint.in_tree(descendants))
+            if not own and one.keeper_is_dead():  # an orphan may hold the channel open
+                one.channel.shutdown(socket.SHUT_RD)
+        cost = time.monotonic() - began  # grows with the number of processes on the host
+        self._next_sample = began + max(self._sample_gap, min(1.0, 50 * cost))
         self._sample_gap = min(1.0, 1.3 * self._sample_gap)
 
     def _note_peak(self, one: _Worker, peak: int) -> None:
@@ -277,7 +282,8 @@ class Pool:
         return failure._replace(text=f"{failure.text}\nThe last it printed:\n{tail}")
 
     def _forget(self, file: int | None) -> None:
-        if file is not None and self._owners.pop(file, None):
+        if file is not None and file in self._owners:
+            del self._owners[file]
             self._poller.unregister(file)
 
     def _remove(self, one: _Worker, grace: float = 0.0) -> int:

@@ -40,6 +40,7 @@ class WorkerProcess:
         self.forked = callable(recipe.function)
         self.output: int | None = None
         self._popen: subprocess.Popen[bytes] | None = None
+        self._status: int | None = None
         self._scratch = ""
         if recipe.command or recipe.source is not None:
             # Only named here. The worker creates it, when there is a keeper to remove it.
@@ -92,7 +93,12 @@ class WorkerProcess:
         """An idle worker then exits in the ordinary way, and flushes the objective's files."""
         self.channel.shutdown(socket.SHUT_WR)
 
+    def keeper_is_dead(self) -> bool:
+        return self._poll() is not None
+
     def dismiss(self) -> None:
+        if self.keeper_is_dead():  # and reaped, so its id may be another's by now
+            return
         with contextlib.suppress(ProcessLookupError):
             os.kill(self.pid, keeper.DISMISS)
             os.kill(self.pid, signal.SIGCONT)
@@ -128,11 +134,13 @@ class WorkerProcess:
     def _poll(self) -> int | None:
         if self._popen:
             return self._popen.poll()
-        try:
-            pid, status = os.waitpid(self.pid, os.WNOHANG)
-        except ChildProcessError:  # the caller ignores SIGCHLD, or reaps for itself
-            return 0
-        return os.waitstatus_to_exitcode(status) if pid else None
+        if self._status is None:
+            try:
+                pid, status = os.waitpid(self.pid, os.WNOHANG)
+                self._status = os.waitstatus_to_exitcode(status) if pid else None
+            except ChildProcessError:  # the caller ignores SIGCHLD, or reaps for itself
+                self._status = 0
+        return self._status
 
 
 def _fork(recipe: Recipe, channel: int, points: int, threads: int | None) -> int:
