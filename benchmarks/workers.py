@@ -16,34 +16,25 @@ ROUNDS = 9
 
 
 class Generation:
-    """Points that cost nothing to form, so that only the evaluator is timed."""
+    """Each point costs one copy to form, in the daemon and in a worker's buffer alike."""
 
     first_number = generation_seed = 0
 
-    def __init__(self, population, dimension):
-        self.population = population
+    def __init__(self, population, dimension, distinct=1):
+        self.population, self.dimension = population, dimension
         self.pending = list(range(population))
-        self.point = np.ones(dimension)
+        sources = [np.ones(dimension) for _ in range(distinct)]
+        self.points = [sources[index % distinct] for index in self.pending]
 
     def stream(self, indices):
-        return (self.point for _ in indices)
+        return (self.points[index].copy() for index in indices)
 
     def fill(self, index, out):
-        pass
+        np.copyto(out, self.points[index])
 
     def record(self, index, value):
         if value is None:
             raise RuntimeError(f"evaluation {index} failed")
-
-
-class Copies(Generation):
-    """Points that cost one copy to form, in the daemon and in a worker's buffer alike."""
-
-    def stream(self, indices):
-        return (self.point.copy() for _ in indices)
-
-    def fill(self, index, out):
-        np.copyto(out, self.point)
 
 
 def sleeper(x):
@@ -82,13 +73,13 @@ def speedup():
 
 def added_and_unit(work, unit):
     """Medians per evaluation: what a worker adds to evaluating here, and one call of `unit`."""
-    dimension, added, units = len(work.point), [], []
+    dimension, added, units = work.dimension, [], []
     with evaluator(instant, dimension, 0) as here, evaluator(instant, dimension, 1) as there:
         for _ in range(ROUNDS + 1):
             added.append(
                 seconds(lambda: there.evaluate(work)) - seconds(lambda: here.evaluate(work))
             )
-            units.append(seconds(lambda: [unit() for _ in work.pending]))
+            units.append(seconds(lambda: [unit(x) for x in work.points]))
     return [statistics.median(times[1:]) / work.population for times in (added, units)]
 
 
@@ -96,22 +87,23 @@ def against_a_pipe():
     near, far = multiprocessing.Pipe()
     process = multiprocessing.Process(target=echo, args=(far,), daemon=True)
     process.start()
-    times = added_and_unit(Copies(2000, 1000), lambda: (near.send(1.0), near.recv()))
+    times = added_and_unit(Generation(2000, 1000), lambda x: (near.send(1.0), near.recv()))
     near.send(None)
     process.join()
     return times
 
 
-def against_a_copy():
-    work = Copies(45, 10**6)
-    return added_and_unit(work, lambda: len(work.point.copy()))
+def against_a_copy(distinct):
+    """A search reads many rows for each point. One source alone may stay in a large cache."""
+    return added_and_unit(Generation(45, 10**6, distinct), lambda x: len(x.copy()))
 
 
 def main():
     for title, measure in [
         ("50 ms objective, population 24: time with 1 worker / with 6", speedup),
         ("n = 1,000: added by a worker / one Pipe round trip of a float", against_a_pipe),
-        ("n = 1,000,000: added by a worker / one copy of the point", against_a_copy),
+        ("n = 1,000,000: added by a worker / one copy of the point", lambda: against_a_copy(15)),
+        ("    the same, with every point copied from one source", lambda: against_a_copy(1)),
     ]:
         top, bottom = measure()
         print(f"{title}: {top / bottom:.2f}  ({1e3 * top:.3f} ms / {1e3 * bottom:.3f} ms)")

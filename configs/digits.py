@@ -11,12 +11,15 @@ import numpy as np
 
 UNITS_AT_ONCE = 64  # keeps the activations in cache, however wide the network
 
+PACKAGE = importlib.util.find_spec("sklearn")
+if PACKAGE is None:
+    raise ImportError("the digits come with scikit-learn: pip install scikit-learn")
+
 
 @functools.cache
 def digits():
     # Read straight from scikit-learn's file: importing the package would triple a worker's memory.
-    package = importlib.util.find_spec("sklearn")
-    table = np.loadtxt(Path(package.origin).parent / "datasets/data/digits.csv.gz", delimiter=",")
+    table = np.loadtxt(Path(PACKAGE.origin).parent / "datasets/data/digits.csv.gz", delimiter=",")
     return table[:, :64] / 16, table[:, 64].astype(int)
 
 
@@ -43,7 +46,3 @@ def cross_entropy(x, hidden=32):
 def misclassified(x, hidden=32):
     _, labels = digits()
     return np.mean(scores(x, hidden).argmax(axis=1) != labels)
-
-
-if importlib.util.find_spec("sklearn") is None:
-    raise ImportError("the digits come with scikit-learn: pip install scikit-learn")

@@ -37,8 +37,8 @@ class Job(NamedTuple):
 
 
 class _Worker(WorkerProcess):
-    def __init__(self, recipe: Recipe, workers: int, slot: int) -> None:
-        super().__init__(recipe, workers)
+    def __init__(self, recipe: Recipe, slot: int) -> None:
+        super().__init__(recipe)
         self.slot = slot
         self.ready = False
         self.indices: list[int] = []
@@ -51,14 +51,11 @@ class _Worker(WorkerProcess):
 class Pool:
     """Nothing here blocks but `wait`: a new worker loads while the others evaluate."""
 
-    def __init__(
-        self, recipe: Recipe, size: int, timeout: float | None, halt: Halt, *, peers: int = 0
-    ) -> None:
+    def __init__(self, recipe: Recipe, size: int, timeout: float | None, halt: Halt) -> None:
         self.size = size
         self.share: int | None = None
         self.peak = 0
         self._recipe, self._timeout, self._halt = recipe, timeout, halt
-        self._peers = peers or size  # the workers that divide this host's cores
         self._workers: dict[int, _Worker] = {}
         self._idle: list[_Worker] = []
         self._owners: dict[int, _Worker] = {}  # of the polled files
@@ -158,7 +155,7 @@ class Pool:
             if slot in self._workers:
                 continue
             try:
-                one = self._workers[slot] = _Worker(self._recipe, self._peers, slot)
+                one = self._workers[slot] = _Worker(self._recipe, slot)
             except OSError as error:
                 raise ResourceError(
                     f"Cannot start worker {slot + 1} of {self.size}: {error.strerror}. "

@@ -26,17 +26,19 @@ _THREAD_VARIABLES = (
 )
 
 
-def _threads(workers: int) -> int | None:
-    """A worker's share of the cores, or None if the user has chosen."""
-    if any(os.environ.get(name) for name in _THREAD_VARIABLES):
-        return None
-    return max(1, len(os.sched_getaffinity(0)) // workers)
+def _threads() -> int | None:
+    """One for each worker, or None if the user has chosen.
+
+    Not a share of the cores: the last bits of a BLAS product change with the thread count, and a
+    run must not change with the host or the number of workers.
+    """
+    return None if any(os.environ.get(name) for name in _THREAD_VARIABLES) else 1
 
 
 class WorkerProcess:
     """`pid` is the keeper's. `output` is the worker's standard output and error, unless forked."""
 
-    def __init__(self, recipe: Recipe, workers: int) -> None:
+    def __init__(self, recipe: Recipe) -> None:
         self.forked = callable(recipe.function)
         self.output: int | None = None
         self._popen: subprocess.Popen[bytes] | None = None
@@ -56,9 +58,9 @@ class WorkerProcess:
             self._mapping, self.points = worker.map_points(shared.fileno(), recipe)
             ends = far_end.fileno(), shared.fileno()
             if self.forked:
-                self.pid = _fork(recipe, *ends, _threads(workers))
+                self.pid = _fork(recipe, *ends, _threads())
             else:
-                self.pid = self._spawn(recipe, *ends, _threads(workers))
+                self.pid = self._spawn(recipe, *ends, _threads())
             ours.pop_all()
 
     def _spawn(self, recipe: Recipe, channel: int, points: int, threads: int | None) -> int:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from distributed import get_worker
-from distributed.utils import thread_state
+from distributed.worker import thread_state  # type: ignore[attr-defined]
 from numpy.typing import NDArray
 
 from lmcma_daemon.errors import LmcmaError
@@ -39,16 +39,13 @@ class Task:
 
     def run(self) -> Outcome | LmcmaError:
         """Our errors are returned, to tell them from Dask's."""
-        host = get_worker()
-        pool = _take(self.token) or Pool(
-            self.recipe, 1, self.timeout, Halt(), peers=host.state.nthreads
-        )
+        pool = _take(self.token) or Pool(self.recipe, 1, self.timeout, Halt())
         try:
             outcome = _call(pool, self.job, self.points, self.label)
         except BaseException as error:
             pool.close()
             if isinstance(error, LmcmaError):
-                return type(error)(f"On the Dask worker {host.address}: {error}")
+                return type(error)(f"On the Dask worker {get_worker().address}: {error}")
             raise
         if outcome is None:
             pool.close()

@@ -151,7 +151,7 @@ def test_a_full_disk_propagates_and_leaves_no_process_or_file_open():
     assert me.num_fds() <= files
 
 
-def test_workers_are_lean_and_get_a_share_of_the_cores_unless_the_user_chose(tmp_path, monkeypatch):
+def test_workers_are_lean_and_get_one_thread_unless_the_user_chose(tmp_path, monkeypatch):
     body = """
         assert not {"h5py", "click", "rich", "pytest", "distributed"} & set(sys.modules)
         return int(os.environ.get("OPENBLAS_NUM_THREADS", 0))
@@ -159,8 +159,7 @@ def test_workers_are_lean_and_get_a_share_of_the_cores_unless_the_user_chose(tmp
     settings = python_objective(tmp_path, body)
     for name in [name for name in os.environ if name.endswith("_NUM_THREADS")]:
         monkeypatch.delenv(name)
-    share = max(1, len(os.sched_getaffinity(0)) // 2)
-    assert evaluate(FakeWork(2), **settings, workers=2) == [share] * 2
+    assert evaluate(FakeWork(1), **settings) == [1]
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert evaluate(FakeWork(1), **settings) == [0]
 
