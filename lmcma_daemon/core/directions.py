@@ -13,6 +13,8 @@ from .state import State
 
 # V = LP loses about this factor times the rounding error. Past it, Ainvz is applied as it stands.
 CANCELLATION_LIMIT = 1e10
+# A⁻¹ grows by 1/a with each row. With a large c_1 and many rows, a v past this is left out.
+LONGEST_SQUARED = 1e280
 BLOCK_NUMBERS = 1 << 18  # of V, computed and written at a time
 
 
@@ -64,12 +66,15 @@ class Directions:
         kernels.dots(self._rows.P, s.slots[:count], p, s.gram[last, :count], threads)
         s.gram[:last, last] = s.gram[last, :last]
 
+    @np.errstate(over="ignore", invalid="ignore")
     def compute_v(self, first: int, threads: int) -> None:
         """Compute V from row `first` on: in one pass over P, as far as that is accurate."""
         s, rows, m, n = self._state, self._rows, self._p.m, self._p.dimension
         trusted = kernels.factor(
             s.gram, s.directions, self._p.c_1, CANCELLATION_LIMIT, self._L, s.norms
         )
+        while trusted and not max(s.norms[:trusted].tolist()) <= LONGEST_SQUARED:
+            trusted -= 1
         if first < trusted:
             height = trusted - first
             width = min(n, max(512, BLOCK_NUMBERS // height // 512 * 512))
@@ -83,6 +88,8 @@ class Directions:
             v = rows.P[s.slots[k]].copy()
             kernels.ainvz(v, rows.V, self._q / (self.a * roots * (roots + 1)), 1 / self.a)
             s.norms[k] = kernels.dot(v, v)
+            if not s.norms[k] <= LONGEST_SQUARED:
+                v[:] = s.norms[k] = 0
             rows.put_v(k, 0, v[None])
             del v  # the plan has room for one
         self.refresh()

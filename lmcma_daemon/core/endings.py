@@ -16,6 +16,8 @@ ADVICE = {
     "(then try noisy = true)",
     "sigma_diverged": "σ has diverged: the objective seems unbounded; check its sign "
     "(maximize), or set lower and upper",
+    "stalled": "the values have stopped improving: what is left may be noise; use the mean, and to "
+    "get further, try a larger population or max_restarts",
 }
 
 
@@ -24,9 +26,14 @@ def ending(p: Parameters, s: State, sigma0: float) -> str:
     if s.flat_for >= FLAT_GENERATIONS:
         return "infeasible" if s.median_cost == math.inf else "flat"
     # The directions can grow in σ's place, so the step that they give counts too.
-    spread = s.sigma * max(1.0, s.step / math.sqrt(p.dimension))
-    if spread > min(SIGMA_RANGE * sigma0, 1e250) or s.step > 1e60:
+    growth = s.sigma / sigma0 * max(1.0, s.step / math.sqrt(p.dimension))
+    if growth > SIGMA_RANGE or s.step > 1e60:
         return "sigma_diverged"
-    if spread < max(sigma0 / SIGMA_RANGE, 1e-290):
+    if growth < 1 / SIGMA_RANGE:
         return "sigma_collapsed"
+    # Without progress the success rule collapses σ. The rule for noise is made not to, so it gets
+    # as long as the last record took, and a time that grows with n as progress slows.
+    waited = s.generation - s.restarted_at - s.lowest_at
+    if p.noisy and waited > s.lowest_at + 1000 + 10 * p.dimension:
+        return "stalled"
     return ""

@@ -5,6 +5,7 @@ which either candidate can be formed again.
 """
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from .parameters import Parameters, recombination
 from .portable import exp
 from .randomness import SignBits, depth_limits
 from .rows import MemoryRows, Rows
+from .scaling import Scaling
 from .space import Space
 from .state import FAILED, KNOWN, PENDING, State
 
@@ -57,6 +59,7 @@ class Search:
         scales = s.scales if p.learn_scales else space.scales
         self._scales: Floats | None = scales if len(scales) == p.dimension else None
         self._scale = float(scales[0]) if self._scales is None else 1.0
+        self._scaling = Scaling(s, space.scales) if p.learn_scales else None
         if state is None:
             self._initialize()
             s.best_x[:] = self.mean
@@ -67,11 +70,12 @@ class Search:
         """Line 2."""
         s = self.state
         self.space.start(self.parameters.seed, s.restarts, s.mean)
-        s.path[:] = s.sigma_path[:] = 0
+        s.path[:] = s.sigma_path[:] = s.scale_path[:] = s.swing[:] = 0
         if s.scales.size:
             s.scales[:] = self.space.scales
         s.sigma, s.success, s.step = self.space.sigma0, 0.0, 0.0
         s.directions, s.restarted_at, s.flat_for, s.ended = 0, s.generation, 0, ""
+        s.lowest_median, s.lowest_at = math.inf, 0
 
     def _size_population(self) -> None:
         p, s = self.parameters, self.state
@@ -83,6 +87,7 @@ class Search:
         self._depths = np.zeros(pairs, np.int64)
         self._coefs = np.zeros((pairs, p.m + 1))
         self._net = np.zeros(pairs)
+        self._radii = step_size.radii(pairs, self._mu_w)[:, None] if p.noisy else None
         self._now, self._before = s.costs[:size], s.previous_costs[:size]
         self._all_pending = bytes(size)
         self._drawn: Drawn | None = None
@@ -96,6 +101,8 @@ class Search:
         pairs = words, self._depths, self._coefs
         n = self.parameters.dimension
         kernels.project(*pairs, self._limits, self.rows.V, known.b, known.a, n, self.threads)
+        if self._radii is not None:
+            self._coefs *= self._radii
         self._drawn = *pairs, self.rows.P, known.slots, s.mean, self._scales, s.sigma * self._scale
         return self._drawn
 
@@ -170,6 +177,11 @@ class Search:
         if best < s.best_cost:
             s.best_cost = best
             self.fill(winner, s.best_x)
+        if s.median_cost < s.lowest_median:
+            s.lowest_median, s.lowest_at = s.median_cost, t
+        # In a corner of the box every candidate folds onto its mirror, and the mean would stay.
+        if (p.noisy or self.space.bounded) and not self._net.any():
+            self._net[winner // 2] = self._weights[0]
 
         # The mean and the evolution path
         norm = kernels.recombine(
@@ -182,9 +194,12 @@ class Search:
 
         if p.noisy:
             change = step_size.cumulation(p, s, drawn[0], self._net, self._mu_w, self.threads)
+            change += step_size.correction(s, self._now)
         else:
             change = step_size.success_rule(p, s, rank_gain, size)
-        s.sigma *= exp(max(-50.0, min(change, 50.0)))
+        s.sigma = min(s.sigma * exp(max(-50.0, min(change / p.d_sigma, 50.0))), sys.float_info.max)
+        if self._scaling:
+            self._scaling.update(drawn[0], self._net, t)
 
         s.generation += 1
         s.evaluations += size

@@ -12,6 +12,8 @@ from .randomness import uniform
 
 REACH = 0.3  # the parabola at a bound begins this many initial steps inside it
 STEPS_PER_BOX = 3  # no variable starts with a step over this share of its range
+# With the endings, these keep every move below the rounding of the largest number: none overflows.
+LARGEST_STEP, LARGEST_SCALE = 1e220, 1e200
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Space:
         start = x0 if isinstance(x0, tuple) else (x0, ())
         low, high, given, lower, upper = map(_vector, (*start, scales, lower, upper))
         with np.errstate(over="ignore"):
-            widest = (upper - lower) / (STEPS_PER_BOX * sigma0)
+            step = np.minimum((upper - lower) / STEPS_PER_BOX, LARGEST_STEP)
+            widest = np.minimum(step / sigma0, LARGEST_SCALE)
         scales = given if widest.min() >= given.max() else _vector(np.minimum(given, widest))
         return cls(low, high, scales, lower, upper, sigma0, maximize)
 
@@ -59,7 +62,8 @@ class Space:
             if self.start_high.size:
                 high = np.clip(self.start_high, lower, upper)
                 share = uniform(seed, restart, columns)
-                x = np.clip(x * (1 - share) + high * share, x, high)
+                with np.errstate(over="ignore"):
+                    x = np.clip(x * (1 - share) + high * share, x, high)
             mean[columns] = x
         self.unfold(mean)
 

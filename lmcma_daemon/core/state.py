@@ -23,6 +23,8 @@ class State:
     best_x: Floats  # of the generations told, in the user's coordinates
     sigma_path: Floats  # empty unless noisy
     scales: Floats  # empty unless learn_scales
+    scale_path: Floats  # likewise: the path of the selected signs
+    swing: Floats  # likewise: their variance about that path, less 1
     slots: Ints  # the row of P of each direction, oldest first
     born: Ints  # the generation of each direction
     gram: Floats  # PPᵀ, oldest first
@@ -31,7 +33,7 @@ class State:
     marks: NDArray[np.uint8]  # PENDING, KNOWN or FAILED, for each of the costs
     previous_costs: Floats  # sorted
     sigma: float = 0.0
-    success: float = 0.0  # the paper's s
+    success: float = 0.0  # the paper's s; if noisy, the smoothed likeness of mirrored candidates
     directions: int = 0
     generation: int = 0  # told so far, over all restarts
     restarts: int = 0
@@ -42,6 +44,8 @@ class State:
     median_cost: float = math.inf  # of the last generation
     step: float = 0.0  # the length of the mean's last step, over σ
     flat_for: int = 0  # generations in a row whose costs were all equal
+    lowest_median: float = math.inf  # since the last restart
+    lowest_at: int = 0  # the paper's t when that was seen
     ended: str = ""  # why the search can get no further
 
     @staticmethod
@@ -53,6 +57,8 @@ class State:
             "best_x": ((n,), "<f8"),
             "sigma_path": ((n * p.noisy,), "<f8"),
             "scales": ((n * p.learn_scales,), "<f8"),
+            "scale_path": ((n * p.learn_scales,), "<f8"),
+            "swing": ((n * p.learn_scales,), "<f8"),
             "slots": ((m,), "<i8"),
             "born": ((m,), "<i8"),
             "gram": ((m, m), "<f8"),
