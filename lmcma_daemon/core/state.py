@@ -34,6 +34,7 @@ class State:
     previous_costs: Floats  # sorted
     sigma: float = 0.0
     success: float = 0.0  # the paper's s; if noisy, the smoothed likeness of mirrored candidates
+    has_previous: bool = False  # whether previous_costs can be compared with
     directions: int = 0
     generation: int = 0  # told so far, over all restarts
     restarts: int = 0

@@ -16,7 +16,7 @@ RISE, FALL, SMOOTHING = 0.1, 0.2, 0.1
 
 def success_rule(p: Parameters, s: State, rank_gain: int, population: int) -> float:
     """The paper's Population Success Rule. The first generation has none to compare with."""
-    if s.generation == s.restarted_at:
+    if not s.has_previous:
         return 0.0
     z_psr = rank_gain / (population * population) - p.z_star
     s.success = (1 - p.c_sigma) * s.success + p.c_sigma * z_psr
