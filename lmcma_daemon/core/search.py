@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from . import step_size
-from .buffers import Recycled
+from .buffers import Recycled, aligned
 from .directions import Directions
 from .endings import ending
 from .kernels import kernels
@@ -26,6 +26,7 @@ from .space import Space
 from .state import FAILED, KNOWN, PENDING, State
 
 BATCH_NUMBERS = 1 << 15  # short candidates are formed several at a time, up to this many numbers
+LAG = 3  # how far a variable may trail a bound, in a sphere's usual distances from its optimum
 
 # What the kernels form a generation from: words, depths, coefs, P, slots, mean, scales and σ.
 Drawn = tuple[Words, Ints, Floats, Floats, Ints, Floats, Floats | None, float]
@@ -56,8 +57,10 @@ class Search:
         self._marks = s.marks.data
         self._limits = depth_limits(p.m, p.m_sigma)
         # One scale for all variables goes with σ, which saves a pass.
-        scales = s.scales if p.learn_scales else space.scales
+        self._own_scales = scales = s.scales if p.learn_scales else space.scales
         self._scales: Floats | None = scales if len(scales) == p.dimension else None
+        if space.bounded:
+            self._scales = aligned(p.dimension)  # derived anew in each generation
         self._scale = float(scales[0]) if self._scales is None else 1.0
         self._scaling = Scaling(s, space.scales) if p.learn_scales else None
         if state is None:
@@ -71,6 +74,7 @@ class Search:
         s = self.state
         self.space.start(self.parameters.seed, s.restarts, s.mean)
         s.path[:] = s.sigma_path[:] = s.scale_path[:] = s.swing[:] = 0
+        s.has_previous = False
         if s.scales.size:
             s.scales[:] = self.space.scales
         s.sigma, s.success, s.step = self.space.sigma0, 0.0, 0.0
@@ -103,6 +107,9 @@ class Search:
         kernels.project(*pairs, self._limits, self.rows.V, known.b, known.a, n, self.threads)
         if self._radii is not None:
             self._coefs *= self._radii
+        if self.space.bounded and self._scales is not None:
+            lag = LAG * max(1.0, math.sqrt(n) / self._mu_w) * s.sigma
+            self.space.stretch(s.mean, self._own_scales, lag, self._scales)
         self._drawn = *pairs, self.rows.P, known.slots, s.mean, self._scales, s.sigma * self._scale
         return self._drawn
 
@@ -202,6 +209,7 @@ class Search:
             self._scaling.update(drawn[0], self._net, t)
 
         s.generation += 1
+        s.has_previous = True
         s.evaluations += size
         s.failures += self.marks.count(FAILED)
         s.flat_for = s.flat_for + 1 if best == worst else 0
