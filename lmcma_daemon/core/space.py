@@ -82,6 +82,25 @@ class Space:
                 right = upper + margin - 2 * np.sqrt(margin) * np.sqrt(upper - y)
             y[:] = np.where(y < lower + margin, left, np.where(y > upper - margin, right, y))
 
+    def stretch(self, mean: Floats, scales: Floats, lag: float, out: Floats) -> None:
+        """The scales, raised for variables that are on a parabola but far from its vertex.
+
+        The parabola suits an optimum beyond the bound, whose variable stays near the vertex. One
+        exactly on the bound becomes a fourth power, whose variable lags ever more steps behind.
+        So a scale is at least the distance to the vertex over `lag`, as long as that makes
+        no longer a step in the user's coordinates than the variable would take in the open.
+        """
+        for columns in blocks(len(mean)):
+            lower, upper = part(self.lower, columns), part(self.upper, columns)
+            given, own = part(self.scales, columns), part(scales, columns)
+            x = mean[columns].copy()
+            kernels.fold(x, lower, upper, given, REACH * self.sigma0)
+            with np.errstate(all="ignore"):  # fmax drops the NaN of a fixed variable
+                root = np.sqrt(margins(lower, upper, given, REACH * self.sigma0))
+                gap = np.sqrt(np.minimum(x - lower, upper - x))
+                wanted = np.minimum(gap * (2 * root / lag), own * root / gap)
+            np.fmax(own, wanted, out=out[columns])
+
     def arrays(self) -> dict[str, Floats]:
         items = ((field.name, getattr(self, field.name)) for field in fields(self))
         return {name: value for name, value in items if isinstance(value, np.ndarray)}
