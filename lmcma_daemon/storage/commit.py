@@ -1,0 +1,117 @@
+"""Reads a commit, from a state file or a snapshot. Nothing leaves here unchecked."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from lmcma_daemon.errors import DamageError
+
+from .container import Container
+from .disk import File
+from .sealed import Json, unseal
+
+NOTES_BYTES = 1 << 13  # the most that a record's notes may take
+
+
+def record_bytes(m: int) -> int:
+    return NOTES_BYTES + 2048 + 40 * m
+
+
+class Commit:
+    """A record whose own checksum holds. Its data is checked as it is read."""
+
+    def __init__(self, container: Container, record: Json) -> None:
+        self.container, self.record = container, record
+        self.is_snapshot: bool = container.header["kind"] == "snapshot"
+        self._slot = 0 if self.is_snapshot else record["sequence"] % 2
+        self._group = "search" if self.is_snapshot else "live"
+
+    @property
+    def path(self) -> Path:
+        return self.container.file.path
+
+    @property
+    def position(self) -> tuple[int, int]:
+        segment, index = self.record["position"]
+        return segment, index
+
+    def run(self) -> Json:
+        run: Json = json.loads(self.container.constant("run")[0])
+        return run
+
+    def space(self) -> dict[str, NDArray[Any]]:
+        names = (name for name in self.container.datasets if name.startswith("space/"))
+        return {name.removeprefix("space/"): self.container.constant(name) for name in names}
+
+    def read(self, name: str, out: NDArray[Any]) -> None:
+        expected = self.record["checksums"][name]
+        self.container.read(f"{self._group}/{name}", self._slot * out.nbytes, out, expected)
+
+    def chunks(self, name: str) -> Iterator[bytes]:
+        dataset = f"{self._group}/{name}"
+        size = self.container.nbytes(dataset) // (1 if self.is_snapshot else 2)
+        expected = self.record["checksums"][name]
+        return self.container.chunks(dataset, self._slot * size, size, expected)
+
+    def _row(self, matrix: str, age: int) -> tuple[str, int, int, str]:
+        dataset = matrix if self.is_snapshot else f"live/{matrix}"
+        size = 8 * self.container.datasets[dataset]["shape"][1]
+        row = self.record["slots"][age] if matrix == "P" else age
+        return dataset, row * size, size, self.record[matrix][age]
+
+    def read_row(self, matrix: str, age: int, out: NDArray[Any]) -> None:
+        """Row `age` of P or V, counted from the oldest."""
+        dataset, at, _, expected = self._row(matrix, age)
+        self.container.read(dataset, at, out, expected)
+
+    def row_chunks(self, matrix: str, age: int) -> Iterator[bytes]:
+        return self.container.chunks(*self._row(matrix, age))
+
+    def check_rows(self, matrix: str) -> None:
+        for age in range(len(self.record[matrix])):
+            _drain(self.row_chunks(matrix, age))
+
+    def intact_v(self) -> int:
+        """How many leading rows of V are as committed. The rest were overwritten since."""
+        for age in range(len(self.record["V"])):
+            try:
+                _drain(self.row_chunks("V", age))
+            except DamageError:
+                return age
+        return len(self.record["V"])
+
+    def check(self) -> None:
+        """All that the commit needs, which V is not among."""
+        for name in self.record["checksums"]:
+            _drain(self.chunks(name))
+        self.check_rows("P")
+        container = self.container
+        for name, entry in container.datasets.items():
+            if "checksum" in entry:
+                _drain(container.chunks(name, 0, container.nbytes(name), entry["checksum"]))
+
+
+def _drain(chunks: Iterator[bytes]) -> None:
+    for _ in chunks:
+        pass
+
+
+def commits(container: Container) -> list[Commit]:
+    """Those with an intact record, newest first."""
+    name = "live/commit" if container.header["kind"] == "state" else "search/commit"
+    entry, size = container.datasets[name], container.nbytes(name)
+    raw, step = container.file.read(entry["offset"], size), size // entry["shape"][0]
+    records = filter(None, (unseal(raw[at : at + step]) for at in range(0, size, step)))
+    found = [Commit(container, record) for record in records]
+    if not found:
+        raise DamageError(f"{container.file.path} has no intact commit record.")
+    return sorted(found, key=lambda commit: -commit.record["sequence"])
+
+
+def newest_commit(file: File) -> Commit:
+    container = Container.open(file)
+    container.check_structure()
+    return commits(container)[0]

@@ -1,0 +1,95 @@
+"""The names in a run directory."""
+
+import contextlib
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from lmcma_daemon.errors import InputError
+
+from . import disk
+
+AUTOMATIC = "auto-"
+
+
+def is_ours(path: Path) -> bool:
+    """Whether the file begins like a state or a snapshot, damaged or not."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(256)
+    except OSError:
+        return False
+    return b'"format_version"' in start or b'"datasets"' in start
+
+
+@dataclass(frozen=True)
+class _Entry:
+    name: str
+
+    def __get__(self, directory: "RunDirectory", owner: type) -> Path:
+        return directory.path / self.name
+
+
+class RunDirectory:
+    state = _Entry("state.h5")
+    journal = _Entry("journal")
+    snapshots = _Entry("snapshots")
+    control = _Entry("control")
+    config = _Entry("config.toml")
+    history = _Entry("history.csv")
+    best = _Entry("best.npy")
+    status = _Entry("status.json")
+    log = _Entry("daemon.log")
+    old_log = _Entry("daemon.log.1")
+    lock = _Entry("daemon.lock")
+    damaged = _Entry("damaged")
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(os.path.abspath(os.path.expanduser(path)))
+
+    def _own(self) -> list[Path]:
+        names = [entry.name for entry in vars(RunDirectory).values() if isinstance(entry, _Entry)]
+        return [self.path / (name + end) for name in names for end in ("", disk.PARTIAL)]
+
+    def holds_run(self) -> bool:
+        """Whether a run was created here, even if its state has been lost since."""
+        if self.journal.is_dir():
+            return self.state.exists() or self.config.exists() or any(self.snapshots.glob("*.h5"))
+        return is_ours(self.state)
+
+    def require_run(self) -> None:
+        if not self.holds_run():
+            what = "holds no run" if self.path.exists() else "does not exist"
+            raise InputError(f"{self.path} {what}. Name a directory that `lmcma run` has made.")
+
+    def require_usable(self) -> None:
+        """It holds a run, or nothing, or what an interrupted first start has left."""
+        if not self.path.exists() or self.holds_run():
+            return
+        with disk.explained(self.path):
+            others = set(self.path.iterdir()) - {self.path / "lost+found"}
+        if self.lock in others:
+            others -= set(self._own()) - {self.state}
+        if others:
+            raise InputError(
+                f"{self.path} is not a run directory: it holds {min(others).name}. "
+                "Choose an empty or a new one."
+            )
+
+    def automatic_snapshots(self) -> list[Path]:
+        """Oldest first."""
+        return sorted(self.snapshots.glob(f"{AUTOMATIC}*.h5"))
+
+    def remove_partial_files(self) -> None:
+        for folder in (self.journal, self.snapshots):
+            for path in folder.glob(f"*{disk.PARTIAL}"):
+                disk.remove(path)
+        self.state.with_name(self.state.name + disk.PARTIAL).unlink(missing_ok=True)
+
+    def remove_unborn(self) -> None:
+        """Take back a first start that got no further than its preparations."""
+        if not self.holds_run():
+            for path in self._own():
+                with contextlib.suppress(OSError):
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()

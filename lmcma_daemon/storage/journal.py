@@ -1,0 +1,116 @@
+"""Writes the journal: the write-ahead log of objective values."""
+
+import os
+import threading
+from pathlib import Path
+
+from xxhash import xxh3_64_intdigest
+
+from . import disk
+from .segment import (
+    BODY,
+    CHECK,
+    FIRST_BYTE,
+    RECORD_BYTES,
+    Header,
+    Position,
+    byte_of,
+    numbers_in,
+    path_of,
+    read_header,
+)
+
+_SMALLEST, _LARGEST = 1 << 16, 1 << 22
+
+
+def segment_bytes(limit: int, records: int, number: int = 64) -> int:
+    """Segments double in size, so that a short run stays small."""
+    return max(byte_of(records), min(limit // 4, _LARGEST, _SMALLEST << min(number, 6)))
+
+
+def create_segment(folder: Path, run_id: int, number: int, size: int) -> None:
+    capacity = (size - FIRST_BYTE) // RECORD_BYTES
+    with disk.creating(path_of(folder, number)) as file:
+        file.allocate(byte_of(capacity))
+        file.write(0, Header(0, run_id, number, capacity, 0).pack())
+
+
+class Journal:
+    """One thread at a time appends. `sync` may come from another."""
+
+    def __init__(self, folder: Path, run_id: int, end: Position) -> None:
+        """Go on at `end`, which a Scan has found."""
+        self._folder, self._run_id = folder, run_id
+        self._syncing = threading.Lock()
+        self._open(*end)
+        try:
+            tail = self._file.read(self._at, byte_of(self._header.capacity) - self._at)
+            if stale := len(tail.rstrip(b"\0")):
+                # Records past the hole would come back to life once the hole is filled.
+                self._file.write(self._at, bytes(stale))
+                self._file.sync()
+        except BaseException:
+            self._file.close()
+            raise
+
+    def _open(self, number: int, index: int) -> None:
+        file = disk.File(path_of(self._folder, number), os.O_RDWR)
+        try:
+            self._header = read_header(file, self._run_id, number)
+        except BaseException:
+            file.close()
+            raise
+        self._file, self._at, self._key = file, byte_of(index), self._run_id ^ number << 32
+
+    @property
+    def position(self) -> Position:
+        return self._header.number, (self._at - FIRST_BYTE) // RECORD_BYTES
+
+    def append(
+        self, kind: int, restarts: int, index: int, generation: int, seconds: float, value: float
+    ) -> None:
+        at = self._at
+        body = BODY.pack(kind, restarts, index, generation & 0xFFFFFFFF, seconds, value)
+        self._file.write(at, body + CHECK.pack(xxh3_64_intdigest(body, self._key ^ at)))
+        self._at = at + RECORD_BYTES
+
+    def sync(self) -> None:
+        with self._syncing:
+            self._sync()
+
+    def _sync(self) -> None:
+        written = self.position[1]
+        if written > self._header.synced:
+            self._file.sync()
+            # Only now may the header claim them. The claim itself goes out with a later sync.
+            self._header = self._header._replace(synced=written)
+            self._file.write(0, self._header.pack())
+
+    def reserve(self, records: int, limit: int) -> bool:
+        """Make sure that this many records have a place. True if that took a new segment."""
+        if self._at + records * RECORD_BYTES <= byte_of(self._header.capacity):
+            return False
+        with self._syncing:
+            self._sync()
+            old, header, number = self._file, self._header, self._header.number + 1
+            old.sync()  # the header's last claim, so that any hole in a full segment is damage
+            size = segment_bytes(limit, records, number)
+            create_segment(self._folder, self._run_id, number, size)
+            self._open(number, 0)
+        with old:
+            old.write(0, header._replace(continued=1).pack())  # so that a deleted one is missed
+        return True
+
+    def excess(self, limit: int) -> list[int]:
+        """The oldest segments, as many as must go for the rest to fit in the limit."""
+        numbers, total = numbers_in(self._folder), 0
+        while numbers:
+            total += path_of(self._folder, numbers[-1]).stat().st_size
+            if total > limit and numbers[-1] < self._header.number:
+                break
+            numbers.pop()
+        return numbers
+
+    def close(self) -> None:
+        with self._syncing:
+            self._file.close()

@@ -1,0 +1,126 @@
+"""One writer per directory."""
+
+import contextlib
+import errno
+import fcntl
+import os
+import struct
+import threading
+from pathlib import Path
+from typing import Self
+
+from lmcma_daemon.errors import LockError
+
+from . import disk
+from .directory import RunDirectory
+from .status_file import FRESH_SECONDS, is_fresh, read_status, this_host
+
+_TAKEN = (errno.EACCES, errno.EAGAIN)  # any other error: this file system has no locks
+_FLOCK = struct.Struct("hhqqi4x")  # Linux's struct flock
+
+# lockf does not exclude the process that holds it, and closing any descriptor of the file drops
+# it. So the process keeps a registry, and never opens a lock file that is in it.
+_held: set[tuple[int, int, int]] = set()
+_registry = threading.RLock()
+
+
+def _key(directory: RunDirectory) -> tuple[int, int, int]:
+    stat = directory.path.stat()
+    return os.getpid(), stat.st_dev, stat.st_ino
+
+
+def _has_open(pid: int, path: Path) -> bool:
+    with contextlib.suppress(OSError):
+        for link in Path(f"/proc/{pid}/fd").iterdir():
+            with contextlib.suppress(OSError):
+                if os.readlink(link).removesuffix(" (deleted)") == str(path.resolve()):
+                    return True
+    return False
+
+
+def _beats(directory: RunDirectory) -> bool:
+    """A writer that the lock does not show: locks are per host or absent, or the file is gone."""
+    status = read_status(directory)
+    if not is_fresh(status):
+        return False
+    if status["host"] != this_host():
+        return True
+    return status["pid"] != os.getpid() and _has_open(status["pid"], directory.lock)
+
+
+def is_held(directory: RunDirectory) -> bool:
+    """Takes nothing and writes nothing."""
+    with _registry, contextlib.suppress(OSError):
+        if _key(directory) in _held:
+            return True
+        with directory.lock.open("rb") as file:
+            answer = fcntl.fcntl(file, fcntl.F_GETLK, _FLOCK.pack(fcntl.F_WRLCK, 0, 0, 0, 0))
+        if _FLOCK.unpack(answer)[0] != fcntl.F_UNLCK:
+            return True
+    return _beats(directory)
+
+
+def _refusal(directory: RunDirectory) -> LockError:
+    status = read_status(directory)
+    who, wait = "another writer", ""
+    if is_fresh(status):
+        who = f"process {status['pid']} on {status['host']}"
+        if status["host"] != this_host():
+            wait = f" If it has died, the directory is free {FRESH_SECONDS:.0f} s later."
+    return LockError(
+        f"{directory.path} is in use by {who}. Stop that first, or wait for it with "
+        f"`lmcma run --wait-lock`.{wait}"
+    )
+
+
+class Lock:
+    """Makes the directory if need be. If no run comes of it, `release` leaves nothing behind."""
+
+    def __init__(self, directory: RunDirectory) -> None:
+        directory.require_usable()
+        self.directory = directory
+        self.keep_log = False  # nobody is left to see an error anywhere else
+        self._made = [p for p in (directory.path, *directory.path.parents) if not p.exists()]
+        if self._made:
+            disk.make_directory(directory.path)
+        with _registry:
+            self._key = _key(directory)
+            if self._key in _held or _beats(directory):
+                raise _refusal(directory)
+            self._file = disk.File(directory.lock, os.O_RDWR | os.O_CREAT)
+            try:
+                fcntl.lockf(self._file.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno in _TAKEN:
+                    self._file.close()
+                    raise _refusal(directory) from None
+            _held.add(self._key)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.release()
+
+    def release(self) -> None:
+        with _registry:
+            if self._file.fd < 0:
+                return
+            if not self.keep_log:
+                self.directory.remove_unborn()
+            self._file.close()
+            _held.discard(self._key)
+        with contextlib.suppress(OSError):
+            for path in self._made:
+                path.rmdir()
+
+
+def share_with_readers(file: disk.File) -> None:
+    """HDF5 takes a flock too: this one lets h5py read the file, and refuses its `r+`."""
+    try:
+        fcntl.flock(file.fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in _TAKEN:
+            raise LockError(
+                f"Another program has {file.path} open for writing. Close it."
+            ) from None

@@ -1,0 +1,45 @@
+"""A matrix in a file, mapped read-only, with control over which rows take memory."""
+
+import mmap
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .container import Container
+from .disk import explained
+
+
+class MappedMatrix:
+    def __init__(self, container: Container, name: str) -> None:
+        entry, size = container.datasets[name], container.nbytes(name)
+        self._lead = entry["offset"] % mmap.ALLOCATIONGRANULARITY
+        self._row_bytes = 8 * entry["shape"][1]
+        with explained(container.file.path):
+            self._map = mmap.mmap(
+                container.file.fd,
+                self._lead + max(size, 1),
+                access=mmap.ACCESS_READ,
+                offset=entry["offset"] - self._lead,
+            )
+        flat = np.frombuffer(self._map, entry["dtype"], size // 8, self._lead)
+        self.array: NDArray[np.float64] = flat.reshape(entry["shape"])
+
+    def _advise(self, advice: int, row: int) -> None:
+        """On the pages that lie wholly within the row."""
+        start = self._lead + row * self._row_bytes
+        first, last = -(-start // mmap.PAGESIZE), (start + self._row_bytes) // mmap.PAGESIZE
+        if last > first:
+            self._map.madvise(advice, first * mmap.PAGESIZE, (last - first) * mmap.PAGESIZE)
+
+    def retire(self, row: int) -> None:
+        # A fault maps its neighbours too, up to 2 MiB of them, but only within one kernel
+        # mapping. A flag that differs splits the mapping, and this flag is harmless.
+        self._advise(mmap.MADV_DONTDUMP, row)
+        self._advise(mmap.MADV_DONTNEED, row)
+
+    def use(self, row: int) -> None:
+        self._advise(mmap.MADV_DODUMP, row)
+
+    def release(self) -> None:
+        """Give back every page. They return as they are read."""
+        self._map.madvise(mmap.MADV_DONTNEED)

@@ -1,0 +1,58 @@
+"""Writes a snapshot: one commit of a state file, streamed into the portable form."""
+
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import disk
+from .commit import Commit
+from .container import Container
+from .sealed import Json, checksum, seal
+from .state_file import shapes_of
+
+
+def write_snapshot(
+    path: Path,
+    commit: Commit,
+    attributes: Json,
+    tables: Mapping[str, NDArray[Any]],
+    vectors: Mapping[str, Callable[[], NDArray[np.float64]]],
+) -> None:
+    """`tables` and `vectors` are for people. The vectors are made one at a time."""
+    source, record = commit.container, commit.record
+    count, n = len(record["slots"]), source.datasets["live/P"]["shape"][1]
+    m = source.datasets["live/V"]["shape"][0]
+    slots = np.arange(m, dtype="<i8")  # the rows are put in order
+    checksums = record["checksums"] | {"slots": checksum(slots)}
+    size = source.nbytes("live/commit") // 2
+    sealed = seal(record | {"slots": list(range(count)), "checksums": checksums}, size)
+
+    fixed = {name: entry for name, entry in source.datasets.items() if "checksum" in entry}
+    layout = {name: (tuple(entry["shape"]), entry["dtype"]) for name, entry in fixed.items()}
+    for name in checksums:
+        entry = source.datasets[f"live/{name}"]
+        layout[f"search/{name}"] = tuple(entry["shape"][1:]), entry["dtype"]
+    layout |= shapes_of(tables) | dict.fromkeys(vectors, ((n,), "<f8"))
+    layout |= dict.fromkeys("PV", ((count, n), "<f8")) | {"search/commit": ((1,), f"|S{size}")}
+
+    with disk.creating(path) as file:
+        target = Container.create(file, "snapshot", layout, attributes)
+
+        def copy(name: str, at: int, chunks: Iterable[bytes]) -> None:
+            for chunk in chunks:
+                target.write(name, at, chunk)
+                at += len(chunk)
+
+        for name, entry in fixed.items():
+            copy(name, 0, source.chunks(name, 0, source.nbytes(name), entry["checksum"]))
+            target.datasets[name]["checksum"] = entry["checksum"]
+        for name in checksums:
+            copy(f"search/{name}", 0, [slots.tobytes()] if name == "slots" else commit.chunks(name))
+        for matrix in "PV":
+            for age in range(count):
+                copy(matrix, 8 * n * age, commit.row_chunks(matrix, age))
+        target.write("search/commit", 0, sealed)
+        target.write_header({**tables, **vectors})

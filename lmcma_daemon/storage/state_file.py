@@ -1,0 +1,111 @@
+"""Writes state.h5. A commit never overwrites what the last commit needs.
+
+A state is *committed* once its data has been synced, and then the record that checksums it.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .commit import Commit, record_bytes
+from .container import Container, text_array
+from .disk import File, as_bytes
+from .layout import Shapes
+from .mapping import MappedMatrix
+from .sealed import Json, checksum, seal
+
+
+def constants(run: Json, space: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    arrays = {f"space/{name}": array for name, array in space.items()}
+    return {"run": text_array(json.dumps(run))} | arrays
+
+
+def shapes_of(arrays: Mapping[str, NDArray[Any]]) -> dict[str, tuple[tuple[int, ...], str]]:
+    return {name: (array.shape, array.dtype.str) for name, array in arrays.items()}
+
+
+class StateFile:
+    """P and V are read through a mapping and written with pwrite, which can report a full disk.
+
+    P has 2m rows: m for the last commit and m for the search, so neither waits for the other.
+    """
+
+    def __init__(self, container: Container, last: Commit | None = None) -> None:
+        self.container, self.last = container, last
+        self._p, self._v = MappedMatrix(container, "live/P"), MappedMatrix(container, "live/V")
+        self.P, self.V = self._p.array, self._v.array
+        record: Json = last.record if last else {"sequence": -1, "slots": [], "P": [], "V": []}
+        self._sequence: int = record["sequence"]
+        self._p_sums: dict[int, str] = dict(zip(record["slots"], record["P"], strict=True))
+        self._v_sums: list[str] = list(record["V"])  # of the leading rows that have not changed
+        self._needed_by = [-2] * len(self.P)  # the last commit that used each row of P
+        for slot in range(len(self.P)):
+            if slot in self._p_sums:
+                self._needed_by[slot] = self._sequence
+            else:
+                self._p.retire(slot)
+
+    @classmethod
+    def create(
+        cls, file: File, fixed: Mapping[str, NDArray[Any]], shapes: Shapes, m: int, n: int
+    ) -> Self:
+        """`fixed` comes from `constants`. `shapes` are those of the arrays in a commit."""
+        layout = shapes_of(fixed) | {"live/commit": ((2,), f"|S{record_bytes(m)}")}
+        layout |= {f"live/{name}": ((2, *shape), dtype) for name, (shape, dtype) in shapes.items()}
+        layout |= {"live/P": ((2 * m, n), "<f8"), "live/V": ((m, n), "<f8")}
+        container = Container.create(file, "state", layout, {})
+        container.write_header(fixed)
+        return cls(container)
+
+    def put_p(self, p: NDArray[np.float64], keep: NDArray[np.int64]) -> int:
+        kept = set(keep.tolist())
+        for slot in self._p_sums.keys() - kept:
+            del self._p_sums[slot]
+            self._p.retire(slot)
+        # The row that commits have left alone for longest: never the last commit's, and seldom
+        # one that a reader of an earlier commit is still copying.
+        slot = min(set(range(len(self.P))) - kept, key=lambda slot: (self._needed_by[slot], slot))
+        self.container.write("live/P", slot * p.nbytes, p)
+        self._p_sums[slot] = checksum(p)
+        self._p.use(slot)
+        return slot
+
+    def put_v(self, row: int, column: int, block: NDArray[np.float64]) -> None:
+        del self._v_sums[row:]
+        n, width = self.V.shape[1], block.shape[1]
+        start = self.container.datasets["live/V"]["offset"] + 8 * (row * n + column)
+        write, data = self.container.file.write, as_bytes(block)
+        if width == n:
+            write(start, data)
+        else:
+            for k in range(len(block)):
+                write(start + 8 * k * n, data[8 * k * width : 8 * (k + 1) * width])
+
+    def commit(self, arrays: Mapping[str, NDArray[Any]], slots: list[int], content: Json) -> Commit:
+        sequence = self._sequence + 1
+        container, side = self.container, sequence % 2
+        for name, array in arrays.items():
+            container.write(f"live/{name}", side * array.nbytes, array)
+        self._v_sums += map(checksum, self.V[len(self._v_sums) : len(slots)])
+        record = content | {
+            "sequence": sequence,
+            "slots": slots,
+            "checksums": {name: checksum(array) for name, array in arrays.items()},
+            "P": [self._p_sums[slot] for slot in slots],
+            "V": self._v_sums[: len(slots)],
+        }
+        size = record_bytes(len(self.V))
+        container.file.sync()  # or a power cut could keep the record and lose its data
+        container.write("live/commit", side * size, seal(record, size))
+        container.file.sync()  # from here on, the commit before this one may be overwritten
+        self._sequence, self.last = sequence, Commit(container, record)
+        for slot in slots:
+            self._needed_by[slot] = sequence
+        return self.last
+
+    def release(self) -> None:
+        self._p.release()
+        self._v.release()

@@ -1,0 +1,40 @@
+"""status.json: what the writer last said of itself. Its age shows a dead writer."""
+
+import json
+import os
+import time
+
+from . import disk
+from .directory import RunDirectory
+from .sealed import FORMAT_VERSION, Json, checksum
+
+ACTIVE = ("starting", "running", "pausing", "paused")
+FRESH_SECONDS = 30.0
+
+
+def this_host() -> str:
+    return os.uname().nodename
+
+
+def write_status(directory: RunDirectory, status: Json) -> None:
+    status = status | {
+        "format_version": FORMAT_VERSION,
+        "host": this_host(),
+        "pid": os.getpid(),
+        "heartbeat": time.time(),
+    }
+    status["checksum"] = checksum(json.dumps(status).encode())
+    disk.save(directory.status, json.dumps(status, allow_nan=False).encode(), durable=False)
+
+
+def read_status(directory: RunDirectory) -> Json:
+    """Empty if it is missing or spoilt: nothing depends on it alone."""
+    try:
+        status: Json = json.loads(directory.status.read_bytes())
+        return status if status.pop("checksum") == checksum(json.dumps(status).encode()) else {}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return {}
+
+
+def is_fresh(status: Json) -> bool:
+    return status.get("state") in ACTIVE and abs(time.time() - status["heartbeat"]) < FRESH_SECONDS
