@@ -1,0 +1,1 @@
+"""A search tied to a directory: create, recover, tell, commit, fork, repair."""

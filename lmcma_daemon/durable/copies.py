@@ -1,0 +1,53 @@
+"""Files that repeat what the state holds, for people: config.toml, history.csv and best.npy."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+
+from lmcma_daemon.config import Config, to_toml
+from lmcma_daemon.core.kernels.reference import Floats
+from lmcma_daemon.errors import DamageError
+from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.sealed import checksum
+
+from . import history
+
+_EXPLANATION = (
+    b"# The settings in force. To change them, use `lmcma resume --set`, edit the file that you\n"
+    b"# gave to `lmcma run`, or edit this one and give it to `lmcma run`.\n\n"
+)
+
+
+def _first_line(body: bytes) -> bytes:
+    return f"# checksum {checksum(body)}".encode()
+
+
+def write_config(directory: RunDirectory, config: Config) -> None:
+    body = _EXPLANATION + to_toml(config).encode()
+    disk.save(directory.config, _first_line(body) + b"\n" + body)
+
+
+def check_config(directory: RunDirectory) -> None:
+    """An edit cannot be told from damage, so neither is used or dropped without a word."""
+    if directory.config.exists():
+        with disk.explained(directory.config):
+            first, _, body = directory.config.read_bytes().partition(b"\n")
+        if first != _first_line(body):
+            raise DamageError(
+                f"{directory.config} is damaged or was edited (to use an edit, give the file to "
+                "`lmcma run`)."
+            )
+
+
+def write_history(directory: RunDirectory, rows: Floats) -> None:
+    disk.save(directory.history, history.as_text(rows).encode(), durable=False)
+
+
+def write_npy(path: Path, array: Floats) -> None:
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(array))
+    with disk.creating(path) as file:
+        file.write(0, header.getvalue())
+        file.write(header.tell(), disk.as_bytes(array))

@@ -1,0 +1,79 @@
+"""Snapshots of a run: their names, their portable part, and the rotation of automatic ones."""
+
+import itertools
+import re
+from pathlib import Path
+
+from lmcma_daemon.config import Config, to_toml
+from lmcma_daemon.errors import DamageError, InputError
+from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.commit import Commit, newest_commit
+from lmcma_daemon.storage.container import text_array
+from lmcma_daemon.storage.directory import AUTOMATIC, RunDirectory
+from lmcma_daemon.storage.sealed import Json
+from lmcma_daemon.storage.snapshot import write_snapshot
+
+from .course import Course
+from .history import COLUMNS
+from .identity import Identity
+
+_ATTRIBUTES = (
+    "dimension m directions population generation evaluations failures restarts seed sigma"
+)
+
+
+def named_path(directory: RunDirectory, name: str | None, evaluations: int) -> Path:
+    if name is None:
+        stem = f"evaluation-{evaluations}"
+        stems = itertools.chain([stem], (f"{stem}-{k}" for k in itertools.count(2)))
+        return next(p for s in stems if not (p := directory.snapshots / f"{s}.h5").exists())
+    stem = name.removesuffix(".h5")
+    if not re.fullmatch(r"[^./\x00-\x1f][^/\x00-\x1f]*", stem) or len(stem.encode()) > 200:
+        raise InputError(f"{name!r} cannot name a snapshot. Give a short name, not a path.")
+    if stem.startswith(AUTOMATIC):
+        raise InputError(f"Names that begin with {AUTOMATIC} are rotated away. Choose another.")
+    path = directory.snapshots / f"{stem}.h5"
+    if path.exists():
+        raise InputError(f"{path} exists. Choose another name, or delete it first.")
+    return path
+
+
+def automatic_path(directory: RunDirectory, evaluations: int) -> Path:
+    return directory.snapshots / f"{AUTOMATIC}{evaluations:012d}.h5"
+
+
+def write(
+    path: Path, commit: Commit, course: Course, identity: Identity, config: Config, facts: Json
+) -> None:
+    """`course` must be as `commit` saved it."""
+    search = course.search
+    attributes = {key: facts[key] for key in _ATTRIBUTES.split()} | {
+        "algorithm_version": identity.algorithm_version,
+        "best_value": search.best_value,
+        "c_1": identity.parameters.c_1,
+        "history_columns": " ".join(COLUMNS),
+    }
+    tables = {"history": course.history(), "config": text_array(to_toml(config))}
+    vectors = {"mean": lambda: search.mean, "best_x": lambda: search.best_x}
+    if not path.parent.is_dir():
+        disk.make_directory(path.parent)
+    write_snapshot(path, commit, attributes, tables, vectors)
+
+
+def rotate(directory: RunDirectory, newest: Path, keep: int) -> None:
+    others = [path for path in directory.automatic_snapshots() if path != newest]
+    for path in others[: max(0, len(others) - keep + 1)]:
+        disk.remove(path)
+
+
+def newest_automatic(directory: RunDirectory, run_id: int) -> tuple[int, float] | None:
+    """The journal segment and the running time at which it was taken."""
+    for path in directory.automatic_snapshots()[-1:]:
+        try:
+            with disk.File(path) as file:
+                commit = newest_commit(file)
+                if commit.run()["run_id"] == run_id:
+                    return commit.position[0], commit.record["notes"]["seconds"]
+        except DamageError:
+            break
+    return None

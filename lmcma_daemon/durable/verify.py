@@ -1,0 +1,98 @@
+"""Checks every checksum of a run or a snapshot, and writes nothing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lmcma_daemon.errors import DamageError
+from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.commit import Commit, commits, newest_commit
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.segment import Scan, numbers_in, path_of
+
+from .copies import check_config
+from .identity import Identity
+from .reading import Reading, Source
+
+
+@dataclass
+class Findings:
+    damage: dict[Path, str] = field(default_factory=dict)
+    crash: list[str] = field(default_factory=list)  # traces that the next start clears
+
+    @property
+    def verdict(self) -> str:
+        return "damaged" if self.damage else "recoverable" if self.crash else "clean"
+
+    def attempt(self, path: Path, check: Callable[..., object], *arguments: object) -> None:
+        try:
+            check(*arguments)
+        except DamageError as error:
+            self.damage[path] = str(error).split("\n")[0]
+
+
+def check_snapshot(path: Path) -> None:
+    try:
+        with disk.File(path) as file:
+            commit = newest_commit(file)
+            Identity.of(commit)
+            commit.check()
+            commit.check_rows("V")
+    except DamageError:
+        if path.exists():  # else it has just been rotated away
+            raise
+
+
+def check_journal(directory: RunDirectory, run_id: int, needed_from: int) -> None:
+    numbers = numbers_in(directory.journal)
+    first = min([*numbers, needed_from])
+    scan = Scan(directory.journal, run_id, (first, 0))
+    try:
+        for _ in scan:
+            pass
+    except DamageError:
+        if first == needed_from or path_of(directory.journal, first).exists():
+            raise
+        return check_journal(directory, run_id, max(needed_from, first + 1))  # trimmed meanwhile
+    if numbers and scan.end[0] < numbers[-1]:
+        raise DamageError(f"{path_of(directory.journal, scan.end[0] + 1)} is missing.")
+
+
+def verify(source: Source) -> Findings:
+    findings, directory, was_live = Findings(), source.directory, source.is_live
+
+    def check_state(commit: Commit) -> None:
+        Identity.of(commit)
+        commit.check()
+        record = commit.record
+        stale = commit.intact_v() < len(record["V"])
+        found = commits(commit.container)
+        torn = len(found) < 2 and record["sequence"] > 0 and not commit.is_snapshot
+        at_rest = record["notes"]["closed"] and not torn
+        if stale and (commit.is_snapshot or (at_rest and found[0].record == record)):
+            raise DamageError(f"{source.file}: V fails its checksum.")
+        if not (at_rest or commit.is_snapshot or was_live or source.is_live):
+            findings.crash.append("The writer did not close the run. The next start recovers it.")
+
+    def check_values(commit: Commit) -> None:
+        assert directory
+        reading = Reading(source, commit)
+        check_journal(directory, reading.identity.run_id, commit.position[0])
+
+    findings.attempt(source.file, source.steadily, check_state)
+    if directory:
+        if not findings.damage:
+            findings.attempt(directory.journal, source.steadily, check_values)
+        for path in sorted(directory.snapshots.glob("*.h5")):
+            findings.attempt(path, check_snapshot, path)
+        if not _is_the_users_config(source):
+            findings.attempt(directory.config, check_config, directory)
+    return findings
+
+
+def _is_the_users_config(source: Source) -> bool:
+    try:
+        given = source.steadily(lambda commit: commit.record["notes"]["source"])
+    except DamageError:
+        return False
+    return source.directory is not None and given == str(source.directory.config)

@@ -1,0 +1,194 @@
+"""The plan: how much memory and disk a run takes, and so which m it gets."""
+
+import bisect
+import math
+import secrets
+import shutil
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lmcma_daemon.config import Config, format_size, host_memory
+from lmcma_daemon.config.settings import same
+from lmcma_daemon.core import Parameters, Space, State
+from lmcma_daemon.core.directions import BLOCK_NUMBERS
+from lmcma_daemon.core.kernels import KERNELS
+from lmcma_daemon.core.parameters import default_size
+from lmcma_daemon.core.randomness import words_per_pair
+from lmcma_daemon.core.search import batch_size
+from lmcma_daemon.errors import ResourceError
+from lmcma_daemon.objectives import benchmark_bytes, buffer_bytes
+from lmcma_daemon.storage.journal import segment_bytes
+
+MiB = 2**20
+INTERPRETER = 64 * MiB  # Python, NumPy, h5py, watchdog, rich and the threads' stacks
+LEAST_SHARE = 64 * MiB  # of a worker
+LOG_BYTES = 4 * MiB  # each of the two log files
+_SMALL_FILES = 2 * MiB
+
+
+def share_for(peak: int) -> int:
+    """A measured worker's share: in steps so coarse that the next try lands on the same one."""
+    wanted = max(LEAST_SHARE, math.ceil(1.2 * peak))
+    step = max(32 * MiB, 2 ** (wanted.bit_length() - 3))
+    return -(-wanted // step) * step
+
+
+def needs_measuring(config: Config) -> bool:
+    """Whether the plan depends on memory that only an evaluation can show."""
+    objective = config.objective
+    local = bool(objective.python or objective.command) and not objective.scheduler
+    return local and config.resources.memory is not None and objective.worker_memory is None
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: Config
+    parameters: Parameters
+    space_bytes: int
+    measured_share: int | None = None
+    in_daemon: bool = True  # a library's caller pays for the interpreter and its own objective
+
+    @property
+    def limit(self) -> int:
+        host = host_memory()
+        return min(self.config.resources.memory or host, host)
+
+    @property
+    def worker_share(self) -> int:
+        objective, n = self.config.objective, self.parameters.dimension
+        guess = LEAST_SHARE
+        if objective.benchmark:
+            guess += benchmark_bytes(objective.benchmark, n, objective.rotated)
+        return objective.worker_memory or self.measured_share or guess
+
+    @property
+    def _state_bytes(self) -> int:
+        shapes = State.shapes(self.parameters).values()
+        return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes)
+
+    @property
+    def parts(self) -> dict[str, int]:
+        p, objective = self.parameters, self.config.objective
+        n, m, pairs = p.dimension, p.m, (p.max_population + 1) // 2
+        workers = objective.local_workers
+        here = not workers and not objective.scheduler
+        workers = workers or (here and self.in_daemon and objective.python is not None)
+        # One more vector serves in turn for a row of V, a lone candidate and a snapshot.
+        points = 1 + batch_size(n) * here
+        problem = self.config.problem
+        open_ = ((problem.lower, -math.inf), (problem.upper, math.inf))
+        points += not all(same(*pair) for pair in open_)  # bounds stretch the scales
+        small = 3 * m * m + pairs * (words_per_pair(n) + (m + 16) * (1 + n // 2**14))
+        scratch = max(BLOCK_NUMBERS, 512 * m) + self.config.resources.threads * (2**14 + 64 * m)
+        return {
+            "interpreter": INTERPRETER * self.in_daemon,
+            "directions": 16 * m * n * 513 // 512,  # P and V, with their page tables
+            "vectors": self._state_bytes + self.space_bytes + 8 * n * points,
+            "buffers": 8 * (small + scratch) + 4 * MiB + buffer_bytes(objective, n),
+            "workers": workers * self.worker_share,
+        }
+
+    @property
+    def memory_bytes(self) -> int:
+        return sum(self.parts.values())
+
+    @property
+    def disk_parts(self) -> dict[str, int]:
+        p, resources = self.parameters, self.config.resources
+        rows, fixed = 8 * p.m * p.dimension, self.space_bytes + MiB // 2
+        snapshot = 2 * rows + self._state_bytes + 16 * p.dimension + fixed
+        journal = resources.journal_limit
+        return {
+            "state": 3 * rows + 2 * self._state_bytes + fixed,
+            # The oldest goes only once the newest is safe.
+            "snapshots": (resources.keep_snapshots + 1) * snapshot,
+            "journal": journal + 2 * segment_bytes(journal, p.max_population + 2),
+            "other": 2 * LOG_BYTES + 8 * p.dimension + _SMALL_FILES,
+        }
+
+    @property
+    def disk_bytes(self) -> int:
+        return sum(self.disk_parts.values())
+
+    def as_json(self) -> dict[str, Any]:
+        p = self.parameters
+        return {
+            "dimension": p.dimension,
+            "m": p.m,
+            "population": p.population,
+            "max_population": p.max_population,
+            "kernels": KERNELS,
+            "memory_limit_bytes": self.config.resources.memory,
+            "memory_planned_bytes": self.memory_bytes,
+            "memory_parts": self.parts,
+            "disk_bytes": self.disk_bytes,
+            "disk_parts": self.disk_parts,
+        }
+
+    def _with(self, **changes: Any) -> "Plan":
+        return replace(self, parameters=replace(self.parameters, **changes))
+
+    def check(self, remedy: str = "") -> None:
+        if self.memory_bytes <= self.limit:
+            return
+        given = self.config.resources.memory == self.limit
+        least = f"{math.ceil(self.memory_bytes / MiB)}MiB"
+        workers = self.parts["workers"]
+        raise ResourceError(
+            f"{'resources.memory is' if given else 'This host has only'} "
+            f"{format_size(self.limit)}, too little for n = {self.parameters.dimension:,} with "
+            f"m = {self.parameters.m}"
+            + (f" and {format_size(workers)} for the objective" if workers else "")
+            + f". The smallest limit that would do is {least}{remedy}."
+        )
+
+
+def space_bytes(space: Space) -> int:
+    return sum(array.nbytes for array in space.arrays().values())
+
+
+def free_disk(path: Path) -> int:
+    return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+
+
+def plan_run(
+    config: Config,
+    dimension: int,
+    space: Space,
+    directory: Path | None,
+    measured_share: int | None = None,
+    in_daemon: bool = True,
+) -> Plan:
+    """Choose what the settings leave open for a new run: the seed, m and the largest population."""
+    chosen = asdict(config.search)
+    seed = chosen.pop("seed")
+    wanted = Parameters.of(dimension, secrets.randbits(31) if seed is None else seed, **chosen)
+    plan = Plan(config, wanted, space_bytes(space), measured_share, in_daemon)
+    plan = plan._with(max_population=wanted.population, m=config.search.m or 2)
+    plan.check(", or lower search.m" if (config.search.m or 2) > 2 else "")
+    limit = plan.limit
+
+    # Restarts may spend an eighth of what is left on their sign bits.
+    allowed = plan.memory_bytes + (limit - plan.memory_bytes) // 8
+    while (larger := 2 * plan.parameters.max_population) <= wanted.max_population:
+        if plan._with(max_population=larger).memory_bytes > allowed:
+            break
+        plan = plan._with(max_population=larger)
+    if config.search.m:
+        return plan
+
+    most = default_size(dimension)
+    free = math.inf
+    if config.resources.memory:
+        most = max(most, min(math.floor(2 * math.sqrt(dimension)), 200))
+        free = free_disk(directory) if directory else free
+
+    def too_large(m: int) -> bool:
+        candidate = plan._with(m=m)
+        disk = candidate.disk_parts
+        return candidate.memory_bytes > limit or disk["state"] + disk["snapshots"] > free
+
+    return plan._with(m=2 + bisect.bisect_left(range(3, most + 1), True, key=too_large))
