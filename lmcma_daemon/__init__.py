@@ -1,3 +1,41 @@
 """LM-CMA for black boxes of millions of variables: small in memory, and safe to kill."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import (
+    DamageError,
+    InputError,
+    LmcmaError,
+    LockError,
+    ObjectiveError,
+    ResourceError,
+    StateError,
+)
+
+if TYPE_CHECKING:
+    from .api import LMCMA, Points, Result, SavedState, minimize, open_state
+
 __version__ = "0.1.0"
+__all__ = [
+    "LMCMA",
+    "DamageError",
+    "InputError",
+    "LmcmaError",
+    "LockError",
+    "ObjectiveError",
+    "Points",
+    "ResourceError",
+    "Result",
+    "SavedState",
+    "StateError",
+    "minimize",
+    "open_state",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Every worker imports this package, and should not pay for the API.
+    if name in __all__:
+        return getattr(importlib.import_module(".api", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,89 @@
+"""The `lmcma` command. Each command has a file, and imports what it needs when it runs."""
+
+import logging
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from lmcma_daemon import __version__
+from lmcma_daemon.errors import LmcmaError, ResourceError
+
+from . import (
+    completion,
+    export,
+    fork,
+    init,
+    inspect,
+    pause,
+    plan,
+    plot,
+    repair,
+    resume,
+    run,
+    snapshot,
+    status,
+    stop,
+    verify,
+)
+from .common import Stderr
+
+_COMMANDS = (
+    *(init, plan, run, status, pause, resume, stop, snapshot),
+    *(inspect, export, plot, verify, repair, fork, completion),
+)
+
+
+class _InOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_InOrder,
+    commands=[module.command for module in _COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(__version__, prog_name="lmcma")
+def lmcma() -> None:
+    """Optimize a black box of up to millions of variables, in a run that is safe to kill.
+
+    \b
+    Example:
+      lmcma init my.toml
+      lmcma run my.toml --detach
+      lmcma status runs/my --watch
+    """
+
+
+def _fail(error: LmcmaError) -> NoReturn:
+    click.echo(f"Error: {error}", err=True)
+    sys.exit(error.exit_status)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # for a locale without σ
+    log = logging.getLogger("lmcma_daemon")
+    log.setLevel(logging.INFO)
+    log.addHandler(Stderr())
+    log.propagate = False  # an objective in this process may set up logging of its own
+    try:
+        sys.exit(lmcma.main(prog_name="lmcma", standalone_mode=False))
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        os.kill(os.getpid(), signal.SIGINT)
+    except LmcmaError as error:
+        _fail(error)
+    except MemoryError:
+        _fail(ResourceError("Out of memory. Raise the job's limit, or lower resources.memory."))
+    except OSError as error:
+        from lmcma_daemon.storage.disk import explain
+
+        _fail(explain(error, error.filename or "A system call failed"))

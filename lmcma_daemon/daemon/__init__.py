@@ -1,0 +1,1 @@
+"""The loop, its states, signals and the control inbox."""

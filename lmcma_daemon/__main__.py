@@ -1,0 +1,3 @@
+from lmcma_daemon.cli import main
+
+main()

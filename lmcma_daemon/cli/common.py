@@ -1,0 +1,89 @@
+"""The arguments, options and output that commands share."""
+
+import json
+import logging
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lmcma_daemon.errors import InputError
+from lmcma_daemon.storage.directory import RunDirectory
+
+
+def _duration(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
+    if text is None or context.resilient_parsing:
+        return None
+    from lmcma_daemon.config import parse_duration
+
+    try:
+        return parse_duration(text)
+    except InputError as error:
+        raise InputError(f"{option.opts[0]}: {error}") from None
+
+
+def duration_option(*names: str, **more: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    return click.option(*names, callback=_duration, metavar="DURATION", **more)
+
+
+directory_argument = click.argument(
+    "directory", metavar="DIR", type=click.Path(), callback=lambda _, __, p: p and RunDirectory(p)
+)
+state_argument = click.argument("state", type=click.Path())
+out_argument = click.argument("out", type=click.Path(path_type=Path))
+config_argument = click.argument("config", type=click.Path(path_type=Path))
+dir_option = click.option(
+    "--dir", "where", type=click.Path(), help="The run directory. [default: runs/<CONFIG's name>]"
+)
+set_option = click.option(
+    "--set", "sets", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a setting."
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+now_option = click.option("--now", is_flag=True, help="Abandon the evaluations in flight.")
+timeout_option = duration_option(
+    "--timeout", default="10m", show_default=True, help="How long to wait for the daemon."
+)
+
+
+def directory_for(config: Path, where: str | None) -> RunDirectory:
+    if where:
+        return RunDirectory(where)
+    around = RunDirectory(config.parent)
+    own = config.name == around.config.name and around.holds_run()
+    return around if own else RunDirectory(Path("runs") / config.stem)
+
+
+def echo_json(report: dict[str, Any]) -> None:
+    click.echo(json.dumps(report, allow_nan=False))
+
+
+def say(text: str) -> None:
+    click.echo(text, err=True)
+
+
+def ask_daemon(directory: RunDirectory, timeout: float, command: str, **details: object) -> Any:
+    from lmcma_daemon.daemon.control import ask
+
+    if not directory.status.exists():
+        directory.require_run()
+    return ask(directory, timeout, command, **details)
+
+
+class Stderr(logging.Handler):
+    """Plain lines. While a live view is on, they go above it and progress is left to it."""
+
+    view: Any = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "shown_later", False) or (self.view and hasattr(record, "progress")):
+            return
+        text = ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+        try:
+            if self.view:
+                self.view.print(text)
+            else:
+                print(text, file=sys.stderr, flush=True)
+        except OSError:
+            pass  # a closed pipe or a full disk must not end the run

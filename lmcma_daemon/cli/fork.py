@@ -1,0 +1,30 @@
+import click
+
+from lmcma_daemon.storage.directory import RunDirectory
+
+from .common import directory_argument, say, set_option, state_argument
+
+
+@click.command("fork")
+@state_argument
+@directory_argument
+@set_option
+def command(state: str, directory: RunDirectory, sets: tuple[str, ...]) -> None:
+    """Make a new run from a state, with other settings, ready for `resume`.
+
+    \b
+    Examples:
+      lmcma fork runs/my runs/small --set resources.memory=256MiB
+      lmcma fork runs/my/snapshots/monday.h5 runs/again --set search.seed=2
+    """
+    from lmcma_daemon.durable.fork import fork
+    from lmcma_daemon.durable.reading import Source
+
+    run = fork(Source.at(state), directory, sets)
+    facts = run.facts()
+    say(
+        f"Forked at evaluation {facts['evaluations']:,}, with m = {facts['m']} "
+        f"({facts['directions']} filled). Start it with: lmcma resume {directory.path}"
+    )
+    if reason := run.stop_reason:
+        say(f"Its stop rule ({reason}) is met already: change it with --set there.")

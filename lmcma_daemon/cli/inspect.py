@@ -1,0 +1,34 @@
+import math
+from dataclasses import asdict
+
+import click
+
+from .common import echo_json, json_option, state_argument
+
+
+@click.command("inspect")
+@state_argument
+@click.option("--spectrum", is_flag=True, help="Add the eigenvalues of the learned covariance.")
+@json_option
+def command(state: str, spectrum: bool, as_json: bool) -> None:
+    """Show what is saved in a run directory, a state.h5 or a snapshot.
+
+    \b
+    Example:
+      lmcma inspect runs/my/snapshots/monday.h5 --spectrum
+    """
+    from lmcma_daemon.inspection.state import SavedState
+    from lmcma_daemon.inspection.summary import inspect
+    from lmcma_daemon.inspection.wording import as_lines, rows, spectrum_rows
+
+    report = inspect(state)
+    table = [("file", report["file"]), *rows(report)]
+    if report.get("snapshots"):
+        table.append(("snapshots", "\n".join(report["snapshots"])))
+    if spectrum:
+        with SavedState(state) as saved:
+            found = asdict(saved.spectrum())
+        table += spectrum_rows(found)
+        condition = found["condition"] if math.isfinite(found["condition"]) else None
+        report["spectrum"] = found | {"condition": condition}
+    echo_json(report) if as_json else click.echo(as_lines(table))

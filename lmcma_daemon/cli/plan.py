@@ -1,0 +1,42 @@
+from pathlib import Path
+
+import click
+
+from .common import config_argument, dir_option, directory_for, echo_json, json_option, set_option
+
+
+@click.command("plan")
+@config_argument
+@dir_option
+@set_option
+@json_option
+def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: bool) -> None:
+    """Show m, the population, memory and disk. Creates and evaluates nothing.
+
+    \b
+    Example:
+      lmcma plan my.toml --set resources.memory=512MiB
+    """
+    from lmcma_daemon.config import format_size
+    from lmcma_daemon.daemon.launch import Launch
+    from lmcma_daemon.inspection.wording import as_lines
+    from lmcma_daemon.memory import needs_measuring
+
+    plan = Launch(directory_for(config, where), config, list(sets)).preview()
+    report = plan.as_json()
+    if as_json:
+        return echo_json(report)
+    p, limit = plan.parameters, report["memory_limit_bytes"]
+    memory = format_size(plan.memory_bytes) + (f" of {format_size(limit)}" if limit else "")
+    table = [("search", f"n = {p.dimension:,}, m = {p.m}, population {p.population}")]
+    for label, total, parts in (
+        ("memory", memory, plan.parts),
+        ("disk", f"up to {format_size(plan.disk_bytes)}", plan.disk_parts),
+    ):
+        table.append((label, total))
+        table += [("", f"{format_size(size):>10}  {name}") for name, size in parts.items() if size]
+    table.append(("kernels", report["kernels"]))
+    if needs_measuring(plan.config) and not plan.measured_share:
+        note = "The first start measures the objective, so m may come out smaller."
+        table.append(("note", f"{note}\nSet objective.worker_memory to fix it now."))
+    click.echo(as_lines(table))

@@ -1,0 +1,36 @@
+import click
+
+from lmcma_daemon.storage.directory import RunDirectory
+
+from .common import directory_argument
+
+
+@click.command("repair")
+@directory_argument
+def command(directory: RunDirectory) -> None:
+    """Rebuild a damaged run from its snapshots and journal. Keeps the damaged files.
+
+    \b
+    Example:
+      lmcma repair runs/my
+    """
+    from lmcma_daemon.durable.repair import repair
+
+    report = repair(directory)
+    if not report.findings.damage:
+        return click.echo("Nothing is damaged, and nothing was changed.")
+    lines = list(report.findings.damage.values())
+    if report.rebuilt_from:
+        lines.append(f"Rebuilt the state from {report.rebuilt_from} and the journal.")
+    if report.kept_in:
+        lines.append(f"Kept in {report.kept_in}: {', '.join(report.moved)}.")
+    lines.append(f"The run stands at evaluation {report.evaluations:,}.")
+    losses = [f"{report.lost:,} later evaluations"] if report.lost else []
+    if report.may_have_lost_more:
+        losses.append("any values in the damaged part of the journal")
+    lines.append(
+        f"Lost: {', and '.join(losses)}. The run will evaluate the same points again."
+        if losses
+        else "No evaluation was lost."
+    )
+    click.echo("\n".join(lines))

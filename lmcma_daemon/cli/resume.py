@@ -1,0 +1,38 @@
+import click
+
+from lmcma_daemon.errors import InputError
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.lock import is_held
+
+from .common import ask_daemon, directory_argument, say, set_option, timeout_option
+
+
+@click.command("resume")
+@directory_argument
+@set_option
+@click.option("--foreground", is_flag=True, help="If a daemon is started, do not detach it.")
+@click.option("--here", is_flag=True, help="Start it on this host, though it last ran on another.")
+@timeout_option
+def command(
+    directory: RunDirectory, sets: tuple[str, ...], foreground: bool, here: bool, timeout: float
+) -> int:
+    """Wake a paused daemon, or start a dead one in the background.
+
+    \b
+    Examples:
+      lmcma resume runs/my
+      lmcma resume runs/my --set stop.max_evaluations=2e6
+    """
+    if not is_held(directory):
+        from .serving import serve
+
+        directory.require_run()
+        return serve(not foreground, directory=directory, sets=list(sets), any_host=here)
+    if sets:
+        raise InputError(
+            "--set applies at a start, and this daemon is alive. Edit its config file, which it "
+            "watches, or `lmcma stop` it first."
+        )
+    ask_daemon(directory, timeout, "resume")
+    say("Running.")
+    return 0

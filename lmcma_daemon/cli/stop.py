@@ -1,0 +1,20 @@
+import click
+
+from lmcma_daemon.storage.directory import RunDirectory
+
+from .common import ask_daemon, directory_argument, now_option, say, timeout_option
+
+
+@click.command("stop")
+@directory_argument
+@now_option
+@timeout_option
+def command(directory: RunDirectory, now: bool, timeout: float) -> None:
+    """Finish the evaluations in flight, commit, and end the daemon.
+
+    \b
+    Example:
+      lmcma stop runs/my --now
+    """
+    state = ask_daemon(directory, timeout, "stop", now=now)["state"]
+    say("Stopped. `lmcma resume` goes on." if state == "stopped" else f"The run has {state}.")

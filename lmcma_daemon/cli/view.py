@@ -1,0 +1,54 @@
+"""The live view of a run, on a terminal."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TextIO
+
+from rich.console import Console, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from lmcma_daemon.inspection.wording import rows
+
+_COLOURS = {"running": "green", "finished": "green", "failed": "red", "crashed": "red"}
+
+
+def can_draw(stream: TextIO) -> bool:
+    plain = os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb"
+    return stream.isatty() and not plain
+
+
+def render(report: dict[str, Any]) -> RenderableType:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="dim", no_wrap=True)
+    table.add_column(overflow="fold")
+    styles = {
+        "state": _COLOURS.get(report["state"], "yellow"),
+        "best value": "bold cyan",
+        "σ": "cyan",
+        "note": "yellow",
+    }
+    for label, text in rows(report):
+        table.add_row(label, Text(text, style=styles.get(label, "")))
+    return table
+
+
+class View:
+    """Redraws itself from `report` twice a second, on a thread of its own."""
+
+    def __init__(self, stream: TextIO, report: Callable[[], dict[str, Any]]) -> None:
+        self._live = Live(
+            console=Console(file=stream, highlight=False),
+            get_renderable=lambda: render(report()),
+            refresh_per_second=2,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        self._live.start(refresh=True)
+
+    def print(self, text: str) -> None:
+        self._live.console.print(Text(text), soft_wrap=True)
+
+    def close(self) -> None:
+        self._live.stop()

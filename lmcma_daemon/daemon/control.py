@@ -1,0 +1,107 @@
+"""Requests and replies: small JSON files, renamed into control/. No socket, so any host will do.
+
+A request names the daemon that it is meant for, so one left over from a crash does nothing.
+"""
+
+import contextlib
+import json
+import secrets
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from lmcma_daemon import errors
+from lmcma_daemon.errors import LmcmaError, LockError
+from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.lock import is_held
+from lmcma_daemon.storage.sealed import FORMAT_VERSION, Json
+from lmcma_daemon.storage.status_file import is_fresh, read_status
+
+_LARGEST = 1 << 16
+_KEEP_SECONDS = 3600.0
+
+
+def _send(path: Path, content: Json) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION} | content)
+    disk.save(path, text.encode(), durable=False)
+
+
+def _take(path: Path) -> Json | None:
+    try:
+        with path.open("rb") as file:
+            text = file.read(_LARGEST)
+        path.unlink()
+        content = json.loads(text)
+    except (OSError, ValueError):
+        return None
+    return content if isinstance(content, dict) else None
+
+
+def take_requests(directory: RunDirectory) -> Iterator[tuple[Path, Json]]:
+    """Each request, oldest first, with the path for its reply."""
+    for path in sorted(directory.control.glob("*")):
+        if path.suffix == ".request":
+            if request := _take(path):
+                yield path.with_suffix(".reply"), request
+        else:
+            with contextlib.suppress(OSError):
+                if time.time() - path.stat().st_mtime > _KEEP_SECONDS:
+                    path.unlink()
+
+
+def reply(path: Path, answer: Json | LmcmaError) -> None:
+    if isinstance(answer, LmcmaError):
+        answer = {"error": type(answer).__name__, "message": str(answer)}
+    with contextlib.suppress(LmcmaError):  # on a full disk, the client times out
+        _send(path, answer)
+
+
+def ask(directory: RunDirectory, timeout: float, command: str, **details: object) -> Json:
+    """Returns the reply, once the daemon has done the thing."""
+    deadline, refused_by = time.monotonic() + timeout, None
+    while is_held(directory):
+        status = read_status(directory)
+        if is_fresh(status) and not status.get("daemon"):
+            raise LockError(
+                f"{directory.path} is held by a Python program (process {status['pid']} on "
+                f"{status['host']}), which takes no commands. Use its LMCMA object, or end it."
+            )
+        if is_fresh(status) and status["daemon"] != refused_by:
+            request = {"daemon": status["daemon"], "command": command} | details
+            answer = _exchange(directory, request, deadline)
+            if "error" in answer:
+                raise getattr(errors, answer["error"], LmcmaError)(answer["message"])
+            if "stale" not in answer:
+                return answer
+            refused_by = status["daemon"]
+        if time.monotonic() > deadline:
+            raise LockError(f"No daemon answers in {directory.path}. See `lmcma status`.")
+        time.sleep(0.02)
+    raise LockError(f"No daemon is running in {directory.path}. `lmcma resume` starts one.")
+
+
+def _exchange(directory: RunDirectory, request: Json, deadline: float) -> Json:
+    path = directory.control / f"{time.time_ns()}-{secrets.token_hex(4)}.request"
+    with contextlib.suppress(OSError):
+        directory.control.mkdir(exist_ok=True)
+    _send(path, request)
+    pause, last_seen = 0.002, time.monotonic()
+    try:
+        # The listing makes a network file system look again.
+        while not (answer := next(map(_take, directory.control.glob(f"{path.stem}.reply")), None)):
+            now = time.monotonic()
+            if is_held(directory):
+                last_seen = now
+            elif now > last_seen + 2:  # a stopping daemon lets go first, and then replies
+                return {"stale": True}
+            if now > deadline:
+                fate = "it has been withdrawn" if path.exists() else "it is still at it"
+                raise LockError(
+                    f"The daemon did not finish `{request['command']}` in time; {fate}. "
+                    "See `lmcma status`, or give a longer --timeout."
+                )
+            time.sleep(pause := min(1.5 * pause, 0.1))
+    finally:
+        path.unlink(missing_ok=True)
+    return answer

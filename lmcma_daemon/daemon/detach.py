@@ -1,0 +1,41 @@
+"""Puts the daemon in the background. Until it is up, its errors still reach the terminal."""
+
+import os
+import sys
+
+
+class Detached:
+    def __init__(self, pipe: int) -> None:
+        self._pipe = pipe
+
+    def let_go(self) -> None:
+        """The command that started the daemon returns, with status 0."""
+        if self._pipe < 0:
+            return
+        sys.stderr.flush()
+        nowhere = os.open(os.devnull, os.O_RDWR)
+        for fd in (0, 1, 2):
+            os.dup2(nowhere, fd)
+        os.close(nowhere)
+        try:
+            os.write(self._pipe, b"!")
+        except BrokenPipeError:
+            pass  # the command was interrupted
+        finally:
+            os.close(self._pipe)
+            self._pipe = -1
+
+
+def detach() -> Detached | int:
+    """Returns in both processes: to the daemon its handle, and to the command its exit status."""
+    reader, writer = os.pipe()
+    if not (pid := os.fork()):
+        os.close(reader)
+        os.setsid()
+        return Detached(writer)
+    os.close(writer)
+    if os.read(reader, 1):
+        print(f"The daemon goes on in the background, as process {pid}.", file=sys.stderr)
+        return 0
+    status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    return status if status >= 0 else 128 - status

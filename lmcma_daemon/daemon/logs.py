@@ -1,0 +1,37 @@
+"""daemon.log, bounded in size, and the progress lines that go into it."""
+
+import logging
+import logging.handlers
+import time
+
+from lmcma_daemon.inspection.wording import progress_line
+from lmcma_daemon.memory import LOG_BYTES
+from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.sealed import Json
+
+log = logging.getLogger("lmcma_daemon")
+
+
+def open_log(directory: RunDirectory) -> None:
+    logging.raiseExceptions = False  # a full disk is reported once, by whatever needs it
+    with disk.explained(directory.log):
+        handler = logging.handlers.RotatingFileHandler(
+            directory.log, "a", LOG_BYTES, 1, encoding="utf-8", errors="backslashreplace"
+        )
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    log.addHandler(handler)
+
+
+class ProgressLines:
+    """Often at first, and at last once in five minutes."""
+
+    def __init__(self) -> None:
+        self._start, self._due, self._evaluations = time.monotonic(), 0.0, None
+
+    def offer(self, status: Json) -> None:
+        age = time.monotonic() - self._start
+        news = status.get("evaluations") not in (0, self._evaluations)
+        if status["state"] == "running" and news and age >= self._due:
+            self._due, self._evaluations = age + min(max(age / 5, 1.5), 300), status["evaluations"]
+            log.info("%s", progress_line(status), extra={"progress": True})

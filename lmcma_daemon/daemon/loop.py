@@ -1,0 +1,241 @@
+"""The daemon's main thread: start, go from generation to generation, pause, and end."""
+
+import ctypes
+import logging
+import resource
+import secrets
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+from lmcma_daemon.config import Config, Inputs, Objective, format_size
+from lmcma_daemon.core import Search
+from lmcma_daemon.core.kernels import KERNELS
+from lmcma_daemon.durable.heartbeat import Heartbeat
+from lmcma_daemon.durable.identity import space_of
+from lmcma_daemon.durable.opening import recover
+from lmcma_daemon.durable.pace import Pace
+from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable.starting import checked, create_new
+from lmcma_daemon.errors import LmcmaError
+from lmcma_daemon.memory import Plan, needs_measuring, plan_run, share_for
+from lmcma_daemon.objectives import Evaluator, source_digest
+from lmcma_daemon.storage.lock import Lock
+from lmcma_daemon.storage.sealed import Json
+
+from .generation import Probe, advance, all_failed
+from .launch import Launch
+from .logs import ProgressLines
+from .wishes import Wishes
+
+log = logging.getLogger("lmcma_daemon")
+
+
+class Daemon:
+    def __init__(self, launch: Launch, lock: Lock, plan: Plan, wishes: Wishes) -> None:
+        self.launch, self.lock, self.plan, self.wishes = launch, lock, plan, wishes
+        self.token = secrets.token_hex(8)
+        self.state = "starting"
+        self.error: str | None = None
+        self.run: Run | None = None
+        self.on_change: Callable[[], None] = lambda: None
+        self.heartbeat = Heartbeat(launch.directory, self._status)
+        self.closing = threading.Lock()
+        self._pace, self._lines = Pace(), ProgressLines()
+        self._settings: Objective = plan.config.objective
+        self._evaluator = self._new_evaluator()
+        self._earlier_seconds = 0.0  # in the objective, under evaluators since replaced
+
+    def _new_evaluator(self) -> Evaluator:
+        config, n = self.plan.config, self.plan.parameters.dimension
+        self._settings = config.objective
+        return Evaluator(
+            config.objective, n, maximize=config.problem.maximize, halt=self.wishes.halt
+        )
+
+    def _status(self, facts: Json) -> Json:
+        pausing = self.wishes.pause and self.state in ("starting", "running")
+        waited = self._earlier_seconds + self._evaluator.objective_seconds
+        status = self._pace.figures(facts, waited, self._evaluator.memory_now()) | {
+            "state": "pausing" if pausing else self.state,
+            "daemon": self.token,
+            "kernels": KERNELS,
+            "error": self.error,
+        }
+        self._lines.offer(facts | status)
+        return status
+
+    def _enter(self, state: str) -> None:
+        self.state = state
+        self.heartbeat.beat()
+        self.on_change()
+
+    def start(self, inputs: list[Inputs]) -> None:
+        """`inputs` holds those of a new run. It is emptied, so that their memory is freed."""
+        before = _peak()
+        self._evaluator.start()
+        probe = None
+        if inputs:
+            if needs_measuring(self.plan.config):
+                # The first generation uses no row of P, so its points are the same at any m.
+                p, space = self.plan.parameters, space_of(inputs[0])
+                probe = Probe(Search(replace(p, m=2), space))
+                share = self._measure(probe, before + self.plan.parts["vectors"])
+                if share is None:
+                    return
+                config = _seeded(self.plan.config, p.seed)
+                self.plan = plan_run(config, p.dimension, space, self.launch.directory.path, share)
+                del space
+            results = probe.results if probe else {}
+            del probe
+            with self.wishes.abortable():
+                create_new(self.lock, self.plan, inputs.pop())
+        else:
+            results = {}
+        with self.wishes.abortable():
+            run = recover(self.lock)
+        self._begin(run, results)
+
+    def _begin(self, run: Run, results: dict[int, float | None]) -> None:
+        notes, launch, digest = run.notes, self.launch, source_digest(self._settings)
+        if notes.source_digest and digest and digest != notes.source_digest:
+            log.warning(
+                "The objective's file has been edited since the last start. If its values have "
+                "changed, the best one so far is stale: `lmcma fork` to the new file clears it."
+            )
+        notes.source_digest, notes.sets = digest, launch.sets
+        notes.source = str(launch.source) if launch.source else None
+        run.begin(self.plan, results)
+        self.run = self.heartbeat.run = run
+        facts = run.facts()
+        log.info(
+            "%s in %s: n = %s, m = %d, population %d, seed %d, planned memory %s.",
+            f"Going on from evaluation {facts['evaluations']:,}"
+            if notes.starts > 1
+            else "Starting",
+            *(launch.directory.path, f"{facts['dimension']:,}", facts["m"], facts["population"]),
+            *(facts["seed"], format_size(self.plan.memory_bytes)),
+        )
+        if KERNELS != "c":
+            log.warning(
+                "This is the slow path: the C kernels are not in use, so NumPy computes the same "
+                "results several times more slowly. Install a C compiler, then reinstall."
+            )
+        self._enter("running")
+
+    def _measure(self, probe: Probe, own_bytes: int) -> int | None:
+        """A worker's share of the memory. None if the daemon was told to end meanwhile."""
+        log.info("Measuring the objective's memory on one evaluation; worker_memory skips this.")
+        while probe.pending:
+            if self.wishes.halt.level and not self._attend():
+                return None
+            self._evaluator.evaluate(probe)
+        if not probe.succeeded:
+            raise all_failed(self._evaluator.last_failure)
+        in_workers = self._settings.local_workers
+        return share_for(self._evaluator.worker_peak() if in_workers else _peak() - own_bytes)
+
+    def work(self) -> None:
+        """Until a stop rule is met or the daemon is told to end."""
+        run, halt = self.run, self.wishes.halt
+        if not run:
+            return
+        self._measure_late(run)
+        while not run.stop_reason:
+            if halt.level and not self._attend():
+                return
+            advance(run, self._evaluator)
+
+    def _measure_late(self, run: Run) -> None:
+        """After a fork to another objective, or when a limit is set for the first time."""
+        plan = self.plan
+        if needs_measuring(plan.config) and not plan.measured_share and run.pending:
+            probe = Probe(run.search)
+            share = self._measure(probe, plan.memory_bytes - plan.parts["workers"])
+            for index, value in probe.results.items() if share else ():
+                run.record(index, value)
+            self.adopt(checked(replace(plan, measured_share=share)))
+        self._share_out()
+
+    def _share_out(self) -> None:
+        config = self.plan.config
+        if config.resources.memory or config.objective.worker_memory:
+            self._evaluator.worker_share = self.plan.worker_share
+
+    def adopt(self, plan: Plan) -> None:
+        """New live settings, from any thread."""
+        assert self.run
+        self.run.adopt(plan)
+        self.plan = plan
+        self._share_out()
+        if plan.config.objective != self._settings or self.run.stop_reason:
+            self.wishes.interrupt()
+
+    def _attend(self) -> bool:
+        """Do what the halt was raised for. False if that is to end."""
+        wishes = self.wishes
+        wishes.halt.clear()
+        if wishes.pause and wishes.exit_status is None:
+            self._pause()
+        if self.plan.config.objective != self._settings:
+            self._evaluator.close()
+            self._earlier_seconds += self._evaluator.objective_seconds
+            self._evaluator = self._new_evaluator()
+            self._share_out()
+        if self.run and self.run.stop_reason:
+            wishes.halt.request(wishes.halt.DRAIN)
+            return False
+        return wishes.exit_status is None
+
+    def _pause(self) -> None:
+        wishes, run, state = self.wishes, self.run, self.state
+        self._evaluator.close()
+        if run:
+            with run.mutex:
+                run.course.run_clock(False)
+                run.commit()
+        self.give_back()
+        log.info("Paused.")
+        self._enter("paused")
+        while wishes.pause and wishes.exit_status is None:
+            wishes.halt.wait(1.0)
+            wishes.halt.clear()
+        if run:
+            run.course.run_clock(True)
+        if wishes.exit_status is None:
+            log.info("Resumed.")
+            self._enter(state)
+
+    def give_back(self) -> None:
+        if self.run:
+            self.run.release()
+        with suppress(AttributeError):  # glibc alone has it
+            ctypes.CDLL(None).malloc_trim(0)
+
+    def close(self, error: BaseException | None = None, stuck: bool = False) -> None:
+        """Commit and say so. `stuck`: the main thread will not come back from the objective."""
+        run = self.run
+        self.state = "failed" if error else "finished" if run and run.stop_reason else "stopped"
+        try:
+            if run:
+                run.close(self.state)
+        except LmcmaError as failure:
+            self.state = "failed"
+            if not error:
+                error = failure
+                raise
+        finally:
+            if not stuck:
+                self._evaluator.close()
+            self.error = str(error) if error else None
+            self.heartbeat.stop()
+            self.heartbeat.beat()
+
+
+def _peak() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def _seeded(config: Config, seed: int) -> Config:
+    return replace(config, search=replace(config.search, seed=seed))

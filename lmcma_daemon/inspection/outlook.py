@@ -1,0 +1,83 @@
+"""From a status: how far the nearest stop rule is, and whether the run is stalling."""
+
+import math
+
+from lmcma_daemon.storage.sealed import Json
+
+_STALL = 1e-4  # a gain below this share of the best value, over the last third of the run
+_YOUNG = 60  # generations, before which nothing counts as a stall
+
+
+def outlook(status: Json) -> Json:
+    rules = _rules(status) if status.get("evaluations") is not None else []
+    timed = [rule for rule in rules if rule[2] is not None]
+    nearest = (
+        min(timed, key=lambda rule: rule[2] or 0.0)
+        if timed
+        else max(rules, key=lambda rule: rule[1], default=(None, None, None))
+    )
+    for rule in rules:
+        if rule[0] == status.get("stop_reason"):
+            nearest = rule[0], 1.0, None
+    keys = "next_stop", "progress", "seconds_left"
+    return dict(zip(keys, nearest, strict=True)) | {"advice": _advice(status)}
+
+
+def _trend(status: Json) -> list[tuple[float, float, float]]:
+    """Evaluations, cost and σ."""
+    sign = -1 if status.get("maximize") else 1
+    rows = [row for row in status.get("trend", []) if None not in row]
+    return [(evaluations, sign * best, sigma) for evaluations, best, sigma in rows]
+
+
+def _rules(status: Json) -> list[tuple[str, float, float | None]]:
+    """Each rule's name, the share done, and the seconds left."""
+    stop, rate = status["stop"], status.get("evaluations_per_second")
+    rules = []
+    for name, done, per_second in (
+        ("max_evaluations", status["evaluations"], rate),
+        ("max_generations", status["generation"], rate and rate / status["population"]),
+        ("max_time", status["running_seconds"], status["state"] == "running"),
+    ):
+        if limit := stop.get(name):
+            left = max(0.0, limit - done) / per_second if per_second else None
+            rules.append((name, min(done / limit, 1.0), left))
+    if "target" in stop and (trend := _trend(status)):
+        target = stop["target"] * (-1 if status["maximize"] else 1)
+        points = [trend[0], trend[2 * len(trend) // 3], trend[-1]]
+        # Toward a small positive target, progress is even on a logarithmic scale.
+        first, earlier, now = (
+            math.log(max(cost, target)) - math.log(target) if target > 0 else max(cost - target, 0)
+            for _, cost, _ in points
+        )
+        left = None
+        if rate and earlier > now:
+            left = now / (earlier - now) * (points[2][0] - points[1][0]) / rate
+        share = 1 - now / first if 0 < first < math.inf else float(not now)
+        rules.append(("target", share, left if left is None or math.isfinite(left) else None))
+    return rules
+
+
+def _advice(status: Json) -> str | None:
+    if status.get("stop_reason") or status.get("evaluations") is None:
+        return None
+    if status["failures"] > max(status["evaluations"] / 5, 10):
+        return (
+            "Over a fifth of the evaluations have failed. The first of each kind is in daemon.log."
+        )
+    trend = _trend(status)
+    if status["generation"] < _YOUNG or len(trend) < 3 or status["noisy"]:
+        return None
+    (then, cost_then, sigma_then), (now, cost, sigma) = trend[2 * len(trend) // 3], trend[-1]
+    if cost_then - cost > _STALL * abs(cost):
+        return None
+    stall = f"Stalling: the best value has hardly moved in {now - then:,.0f} evaluations"
+    if sigma < sigma_then / 100:
+        return (
+            f"{stall}, and σ is collapsing. The search has converged, or the objective is noisy: "
+            "then fork with search.noisy=true and a fresh problem.sigma0."
+        )
+    return (
+        f"{stall}. Try a fork with search.learn_scales=true (badly scaled variables), "
+        "search.max_restarts=5 (local minima) or more memory."
+    )

@@ -1,0 +1,91 @@
+"""One picture of a run: its values, σ, the spectrum, and the ages of the directions."""
+
+import importlib.util
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lmcma_daemon.core.kernels.reference import Floats
+from lmcma_daemon.errors import missing_extra
+from lmcma_daemon.storage import disk
+
+from .export import check_output
+from .spectrum import Spectrum
+from .state import SavedState
+from .wording import number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_HUGE = 1e150  # matplotlib's own arithmetic overflows not far beyond
+
+
+def plot(path: str, out: Path) -> None:
+    ending = check_output(out, ".png", ".svg", ".pdf")
+    if not importlib.util.find_spec("matplotlib"):
+        raise missing_extra("plot", "`lmcma plot`")
+    with SavedState(path) as state:
+        spectrum = state.spectrum()
+    # Only now, with the rows freed, is there room for matplotlib within the run's limit.
+    picture = io.BytesIO()
+    draw(state, spectrum).savefig(picture, format=ending[1:], dpi=110)
+    disk.save(out, picture.getvalue())
+
+
+def draw(state: SavedState, spectrum: Spectrum) -> "Figure":
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import EngFormatter, MaxNLocator
+
+    figure = Figure(figsize=(10, 6.4), layout="constrained")
+    figure.suptitle(
+        f"n = {state.dimension:,}, m = {state.m}: best value {number(state.best_value)} "
+        f"after {state.evaluations:,} evaluations"
+    )
+    (values, sigma), (eigenvalues, ages) = figure.subplots(2, 2)
+    history = state.history
+    evaluations, dot = history["evaluations"], "." if len(history["sigma"]) < 30 else ""
+    shown = {key: np.where(np.abs(y) < _HUGE, y, np.nan) for key, y in history.items()}
+    _scale(values, np.concatenate([shown["best_value"], shown["median_value"]]))
+    values.plot(evaluations, shown["median_value"], f"C1{dot}-", lw=1, label="median")
+    values.plot(evaluations, shown["best_value"], f"C0{dot}-", label="best so far")
+    values.set(title="Objective value")
+    _scale(sigma, shown["sigma"])
+    sigma.plot(evaluations, shown["sigma"], f"C2{dot}-")
+    sigma.set(title="Step size σ")
+    restarts = evaluations[np.diff(history["restarts"], prepend=0) > 0]
+    for axes in (values, sigma):
+        axes.set(xlabel="evaluations")
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        for k, at in enumerate(restarts):
+            axes.axvline(at, color="0.4", ls=":", lw=1, label=None if k else "restart")
+    values.legend()
+
+    eigenvalues.semilogy(range(1, len(spectrum.eigenvalues) + 1), spectrum.eigenvalues, "C3.-")
+    if spectrum.bulk_count:
+        label = f"the other {spectrum.bulk_count:,}"
+        eigenvalues.axhline(spectrum.bulk, color="0.4", ls="--", lw=1, label=label)
+        eigenvalues.legend()
+    eigenvalues.set(title="Eigenvalues of the learned covariance", xlabel="rank")
+    ages.bar(range(1, len(state.ages) + 1), state.ages, color="C4")
+    ages.set(title="Ages of the directions", xlabel="oldest to newest", ylabel="generations")
+    for axes in (eigenvalues, ages):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for axes in figure.axes:
+        axes.grid(alpha=0.25)
+    return figure
+
+
+def _scale(axes: "Axes", values: Floats) -> None:
+    """Logarithmic where the values span decades, with a linear stretch for zero and its signs."""
+    values = values[np.isfinite(values)]
+    sizes = np.abs(values[values != 0])
+    if not sizes.size or sizes.max() < 50 * sizes.min():
+        return
+    if values.min() > 0:
+        axes.set_yscale("log")
+    else:
+        linear = max(sizes.min(), sizes.max() * 1e-30)
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(linear)))

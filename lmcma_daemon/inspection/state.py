@@ -1,0 +1,104 @@
+"""open_state: a run or a snapshot as arrays, without the daemon or the objective."""
+
+import os
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from lmcma_daemon.config import to_table
+from lmcma_daemon.core.kernels.reference import Floats, Ints
+from lmcma_daemon.durable.course import Course
+from lmcma_daemon.durable.history import COLUMNS
+from lmcma_daemon.durable.reading import Source, load
+from lmcma_daemon.errors import InputError
+
+from .spectrum import Spectrum, spectrum
+
+
+class SavedState:
+    """The latest state at the time of opening. It does not change if the run goes on.
+
+    A run directory's rows are copied into memory, which takes as much as the run does. A
+    snapshot's are mapped.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], rows: bool = True) -> None:
+        reading, course = load(Source.at(path), rows)
+        self._loaded: Course | None = course
+        self._release = reading.release
+        search, facts = course.search, reading.tally.facts(reading.identity, reading.notes)
+        self.dimension: int = facts["dimension"]
+        self.m: int = facts["m"]
+        self.population: int = facts["population"]
+        self.generation: int = facts["generation"]
+        self.evaluations: int = facts["evaluations"]
+        self.failures: int = facts["failures"]
+        self.restarts: int = facts["restarts"]
+        self.seed: int = facts["seed"]
+        self.stop_reason: str | None = facts["stop_reason"]
+        self.sigma: float = search.state.sigma
+        self.best_value: float = search.best_value  #: infinite until there is a finite value
+        self.config: dict[str, Any] = to_table(reading.config)
+        #: A column for each name in history.csv.
+        self.history: dict[str, Floats] = dict(zip(COLUMNS, course.history().T, strict=True))
+        #: Of each direction in generations, oldest first.
+        self.ages: Ints = self.generation - search.state.born[: search.state.directions]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Free the vectors and the rows. Arrays that you have taken stay valid."""
+        self._loaded = None
+
+    @property
+    def _course(self) -> Course:
+        if self._loaded is None:
+            raise InputError("This state is closed. Take its arrays inside the `with` block.")
+        return self._loaded
+
+    @cached_property
+    def best_x(self) -> Floats:
+        return self._course.search.best_x
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self._course.search.mean
+
+    @cached_property
+    def P(self) -> Floats:
+        """The directions, oldest first. Read-only."""
+        search = self._course.search
+        P, slots = search.rows.P, search.directions.slots
+        for age in range(len(slots)):  # in place: a sorted copy would not fit in the limit
+            if (slot := slots[age]) != age:
+                P[[age, slot]] = P[[slot, age]]
+                slots[slots == age], slots[age] = slot, age
+        return _read_only(P[: len(slots)])
+
+    @cached_property
+    def V(self) -> Floats:
+        """The paper's inverse vectors, oldest first. Read-only."""
+        search = self._course.search
+        return _read_only(search.rows.V[: search.state.directions])
+
+    def spectrum(self) -> Spectrum:
+        """The eigenvalues of the learned covariance, in units of σ² and each variable's scale."""
+        search = self._course.search
+        slots = search.directions.slots
+        return spectrum(search.rows.P, slots, search.parameters.c_1, touched=self._release)
+
+
+def _read_only(array: Floats) -> Floats:
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def open_state(path: str | os.PathLike[str]) -> SavedState:
+    """Read a run directory (live or not), its state.h5, or a snapshot. It writes nothing."""
+    return SavedState(path)

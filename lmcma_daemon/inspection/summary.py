@@ -1,0 +1,69 @@
+"""What `status` and `inspect` report. Neither touches a row of P or V."""
+
+import time
+
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.lock import is_held
+from lmcma_daemon.storage.sealed import FORMAT_VERSION, Json
+from lmcma_daemon.storage.status_file import ACTIVE, is_fresh, read_status, this_host
+
+from .outlook import outlook
+
+_ALWAYS = (
+    "state dimension m directions population generation evaluations failures restarts starts "
+    "best_value sigma stop_reason seed pid host kernels memory_limit_bytes memory_planned_bytes "
+    "disk_bytes memory_bytes evaluations_per_second objective_share error"
+)
+
+
+def _saved(path: object) -> Json:
+    # Imported here: the status of a live run needs none of it.
+    from lmcma_daemon.durable.reading import Reading, Source
+
+    reading = Reading.of(Source.at(str(path)))
+    facts = reading.tally.facts(reading.identity, reading.notes)
+    return facts | {"format_version": reading.commit.container.header["format_version"]}
+
+
+def _writer(directory: RunDirectory, facts: Json) -> Json:
+    """The state of the run's writer, which the commit alone cannot tell."""
+    held, beat = is_held(directory), read_status(directory)
+    who = {key: beat.get(key) for key in ("kernels", "error")}
+    if held:
+        silent = beat.get("state") in ACTIVE and not is_fresh(beat)
+        state = beat["state"] if is_fresh(beat) else "unreachable" if silent else "starting"
+        return who | {"state": state, "pid": beat.get("pid"), "host": beat.get("host")}
+    if beat.get("state") == "failed" and beat["heartbeat"] >= facts.get("committed_at", 0):
+        return who | {"state": "failed"}
+    if facts.get("state", "starting") in ACTIVE:
+        here = facts.get("host", beat.get("host")) in (this_host(), None)
+        return who | {"state": "crashed" if here else "unreachable"}
+    return who
+
+
+def status(directory: RunDirectory) -> Json:
+    beat = read_status(directory)
+    if is_fresh(beat) and "evaluations" in beat and is_held(directory):
+        report = beat
+    elif beat and not directory.holds_run():
+        report = beat | {"pid": None} | _writer(directory, {})
+    else:
+        report = _saved(directory.path)
+        report |= _writer(directory, report) | {"trend": beat.get("trend", [])}
+    report = dict.fromkeys(_ALWAYS.split()) | report | {"directory": str(directory.path)}
+    if committed := report.get("committed_at"):
+        report["commit_age_seconds"] = max(0.0, time.time() - committed)
+    report.pop("daemon", None)
+    return report | outlook(report) | {"format_version": FORMAT_VERSION}
+
+
+def inspect(path: str) -> Json:
+    from lmcma_daemon.durable.reading import Source
+
+    source = Source.at(path)
+    report = dict.fromkeys(_ALWAYS.split()) | _saved(path) | {"file": str(source.file)}
+    if directory := source.directory:
+        names = sorted(file.name for file in directory.snapshots.glob("*.h5"))
+        return report | _writer(directory, report) | {"snapshots": names}
+    # A file on its own is not going anywhere.
+    return report | {"state": "finished" if report["stop_reason"] else "stopped"}
