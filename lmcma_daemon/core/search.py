@@ -79,7 +79,6 @@ class Search:
             s.scales[:] = self.space.scales
         s.sigma, s.success, s.step = self.space.sigma0, 0.0, 0.0
         s.directions, s.restarted_at, s.flat_for, s.ended = 0, s.generation, 0, ""
-        s.lowest_median, s.lowest_at = math.inf, 0
 
     def _size_population(self) -> None:
         p, s = self.parameters, self.state
@@ -105,7 +104,7 @@ class Search:
         pairs = words, self._depths, self._coefs
         n = self.parameters.dimension
         kernels.project(*pairs, self._limits, self.rows.V, known.b, known.a, n, self.threads)
-        if self._radii is not None:
+        if self._radii is not None and step_size.probing(s):
             self._coefs *= self._radii
         if self.space.bounded and self._scales is not None:
             lag = LAG * max(1.0, math.sqrt(n) / self._mu_w) * s.sigma
@@ -184,7 +183,7 @@ class Search:
         if best < s.best_cost:
             s.best_cost = best
             self.fill(winner, s.best_x)
-        if s.median_cost < s.lowest_median:
+        if s.median_cost < s.lowest_median or not s.has_previous:
             s.lowest_median, s.lowest_at = s.median_cost, t
         # In a corner of the box every candidate folds onto its mirror, and the mean would stay.
         if (p.noisy or self.space.bounded) and not self._net.any():
@@ -201,7 +200,7 @@ class Search:
 
         if p.noisy:
             change = step_size.cumulation(p, s, drawn[0], self._net, self._mu_w, self.threads)
-            change += step_size.correction(s, self._now)
+            change += step_size.correction(s, self._now, best)
         else:
             change = step_size.success_rule(p, s, rank_gain, size)
         s.sigma = min(s.sigma * exp(max(-50.0, min(change / p.d_sigma, 50.0))), sys.float_info.max)
@@ -217,6 +216,8 @@ class Search:
         self._drawn = None
 
         s.ended = ending(p, s, self.space.sigma0)
+        if s.ended:
+            s.lowest_median = math.inf  # so that a fork from here is given its own time
         if s.ended and s.restarts < p.max_restarts:
             s.restarts += 1
             self._initialize()
