@@ -25,12 +25,14 @@ def command(directory: RunDirectory) -> None:
     if report.kept_in:
         lines.append(f"Kept in {report.kept_in}: {', '.join(report.moved)}.")
     lines.append(f"The run stands at evaluation {report.evaluations:,}.")
-    losses = [f"{report.lost:,} later evaluations"] if report.lost else []
-    if report.may_have_lost_more:
-        losses.append("any values in the damaged part of the journal")
-    lines.append(
-        f"Lost: {', and '.join(losses)}. The run will evaluate the same points again."
-        if losses
-        else "No evaluation was lost."
-    )
+    count = f"{report.lost:,} later evaluation{'s' * (report.lost != 1)}"
+    if report.exact and not report.lost:
+        lines.append("No evaluation was lost.")
+    elif report.exact:
+        lines.append(f"Lost: {count}. The run will evaluate the same points again.")
+    else:
+        lines.append(
+            f"Lost: {f'at least {count}' if report.lost else 'any later evaluations'}; the damage "
+            "hides how far the run had come. It will evaluate the same points again."
+        )
     click.echo("\n".join(lines))

@@ -17,7 +17,7 @@ from lmcma_daemon.core.state import FAILED
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.storage.commit import Commit
 from lmcma_daemon.storage.layout import Shapes
-from lmcma_daemon.storage.segment import FAILURE, RETRY, TOLD, VALUE, Position, Record
+from lmcma_daemon.storage.segment import RETRY, TOLD, VALUE, Position, Record
 from lmcma_daemon.storage.state_file import StateFile
 
 from . import history
@@ -75,14 +75,14 @@ class Course:
         return stop_reason(stop, self.search.state, self.search.space.sign, self.seconds)
 
     def replay(self, records: Iterable[Record]) -> int:
-        """Returns how many values could not be used, which only a damaged journal gives."""
+        """Returns how many records could not be used, which only a damaged journal gives."""
         search, state, lost = self.search, self.search.state, 0
         for kind, _, index, generation, seconds, value in records:
             ahead = (generation - state.generation) % 2**32
             if ahead == 1 and not search.pending:  # only the record of the tell is gone
                 self.tell()
             elif ahead or (kind == TOLD and search.pending):
-                lost += kind in (VALUE, FAILURE)
+                lost += 1
                 continue
             self._seconds = max(self._seconds, seconds)
             if kind == RETRY:

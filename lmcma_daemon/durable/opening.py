@@ -107,7 +107,8 @@ def settle(directory: RunDirectory) -> None:
     """Before any write: make durable all that a killed writer left in the page cache."""
     for number in numbers_in(directory.journal):
         disk.settle(path_of(directory.journal, number))
-    disk.settle(directory.state)
+    if directory.state.exists():
+        disk.settle(directory.state)
     for folder in (directory.journal, directory.snapshots, directory.path, directory.path.parent):
         if folder.is_dir():
             with contextlib.suppress(InputError):

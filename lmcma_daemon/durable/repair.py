@@ -13,12 +13,15 @@ from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.container import Container
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.journal import create_segment, segment_bytes
-from lmcma_daemon.storage.lock import Lock
-from lmcma_daemon.storage.segment import Scan, numbers_in, path_of, read_header, salvage
+from lmcma_daemon.storage.lock import Lock, share_with_readers
+from lmcma_daemon.storage.salvage import salvage
+from lmcma_daemon.storage.segment import numbers_in, path_of, read_header
+from lmcma_daemon.storage.status_file import read_status
 
 from . import copies
 from .course import read_state
 from .identity import Identity, Notes
+from .loss import Count, Landmark, usable
 from .opening import recover, restore, settle, transplant, writing_state
 from .reading import Source, stored_rows
 from .verify import Findings, check_journal, verify
@@ -30,12 +33,13 @@ class Report:
     rebuilt_from: Path | None = None
     kept_in: Path | None = None
     evaluations: int = 0  # that the run has now
-    lost: int = 0  # evaluations that are known to have finished, and must be done again
-    may_have_lost_more: bool = False  # the journal's end is damaged or missing
+    lost: int = 0  # evaluations that had finished, and must be done again
+    exact: bool = True  # or else `lost` is a lower bound
     moved: list[str] = field(default_factory=list)
 
 
 def repair(directory: RunDirectory) -> Report:
+    """It may be killed at any point, and run again."""
     directory.require_run()
     with Lock(directory) as lock:
         report = Report(verify(Source(directory.state, directory)))
@@ -43,32 +47,43 @@ def repair(directory: RunDirectory) -> Report:
         if not damage:
             return report
         for folder in (directory.journal, directory.snapshots):
-            disk.make_directory(folder)
-        reached = _rebuild_state(directory, report) if directory.state in damage else 0
-        _restart_journal(directory, report)
+            if not folder.is_dir():
+                disk.make_directory(folder)
+        settle(directory)
+        landmarks = _rebuild_state(directory, report) if directory.state in damage else []
+        reached = _restart_journal(directory, report, landmarks)
         for path in damage.keys() - {directory.state, directory.journal}:
             _set_aside(directory, path, report)
+        disk.remove(directory.status, durable=False)  # its figures may no longer be the run's
         run = recover(lock)
         try:
-            report.evaluations = run.facts()["evaluations"]
-            report.lost = max(report.lost, reached - report.evaluations)
+            report.evaluations, report.exact = run.facts()["evaluations"], reached.exact
+            report.lost = max(0, reached.evaluations - report.evaluations)
             if not directory.config.exists():
                 copies.write_config(directory, run.config)
             run.automatic_snapshot()
         finally:
-            run.close("stopped")
+            run.close("finished" if run.stop_reason else "stopped")
         return report
 
 
-def _set_aside(directory: RunDirectory, path: Path, report: Report) -> None:
+def _keep(directory: RunDirectory, path: Path, report: Report) -> None:
     if not path.exists():
         return
     if not report.kept_in:
         folders = (directory.damaged / str(k) for k in itertools.count(1))
         report.kept_in = next(folder for folder in folders if not folder.exists())
         disk.make_directory(report.kept_in)
-    disk.move(path, report.kept_in / path.name)
-    report.moved.append(path.name)
+    name = path.name
+    while name in report.moved:  # a snapshot may be called state.h5
+        name = f"{path.parent.name}-{name}"
+    disk.keep_as(path, report.kept_in / name)
+    report.moved.append(name)
+
+
+def _set_aside(directory: RunDirectory, path: Path, report: Report) -> None:
+    _keep(directory, path, report)
+    disk.remove(path)
 
 
 def _candidates(directory: RunDirectory, files: contextlib.ExitStack) -> Iterator[Commit]:
@@ -76,6 +91,11 @@ def _candidates(directory: RunDirectory, files: contextlib.ExitStack) -> Iterato
     for path in (directory.state, *sorted(directory.snapshots.glob("*.h5"))):
         with contextlib.suppress(DamageError):
             yield from commits(Container.open(files.enter_context(disk.File(path))))
+
+
+def _run_sum(commit: Commit) -> object:
+    """The same for every file of one run, and known even if the dataset is damaged."""
+    return commit.container.datasets["run"]["checksum"]
 
 
 def _journal_owner(directory: RunDirectory, run_id: int) -> bool:
@@ -88,8 +108,8 @@ def _journal_owner(directory: RunDirectory, run_id: int) -> bool:
     return False
 
 
-def _rebuild_state(directory: RunDirectory, report: Report) -> int:
-    """From the latest commit whose data is whole. Returns the most evaluations that any claims."""
+def _rebuild_state(directory: RunDirectory, report: Report) -> list[Landmark]:
+    """From the latest commit whose data is whole. Returns what the others show of the run."""
     with contextlib.ExitStack() as files:
         found = list(_candidates(directory, files))
         whole = []
@@ -109,7 +129,7 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> int:
             )
         identity = Identity.of(base)
         # The settings come from the newest record, which may be intact where its data is not.
-        own = [c for c in found if not c.is_snapshot or c is base]
+        own = [commit for commit in found if _run_sum(commit) == _run_sum(base)]
         notes = Notes(**max(own, key=lambda c: c.record["notes"]["committed_at"]).record["notes"])
         notes.closed = False
         space, (state, table) = identity.space(base), read_state(base, identity.parameters)
@@ -117,31 +137,49 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> int:
         seconds = base.record["notes"]["seconds"]
         populate = transplant(identity, space, state, table, seconds, rows)
         with writing_state(directory, identity, space, notes, base.position, populate):
-            _set_aside(directory, directory.state, report)
-        report.rebuilt_from = base.path
-        return max(int(commit.record["scalars"]["evaluations"]) for commit in own)
+            _keep(directory, directory.state, report)  # and in place, until it is replaced
+        report.rebuilt_from, landmarks = base.path, []
+        for commit in own:
+            with contextlib.suppress(DamageError):
+                landmarks.append(Landmark.of(commit, identity))
+        return landmarks
 
 
-def _restart_journal(directory: RunDirectory, report: Report) -> None:
-    """If the journal is damaged: commit what can be replayed of it, at the start of a new one."""
-    settle(directory)
+def _restart_journal(directory: RunDirectory, report: Report, landmarks: list[Landmark]) -> Count:
+    """If the journal is damaged: commit what can be replayed of it, at the start of a new one.
+
+    Returns how far the run had come, if that may be further than it is now.
+    """
     with disk.File(directory.state, os.O_RDWR) as file:
+        share_with_readers(file)
         commit = newest_commit(file)
         identity, notes = Identity.of(commit), Notes(**commit.record["notes"])
         run_id, folder = identity.run_id, directory.journal
-        report.findings.attempt(folder, check_journal, directory, run_id, commit.position[0])
+        marks = [*landmarks, Landmark.of(commit, identity)]
+        last = max(marks, key=lambda mark: (mark.position, mark.final))
+        for needed in {commit.position, last.position}:
+            report.findings.attempt(folder, check_journal, directory, run_id, needed)
         if folder not in report.findings.damage:
-            return
+            return Count(0, True)
+        reached = last.reached(salvage(folder, run_id, last.position), identity.parameters)
+        if not reached.exact:
+            reached = Count(max(reached.evaluations, _last_reported(directory)), False)
         course, store = restore(commit, identity)
-        report.lost = course.replay(salvage(folder, run_id, commit.position))
-        tail = Findings()
-        tail.attempt(folder, list, Scan(folder, run_id, commit.position))
-        report.may_have_lost_more = bool(tail.damage) and not notes.closed
+        course.replay(usable(salvage(folder, run_id, commit.position), course.search))
         old = numbers_in(folder)
-        number = max([*old, commit.position[0]]) + 2  # a gap, so that it never follows the old
+        number = max([*old, last.position[0]]) + 2  # a gap, so that it never follows the old
         size = segment_bytes(identity.config_in_force(notes).resources.journal_limit, 2, 0)
         create_segment(folder, run_id, number, size)
         course.commit(store, notes, (number, 0))
         store.release()
     for stale in old:
         _set_aside(directory, path_of(folder, stale), report)
+    return reached
+
+
+def _last_reported(directory: RunDirectory) -> int:
+    """Evaluations by the last heartbeat, less the failures that may have been withdrawn since."""
+    status = read_status(directory)
+    if "evaluations" not in status:
+        return 0
+    return int(status["evaluations"] - min(status["failures"], status["population"]))

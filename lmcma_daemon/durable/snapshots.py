@@ -11,6 +11,7 @@ from lmcma_daemon.storage.commit import Commit, newest_commit
 from lmcma_daemon.storage.container import text_array
 from lmcma_daemon.storage.directory import AUTOMATIC, RunDirectory
 from lmcma_daemon.storage.sealed import Json
+from lmcma_daemon.storage.segment import path_of
 from lmcma_daemon.storage.snapshot import write_snapshot
 
 from .course import Course
@@ -63,16 +64,17 @@ def write(
 def rotate(directory: RunDirectory, newest: Path, keep: int) -> None:
     others = [path for path in directory.automatic_snapshots() if path != newest]
     for path in others[: max(0, len(others) - keep + 1)]:
-        disk.remove(path)
+        disk.remove(path, durable=False)
 
 
 def newest_automatic(directory: RunDirectory, run_id: int) -> tuple[int, float] | None:
-    """The journal segment and the running time at which it was taken."""
+    """The journal segment and the running time at which it was taken, if the journal goes on."""
     for path in directory.automatic_snapshots()[-1:]:
         try:
             with disk.File(path) as file:
                 commit = newest_commit(file)
-                if commit.run()["run_id"] == run_id:
+                followed = path_of(directory.journal, commit.position[0]).exists()
+                if followed and commit.run()["run_id"] == run_id:
                     return commit.position[0], commit.record["notes"]["seconds"]
         except DamageError:
             break

@@ -8,7 +8,7 @@ from lmcma_daemon.errors import DamageError
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.segment import Scan, numbers_in, path_of
+from lmcma_daemon.storage.segment import Position, Scan, numbers_in, path_of
 
 from .copies import check_config
 from .identity import Identity
@@ -43,19 +43,23 @@ def check_snapshot(path: Path) -> None:
             raise
 
 
-def check_journal(directory: RunDirectory, run_id: int, needed_from: int) -> None:
-    numbers = numbers_in(directory.journal)
-    first = min([*numbers, needed_from])
-    scan = Scan(directory.journal, run_id, (first, 0))
-    try:
-        for _ in scan:
-            pass
-    except DamageError:
-        if first == needed_from or path_of(directory.journal, first).exists():
-            raise
-        return check_journal(directory, run_id, max(needed_from, first + 1))  # trimmed meanwhile
-    if numbers and scan.end[0] < numbers[-1]:
-        raise DamageError(f"{path_of(directory.journal, scan.end[0] + 1)} is missing.")
+def check_journal(directory: RunDirectory, run_id: int, needed: Position) -> None:
+    """Every segment, the oldest of which a live writer may be deleting."""
+    folder = directory.journal
+    numbers = numbers_in(folder)
+    for first in [*(number for number in numbers if number < needed[0]), needed[0]]:
+        scan = Scan(folder, run_id, (first, 0))
+        try:
+            for _ in scan:
+                pass
+            break
+        except DamageError:
+            if first == needed[0] or path_of(folder, first).exists():
+                raise
+    if scan.end[0] < max([*numbers, needed[0]]):
+        raise DamageError(f"{path_of(folder, scan.end[0] + 1)} is missing.")
+    if scan.end < needed:
+        raise DamageError(f"{path_of(folder, needed[0])}: record {scan.end[1]} fails its checksum.")
 
 
 def verify(source: Source) -> Findings:
@@ -77,7 +81,7 @@ def verify(source: Source) -> Findings:
     def check_values(commit: Commit) -> None:
         assert directory
         reading = Reading(source, commit)
-        check_journal(directory, reading.identity.run_id, commit.position[0])
+        check_journal(directory, reading.identity.run_id, commit.position)
 
     findings.attempt(source.file, source.steadily, check_state)
     if directory:

@@ -75,7 +75,8 @@ class Container:
         )
         total, at = xxhash.xxh3_64(), HEADER_BYTES
         for offset, size in [*spans, (self.header["size"], 0)]:
-            total.update(self.file.read(at, offset - at))
+            if offset > at:
+                total.update(self.file.read(at, offset - at))
             at = offset + size
         return total.hexdigest()
 

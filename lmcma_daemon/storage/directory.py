@@ -23,12 +23,16 @@ def is_ours(path: Path) -> bool:
     return b'"format_version"' in start or b'"datasets"' in start
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Entry:
     name: str
 
+    def __set_name__(self, owner: type, attribute: str) -> None:
+        self.attribute = attribute
+
     def __get__(self, directory: "RunDirectory", owner: type) -> Path:
-        return directory.path / self.name
+        path = vars(directory)[self.attribute] = directory.path / self.name
+        return path
 
 
 class RunDirectory:
@@ -53,10 +57,17 @@ class RunDirectory:
         return [self.path / (name + end) for name in names for end in ("", disk.PARTIAL)]
 
     def holds_run(self) -> bool:
-        """Whether a run was created here, even if its state has been lost since."""
-        if self.journal.is_dir():
-            return self.state.exists() or self.config.exists() or any(self.snapshots.glob("*.h5"))
-        return is_ours(self.state)
+        """Whether a run was created here, whatever has been lost since."""
+        if self.journal.is_dir() and (
+            self.state.exists() or self.config.exists() or any(self.snapshots.glob("*.h5"))
+        ):
+            return True
+        segments = (path.name for path in self.journal.glob("[0-9]" * 8 + ".log"))
+        return (
+            is_ours(self.state)
+            or any(map(is_ours, self.snapshots.glob("*.h5")))
+            or any(name != "00000000.log" for name in segments)  # the first precedes the state
+        )
 
     def require_run(self) -> None:
         if not self.holds_run():
@@ -84,8 +95,9 @@ class RunDirectory:
     def remove_partial_files(self) -> None:
         for folder in (self.journal, self.snapshots):
             for path in folder.glob(f"*{disk.PARTIAL}"):
-                disk.remove(path)
-        self.state.with_name(self.state.name + disk.PARTIAL).unlink(missing_ok=True)
+                disk.remove(path, durable=False)
+        if (state := self.state.with_name(self.state.name + disk.PARTIAL)).exists():
+            disk.remove(state, durable=False)
 
     def remove_unborn(self) -> None:
         """Take back a first start that got no further than its preparations."""

@@ -14,6 +14,7 @@ from lmcma_daemon.errors import DamageError, InputError, LmcmaError, ResourceErr
 
 PARTIAL = ".partial"  # ends the name of a file that is not yet in place
 _DISK_FAULTS = (errno.EIO, errno.ESTALE, errno.ENOMEM, errno.EMFILE, errno.ENFILE)
+_NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EXDEV)
 
 
 def explain(error: OSError, path: object) -> LmcmaError:
@@ -76,8 +77,10 @@ class File:
 
     def read(self, offset: int, size: int) -> bytes:
         """Fewer bytes at the end of the file."""
-        with explained(self.path):
+        try:
             return os.pread(self.fd, size, offset)
+        except OSError as error:
+            raise explain(error, self.path) from error
 
     def write(self, offset: int, data: bytes | memoryview) -> None:
         if self._failure:
@@ -112,8 +115,12 @@ def as_bytes(data: Any) -> memoryview:
 
 
 def sync_directory(path: Path) -> None:
-    with File(path) as directory, explained(path):
-        os.fsync(directory.fd)
+    with File(path) as directory:
+        try:
+            os.fsync(directory.fd)
+        except OSError as error:
+            if error.errno != errno.EINVAL:  # some network and shared folders have no such call
+                raise explain(error, path) from error
 
 
 def settle(path: Path) -> None:
@@ -132,18 +139,23 @@ def make_directory(path: Path) -> None:
         sync_directory(path.parent)
 
 
-def move(source: Path, target: Path) -> None:
+def keep_as(source: Path, target: Path) -> None:
+    """Give a file a second name, or where there are no hard links, a new one."""
     with explained(target):
-        os.replace(source, target)
+        try:
+            os.link(source, target)
+        except OSError as error:
+            if error.errno not in _NO_LINKS:
+                raise
+            os.replace(source, target)
     sync_directory(target.parent)
-    if source.parent != target.parent:
-        sync_directory(source.parent)
 
 
-def remove(path: Path) -> None:
+def remove(path: Path, *, durable: bool = True) -> None:
     with explained(path), contextlib.suppress(FileNotFoundError):
         os.unlink(path)
-    sync_directory(path.parent)
+    if durable:
+        sync_directory(path.parent)
 
 
 @contextlib.contextmanager

@@ -95,6 +95,12 @@ class Lock:
                     self._file.close()
                     raise _refusal(directory) from None
             _held.add(self._key)
+        if not directory.holds_run():
+            try:  # after a power cut, the lock file shows that the other files are ours
+                disk.sync_directory(directory.path)
+            except BaseException:
+                self.release()
+                raise
 
     def __enter__(self) -> Self:
         return self

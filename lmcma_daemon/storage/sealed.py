@@ -26,8 +26,9 @@ def seal(content: Json, size: int) -> bytes:
 
 
 def unseal(data: bytes) -> Json | None:
-    text = data[17:].rstrip(b" ")
-    return json.loads(text) if checksum(text).encode() + b" " == data[:17] else None
+    text = data[17 : data.rfind(b"}") + 1]
+    intact = data == (checksum(text).encode() + b" " + text).ljust(len(data))
+    return json.loads(text) if intact else None
 
 
 def check_version(path: Path, found: int, key: str = "format_version", known: int = 0) -> None:

@@ -50,20 +50,26 @@ def numbers_in(folder: Path) -> list[int]:
     return sorted(int(p.stem) for p in folder.glob("*.log") if re.fullmatch(r"[0-9]{8,}", p.stem))
 
 
-def read_header(file: File, run_id: int, number: int) -> Header:
+def intact_header(file: File) -> Header | None:
     for _ in range(3):  # a live writer may be rewriting it
         raw = file.read(0, _HEADER.size + CHECK.size)
         body = raw[: _HEADER.size]
         if raw[_HEADER.size :] == CHECK.pack(xxh3_64_intdigest(body)):
             _, version, *fields = _HEADER.unpack(body)
             check_version(file.path, version)
-            header = Header(*fields)
-            if (header.run_id, header.number) != (run_id, number):
-                raise DamageError(f"{file.path} belongs to another run, or has been renamed.")
-            if file.size < byte_of(header.capacity):
-                raise DamageError(f"{file.path} is cut short.")
-            return header
-    raise DamageError(f"{file.path} has a damaged header.")
+            return Header(*fields)
+    return None
+
+
+def read_header(file: File, run_id: int, number: int) -> Header:
+    header = intact_header(file)
+    if not header:
+        raise DamageError(f"{file.path} has a damaged header.")
+    if (header.run_id, header.number) != (run_id, number):
+        raise DamageError(f"{file.path} belongs to another run, or has been renamed.")
+    if file.size < byte_of(header.capacity):
+        raise DamageError(f"{file.path} is cut short.")
+    return header
 
 
 def read_records(file: File, run_id: int, number: int, first: int) -> Iterator[Record | None]:
@@ -103,12 +109,3 @@ class Scan:
             if not (followed or header.continued):
                 return
             self.end = number + 1, 0
-
-
-def salvage(folder: Path, run_id: int, start: Position) -> Iterator[Record]:
-    """Every intact record from a position on, whatever lies between them."""
-    for number in numbers_in(folder):
-        if number >= start[0]:
-            with File(path_of(folder, number)) as file:
-                first = start[1] if number == start[0] else 0
-                yield from filter(None, read_records(file, run_id, number, first))
