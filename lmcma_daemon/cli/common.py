@@ -11,13 +11,12 @@ import click
 
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.units import parse_duration
 
 
 def _duration(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
     if text is None or context.resilient_parsing:
         return None
-    from lmcma_daemon.config import parse_duration
-
     try:
         return parse_duration(text)
     except InputError as error:

@@ -14,8 +14,8 @@ from lmcma_daemon.config.settings import (
     Uniform,
 )
 from lmcma_daemon.config.tables import from_keywords, from_table, live_table, to_table
-from lmcma_daemon.config.units import format_duration, format_size, parse_duration, parse_size
 from lmcma_daemon.config.vectors import read_vector
+from lmcma_daemon.units import format_duration, format_size, parse_duration, parse_size
 
 __all__ = [
     "Config",

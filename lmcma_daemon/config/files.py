@@ -11,8 +11,8 @@ from lmcma_daemon.config.parsers import BACKSLASH_ADVICE
 from lmcma_daemon.config.settings import OBJECTIVE_KINDS, SETTINGS, Config
 from lmcma_daemon.config.tables import from_table, to_table
 from lmcma_daemon.config.text import as_text, open_input
-from lmcma_daemon.config.units import format_size
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.units import format_size
 
 MAX_CONFIG_BYTES = 8 * 2**20
 

@@ -21,8 +21,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.config.host import host_memory
-from lmcma_daemon.config.units import format_size, parse_duration, parse_size
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.units import format_size, parse_duration, parse_size
 
 Parser = Callable[[Any, Path], Any]
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from lmcma_daemon.config.delimited import read_delimited
 from lmcma_daemon.config.parsers import flat
 from lmcma_daemon.config.text import as_text, open_input
-from lmcma_daemon.config.units import format_size
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.units import format_size
 
 MAX_FILE_BYTES = 32 * 2**30
 _BLOCK = 2**16

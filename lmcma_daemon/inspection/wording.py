@@ -4,8 +4,8 @@ import math
 import shlex
 import textwrap
 
-from lmcma_daemon.config import format_duration, format_size
 from lmcma_daemon.storage.sealed import Json
+from lmcma_daemon.units import format_duration, format_size
 
 from .outlook import outlook
 
