@@ -81,6 +81,11 @@ class Recipe:
             importlib.invalidate_caches()
             found: Any = (_run_file if place.endswith(".py") else importlib.import_module)(place)
         except (Exception, SystemExit) as error:
+            if isinstance(error, ModuleNotFoundError):
+                raise InputError(
+                    f"objective.python: importing {place} failed: {error}. Check the name, or "
+                    f"install it for {sys.executable}."
+                ) from None
             raise InputError(
                 f"objective.python: importing {place} failed.\n{describe(error)}"
             ) from None
