@@ -1,0 +1,43 @@
+"""Check the memory limit on real daemons, from outside. It takes minutes and gigabytes of disk.
+
+python scripts/limits.py million [256MiB ...]   fill, replace, snapshot, pause, kill, recover, read
+python scripts/limits.py ten-million            the same at n = 10⁷ under 2 GiB
+python scripts/limits.py flat                   memory, files and disk over a million evaluations
+python scripts/limits.py workers                four leaking workers that hold 100 MiB each
+python scripts/limits.py digits                 a network of a million weights under 1 GiB
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from tests.daemon import limits
+from tests.project import Project
+
+
+def report(name, check, *arguments, **options):
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        project = Project(Path(folder).resolve())
+        try:
+            figures = check(project, *arguments, **options)
+        finally:
+            project.clean_up()
+    print(f"{name}:", *(f"\n  {key}: {value}" for key, value in figures.items()), flush=True)
+
+
+match sys.argv[1:]:
+    case ["million", *sizes]:
+        for size in sizes or ["256MiB", "512MiB", "2GiB"]:
+            report(size, limits.whole_life, 10**6, size)
+    case ["ten-million"]:
+        report("2GiB", limits.whole_life, 10**7, "2GiB")
+    case ["flat"]:
+        report("flat", limits.long_run, 10**6)
+    case ["workers"]:
+        report("workers", limits.leaking_workers, 400)
+    case ["digits"]:
+        report("digits", limits.large_network)
+    case _:
+        sys.exit(__doc__)

@@ -1,0 +1,90 @@
+import os
+import pty
+import re
+import subprocess
+
+import pytest
+from click.testing import CliRunner
+
+from lmcma_daemon import __version__
+from lmcma_daemon.cli import lmcma
+
+KEYS = (
+    "state dimension m directions population generation evaluations failures restarts starts "
+    "best_value sigma stop_reason seed pid host kernels memory_limit_bytes memory_planned_bytes "
+    "disk_bytes"
+)
+
+
+def test_init_writes_a_config_that_plans_and_runs(project):
+    project.lmcma("init")
+    assert "exists" in project.lmcma("init", status=2).stderr
+    plan = project.json("plan", "lmcma.toml", "--set", "search.m=7")
+    assert plan["m"] == 7 and not (project.folder / "runs").exists()
+    project.lmcma("run", "lmcma.toml")
+    status, saved = (project.json(word, "runs/lmcma") for word in ("status", "inspect"))
+    assert (status["state"], status["stop_reason"]) == ("finished", "target")
+    assert all(status[key] == saved[key] for key in KEYS.split())
+    assert "the target was reached" in project.lmcma("status", "runs/lmcma").stdout.lower()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "status nowhere",
+        "stop nowhere",
+        "resume nowhere",
+        "snapshot .",
+        "inspect model.py",
+        "run nowhere.toml",
+        "run job.toml --for soon",
+        "run job.toml --dir model.py",
+        "init nowhere/a.toml",
+    ],
+)
+def test_a_wrong_argument_gets_one_message(project, line):
+    before = set(project.folder.iterdir())
+    assert len(project.lmcma(*line.split(), status=2).stderr.splitlines()) == 1
+    assert set(project.folder.iterdir()) == before
+
+
+@pytest.mark.parametrize("name", lmcma.commands)
+def test_every_help_text_has_an_example(name):
+    assert re.search(
+        rf"Example.*lmcma {name}", CliRunner().invoke(lmcma, [name, "-h"]).output, re.S
+    )
+
+
+def test_version_and_completion(project):
+    assert __version__ in project.lmcma("--version").stdout
+    script = project.lmcma("completion", "bash").stdout
+    assert subprocess.run(["bash", "-n"], input=script, text=True).returncode == 0
+    asked = {"_LMCMA_COMPLETE": "bash_complete", "COMP_WORDS": "lmcma sn", "COMP_CWORD": "1"}
+    assert "snapshot" in project.lmcma(env=asked).stdout
+
+
+def on_a_terminal(project, *words, **env):
+    ours, theirs = pty.openpty()
+    env = {"TERM": "xterm", "NO_COLOR": "", "COLUMNS": "80"} | env
+    process = project.start(*words, stdout=theirs, stderr=theirs, env=env)
+    os.close(theirs)
+    shown = b""
+    with open(ours, "rb", buffering=0) as terminal, pytest.raises(OSError, match="output error"):
+        while True:
+            shown += terminal.read(4096)
+    assert process.wait() == 0
+    return shown.decode()
+
+
+@pytest.mark.parametrize("words", [("run", "job.toml"), ("status", "runs/job", "--watch")])
+def test_only_a_colour_terminal_gets_escape_codes(project, words):
+    for budget, look in enumerate(["terminal", "NO_COLOR", "pipe"], 1):
+        project.configure(stop={"max_evaluations": 55 * budget})
+        if words[0] == "status":
+            project.lmcma("run", "job.toml")
+        if look == "pipe":
+            done = project.lmcma(*words)
+            shown = done.stdout + done.stderr
+        else:
+            shown = on_a_terminal(project, *words, NO_COLOR="1" * (look == "NO_COLOR"))
+        assert "best value" in shown and ("\x1b" in shown) == (look == "terminal")

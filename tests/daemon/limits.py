@@ -1,0 +1,179 @@
+"""Watches real daemons keep their limits. The tests run these small, scripts/limits.py in full."""
+
+import contextlib
+import math
+import os
+import re
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import psutil
+
+from lmcma_daemon.units import parse_size
+from tests.project import ROOT, wait_for
+
+JOB, MiB = "runs/job", 2**20
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+
+
+def peak(pid):
+    """The kernel's own high-water mark of resident memory, mapped pages included."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
+
+
+def tree_bytes(pid):
+    """Each shared page once."""
+    root, total = psutil.Process(pid), 0
+    for process in (root, *root.children(recursive=True)):
+        with contextlib.suppress(psutil.Error):
+            total += process.memory_full_info().pss
+    return total
+
+
+def patiently(condition):
+    wait_for(lambda: time.sleep(0.02) or condition(), 3600)
+
+
+def reader_peak(project, *words):
+    # A fresh process in between: a child's ru_maxrss starts from its parent's size.
+    script = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    out = project.lmcma(*words, prefix=[psutil.Process().exe(), "-c", script]).stdout
+    return 1024 * int(out.split()[-1])
+
+
+def whole_life(project, n, size, **search):
+    objective = {"python": None, "benchmark": "ellipsoid"}
+    project.configure(problem={"dimension": n}, objective=objective, search=search)
+    project.configure(resources={"memory": size})
+    m, limit = project.json("plan", "job.toml")["m"], parse_size(size)
+    period = search.get("period", math.floor(math.log(n)))
+    daemon = project.start("run", "job.toml", **QUIET)
+    patiently(lambda: project.beat().get("generation", 0) > (m + 4) * period)
+    project.lmcma("snapshot", JOB, "--name", "full")
+    project.lmcma("pause", JOB)
+    process = psutil.Process(daemon.pid)
+    paused, cpu = process.memory_info().rss, sum(process.cpu_times()[:2])
+    first = project.beat()["heartbeat"]
+    wait_for(lambda: project.beat()["heartbeat"] > first + 1.5)
+    idle = (sum(process.cpu_times()[:2]) - cpu) / (project.beat()["heartbeat"] - first)
+
+    project.lmcma("resume", JOB)
+    resumed = project.beat()
+    patiently(lambda: project.beat()["generation"] > resumed["generation"] + 2 * period)
+    peaks, last = {"daemon": peak(daemon.pid)}, project.beat()
+    daemon.kill()
+    daemon.wait()
+    began = time.monotonic()
+    assert project.json("inspect", JOB)["directions"] == m
+    inspected = time.monotonic() - began
+    for name, words in {
+        "inspect --spectrum": ["inspect", JOB, "--spectrum"],
+        "export": ["export", JOB, "best", "best.csv"],
+        "plot": ["plot", JOB, "plot.png"],
+        "plot of a snapshot": ["plot", f"{JOB}/snapshots/full.h5", "plot.png"],
+        "fork": ["fork", JOB, "fork", "--set", "search.seed=2"],
+    }.items():
+        peaks[name] = reader_peak(project, *words)
+
+    daemon, began = project.start("run", "job.toml", **QUIET), time.monotonic()
+    patiently(lambda: (project.beat()["pid"], project.beat()["state"]) == (daemon.pid, "running"))
+    recovered = time.monotonic() - began
+    patiently(lambda: project.beat()["generation"] > last["generation"] + 2 * period)
+    peaks["recovery"] = peak(daemon.pid)
+    project.lmcma("stop", JOB)
+    assert max(peaks.values()) <= limit, peaks
+    return {
+        "m": m,
+        "peak MiB": {name: size // MiB for name, size in peaks.items()},
+        "paused MiB": paused // MiB,
+        "share of a core while paused": round(idle, 4),
+        "seconds for inspect": round(inspected, 2),
+        "seconds for recovery": round(recovered, 1),
+        "seconds of running since the commit": round(time_since_commit(last), 1),
+    }
+
+
+def time_since_commit(beat):
+    return beat["heartbeat"] - beat["committed_at"]
+
+
+def long_run(project, evaluations):
+    resources = {"journal_limit": "1MiB", "snapshot_every": "1s", "keep_snapshots": 2}
+    project.configure(
+        problem={"dimension": 1000},
+        objective={"python": None, "benchmark": "ellipsoid"},
+        resources=resources,
+    )
+    planned, daemon = project.json("plan", "job.toml"), project.start("run", "job.toml", **QUIET)
+    process, samples = psutil.Process(daemon.pid), []
+    for share in (0.2, 0.6, 1.0):
+        patiently(lambda s=share: project.beat().get("evaluations", 0) >= s * evaluations)
+        project.lmcma("pause", JOB)
+        files = [path.stat().st_size for path in project.run_dir.rglob("*") if path.is_file()]
+        samples.append((process.memory_info().rss, process.num_fds(), sum(files)))
+        project.lmcma("resume", JOB)
+    project.lmcma("stop", JOB)
+    memory, descriptors, disk = zip(*samples, strict=True)
+    assert memory[-1] - memory[0] < 3 * MiB and max(descriptors) - min(descriptors) <= 2, samples
+    assert max(disk) <= planned["disk_bytes"] - planned["disk_parts"]["other"]
+    return {
+        "resident MiB": [round(size / MiB, 1) for size in memory],
+        "open files": descriptors,
+        "directory MiB": [round(size / MiB, 1) for size in disk],
+        "planned disk MiB": round(planned["disk_bytes"] / MiB, 1),
+    }
+
+
+LEAKY = """
+import numpy as np
+held = [np.ones(100 * 2**17)]
+def loss(x):
+    held.append(np.ones(4 * 2**17))
+    return float(x @ x)
+"""
+
+
+def leaking_workers(project, evaluations):
+    (project.folder / "leaky.py").write_text(LEAKY)
+    project.configure(
+        problem={"dimension": 200_000},
+        objective={"python": "leaky.py:loss", "workers": 4},
+        search={"period": 1, "population": 8},
+        stop={"max_evaluations": evaluations},
+        resources={"memory": "950MiB"},
+    )
+    daemon, most = project.start("run", "job.toml", **QUIET), 0
+    while daemon.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            most = max(most, tree_bytes(daemon.pid))
+        time.sleep(0.02)
+    saved = project.json("inspect", JOB)
+    assert (daemon.returncode, saved["failures"]) == (0, 0) and "replace" in project.log()
+    assert 400 * MiB < most <= saved["memory_planned_bytes"] <= 950 * MiB
+    return {"m": saved["m"], "rows filled": saved["directions"], "peak MiB of 950": most // MiB}
+
+
+def large_network(project):
+    sets = "problem.dimension=1000036 objective.args.hidden=13514 resources.memory=1GiB"
+    sets = [f"--set={text}" for text in sets.split()]
+    project.lmcma("run", ROOT / "configs/digits.toml", "--dir", JOB, "--detach", *sets)
+    patiently(lambda: project.beat().get("generation", 0) >= 1)
+    early = project.json("status", JOB)
+    for words in (["pause", JOB], ["snapshot", JOB], ["resume", JOB]):
+        project.lmcma(*words)
+    patiently(lambda: project.beat()["generation"] >= 8)
+    os.kill(early["pid"], signal.SIGKILL)
+    wait_for(lambda: not project.processes())
+    dead = project.json("inspect", JOB)
+    project.lmcma("resume", JOB)
+    patiently(lambda: project.beat().get("generation", 0) >= 16)
+    late = project.json("status", JOB)
+    project.lmcma("stop", JOB)
+    assert dead["state"] == "crashed" and late["best_value"] < early["best_value"]
+    steps = {f"best after {s['evaluations']}": s["best_value"] for s in (early, dead, late)}
+    return {"m": late["m"], "MiB now": late["memory_bytes"] // MiB} | steps

@@ -1,0 +1,175 @@
+import shlex
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tests.project import ROOT, Project, bits, wait_for
+
+JOB = "runs/job"
+
+
+@pytest.fixture
+def short(project):
+    return project.configure(stop={"max_evaluations": 110})
+
+
+@pytest.mark.parametrize(
+    ("change", "status", "words"),
+    [
+        ({"problem": {"sigma": 1}}, 2, "problem.sigma0"),
+        ({"problem": {"x0": "gone.npy"}}, 2, "gone.npy"),
+        ({"problem": {"x0": [1, 2]}}, 2, "length 2"),
+        ({"problem": {"x0": [float("nan")] * 12}}, 2, "nan"),
+        ({"problem": {"sigma0": 0}}, 2, "sigma0"),
+        ({"problem": {"x0": [0] * 11 + [7], "upper": 5}}, 2, "11"),
+        ({"objective": {"python": "nowhere:loss"}}, 2, "nowhere"),
+        ({"objective": {"python": "model.py:cost", "workers": 1}}, 2, "cost"),
+        ({"resources": {"memory": "20MiB"}}, 6, "smallest limit"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_nothing(project, change, status, words):
+    error = project.configure(**change).lmcma("run", "job.toml", "--detach", status=status).stderr
+    assert words.lower() in error.lower() and len(error.splitlines()) <= 2
+    assert not (project.folder / "runs").exists()
+
+
+@pytest.mark.parametrize("name", ["thesis.tex", "config.toml", "state.h5"])
+def test_a_directory_that_holds_something_else_is_left_alone(short, name):
+    short.run_dir.mkdir(parents=True)
+    (short.run_dir / name).write_text("mine")
+    assert name in short.lmcma("run", "job.toml", status=2).stderr
+    assert [path.name for path in short.run_dir.iterdir()] == [name]
+
+
+@pytest.mark.parametrize("n", [1, 2])
+def test_the_smallest_problems_run(project, n):
+    project.configure(problem={"dimension": n}, stop={"target": 1e-10}).lmcma("run", "job.toml")
+    assert np.abs(np.load(project.run_dir / "best.npy")).max() < 1e-5
+
+
+def test_a_finished_run_does_nothing_until_its_budget_is_raised(short):
+    short.lmcma("run", "job.toml")
+    (short.run_dir / "best.npy").unlink()
+    assert "Finished" in short.lmcma("run", "job.toml").stderr
+    assert (len(short.calls()), short.json("status", JOB)["starts"]) == (110, 1)
+    assert (short.run_dir / "best.npy").exists()
+    short.configure(stop={"max_evaluations": 220}).lmcma("resume", JOB, "--foreground")
+    assert bits(short.run_dir) == short.undisturbed(220)
+    assert (short.run_dir / "history.csv").read_text().splitlines()[-1].startswith("20,220,")
+
+
+def test_other_settings_are_refused_with_a_fork_line_that_works(short):
+    np.save(short.folder / "x0.npy", np.ones(12))
+    short.configure(problem={"x0": "x0.npy"}).lmcma("run", "job.toml")
+    (short.folder / "x0.csv").write_text("1;" * 11 + "1")
+    short.configure(problem={"x0": "x0.csv"}, search={"c_sigma": 0.3}).lmcma("run", "job.toml")
+    short.configure(problem={"x0": "x0.npy"}, search={"population": 20})
+    np.save(short.folder / "x0.npy", np.arange(12))
+    error = short.lmcma("run", "job.toml", status=4).stderr
+    assert "search.population is 20" in error and "problem.x0" in error
+    short.lmcma(*shlex.split(error.partition("new run: lmcma ")[2]))
+    short.lmcma("run", "job.toml", "--dir", "runs/job-fork", "--set", "stop.max_evaluations=130")
+    assert short.json("inspect", "runs/job-fork")["evaluations"] == 130
+
+
+def test_a_run_goes_on_without_its_config_and_vector_files(short):
+    np.save(short.folder / "x0.npy", np.ones(12))
+    short.configure(problem={"x0": "x0.npy"}).lmcma("run", "job.toml")
+    for name in ("x0.npy", "job.toml"):
+        (short.folder / name).unlink()
+    short.lmcma("resume", JOB, "--foreground", "--set", "stop.max_evaluations=220")
+    assert short.json("inspect", JOB)["evaluations"] == 220
+
+
+def test_a_moved_project_goes_on_and_an_edited_objective_is_noticed(short, tmp_path):
+    short.lmcma("run", "job.toml")
+    moved = Project(shutil.move(short.folder, tmp_path / "moved"))
+    with (moved.folder / "model.py").open("a") as file:
+        file.write("# edited\n")
+    error = moved.lmcma("run", "job.toml", "--set", "stop.max_evaluations=220").stderr
+    assert "edited" in error and len(moved.calls()) == 220
+
+
+def test_resuming_on_another_host_takes_a_word(short):
+    if subprocess.run(["unshare", "-ru", "true"]).returncode:
+        pytest.skip("no private host name can be had here")
+    elsewhere = ["unshare", "-ru", "sh", "-c", 'hostname node7 && exec "$@"', "sh"]
+    short.lmcma("run", "job.toml", prefix=elsewhere)
+    resume = "resume", JOB, "--foreground", "--set", "stop.max_evaluations=220"
+    assert "node7" in short.lmcma(*resume, status=2).stderr
+    short.lmcma(*resume, "--here")
+    assert len(short.calls()) == 220
+
+
+@pytest.mark.parametrize("memory", [None, "1GiB"])
+def test_an_objective_that_always_fails_loses_nothing(short, memory):
+    with short.configure(objective={"workers": 1}, resources={"memory": memory}).flag("broken"):
+        assert "licence server" in short.lmcma("run", "job.toml", status=3).stderr
+        assert len(short.calls()) == 11
+    if not memory:  # with a limit, no run is made until a worker has been measured
+        assert short.json("status", JOB)["state"] == "failed"
+    short.lmcma("run", "job.toml")
+    assert len(short.calls("<")) == 110 and short.json("status", JOB)["failures"] == 0
+    assert bits(short.run_dir) == short.undisturbed(110)
+
+
+def test_a_drawn_seed_is_recorded(short):
+    short.configure(search={"seed": None}).lmcma("run", "job.toml")
+    short.lmcma("run", "job.toml", "--set", "stop.max_evaluations=220")
+    seed = short.json("inspect", JOB)["seed"]
+    assert bits(short.run_dir) == short.configure(search={"seed": seed}).undisturbed(220)
+
+
+def test_the_slow_path_says_so_and_has_the_same_bits(short):
+    assert "slow path" in short.lmcma("run", "job.toml", env={"LMCMA_KERNELS": "numpy"}).stderr
+    assert short.json("status", JOB)["kernels"] == "numpy"
+    assert bits(short.run_dir) == short.undisturbed(110)
+
+
+def test_every_way_to_evaluate_gives_the_same_bits(short):
+    expected = short.undisturbed(44)
+    script = "import model, numpy, sys; print(repr(model.loss(numpy.load(sys.argv[1]))))"
+    ways = {
+        "workers": {"workers": 4},
+        "batches": {"python": "model.py:losses", "batch": 4, "workers": 1},
+        "command": {
+            "python": None,
+            "batch": None,
+            "command": [sys.executable, "-c", script, "{input}"],
+        },
+    }
+    for name, objective in ways.items():
+        short.configure(objective=objective)
+        for budget, more in ((22, []), (44, ["--set=objective.workers=2"])):
+            short.lmcma(
+                "run", "job.toml", "--dir", name, f"--set=stop.max_evaluations={budget}", *more
+            )
+        assert bits(short.folder / name) == expected
+
+
+def test_a_dask_cluster_gives_the_same_bits_and_its_loss_is_resumable(project):
+    from distributed import LocalCluster
+
+    project.configure(objective={"workers": None, "args": {"pause": 0.005}})
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        soon = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "5s"}
+        daemon = project.daemon(
+            "--set", f"objective.scheduler={cluster.scheduler_address}", env=soon
+        )
+        wait_for(lambda: len(project.calls()) > 40)
+    assert daemon.wait(120) == 3
+    saved = project.json("status", JOB)
+    assert saved["failures"] == 0 and "scheduler" in saved["error"]
+    budget = saved["evaluations"] + 30
+    project.lmcma("run", "job.toml", "--set", f"stop.max_evaluations={budget}")
+    assert bits(project.run_dir) == project.undisturbed(budget)
+
+
+def test_the_digits_network_learns(project):
+    project.lmcma("run", ROOT / "configs" / "digits.toml")
+    assert project.json("inspect", "runs/digits")["best_value"] < 0.12

@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+
+from lmcma_daemon import InputError, minimize, open_state
+from lmcma_daemon.config import read_vector
+from lmcma_daemon.durable import history
+from lmcma_daemon.inspection import plots
+from lmcma_daemon.inspection.export import export
+from lmcma_daemon.inspection.outlook import outlook
+from lmcma_daemon.inspection.wording import sparkline
+from lmcma_daemon.objectives import benchmark
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    path = tmp_path_factory.mktemp("run")
+    settings = {"seed": 1, "lower": -1, "max_generations": 2500, "directory": path}
+    return path, minimize(benchmark("ellipsoid", 50), np.ones(50), 1.0, **settings)
+
+
+@pytest.mark.parametrize("ending", ["npy", "csv", "txt"])
+def test_exports_keep_every_bit(run, tmp_path, ending):
+    path, result = run
+    for what, expected in (("best", result.x), ("mean", result.mean)):
+        export(str(path), what, tmp_path / f"{what}.{ending}")
+        assert np.array_equal(read_vector(tmp_path / f"{what}.{ending}"), expected)
+    export(str(path), "history", out := tmp_path / f"history.{ending}")
+    options = {"delimiter": ",", "skiprows": 1} if ending == "csv" else {}
+    table = np.load(out) if ending == "npy" else np.loadtxt(out, **options)
+    assert table[-1, history.COLUMNS.index("best_value")] == result.fun
+
+
+@pytest.mark.parametrize("out", ["best.xlsx", "nowhere/best.npy"])
+def test_a_bad_output_name_is_refused(run, tmp_path, out):
+    with pytest.raises(InputError):
+        export(str(run[0]), "best", tmp_path / out)
+
+
+def test_the_history_is_thinned_evenly(run):
+    assert open_state(run[0]).history["generation"].tolist() == list(range(4, 2501, 4))
+
+
+def test_the_saved_matrices_give_the_reported_spectrum(run):
+    with open_state(run[0]) as state:
+        A, c_1 = np.eye(50), 1 / (10 * np.log(51))
+        for p, v in zip(state.P, state.V, strict=True):
+            np.testing.assert_allclose(A @ v, p, atol=1e-9)
+            b = (np.sqrt(1 + c_1 / (1 - c_1) * (v @ v)) - 1) / (v @ v)
+            A = np.sqrt(1 - c_1) * (A + b * np.outer(p, v))
+        found = state.spectrum()
+    eigenvalues = sorted(found.eigenvalues + [found.bulk] * found.bulk_count)
+    np.testing.assert_allclose(eigenvalues, np.linalg.eigvalsh(A @ A.T), rtol=1e-8)
+    with pytest.raises(InputError, match="closed"):
+        state.spectrum()
+
+
+@pytest.mark.parametrize(
+    ("f", "scale"),
+    [
+        (lambda x: x @ x, "log"),
+        (lambda x: x @ x - 1, "symlog"),
+        (lambda x: np.floor(x @ x * 100), "symlog"),
+        (lambda x: np.inf, "linear"),
+    ],
+)
+def test_zero_and_negative_values_are_plotted(f, scale, tmp_path):
+    minimize(f, np.full(4, 9.0), seed=1, max_restarts=1, max_generations=900, directory=tmp_path)
+    state = open_state(tmp_path)
+    figure = plots.draw(state, state.spectrum())
+    figure.savefig(tmp_path / "plot.svg")
+    axes, best = figure.axes[0], state.best_value
+    assert axes.get_yscale() == scale and (best == np.inf or axes.get_ylim()[0] <= best)
+    assert "restart" in axes.get_legend_handles_labels()[1]
+
+
+def test_a_missing_extra_is_named(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(plots.importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match=r"pip install.*\[plot\]"):
+        plots.plot(str(run[0]), tmp_path / "plot.png")
+
+
+def status(trend, **stop):
+    return {
+        **{"state": "running", "evaluations": 3000, "generation": 300, "population": 10},
+        **{"running_seconds": 30.0, "evaluations_per_second": 100.0, "failures": 0},
+        **{"maximize": False, "noisy": False, "stop": stop, "trend": trend},
+    }
+
+
+def test_the_nearest_stop_rule_gives_the_time_left():
+    trend = [[1000 * k, 10.0**-k, 1.0] for k in range(4)]
+    nearest = outlook(status(trend, target=1e-6, max_evaluations=10**4, max_time=100.0))
+    assert nearest == {
+        "next_stop": "target",
+        "progress": pytest.approx(0.5),
+        "seconds_left": pytest.approx(30),
+        "advice": None,
+    }
+    assert outlook(status(trend, target=1e-6, max_generations=400))["seconds_left"] == 10
+
+
+@pytest.mark.parametrize(("fall", "words"), [(1, "learn_scales"), (1e-3, "noisy")])
+def test_a_stall_is_put_into_words(fall, words):
+    trend = [[1000 * k, 5.0, fall**k] for k in range(4)]
+    assert words in outlook(status(trend))["advice"]
+
+
+def test_a_sparkline_takes_any_values():
+    assert sparkline([100, 10, 1]) == "█▅▁"
+    assert sparkline([None, 1e308, 0, -1e308]) == "█▅▁"

@@ -1,0 +1,95 @@
+"""The manual, run as written."""
+
+import os
+import re
+import shlex
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from lmcma_daemon.cli import lmcma
+from tests.project import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/operating.md"])
+def test_the_commands_run(project, page):
+    (project.folder / "configs").symlink_to(ROOT / "configs")
+    lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("lmcma ")]
+    assert commands
+    for words in commands:
+        if "--watch" in words:
+            watcher = project.start(*words)
+            assert watcher.stdout.readline().startswith("state")
+            watcher.send_signal(signal.SIGINT)
+            assert watcher.wait(60) == 0
+        else:
+            project.lmcma(*words)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_the_python_examples_run(page, tmp_path):
+    script = "\n".join(blocks(page, "python"))
+    done = subprocess.run(
+        [sys.executable, "-W", "error", "-c", script], cwd=tmp_path, capture_output=True
+    )
+    assert done.returncode == 0 and done.stdout, done.stderr
+
+
+def test_h5py_and_h5dump_read_a_snapshot_on_their_own(project):
+    project.lmcma("run", ROOT / "configs/quickstart.toml", "--set", "stop.max_evaluations=1700")
+    path = project.lmcma("snapshot", "runs/quickstart", "--name", "monday").stdout.strip()
+    check = "\nprint(best_x[0], history['evaluations'][-1], 'ellipsoid' in settings)"
+    script = (
+        "import sys; sys.modules['lmcma_daemon'] = None\n" + blocks("docs/format.md", "python")[0]
+    )
+    out = subprocess.check_output(
+        [sys.executable, "-c", script + check], cwd=project.folder, text=True
+    )
+    project.lmcma("export", path, "best", "best.txt")
+    first = (project.folder / "best.txt").read_text().split()[0]
+    assert out.split()[0] == "1700" and out.split()[3:] == [first, "1700.0", "True"]
+    try:
+        dumped = subprocess.check_output(["h5dump", "-m", "%.17g", path], text=True)
+    except FileNotFoundError:
+        pytest.skip("h5dump is not installed")
+    assert f"(0): {float(first):.17g}," in dumped and 'DATASET "P"' in dumped
+
+
+def test_the_batch_script_requeues_until_the_run_is_done(project):
+    programs = {"lmcma": f'exec "{sys.executable}" -m lmcma_daemon "$@"', "scontrol": 'echo "$@"'}
+    for name, body in programs.items():
+        (project.folder / name).write_text(f"#!/bin/sh\n{body}\n")
+        (project.folder / name).chmod(0o755)
+    env = os.environ | {"PATH": f"{project.folder}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+
+    def job(time):
+        command = ["bash", ROOT / "configs/slurm.sbatch", "job.toml"]
+        return subprocess.check_output(command, cwd=project.folder, env=env | {"RUN_FOR": time})
+
+    project.configure(objective={"args": {"pause": 0.01}})
+    assert job("1s") == b"requeue 7\n"
+    project.configure(stop={"max_evaluations": len(project.calls()) + 20})
+    assert job("1h") == b""
+
+
+def test_the_reference_has_every_command_and_flag():
+    text = (ROOT / "docs/commands.md").read_text()
+    for name, command in lmcma.commands.items():
+        (row,) = re.findall(rf"^\| `{name} .*", text, re.M)[:1]
+        flags = {flag for option in command.params for flag in option.opts if flag[:2] == "--"}
+        assert set(re.findall(r"`(--[a-z-]+)`", row)) == flags
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,59 @@
+import re
+
+import pytest
+
+from lmcma_daemon import ResourceError, memory
+from lmcma_daemon.config import from_keywords
+from lmcma_daemon.core import Space
+
+MiB = 2**20
+
+
+def plan(n=10**6, directory=None, share=None, **settings):
+    config = from_keywords(**{"benchmark": "ellipsoid"} | settings)
+    return memory.plan_run(config, n, Space.of(0.0, 1.0), directory, share)
+
+
+@pytest.mark.parametrize(("limit", "least"), [("256MiB", 8), ("512MiB", 24), ("2GiB", 115)])
+def test_the_limit_is_used(limit, least):
+    chosen = plan(memory=limit)
+    assert chosen.parameters.m >= least
+    assert 0 <= chosen.limit - chosen.memory_bytes < 16.1e6  # no room for another row
+
+
+def test_m_is_the_papers_without_a_limit_and_capped_with_one():
+    assert plan(10**4).parameters.m == 31
+    assert [plan(n, memory="1GiB").parameters.m for n in (10, 2500, 10**5)] == [10, 100, 200]
+
+
+def test_a_small_host_or_disk_lowers_m(monkeypatch, tmp_path):
+    monkeypatch.setattr(memory, "host_memory", lambda: 512 * MiB)
+    assert plan().parameters.m == plan(memory="512MiB").parameters.m
+    monkeypatch.setattr(memory, "free_disk", lambda path: 1500 * MiB)
+    assert plan(directory=tmp_path, memory="512MiB").parameters.m == 12  # 13 would take 1529 MiB
+
+
+@pytest.mark.parametrize("m", [None, 30])
+def test_a_refusal_names_the_smallest_limit_that_would_do(m):
+    with pytest.raises(ResourceError) as refusal:
+        plan(memory="100MiB", m=m)
+    least = int(re.search(r"would do is (\d+)MiB", str(refusal.value))[1])
+    assert plan(memory=least * MiB, m=m).parameters.m == (m or 2)
+    with pytest.raises(ResourceError):
+        plan(memory=(least - 1) * MiB, m=m)
+
+
+@pytest.mark.parametrize(
+    "option", [{"noisy": True}, {"learn_scales": True}, {"lower": -9}, {"workers": 2}]
+)
+def test_each_option_is_paid_for(option):
+    assert plan(m=5, **option).memory_bytes >= plan(m=5).memory_bytes + 8e6
+
+
+def test_memory_caps_the_population_of_restarts():
+    small, large = (plan(memory=size, max_restarts=20).parameters for size in ("256MiB", "8GiB"))
+    assert 45 < small.max_population < large.max_population
+
+
+def test_nearby_measurements_give_one_share():
+    assert {memory.share_for(size * MiB) for size in range(135, 160)} == {192 * MiB}
