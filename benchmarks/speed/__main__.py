@@ -1,0 +1,105 @@
+"""The optimizer's own cost per evaluation, beside its peers, with all rows full.
+
+python benchmarks/speed [--sizes 1e3,1e4] [--only core,daemon] [--m 200] [--threads 2]
+
+A unit is one np.multiply(x, c, out=y) on n doubles. Run it on an otherwise idle machine.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import timeit
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+
+from lmcma_daemon.core import Parameters
+
+HERE = Path(__file__).parent.resolve()
+CONTENDERS = ["core", "daemon", "pypop7_lmcma", "pypop7_lmmaes", "pycma_diagonal", "cmaes_sep"]
+
+
+def unit(n: int) -> float:
+    x, y, calls = np.ones(n), np.ones(n), max(3, min(20_000, 10**7 // n))
+    times = timeit.repeat(lambda: np.multiply(x, 1.1, out=y), number=calls, repeat=9)
+    return float(np.median(times)) / calls
+
+
+def bandwidth(threads: int) -> float:
+    """Bytes per second, reading in order an array far larger than any cache."""
+    parts = np.split(np.ones(2**27, np.int64), threads)
+    with ThreadPoolExecutor(threads) as pool:
+        return 2**30 / min(timeit.repeat(lambda: list(pool.map(np.max, parts)), number=1, repeat=7))
+
+
+def window(name: str, p: Parameters, seconds: float) -> dict:
+    """LM-CMA is timed over a whole cycle of replacements, from the deepest to the shallowest."""
+    if name in CONTENDERS[:3]:
+        stride = p.period * p.population
+        warm, least = p.m * stride, p.m // 2 * stride
+    else:
+        stride = p.population
+        warm, least = (p.m if name == "pypop7_lmmaes" else 2) * stride, 3 * stride
+    if name == "daemon":  # long enough for a commit: each minute, or each 131,072 evaluations
+        seconds = max(seconds, 61 if p.dimension > 10**4 else 10)
+    return {"warm": warm, "stride": stride, "least": least, "seconds": seconds}
+
+
+def measure(name: str, p: Parameters, options: argparse.Namespace) -> dict:
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
+    with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
+        out = Path(folder, "result.json")
+        meter = {"n": p.dimension, "out": str(out)} | window(name, p, options.seconds)
+        environment |= {"METER": json.dumps(meter), "OPENBLAS_NUM_THREADS": "1"}
+        command = [HERE / "contenders.py", name, p.dimension, p.m, p.population, options.threads]
+        if name == "daemon":
+            config = {
+                "problem": {"dimension": p.dimension, "x0": {"uniform": [-5, 5]}, "sigma0": 3},
+                "objective": {"python": f"{HERE / 'meter.py'}:measure", "workers": 0},
+                "search": {"seed": 1, "m": p.m},
+                "resources": {"threads": options.threads},
+            }
+            Path(folder, "run.toml").write_text(tomli_w.dumps(config))
+            command = ["-m", "lmcma_daemon", "run", "run.toml"]
+        command = [sys.executable, *map(str, command)]
+        done = subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
+        if not out.exists():
+            sys.exit(f"{name} ended before it was measured:\n{done.stderr}")
+        return json.loads(out.read_text())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("--sizes", default="1e2,1e3,1e4,1e5,1e6")
+    parser.add_argument("--only", default=",".join(CONTENDERS))
+    parser.add_argument("--m", type=int)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--seconds", type=float, default=3, help="the least time to measure for")
+    parser.add_argument("--scratch", default=".", help="a folder on the disk to measure")
+    options = parser.parse_args()
+    options.scratch = Path(options.scratch).resolve()
+    one, two = bandwidth(1) / 1e9, bandwidth(2) / 1e9
+    print(f"memory bandwidth: {one:.1f} GB/s with one thread, {two:.1f} with two")
+    for n in (int(float(size)) for size in options.sizes.split(",")):
+        p, before = Parameters.of(n, 1, m=options.m), unit(n)
+        results = {name: measure(name, p, options) for name in options.only.split(",")}
+        own = (before + unit(n)) / 2
+        print(f"\nn = {n:,}, m = {p.m}, population {p.population}, unit {own * 1e6:.2f} µs")
+        print(f"{'':16}{'µs':>10}{'units':>8}{'× LMCMA':>9}{'peak MiB':>10}{'GB/h':>8}")
+        for name, r in results.items():
+            peer = results.get("pypop7_lmcma")
+            speed = f"{peer['seconds'] / r['seconds']:.2f}" if peer else ""
+            written = f"{r['bytes_per_hour'] / 1e9:.1f}" if name == "daemon" else ""
+            print(
+                f"{name:16}{r['seconds'] * 1e6:10.1f}{r['seconds'] / own:8.1f}{speed:>9}"
+                f"{r['peak_bytes'] / 2**20:10.0f}{written:>8}",
+                flush=True,
+            )
+
+
+main()
