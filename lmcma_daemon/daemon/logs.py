@@ -27,7 +27,7 @@ class ProgressLines:
     """Often at first, and at last once in five minutes."""
 
     def __init__(self) -> None:
-        self._start, self._due, self._evaluations = time.monotonic(), 0.0, None
+        self._start, self._due, self._evaluations = time.monotonic(), 1.5, None
 
     def offer(self, status: Json) -> None:
         age = time.monotonic() - self._start

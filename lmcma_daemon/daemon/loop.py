@@ -2,20 +2,19 @@
 
 import ctypes
 import logging
-import resource
 import secrets
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from lmcma_daemon.config import Config, Inputs, Objective, format_size
+from lmcma_daemon.config import Inputs, Objective, format_size
 from lmcma_daemon.core import Search
 from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.durable.heartbeat import Heartbeat
 from lmcma_daemon.durable.identity import space_of
 from lmcma_daemon.durable.opening import recover
-from lmcma_daemon.durable.pace import Pace
+from lmcma_daemon.durable.pace import Pace, resident
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.starting import checked, create_new
 from lmcma_daemon.errors import LmcmaError
@@ -45,6 +44,7 @@ class Daemon:
         self._pace, self._lines = Pace(), ProgressLines()
         self._settings: Objective = plan.config.objective
         self._evaluator = self._new_evaluator()
+        self._loaded_bytes = 0  # that loading the objective took, in this process
         self._earlier_seconds = 0.0  # in the objective, under evaluators since replaced
 
     def _new_evaluator(self) -> Evaluator:
@@ -73,29 +73,30 @@ class Daemon:
 
     def start(self, inputs: list[Inputs]) -> None:
         """`inputs` holds those of a new run. It is emptied, so that their memory is freed."""
-        before = _peak()
+        before = resident()
         self._evaluator.start()
-        probe = None
-        if inputs:
-            if needs_measuring(self.plan.config):
-                # The first generation uses no row of P, so its points are the same at any m.
-                p, space = self.plan.parameters, space_of(inputs[0])
-                probe = Probe(Search(replace(p, m=2), space))
-                share = self._measure(probe, before + self.plan.parts["vectors"])
-                if share is None:
-                    return
-                config = _seeded(self.plan.config, p.seed)
-                self.plan = plan_run(config, p.dimension, space, self.launch.directory.path, share)
-                del space
-            results = probe.results if probe else {}
-            del probe
-            with self.wishes.abortable():
-                create_new(self.lock, self.plan, inputs.pop())
-        else:
-            results = {}
+        self._loaded_bytes = resident() - before
+        results: dict[int, float | None] | None = {}
+        if inputs and needs_measuring(self.plan.config):
+            results = self._measure_first(inputs[0])
+        if results is None:
+            return
         with self.wishes.abortable():
+            if inputs:
+                create_new(self.lock, self.plan, inputs.pop())
             run = recover(self.lock)
         self._begin(run, results)
+
+    def _measure_first(self, inputs: Inputs) -> dict[int, float | None] | None:
+        """Size m by a real evaluation. The first generation's points are the same at any m."""
+        config, p, space = self.plan.config, self.plan.parameters, space_of(inputs)
+        probe = Probe(Search(replace(p, m=2), space))
+        share = self._measure(probe, resident() - self._loaded_bytes)
+        if share is None:
+            return None
+        config = replace(config, search=replace(config.search, seed=p.seed))
+        self.plan = plan_run(config, p.dimension, space, self.launch.directory.path, share)
+        return probe.results
 
     def _begin(self, run: Run, results: dict[int, float | None]) -> None:
         notes, launch, digest = run.notes, self.launch, source_digest(self._settings)
@@ -133,8 +134,9 @@ class Daemon:
             self._evaluator.evaluate(probe)
         if not probe.succeeded:
             raise all_failed(self._evaluator.last_failure)
-        in_workers = self._settings.local_workers
-        return share_for(self._evaluator.worker_peak() if in_workers else _peak() - own_bytes)
+        if self._settings.local_workers:
+            return share_for(self._evaluator.worker_peak())
+        return share_for(max(self._loaded_bytes, resident("VmHWM") - own_bytes))
 
     def work(self) -> None:
         """Until a stop rule is met or the daemon is told to end."""
@@ -183,10 +185,7 @@ class Daemon:
             self._earlier_seconds += self._evaluator.objective_seconds
             self._evaluator = self._new_evaluator()
             self._share_out()
-        if self.run and self.run.stop_reason:
-            wishes.halt.request(wishes.halt.DRAIN)
-            return False
-        return wishes.exit_status is None
+        return wishes.exit_status is None and not (self.run and self.run.stop_reason)
 
     def _pause(self) -> None:
         wishes, run, state = self.wishes, self.run, self.state
@@ -231,11 +230,3 @@ class Daemon:
             self.error = str(error) if error else None
             self.heartbeat.stop()
             self.heartbeat.beat()
-
-
-def _peak() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-
-
-def _seeded(config: Config, seed: int) -> Config:
-    return replace(config, search=replace(config.search, seed=seed))

@@ -74,10 +74,14 @@ class Steward:
             left = self._deadline - time.monotonic()
             if left <= 0 and wishes.exit_status is None:
                 wishes.end(OUT_OF_TIME)
-            self._take_requests()
-            self._waiting = [entry for entry in self._waiting if not self._settle(*entry)]
-            if self._watch and self._daemon.run and self._watch.changed():
-                self._reload()
+            try:
+                self._take_requests()
+                self._waiting = [entry for entry in self._waiting if not self._settle(*entry)]
+                if self._watch and self._daemon.run and self._watch.changed():
+                    self._reload()
+            except Exception:  # the run must stay within reach, whatever one request did
+                log.exception("Dropping the requests in hand.")
+                self._waiting = []
             since = wishes.urgent_since
             if since and time.monotonic() > since + GRACE_SECONDS and wishes.halt.in_objective:
                 self._on_stuck()

@@ -1,10 +1,16 @@
 """How fast a run is going now, and what it takes."""
 
 from collections import deque
-
-import psutil
+from pathlib import Path
 
 from lmcma_daemon.storage.sealed import Json
+
+
+def resident(key: str = "VmRSS") -> int:
+    """This process's resident bytes; their peak is VmHWM. (ru_maxrss includes the parent's.)"""
+    return 1024 * int(
+        Path("/proc/self/status").read_bytes().split(f"{key}:".encode())[1].split()[0]
+    )
 
 
 class Pace:
@@ -12,10 +18,9 @@ class Pace:
 
     def __init__(self) -> None:
         self._marks: deque[tuple[float, int, float]] = deque(maxlen=30)
-        self._process = psutil.Process()
 
     def figures(self, facts: Json, objective_seconds: float | None, workers_bytes: int) -> Json:
-        figures: Json = {"memory_bytes": self._process.memory_info().rss + workers_bytes}
+        figures: Json = {"memory_bytes": resident() + workers_bytes}
         if "evaluations" not in facts:
             return figures
         if not self._marks or facts["evaluations"] != self._marks[-1][1]:

@@ -1,6 +1,7 @@
 """What `status` and `inspect` report. Neither touches a row of P or V."""
 
 import time
+from pathlib import Path
 
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held
@@ -30,8 +31,10 @@ def _writer(directory: RunDirectory, facts: Json) -> Json:
     held, beat = is_held(directory), read_status(directory)
     who = {key: beat.get(key) for key in ("kernels", "error")}
     if held:
-        silent = beat.get("state") in ACTIVE and not is_fresh(beat)
-        state = beat["state"] if is_fresh(beat) else "unreachable" if silent else "starting"
+        gone = beat.get("host") == this_host() and not Path(f"/proc/{beat['pid']}").exists()
+        if gone or beat.get("state") not in ACTIVE:  # the heartbeat is an earlier writer's
+            return {"state": "starting"}
+        state = beat["state"] if is_fresh(beat) else "unreachable"
         return who | {"state": state, "pid": beat.get("pid"), "host": beat.get("host")}
     if beat.get("state") == "failed" and beat["heartbeat"] >= facts.get("committed_at", 0):
         return who | {"state": "failed"}
