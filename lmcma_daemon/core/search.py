@@ -185,8 +185,8 @@ class Search:
             self.fill(winner, s.best_x)
         if s.median_cost < s.lowest_median or not s.has_previous:
             s.lowest_median, s.lowest_at = s.median_cost, t
-        # In a corner of the box every candidate folds onto its mirror, and the mean would stay.
-        if (p.noisy or self.space.bounded) and not self._net.any():
+        # At a centre of symmetry or a corner of the box all pairs tie, and the mean would stay.
+        if not self._net[winner // 2] and not self._net.any():
             self._net[winner // 2] = self._weights[0]
 
         # The mean and the evolution path

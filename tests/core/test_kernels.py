@@ -61,7 +61,7 @@ numbers = st.floats(-1e6, 1e6)
 @given(numbers, numbers | st.just(-np.inf), numbers | st.just(np.inf), st.floats(0, 10))
 def test_folding_agrees_and_stays_in_the_box(y, a, b, reach):
     lower, upper = np.array([min(a, b)]), np.array([max(a, b)])
-    in_c, in_numpy = np.array([y, y / 7, -y]), np.array([y, y / 7, -y])
+    in_c, in_numpy = (np.repeat([y, y / 7, -y, a, b], 9) for _ in range(2))
     _c.fold(in_c, lower, upper, np.ones(1), reach)
     reference.fold(in_numpy, lower, upper, np.ones(1), reach)
     assert in_c.tobytes() == in_numpy.tobytes()

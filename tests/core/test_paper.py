@@ -161,3 +161,10 @@ def test_portable_functions_agree_with_the_systems():
         assert portable.log(10 ** (9 * x)) == pytest.approx(math.log(10 ** (9 * x)), rel=1e-15)
         assert portable.erf(7 * abs(x)) == pytest.approx(math.erf(7 * abs(x)), rel=1e-14)
     assert depth_limits(4, 4.0)[1, 3] / 2**53 == pytest.approx(0.6826894921)
+
+
+def test_a_start_at_a_centre_of_symmetry_gets_away():
+    def two_wells(x):
+        return min(np.sum((x - 2) ** 2), np.sum((x + 2) ** 2))
+
+    assert solve(new_search(10, x0=0.0, sigma0=0.1), two_wells).best_cost <= 1e-10

@@ -212,10 +212,8 @@ static PyObject *fold(PyObject *self, PyObject *args) {
     CALL("w*y*y*y*d", b, b + 1, b + 2, b + 3, &reach);
     size_t n = ITEMS(0);
     for (int i = 1; i < 4; i++) REQUIRE(ITEMS(i) == 1 || ITEMS(i) == n);
-    double *x = b[0].buf, *lower = b[1].buf, *upper = b[2].buf, *scales = b[3].buf;
-    size_t l = ITEMS(1) > 1, u = ITEMS(2) > 1, s = ITEMS(3) > 1;
-    UNLOCKED(for (size_t i = 0; i < n; i++)
-                 x[i] = fold_one(x[i], lower[i * l], upper[i * u], reach * scales[i * s]));
+    Box box = {b[1].buf, b[2].buf, b[3].buf, ITEMS(1) > 1, ITEMS(2) > 1, ITEMS(3) > 1, reach};
+    UNLOCKED(loops->fold(b[0].buf, n, &box));
     return NOTHING;
 }
 

@@ -38,6 +38,28 @@ static inline double column_sum(const Sum *s, size_t i) {
     return sum;
 }
 
+/* Each vector has a number per variable (step 1), or one for all (step 0). */
+typedef struct {
+    const double *lower, *upper, *scales;
+    size_t lower_step, upper_step, scales_step;
+    double reach;
+} Box;
+
+static double fold_one(double y, const Box *box, size_t i) {
+    double lower = box->lower[i * box->lower_step], upper = box->upper[i * box->upper_step];
+    double margin = MIN(box->reach * box->scales[i * box->scales_step], (upper - lower) / 8);
+    if (y >= lower + margin && y <= upper - margin) return y;
+    if (!(margin > 0)) return y < lower ? lower : upper;
+    double left = lower - margin, right = upper + margin;
+    if (y < left) y = left + fmod(left - y, 2 * (right - left));
+    else if (y > right) y = right - fmod(y - right, 2 * (right - left));
+    if (y > right) y = right - (y - right);
+    if (y < left) y = left + (left - y);
+    if (y < lower + margin) y = lower + (y - left) * ((y - left) / (4 * margin));
+    else if (y > upper - margin) y = upper - (right - y) * ((right - y) / (4 * margin));
+    return y < lower ? lower : y > upper ? upper : y;
+}
+
 typedef struct {
     double (*dot)(const double *, const double *, size_t);
     double (*signed_dot)(const double *, const uint64_t *, size_t, const char *, size_t);
@@ -46,6 +68,7 @@ typedef struct {
                  double *);
     void (*blend)(double, double *, double, const double *, size_t);
     void (*four_rows)(const double *const *, const double *, size_t, double *const *);
+    void (*fold)(double *, size_t, const Box *);
 } Loops;
 
 #define WIDTH 2
@@ -244,20 +267,6 @@ static size_t factor_rows(const double *G, size_t m, size_t count, double c_1, d
         d[k] = q / (a * root * (root + 1));
     }
     return count;
-}
-
-static double fold_one(double y, double lower, double upper, double reach) {
-    double width = upper - lower, margin = MIN(reach, width / 8);
-    if (y >= lower + margin && y <= upper - margin) return y;
-    if (!(margin > 0)) return y < lower ? lower : upper;
-    double left = lower - margin, right = upper + margin;
-    if (y < left) y = left + fmod(left - y, 2 * (right - left));
-    else if (y > right) y = right - fmod(y - right, 2 * (right - left));
-    if (y > right) y = right - (y - right);
-    if (y < left) y = left + (left - y);
-    if (y < lower + margin) y = lower + (y - left) * ((y - left) / (4 * margin));
-    else if (y > upper - margin) y = upper - (right - y) * ((right - y) / (4 * margin));
-    return y < lower ? lower : y > upper ? upper : y;
 }
 
 /* A merge sort of indices by cost, stable. Returns whichever of the two arrays holds the result. */

@@ -120,8 +120,44 @@ TARGET static void NAME(four_rows)(const double *const *L, const double *panel, 
     }
 }
 
+#define PICK(mask, yes, no) ((VEC)(((BITS)(mask) & (BITS)(yes)) | (~(BITS)(mask) & (BITS)(no))))
+#define LOAD(name) NAME(load)(box.name, box.name##_step, i)
+
+TARGET static inline VEC NAME(load)(const double *vector, size_t step, size_t i) {
+    if (step) return AT(vector + i);
+    return vector[0] - (VEC){0};
+}
+
+/* fold_one without its branches, which half of all variables may take at random. */
+TARGET static void NAME(fold)(double *x, size_t n, const Box *given) {
+    const Box box = *given;
+    size_t i = 0;
+    for (; i + WIDTH <= n; i += WIDTH) {
+        VEC y = AT(x + i), lower = LOAD(lower), upper = LOAD(upper);
+        VEC reach = box.reach * LOAD(scales), eighth = (upper - lower) / 8;
+        VEC margin = PICK(reach < eighth, reach, eighth);
+        VEC left = lower - margin, right = upper + margin, period = 2 * (right - left);
+        BITS far = (BITS)((left - y >= period) | (y - right >= period)) & (BITS)(margin > 0);
+        uint64_t any = 0;
+        for (int lane = 0; lane < WIDTH; lane++) any |= far[lane];
+        if (any) { /* these need fmod */
+            for (size_t at = i; at < i + WIDTH; at++) x[at] = fold_one(x[at], &box, at);
+            continue;
+        }
+        VEC t = PICK(y < left, left + (left - y), PICK(y > right, right - (y - right), y));
+        t = PICK(t > right, right - (t - right), t);
+        t = PICK(t < left, left + (left - t), t);
+        BITS low = (BITS)(t < lower + margin), high = (BITS)(t > upper - margin);
+        VEC distance = PICK(low, t - left, right - t), bend = distance * (distance / (4 * margin));
+        t = PICK(margin > 0, PICK(low, lower + bend, PICK(high, upper - bend, t)), y);
+        AT(x + i) = PICK(t < lower, lower, PICK(t > upper, upper, t));
+    }
+    for (; i < n; i++) x[i] = fold_one(x[i], &box, i);
+}
+
 static const Loops NAME(loops) = {
     NAME(dot), NAME(signed_dot), NAME(weighted_sum), NAME(pair), NAME(blend), NAME(four_rows),
+    NAME(fold),
 };
 
 #undef VEC
@@ -129,6 +165,8 @@ static const Loops NAME(loops) = {
 #undef REGISTERS
 #undef EACH
 #undef AT
+#undef PICK
+#undef LOAD
 #undef WIDTH
 #undef NAME
 #undef TARGET
