@@ -109,9 +109,11 @@ def settle(directory: RunDirectory) -> None:
         disk.settle(path_of(directory.journal, number))
     if directory.state.exists():
         disk.settle(directory.state)
-    for folder in (directory.journal, directory.snapshots, directory.path, directory.path.parent):
+    device = directory.path.stat().st_dev  # the first start may have made the folders above too
+    above = (folder for folder in directory.path.parents if folder.stat().st_dev == device)
+    for folder in (directory.journal, directory.snapshots, directory.path, *above):
         if folder.is_dir():
-            with contextlib.suppress(InputError):
+            with contextlib.suppress(InputError):  # one that may be entered but not read
                 disk.sync_directory(folder)
     directory.remove_partial_files()
 

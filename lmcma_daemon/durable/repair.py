@@ -83,7 +83,7 @@ def _keep(directory: RunDirectory, path: Path, report: Report) -> None:
 
 def _set_aside(directory: RunDirectory, path: Path, report: Report) -> None:
     _keep(directory, path, report)
-    disk.remove(path)
+    disk.remove(path, durable=False)  # the recovery that ends a repair syncs the folders
 
 
 def _candidates(directory: RunDirectory, files: contextlib.ExitStack) -> Iterator[Commit]:

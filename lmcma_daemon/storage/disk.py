@@ -130,12 +130,12 @@ def settle(path: Path) -> None:
         file.drop_cache()
 
 
-def make_directory(path: Path) -> None:
+def make_directory(path: Path, *, durable: bool = True) -> None:
     if not path.parent.is_dir():
-        make_directory(path.parent)
+        make_directory(path.parent, durable=durable)
     with explained(path), contextlib.suppress(FileExistsError):
         os.mkdir(path)
-    with contextlib.suppress(InputError):  # a parent that may be entered but not read
+    if durable:
         sync_directory(path.parent)
 
 

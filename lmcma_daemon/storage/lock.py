@@ -82,7 +82,7 @@ class Lock:
         self.keep_log = False  # nobody is left to see an error anywhere else
         self._made = [p for p in (directory.path, *directory.path.parents) if not p.exists()]
         if self._made:
-            disk.make_directory(directory.path)
+            disk.make_directory(directory.path, durable=False)  # every start syncs its folders
         with _registry:
             self._key = _key(directory)
             if self._key in _held or _beats(directory):

@@ -1,0 +1,141 @@
+"""Damages one file of a run directory, and goes through the commands as its owner would."""
+
+import random
+import re
+import shutil
+import signal
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tests.durable.commands import interrupt, isolated, lmcma, succeed, write_config
+from tests.durable.runs import saved_bits
+
+SETTINGS = (  # and the evaluation at which the daemon is interrupted
+    ({"dimension": 600, "population": 24, "max_generations": 16, "journal_limit": 32768}, 350),
+    ({"population": 6, "max_generations": 20, "journal_limit": 4096, "keep_snapshots": 2}, 108),
+    ({"population": 4, "d_sigma": 0.003, "max_restarts": 3, "max_generations": 14}, 60),
+)
+FIGURES = ("evaluations", "generation", "best_value", "sigma", "restarts")
+
+
+@dataclass
+class Original:
+    config: Path
+    path: Path
+    crashed: bool
+    figures: dict  # of the directory, and of each snapshot
+    bits: str
+    final_bits: str
+
+
+def figures(result):
+    return {key: result.json[key] for key in FIGURES}
+
+
+def originals(root):
+    made = []
+    for k, (keywords, at) in enumerate(SETTINGS):
+        config = write_config(root / f"{k}.toml", **keywords)
+        isolated(succeed, "run", config, "--dir", root / f"{k}-finished")
+        interrupt(config, root / f"{k}-stopped", at, signal.SIGTERM)
+        interrupt(config, root / f"{k}-crashed", at, signal.SIGKILL)
+        final = saved_bits(root / f"{k}-finished")
+        for kind in ("finished", "stopped", "crashed", "crashed"):
+            path = root / f"{k}-{kind}"
+            known = {
+                file.name: figures(isolated(succeed, "inspect", file, "--json"))
+                for file in (path / "state.h5", *path.glob("snapshots/*"))
+            }
+            made.append(Original(config, path, kind == "crashed", known, saved_bits(path), final))
+    return made
+
+
+def damage(directory, rng):
+    """Returns the file, what was done to it, and whether that changed it."""
+    pattern = rng.choice(("state.h5", "state.h5", "journal/*", "journal/*", "snapshots/*", "*"))
+    files = sorted(directory.glob(pattern))
+    file = files[-1] if pattern == "journal/*" and rng.random() < 0.5 else rng.choice(files)
+    kind = rng.choice(("flip", "flip", "flip", "zero", "zero", "truncate", "delete"))
+    if file.is_dir() or kind == "delete" or not file.stat().st_size:
+        shutil.rmtree(file) if file.is_dir() else file.unlink()
+        return file, "delete", True
+    before = file.read_bytes()
+    data = bytearray(before)
+    # Much of a small file is padding, so most of the damage is aimed at the rest.
+    used = np.flatnonzero(~np.isin(np.frombuffer(before, np.uint8), (0, 32)))
+    at = int(rng.choice(used)) if rng.random() < 0.75 else rng.randrange(len(data))
+    if kind == "flip":
+        data[at] ^= 1 << rng.randrange(8)
+    elif kind == "zero":
+        size = rng.choice((512, 4096))
+        block = slice(at - at % size, at - at % size + size)
+        data[block] = bytes(len(data[block]))
+    else:
+        del data[rng.choice((at, at, 0)) :]
+    file.write_bytes(data)
+    return file, kind, data != before
+
+
+def refused(result, remedy):
+    assert result.status in (0, 4), result
+    assert not result.status or remedy in result.out + result.err, result
+    return result.status == 4
+
+
+def play(made, path, seed):
+    """Returns how the case ended."""
+    return isolated(_play, made, path, random.Random(seed))
+
+
+def _play(made, path, rng):
+    original = rng.choice(made)
+    shutil.rmtree(path, ignore_errors=True)
+    shutil.copytree(original.path, path)
+    file, kind, changed = damage(path, rng)
+    remedy, truth = f"lmcma repair {path}", original.figures["state.h5"]
+    # Past the synced position, damage cannot be told from the tail of a power cut.
+    slack = 3 if original.crashed and file.suffix == ".log" else 0
+
+    if file.parent.name == "snapshots" and kind != "delete":
+        assert refused(lmcma("verify", file), str(file)) == changed
+        shown = lmcma("inspect", file, "--json")
+        assert refused(shown, "another") or figures(shown) == original.figures[file.name]
+    for command in ("status", "inspect"):
+        shown = lmcma(command, path, "--json")
+        if not refused(shown, remedy) and figures(shown) != truth:
+            assert 0 < truth["evaluations"] - shown.json["evaluations"] <= slack + 1 and slack
+    found = refused(lmcma("verify", path), remedy)
+
+    run = ("run", original.config, "--dir", path)
+    start = rng.choice((run, ("resume", path, "--foreground"), None))
+    if start and not refused(lmcma(*start), remedy):
+        assert saved_bits(path) == original.final_bits
+        succeed("repair", path)
+        outcome = "went on"
+    else:
+        assert found or not start, "verify passed what a start refuses"
+        remains = file.read_bytes() if file.exists() else None
+        report = succeed("repair", path).out
+        if found and remains is not None and not start:
+            assert (path / "damaged/1" / file.name).read_bytes() == remains
+        lost = truth["evaluations"] - succeed("inspect", path, "--json").json["evaluations"]
+        if "journal" not in file.parts:
+            assert saved_bits(path) == original.bits
+        outcome = _judge(report, lost, original, kind) if found else "went on"
+    assert not refused(lmcma("verify", path), remedy)
+    succeed(*run)
+    assert saved_bits(path) == original.final_bits
+    return outcome
+
+
+def _judge(report, lost, original, kind):
+    last = report.splitlines()[-1]
+    claimed = int(count[0].replace(",", "")) if (count := re.search(r"\d[\d,]*", last)) else 0
+    if "hides how far" in last:
+        assert original.crashed and kind != "flip", f"the loss could be known: {report}"
+        assert claimed <= lost, (report, lost)
+        return "repaired: a lower bound on the loss"
+    assert claimed == lost, (report, lost)
+    return "repaired: the exact loss" if lost else "repaired: nothing lost"

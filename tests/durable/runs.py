@@ -1,0 +1,80 @@
+"""Small runs that meet everything within a few generations, and the bits that they must end on."""
+
+import contextlib
+import functools
+import hashlib
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from lmcma_daemon import config as settings
+from lmcma_daemon.core import Search
+from lmcma_daemon.durable.identity import space_of
+from lmcma_daemon.durable.reading import Source, load
+from lmcma_daemon.durable.session import open_run
+from lmcma_daemon.memory import plan_run
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.lock import Lock
+
+SMALL = {"dimension": 6, "x0": 1.0, "sigma0": 0.5, "seed": 1, "m": 3, "period": 1, "population": 6}
+
+
+@functools.cache
+def config_of(**keywords):
+    return settings.from_keywords(**SMALL | keywords)
+
+
+def scratch():
+    """In memory where that can be had: a real sync would only cost time."""
+    return tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None)
+
+
+def value_at(search, index):
+    """An ellipsoid, on which a few evaluations always fail."""
+    if (7 * search.state.generation + index) % 23 == 22:
+        return None
+    x = search.point(index)
+    return float((x * x * np.arange(1, len(x) + 1)).sum())
+
+
+def bits(search):
+    state = search.state
+    arrays = {name: array for name, array in state.arrays().items() if name != "slots"}
+    rows = search.rows.P[state.slots[: state.directions]], search.rows.V[: state.directions]
+    parts = [array.tobytes() for array in (*arrays.values(), *rows)]
+    return hashlib.sha1(b"".join(parts) + repr(state.scalars()).encode()).hexdigest()
+
+
+def saved_bits(path):
+    return bits(load(Source.at(path), rows=True)[1].search)
+
+
+def advance(run, generation):
+    """Takes a Run or a Search up to this generation."""
+    search = getattr(run, "search", run)
+    while search.state.generation < generation:
+        for index in run.pending:
+            run.record(index, value_at(search, index))
+        run.tell()
+
+
+def uninterrupted(config, generation):
+    """In memory: no line of the storage code has a part in it."""
+    inputs = settings.resolve(config.problem)
+    space = space_of(inputs)
+    search = Search(plan_run(config, inputs.dimension, space, None).parameters, space)
+    advance(search, generation)
+    return search
+
+
+@contextlib.contextmanager
+def opened(path, config):
+    """Unless the block closes the run, it ends as a killed process would."""
+    with Lock(RunDirectory(path)) as lock:
+        lock.keep_log = True
+        run = open_run(lock, config, settings.resolve(config.problem))
+        try:
+            yield run
+        finally:
+            run.abandon()

@@ -1,0 +1,132 @@
+"""Every sync of the storage code: a schedule that is aimed at it, or why none can miss it."""
+
+import itertools
+
+from lmcma_daemon.errors import LmcmaError
+from tests.durable.power_cuts import CASES, Schedule
+from tests.durable.runs import config_of
+
+# What must happen first, for the sync to be reached or to matter.
+NEEDED = {
+    "best.npy in write_npy": None,
+    "config.toml in write_config": None,
+    "damaged/ in _keep": ("damage", "journal"),
+    "damaged/N/ in _keep": ("damage", "journal"),
+    "disk/ in settle": None,
+    "dropping the cache": ("failed sync", "segment in Journal.sync"),
+    "journal/ in Run._keep_up": ("a higher limit",),
+    "journal/ in create_segment < Journal.reserve": None,
+    "journal/ in create_segment < create": None,
+    "journal/ in settle": ("kill before", "journal/ in create_segment < Journal.reserve"),
+    "run/ in Lock.__init__": None,
+    "run/ in Run.begin": ("a higher limit",),
+    "run/ in _keep": ("damage", "journal"),
+    "run/ in create": None,
+    "run/ in write_npy": None,
+    "runs/ in settle": None,
+    "segment in Journal.__init__": ("a torn tail",),
+    "segment in Journal._sync < Journal.reserve": None,
+    "segment in Journal.reserve": None,
+    "segment in Journal.sync": None,
+    "segment in Run.commit": None,
+    "segment in create_segment < Journal.reserve": None,
+    "segment in create_segment < create": None,
+    "snapshot in write_snapshot": None,
+    "snapshots/ in settle": ("kill before", "snapshots/ in write_snapshot"),
+    "snapshots/ in write_snapshot": None,
+    "state.h5 in StateFile.commit#1": None,
+    "state.h5 in StateFile.commit#2": None,
+    "state.h5 in settle": ("kill before", "state.h5 in StateFile.commit#2"),
+}
+_REPAIR = "a second repair would make good its loss; every new segment gets one"
+SPARE = {
+    "journal/ in create_segment < _restart_journal": _REPAIR,
+    "segment in create_segment < _restart_journal": _REPAIR,
+    "run/ in writing_state": "a recovery follows, and syncs it again; every new file gets one",
+    "run/ in settle": "a start syncs it again; it is there for `snapshot` and `repair`",
+    "run/ in write_config": "a start syncs it again; it is there for a reload of the settings",
+    "segment in settle": "the start's commit syncs it; here it lets the cached pages be dropped",
+    "state.h5 in writing_state": "the first commit has just synced it; every new file gets one",
+}
+# Where its absence shows for a moment only: the call that the cut comes before.
+WINDOWS = {
+    "run/ in create": "run/ in writing_state",
+    "run/ in Run.begin": "started",
+    "state.h5 in settle": "state.h5 in StateFile.commit#1",
+}
+_SITES = list(NEEDED)
+
+
+class Aimed(Schedule):
+    """Cuts the power shortly after one sync."""
+
+    def __init__(self, root, seed, without, counts, site):
+        self.site, (self.first, *self.detail) = site, NEEDED[site] or (None,)
+        case = {"a higher limit": len(CASES) - 1, "a torn tail": 3}.get(self.first)
+        super().__init__(root, seed, without, counts, case)
+
+    def after(self, target, occurrences=1, syncs=0, calls=0):
+        """The moment before the target sync, or so many syncs or calls later."""
+        skip = self.rng.randrange(occurrences)
+        left = None
+
+        def has_come(call, site):
+            nonlocal skip, left
+            if left is not None:
+                left -= bool(calls) or call == "sync"
+            elif site == target and (skip := skip - 1) < 0:
+                left = calls or syncs
+            return left == 0
+
+        return has_come
+
+    def blows(self):
+        rng, site = self.rng, self.site
+        if self.first == "damage":
+            self.suffer("cut", lambda call, site: self.written[0] >= 3)
+            self.spoil(*self.detail)
+        elif self.first in ("kill before", "failed sync"):
+            self.diligence = 2
+            times = 8 if "commit" in self.detail[0] else 3
+            self.suffer(self.first.removesuffix(" before"), self.after(*self.detail, times))
+        elif self.first == "a higher limit":
+            tight, self.config = self.config, config_of(**CASES[-1][0] | {"journal_limit": 6144})
+            self.suffer("kill", lambda call, site: False)
+            self.config = tight
+        elif self.first == "a torn tail":
+            self.disk.shares = (0.5,)
+            self.diligence, count = 0, itertools.count(-rng.randint(17, 19))
+            self.suffer("cut", lambda call, site: self.phase == "a value" and not next(count))
+        if self.first == "a torn tail":
+            count = itertools.count(-rng.randint(16, 17))
+            self.suffer("cut", lambda call, site: self.phase == "a value" and not next(count))
+        elif site in WINDOWS:
+            self.suffer("cut", lambda call, name: WINDOWS[site] in (call, name))
+        else:
+            site = "segment in settle" if site == "dropping the cache" else site
+            late = {"syncs": rng.choice((1, 1, 1, 2, 3, 4, 5, 6, 8, 12, 16))}
+            late = rng.choice((late, late, {"calls": rng.randint(1, 60)}))
+            self.suffer("cut", self.after(site, 1 if self.first else rng.choice((1, 4)), **late))
+        if "snapshots/" in site or rng.random() < 0.2:
+            self.spoil("state")
+
+
+def schedule(root, seed, without=None, counts=None):
+    """Every third one is aimed."""
+    if seed % 3:
+        return Schedule(root, seed, without, counts)
+    return Aimed(root, seed, without, counts, _SITES[seed // 3 % len(_SITES)])
+
+
+def seeds_aimed_at(site, schedules):
+    return range(3 * _SITES.index(site), schedules, 3 * len(_SITES))
+
+
+def first_failure(root, seeds, without=None, counts=None):
+    """The first seed whose schedule breaks a promise, and how."""
+    for seed in seeds:
+        try:
+            schedule(root, seed, without, counts).play()
+        except (AssertionError, LmcmaError) as error:
+            return seed, f"{type(error).__name__}: {error}".replace(f"{root}/", "").split("\n")[0]
+    return None
