@@ -45,9 +45,22 @@ def write_history(directory: RunDirectory, rows: Floats) -> None:
     disk.save(directory.history, history.as_text(rows).encode(), durable=False)
 
 
-def write_npy(path: Path, array: Floats) -> None:
+def _npy_header(array: Floats) -> bytes:
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(array))
+    return header.getvalue()
+
+
+def write_npy(path: Path, array: Floats) -> None:
+    header = _npy_header(array)
     with disk.creating(path) as file:
-        file.write(0, header.getvalue())
-        file.write(header.tell(), disk.as_bytes(array))
+        file.write(0, header)
+        file.write(len(header), disk.as_bytes(array))
+
+
+def check_npy(path: Path, array: Floats) -> None:
+    header, stored = _npy_header(array), np.empty_like(array)
+    with disk.File(path) as file:
+        file.read_into(len(header), stored)
+        if file.read(0, len(header)) != header or checksum(stored) != checksum(array):
+            raise DamageError(f"{path} is not the run's best point.")

@@ -10,7 +10,7 @@ from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.segment import Position, Scan, numbers_in, path_of
 
-from .copies import check_config
+from .copies import check_config, check_npy
 from .identity import Identity
 from .reading import Reading, Source
 
@@ -83,10 +83,18 @@ def verify(source: Source) -> Findings:
         reading = Reading(source, commit)
         check_journal(directory, reading.identity.run_id, commit.position)
 
+    def check_best(commit: Commit) -> None:
+        assert directory
+        notes = commit.record["notes"]
+        if notes["closed"] and notes["state"] == "finished" and directory.best.exists():
+            check_npy(directory.best, Reading(source, commit).load().search.best_x)
+
     findings.attempt(source.file, source.steadily, check_state)
     if directory:
         if not findings.damage:
             findings.attempt(directory.journal, source.steadily, check_values)
+        if not findings.damage:
+            findings.attempt(directory.best, source.steadily, check_best)
         for path in sorted(directory.snapshots.glob("*.h5")):
             findings.attempt(path, check_snapshot, path)
         if not _is_the_users_config(source):

@@ -11,6 +11,7 @@ from lmcma_daemon.errors import DamageError
 
 from .container import Container
 from .disk import File
+from .lock import share_with_readers
 from .sealed import Json, unseal
 
 NOTES_BYTES = 1 << 13  # the most that a record's notes may take
@@ -113,5 +114,9 @@ def commits(container: Container) -> list[Commit]:
 
 def newest_commit(file: File) -> Commit:
     container = Container.open(file)
-    container.check_structure()
+    try:
+        container.check_structure()
+    except DamageError:
+        share_with_readers(file)  # HDF5 marks a file for as long as it has it open for writing
+        raise
     return commits(container)[0]

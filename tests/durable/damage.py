@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lmcma_daemon.durable.reading import Source, load
 from tests.durable.commands import interrupt, isolated, lmcma, succeed, write_config
 from tests.durable.runs import saved_bits
 
@@ -107,6 +108,8 @@ def _play(made, path, rng):
         if not refused(shown, remedy) and figures(shown) != truth:
             assert 0 < truth["evaluations"] - shown.json["evaluations"] <= slack + 1 and slack
     found = refused(lmcma("verify", path), remedy)
+    if file.name in ("best.npy", "config.toml") and kind != "delete":
+        assert found == changed
 
     run = ("run", original.config, "--dir", path)
     start = rng.choice((run, ("resume", path, "--foreground"), None))
@@ -127,6 +130,7 @@ def _play(made, path, rng):
     assert not refused(lmcma("verify", path), remedy)
     succeed(*run)
     assert saved_bits(path) == original.final_bits
+    assert np.array_equal(np.load(path / "best.npy"), load(Source.at(path))[1].search.best_x)
     return outcome
 
 

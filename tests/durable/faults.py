@@ -77,7 +77,8 @@ class Faults:
         """Every fault at every call."""
 
         def calls(scene):
-            assert self._play(scene, counter := FailingOs()).status == 0
+            counter = FailingOs()
+            assert self._play(scene, counter).status == 0
             return counter.calls
 
         return [

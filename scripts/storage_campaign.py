@@ -1,0 +1,101 @@
+"""The long campaigns behind docs/durability.md. The tests run a few cases of each."""
+
+import argparse
+import logging
+import os
+import sys
+from collections import Counter
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from tests.durable import busy, damage, faults, syncs
+from tests.durable.runs import scratch
+
+
+def each(cases, play):
+    """Counts the outcomes, and goes on past a failure."""
+    outcomes = Counter()
+    for done, case in enumerate(cases, 1):
+        try:
+            outcomes[play(case)] += 1
+        except Exception as error:
+            print(f"{case} FAILED: {error!r}", flush=True)
+            outcomes["FAILED"] += 1
+        if done % 1000 == 0:
+            print(f"{done:,} of {len(cases):,}", file=sys.stderr, flush=True)
+    return outcomes
+
+
+def power(root, first, count):
+    """Simulated power cuts, mixed with kills, failed syncs and damage."""
+    logging.disable()
+    counts = Counter()
+
+    def play(seed):
+        syncs.schedule(root / "disk", seed, counts=counts).play()
+        return "same bits, nothing lost"
+
+    outcomes = each(range(first, first + (count or 20_000)), play)
+    return outcomes + Counter({": ".join(key): n for key, n in counts.items() if key[0] != "sync"})
+
+
+def without(root, first, count):
+    """The schedules of `power` that aim at a sync, with that sync taken out. They must fail."""
+    logging.disable()
+
+    def play(site):
+        seeds = syncs.seeds_aimed_at(site, count or 20_000)
+        failure = syncs.first_failure(root / "disk", seeds, site)
+        assert failure, "nothing missed it"
+        print(f"{site}: schedule {failure[0]}: {failure[1]:.150}", flush=True)
+        return "missed when taken out"
+
+    return each(list(syncs.NEEDED)[first:], play)
+
+
+def fail(root, first, count):
+    """ENOSPC, EIO and a short write at every call in turn."""
+    scenes = faults.Faults(root)
+    return each(scenes.cases()[first:][:count], scenes.outcome)
+
+
+def spoil(root, first, count):
+    """A flipped bit, a zeroed block, a truncation or a deletion, and then the commands."""
+    made = damage.originals(root)
+    seeds = range(first, first + (count or 2000))
+    return each(seeds, lambda seed: damage.play(made, root / "run", seed))
+
+
+def read(root, first, count):
+    """Five readers in a loop against a busy daemon."""
+    outcomes = Counter()
+    for dimension, share in ((30, 1), (5000, 2), (200_000, 20)):
+        (folder := root / str(dimension)).mkdir()
+        found = busy.read_while_busy(folder, dimension, max(1, (count or 300) // share))
+        outcomes += Counter({f"n = {dimension}: {key}": n for key, n in found.items()})
+    return outcomes
+
+
+def main():
+    campaigns = {"power": power, "syncs": without, "faults": fail, "damage": spoil, "readers": read}
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog="\n".join(f"{name:8} {job.__doc__}" for name, job in campaigns.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("campaign", choices=campaigns)
+    parser.add_argument("--first", type=int, default=0, help="the first seed or case")
+    parser.add_argument("--count", type=int, help="how many; the default is the full size")
+    options = parser.parse_args()
+    with scratch() as root:
+        outcomes = campaigns[options.campaign](Path(root), options.first, options.count)
+    for outcome, number in sorted(outcomes.items()):
+        print(f"{number:9,}  {outcome}")
+    print(f"{sum(os.times()[:4]):9,.0f}  CPU seconds")
+    return "FAILED" in outcomes
+
+
+if __name__ == "__main__":
+    sys.exit(main())

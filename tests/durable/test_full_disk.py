@@ -1,0 +1,112 @@
+import os
+import signal
+
+from lmcma_daemon.durable.run import Run
+from tests.durable.commands import Child, isolated, lmcma, succeed, write_config
+from tests.durable.mounts import on_small_disk
+from tests.durable.runs import saved_bits
+from tests.project import wait_for
+
+MiB = 2**20
+
+
+def undisturbed(config, *sets):
+    isolated(succeed, "run", config, "--dir", config.with_name("whole"), *sets)
+    return saved_bits(config.with_name("whole"))
+
+
+def counted_run(config, path, on_value=lambda count: None):
+    """The command's result, and how many evaluations it made."""
+
+    def daemon():
+        record, count = Run.record, 0
+
+        def counting(*arguments):
+            nonlocal count
+            record(*arguments)
+            on_value(count := count + 1)
+
+        Run.record = counting
+        return lmcma("run", config, "--dir", path), count
+
+    return isolated(daemon)
+
+
+def is_full(result):
+    return result.status == 6 and "No space left on device. Make room" in result.err
+
+
+def test_a_start_without_room_fails_before_any_evaluation(tmp_path):
+    config = write_config(tmp_path / "my.toml", max_generations=3)
+    expected = undisturbed(config)
+
+    def test(disk):
+        outcomes = []
+        for free in (0, 4096, 16384, *range(65536, 400_000, 32768)):
+            path = disk.path / str(free)
+            disk.fill(leave=free)
+            result, count = counted_run(config, path)
+            assert result.status == 0 or (is_full(result) and count in (0, 18)), (free, result)
+            assert free > 200_000 or (count == 0 and not path.exists()), free
+            disk.make_room()
+            assert count + counted_run(config, path)[1] == 18
+            assert saved_bits(path) == expected
+            outcomes.append(result.status)
+        assert outcomes[0] == 6 and outcomes[-1] == 0
+
+    on_small_disk(tmp_path, 8 * MiB, test)
+
+
+def test_a_disk_that_fills_ends_the_daemon_and_no_evaluation_is_repeated(tmp_path):
+    config = write_config(tmp_path / "my.toml", max_generations=40, journal_limit=8192)
+    expected = undisturbed(config)
+
+    def test(disk):
+        path = disk.path / "run"
+        result, first = counted_run(config, path, lambda count: count == 50 and disk.fill())
+        assert is_full(result) and 50 <= first < 240, result
+        disk.fill()
+        assert succeed("status", path, "--json").json["evaluations"] == first
+        assert succeed("verify", path).out.startswith("recoverable")
+        result, count = counted_run(config, path)
+        assert is_full(result) and count == 0, result
+        disk.make_room()
+        result, rest = counted_run(config, path)
+        assert (result.status, first + rest) == (0, 240)
+        assert saved_bits(path) == expected
+
+    on_small_disk(tmp_path, 2 * MiB, test)
+
+
+def test_a_snapshot_that_does_not_fit_fails_alone(tmp_path):
+    config = write_config(tmp_path / "my.toml", dimension=20_000, snapshot_every=0.05)
+
+    def test(disk):
+        path = disk.path / "run"
+
+        def evaluations():
+            return succeed("inspect", path, "--json").json["evaluations"]
+
+        daemon = Child(lmcma, "run", config, "--dir", path)
+        try:
+            wait_for(lambda: any(path.glob("snapshots/*.h5")))
+            succeed("pause", path)
+            disk.fill(leave=MiB)
+            succeed("resume", path)
+            wait_for(lambda: "No automatic snapshot" in (path / "daemon.log").read_text())
+            assert is_full(lmcma("snapshot", path, "--name", "monday"))
+            assert not [*path.glob("snapshots/monday*"), *path.glob("snapshots/*.partial")]
+            before = evaluations()
+            wait_for(lambda: evaluations() > before)
+            disk.make_room()
+            succeed("verify", succeed("snapshot", path, "--name", "monday").out.strip())
+            succeed("stop", path)
+        except BaseException:
+            os.kill(daemon.pid, signal.SIGKILL)
+            raise
+        assert daemon.result().status == 0
+        last = "--set", f"stop.max_evaluations={evaluations() + 12}"
+        isolated(succeed, "run", config, "--dir", path, *last)
+        assert saved_bits(path) == undisturbed(config, *last)
+
+    on_small_disk(tmp_path, 32 * MiB, test)

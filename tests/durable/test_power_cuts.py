@@ -1,0 +1,40 @@
+from collections import Counter
+
+import pytest
+
+from tests.durable import syncs
+from tests.durable.runs import scratch
+
+
+@pytest.fixture
+def root():
+    with scratch() as folder:
+        yield f"{folder}/disk"
+
+
+def test_no_schedule_loses_a_synced_value_or_changes_a_bit(root):
+    counts = Counter()
+    assert syncs.first_failure(root, range(150), counts=counts) is None
+    torn_tails = syncs.seeds_aimed_at("segment in Journal.__init__", 2000)
+    assert syncs.first_failure(root, torn_tails, counts=counts) is None
+    met = {site for kind, site in counts if kind == "sync"} | {"dropping the cache"}
+    assert met == syncs.NEEDED.keys() | syncs.SPARE.keys()  # a new sync needs a schedule
+    cuts = {phase for kind, phase in counts if kind == "cut"}
+    assert cuts >= {"creation", "recovery", "a tell", "a commit", "closing", "repair"}
+    assert counts["event", "restarts of the search"]
+
+
+@pytest.mark.parametrize(
+    "site",
+    [
+        "state.h5 in StateFile.commit#1",
+        "state.h5 in settle",
+        "segment in Run.commit",
+        "segment in Journal.__init__",
+        "journal/ in create_segment < Journal.reserve",
+        "snapshots/ in write_snapshot",
+        "dropping the cache",
+    ],
+)
+def test_the_simulation_notices_a_missing_sync(root, site):
+    assert syncs.first_failure(root, syncs.seeds_aimed_at(site, 20_000), site)
