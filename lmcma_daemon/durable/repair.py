@@ -42,6 +42,7 @@ def repair(directory: RunDirectory) -> Report:
     """It may be killed at any point, and run again."""
     directory.require_run()
     with Lock(directory) as lock:
+        settle(directory)
         report = Report(verify(Source(directory.state, directory)))
         damage = report.findings.damage
         if not damage:
@@ -49,8 +50,8 @@ def repair(directory: RunDirectory) -> Report:
         for folder in (directory.journal, directory.snapshots):
             if not folder.is_dir():
                 disk.make_directory(folder)
-        settle(directory)
         landmarks = _rebuild_state(directory, report) if directory.state in damage else []
+        segments = numbers_in(directory.journal)
         reached = _restart_journal(directory, report, landmarks)
         for path in damage.keys() - {directory.state, directory.journal}:
             _set_aside(directory, path, report)
@@ -62,6 +63,9 @@ def repair(directory: RunDirectory) -> Report:
             if not directory.config.exists():
                 copies.write_config(directory, run.config)
             run.automatic_snapshot()
+            if directory.journal in damage:  # only now: the older snapshots need them
+                for number in segments:
+                    _set_aside(directory, path_of(directory.journal, number), report)
         finally:
             run.close("finished" if run.stop_reason else "stopped")
         return report
@@ -83,7 +87,7 @@ def _keep(directory: RunDirectory, path: Path, report: Report) -> None:
 
 def _set_aside(directory: RunDirectory, path: Path, report: Report) -> None:
     _keep(directory, path, report)
-    disk.remove(path, durable=False)  # the recovery that ends a repair syncs the folders
+    disk.remove(path)
 
 
 def _candidates(directory: RunDirectory, files: contextlib.ExitStack) -> Iterator[Commit]:
@@ -166,14 +170,11 @@ def _restart_journal(directory: RunDirectory, report: Report, landmarks: list[La
             reached = Count(max(reached.evaluations, _last_reported(directory)), False)
         course, store = restore(commit, identity)
         course.replay(usable(salvage(folder, run_id, commit.position), course.search))
-        old = numbers_in(folder)
-        number = max([*old, last.position[0]]) + 2  # a gap, so that it never follows the old
+        number = max([*numbers_in(folder), last.position[0]]) + 2  # so that it follows none
         size = segment_bytes(identity.config_in_force(notes).resources.journal_limit, 2, 0)
         create_segment(folder, run_id, number, size)
         course.commit(store, notes, (number, 0))
         store.release()
-    for stale in old:
-        _set_aside(directory, path_of(folder, stale), report)
     return reached
 
 

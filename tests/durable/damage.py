@@ -114,8 +114,12 @@ def _play(made, path, rng):
     run = ("run", original.config, "--dir", path)
     start = rng.choice((run, ("resume", path, "--foreground"), None))
     if start and not refused(lmcma(*start), remedy):
-        assert saved_bits(path) == original.final_bits
+        if original.bits == original.final_bits:  # a finished run gives its result, and no more
+            assert (path / "best.npy").read_bytes() == (original.path / "best.npy").read_bytes()
+        else:
+            assert saved_bits(path) == original.final_bits
         succeed("repair", path)
+        assert saved_bits(path) == original.final_bits
         outcome = "went on"
     else:
         assert found or not start, "verify passed what a start refuses"

@@ -258,6 +258,7 @@ class Schedule:
         report = repair(self.directory)
         self.files.update(report.kept_in / name for name in report.moved)
         self.damaged, self.closed = False, bool(report.findings.damage)
+        self.disk.step("repaired")
         if self.rng.random() < 0.2:
             self.counts["cut", "at rest"] += 1
             self.cut()

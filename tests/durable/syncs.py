@@ -15,6 +15,7 @@ NEEDED = {
     "disk/ in settle": None,
     "dropping the cache": ("failed sync", "segment in Journal.sync"),
     "journal/ in Run._keep_up": ("a higher limit",),
+    "journal/ in _set_aside": ("damage", "journal"),
     "journal/ in create_segment < Journal.reserve": None,
     "journal/ in create_segment < create": None,
     "journal/ in settle": ("kill before", "journal/ in create_segment < Journal.reserve"),
@@ -52,6 +53,7 @@ SPARE = {
 WINDOWS = {
     "run/ in create": "run/ in writing_state",
     "run/ in Run.begin": "started",
+    "journal/ in _set_aside": "repaired",
     "state.h5 in settle": "state.h5 in StateFile.commit#1",
 }
 _SITES = list(NEEDED)

@@ -1,8 +1,10 @@
+import os
 import shutil
 from pathlib import Path
 
 import pytest
 
+from lmcma_daemon.durable.run import Run
 from tests.durable import damage
 from tests.durable.commands import isolated, lmcma, succeed
 from tests.durable.runs import saved_bits, scratch
@@ -65,6 +67,21 @@ def test_a_flipped_bit_in_the_result_is_found_and_mended(originals, tmp_path):
     isolated(succeed, "repair", best.parent)
     assert best.read_bytes() == whole
     assert isolated(succeed, "status", best.parent, "--json").json["state"] == "finished"
+
+
+def test_a_repair_that_is_cut_short_leaves_the_journal_that_the_snapshots_need(crashed):
+    original, path = crashed
+    with min(path.glob("journal/*")).open("r+b") as file:
+        file.write(b"damage")
+
+    def interrupted():
+        Run.automatic_snapshot = lambda run: os._exit(0)
+        lmcma("repair", path)
+
+    isolated(interrupted)
+    (path / "state.h5").unlink()
+    isolated(succeed, "repair", path)
+    assert saved_bits(path) == original.bits
 
 
 def test_a_snapshot_of_another_run_is_not_rebuilt_from(originals, crashed):
