@@ -75,7 +75,9 @@ class Plan:
         n, m, pairs = p.dimension, p.m, (p.max_population + 1) // 2
         workers = objective.local_workers
         here = not workers and not objective.scheduler
-        workers = workers or (here and self.in_daemon and objective.python is not None)
+        workers = workers or (here and objective.python is not None)
+        if not (self.in_daemon or objective.worker_memory):
+            workers = 0
         # One more vector serves in turn for a row of V, a lone candidate and a snapshot.
         points = 1 + batch_size(n) * here
         problem = self.config.problem

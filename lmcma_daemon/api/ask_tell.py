@@ -11,8 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, overload
 
+import numpy as np
+
 from lmcma_daemon.config import from_keywords, resolve
-from lmcma_daemon.config.settings import OBJECTIVE_KINDS
+from lmcma_daemon.config.settings import SETTINGS
 from lmcma_daemon.core import Search
 from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.daemon.generation import all_failed
@@ -89,6 +91,8 @@ class LMCMA:
     With `directory`, every value is journalled, and the same call goes on after a crash.
     """
 
+    _OBJECTIVE_KEYS: frozenset[str] = frozenset()
+
     def __init__(
         self,
         x0: Any,
@@ -97,12 +101,12 @@ class LMCMA:
         directory: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> None:
-        for key in (*OBJECTIVE_KINDS, "scheduler"):
+        for key in SETTINGS["objective"].keys() - self._OBJECTIVE_KEYS:
             if settings.get(key) is not None:
-                raise InputError(f"{key} is for `lmcma run`. Here, you bring the function.")
+                raise InputError(f"{key} would have no effect here, where you bring the function.")
         self._config = config = from_keywords(x0=x0, sigma0=sigma0, **settings)
         inputs = resolve(config.problem)
-        self._closed = self._asked = False
+        self._closed = self._asked = self._torn = False
         self._run: Run | None = None
         if directory is None:
             space = copy.deepcopy(space_of(inputs))  # the caller may change its arrays
@@ -131,6 +135,11 @@ class LMCMA:
     def _open(self) -> Course:
         if self._closed:
             raise InputError("This search is closed. Make a new LMCMA to go on.")
+        if self._torn:
+            raise InputError(
+                "This search was interrupted inside tell(). Make a new LMCMA: with directory=, "
+                "it goes on exactly."
+            )
         return self._course
 
     def ask(self) -> Points:
@@ -158,6 +167,13 @@ class LMCMA:
                 f"tell() got {len(points)} points and {len(checked)} values, and the population "
                 f"is {self.population}. Give one value for each point, or use tell_one()."
             )
+        if not isinstance(points, Points):
+            for index, (x, own) in enumerate(zip(points, Points(self), strict=True)):
+                if not np.array_equal(x, own):
+                    raise InputError(
+                        f"Point {index} is not the one that ask() gave. Keep the points unchanged "
+                        "and in order, or pass what ask() returned."
+                    )
         for index in self.pending:
             self._work.record(index, checked[index])
         self._go_on()
@@ -200,8 +216,9 @@ class LMCMA:
         if self._course.all_failed:
             self._work.retry_failures()
             raise all_failed(None)
+        self._torn = True
         (self._run or self._course).tell()
-        self._asked = False
+        self._asked = self._torn = False
 
     def snapshot(self, name: str | None = None) -> Path:
         """Write `snapshots/NAME.h5` in the directory, and return its path."""

@@ -1,21 +1,34 @@
 """minimize: one call from a function to its optimum, also as SciPy's `method=`."""
 
 import inspect
+import logging
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lmcma_daemon.daemon.generation import advance
+from lmcma_daemon.durable.identity import LIBRARY_ARGS
+from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import Evaluator, Halt
+from lmcma_daemon.storage.sealed import checksum
 
 from .ask_tell import LMCMA, Result
 
 _SCIPY_NAMES = {"maxiter": "max_generations", "maxfev": "max_evaluations"}
 _SCIPY_UNUSED = ("jac", "hess", "hessp", "disp")
+
+
+class _Driven(LMCMA):
+    """A search that `minimize` evaluates for, so these settings have an effect."""
+
+    _OBJECTIVE_KEYS = frozenset(
+        {"args", "batch", "workers", "worker_memory", "timeout", "retries", "on_failure"}
+    ) | {"max_consecutive_failures"}
 
 
 def minimize(
@@ -39,16 +52,21 @@ def minimize(
     """
     if not callable(f):
         raise InputError(f"f is {f!r:.60}, not a function. Call minimize(f, x0, sigma0).")
+    function = f
+    if directory is not None and (not isinstance(args, tuple) or args):
+        settings["args"] = {LIBRARY_ARGS: checksum(repr(_essence(args)).encode())}
     if isinstance(args, Mapping):
         f = partial(f, **args)
     elif not isinstance(args, tuple) or args:
         f = partial(_call_with, f, args if isinstance(args, tuple) else (args,))
     settings = _from_scipy(settings, bounds)
-    with LMCMA(x0, sigma0, directory=directory, **settings) as search:
+    with _Driven(x0, sigma0, directory=directory, **settings) as search:
         config, run = search._config, search._run or search._course
+        if search._run:
+            _note_function(search._run, function)
         maximize, notify = config.problem.maximize, _notifier(callback)
         with Evaluator(
-            config.objective,
+            replace(config.objective, args={}),
             search.dimension,
             maximize=maximize,
             halt=Halt(),
@@ -62,6 +80,30 @@ def minimize(
                     result.stop_reason, result.message = "callback", "the callback ended it"
                     return result
         return search.result
+
+
+def _essence(value: Any) -> object:
+    """What of an argument is the same in the next process: its numbers and text, or its type."""
+    if isinstance(value, Mapping):
+        return sorted((str(key), _essence(item)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return [_essence(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
+        return checksum(np.ascontiguousarray(value)) if value.ndim else value.item()
+    return value if isinstance(value, str | bytes | int | float | None) else type(value).__name__
+
+
+def _note_function(run: Run, f: Callable[..., Any]) -> None:
+    code = getattr(f, "__code__", None)
+    facts = code and (code.co_code, code.co_names, _essence(code.co_consts))
+    digest = checksum(repr(facts or type(f).__name__).encode())
+    if run.notes.source_digest not in (None, digest):
+        logging.getLogger("lmcma_daemon").warning(
+            "%s was last run with another function, or another Python. If the values have "
+            "changed, its best point is stale: use a new directory.",
+            run.directory.path,
+        )
+    run.notes.source_digest = digest
 
 
 def _call_with(f: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:

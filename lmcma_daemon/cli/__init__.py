@@ -1,5 +1,6 @@
 """The `lmcma` command. Each command has a file, and imports what it needs when it runs."""
 
+import contextlib
 import logging
 import os
 import signal
@@ -59,11 +60,17 @@ def lmcma() -> None:
 
 
 def _fail(error: LmcmaError) -> NoReturn:
-    click.echo(f"Error: {error}", err=True)
+    with contextlib.suppress(OSError):
+        click.echo(f"Error: {error}", err=True)
     sys.exit(error.exit_status)
 
 
 def main() -> None:
+    # A closed standard descriptor would be taken by the next file, and then written to.
+    while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(fd, True)
+        setattr(sys, ("stdin", "stdout", "stderr")[fd], os.fdopen(fd, "w" if fd else "r"))
+    os.close(fd)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # for a locale without σ

@@ -1,6 +1,7 @@
 """Runs a daemon for `run` and `resume`: here with a view or log lines, or in the background."""
 
 import contextlib
+import signal
 import sys
 import threading
 import time
@@ -23,6 +24,7 @@ def serve(detached: bool, **launch: Any) -> int:
     if isinstance(handle, int):
         return handle
 
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])  # until it has a handler
     from lmcma_daemon.daemon.launch import Launch
     from lmcma_daemon.daemon.serve import serve
     from lmcma_daemon.daemon.wishes import leave

@@ -17,4 +17,4 @@ def command(directory: RunDirectory, now: bool, timeout: float) -> None:
       lmcma stop runs/my --now
     """
     state = ask_daemon(directory, timeout, "stop", now=now)["state"]
-    say("Stopped. `lmcma resume` goes on." if state == "stopped" else f"The run has {state}.")
+    say("Stopped. Run it again to go on." if state == "stopped" else f"The run has {state}.")

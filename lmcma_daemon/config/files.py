@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lmcma_daemon.config.parsers import BACKSLASH_ADVICE
-from lmcma_daemon.config.settings import OBJECTIVE_KINDS, SETTINGS, Config
+from lmcma_daemon.config.settings import SETTINGS, Config
 from lmcma_daemon.config.tables import from_table, to_table
 from lmcma_daemon.config.text import as_text, open_input
 from lmcma_daemon.errors import InputError
@@ -38,7 +38,7 @@ def load(path: str | os.PathLike[str], sets: Sequence[str] = ()) -> Config:
     table = _read(path)
     try:
         config = from_table(table, sets, path.parent.resolve())
-        if not any(getattr(config.objective, kind) for kind in OBJECTIVE_KINDS):
+        if not config.objective.is_named:
             raise InputError("No objective. Give benchmark, python or command in [objective].")
         for key in ("x0", "sigma0"):
             if getattr(config.problem, key) is None:

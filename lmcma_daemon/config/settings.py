@@ -117,6 +117,11 @@ class Objective:
     )
 
     @property
+    def is_named(self) -> bool:
+        """False for a library's run, whose caller brings the function."""
+        return bool(self.benchmark or self.python or self.command)
+
+    @property
     def local_workers(self) -> int:
         """The worker processes on this host."""
         if self.scheduler:

@@ -94,7 +94,9 @@ def _exchange(directory: RunDirectory, request: Json, deadline: float) -> Json:
             if is_held(directory):
                 last_seen = now
             elif now > last_seen + 2:  # a stopping daemon lets go first, and then replies
-                return {"stale": True}
+                # One that had made no run yet took control/ with it.
+                stopped = request["command"] == "stop" and not directory.control.exists()
+                return {"state": "stopped"} if stopped else {"stale": True}
             if now > deadline:
                 fate = "it has been withdrawn" if path.exists() else "it is still at it"
                 raise LockError(

@@ -5,15 +5,25 @@ import logging
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from lmcma_daemon.config import Config, Inputs, from_table, load, resolve, to_table
+from lmcma_daemon.config import (
+    Config,
+    Inputs,
+    Objective,
+    from_table,
+    load,
+    resolve,
+    to_table,
+    to_toml,
+)
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.durable.copies import check_config
-from lmcma_daemon.durable.identity import Identity, as_toml, space_of
+from lmcma_daemon.durable.identity import Identity, Notes, as_toml, space_of
 from lmcma_daemon.durable.opening import advising_repair
 from lmcma_daemon.durable.reading import Reading, Source
 from lmcma_daemon.durable.starting import plan_for
 from lmcma_daemon.errors import InputError, StateError
 from lmcma_daemon.memory import Plan, plan_run
+from lmcma_daemon.objectives import source_digest
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.status_file import this_host
 
@@ -34,6 +44,13 @@ class Launch:
     def load(self) -> Config:
         assert self.source
         config = load(self.source, self.sets)
+        try:
+            to_toml(config).encode()
+        except UnicodeError:
+            raise InputError(
+                f"A path or a setting of {self.source} is not UTF-8 text, or this locale is not. "
+                "Rename the folder, or set PYTHONUTF8=1."
+            ) from None
         self.sets = _anchored(self.sets, config)
         return config
 
@@ -45,18 +62,25 @@ class Launch:
     def preview(self) -> Plan:
         """What `run` would use: m is the run's own, if these settings are those of one."""
         if self.directory.holds_run():
+            reading = Reading.of(Source.at(self.directory.path))
             with contextlib.suppress(StateError):
-                reading = Reading.of(Source.at(self.directory.path))
                 config = self.settings_for(reading)
                 if config.resources.memory == reading.config.resources.memory:
                     return plan_for(reading, config)
+            log.warning(
+                "%s holds a run with other settings, which keeps m = %d. This is the plan of a "
+                "new run or a fork.",
+                *(self.directory.path, reading.identity.parameters.m),
+            )
         return self.plan_new()[0]
 
     def settings_for(self, reading: Reading) -> Config:
-        if not self.source:
-            return self._resume(reading)
-        config = self.load()
-        self.require_same(reading.identity, config)
+        if self.source:
+            config = self.load()
+            self.require_same(reading.identity, reading.notes, config)
+        else:
+            config = self._resume(reading)
+        warn_of_edit(config.objective, reading.notes.source_digest)
         return config
 
     def _resume(self, reading: Reading) -> Config:
@@ -71,29 +95,44 @@ class Launch:
             with advising_repair(self.directory):
                 check_config(self.directory)
         stored = from_table(to_table(reading.config), given)
-        objective = stored.objective
-        if not (objective.benchmark or objective.python or objective.command):
+        if not stored.objective.is_named:
             raise InputError(
                 f"{self.directory.path} was made by the Python API, and names no objective. "
                 "Run that program again, or `lmcma fork` it with --set objective.python=FILE:NAME."
             )
         self.sets = _latest(notes.sets + _anchored(given, stored))
-        if notes.source and Path(notes.source).exists():
+        self.source = Path(notes.source) if notes.source else None
+        if self.source:
             try:
-                config = load(notes.source, self.sets)
-                self.require_same(reading.identity, config)
+                config = load(self.source, self.sets)
+                self.require_same(reading.identity, notes, config)
             except (InputError, StateError) as error:
                 problem = str(error).split("\n")[0]
-                log.warning("Going on with the stored settings, not %s: %s", notes.source, problem)
+                log.warning("Going on with the stored settings: %s", problem)
             else:
-                self.source = Path(notes.source)
+                log.info("Settings: %s.", self.describe())
                 return config
-        self.require_same(reading.identity, stored)
+        self.require_same(reading.identity, notes, stored)
         return stored
 
-    def require_same(self, identity: Identity, config: Config, read_files: bool = True) -> None:
+    def describe(self) -> str:
+        overrides = "".join(f" --set {text:.60}" for text in self.sets)
+        return f"{self.source}{', overridden by' * bool(overrides)}{overrides}"
+
+    def require_same(
+        self, identity: Identity, notes: Notes, config: Config, read_files: bool = True
+    ) -> None:
         inputs = _inputs(identity, config, read_files)
-        identity.require_same(config, inputs, self.directory.path)
+        identity.require_same(notes, config, inputs, self.directory.path)
+
+
+def warn_of_edit(objective: Objective, known: str | None) -> None:
+    if known and source_digest(objective) not in (known, None):
+        log.warning(
+            "The objective's file has been edited. If its values have changed, the best one so far "
+            "is stale: `lmcma fork` with --set objective.%s=... clears it.",
+            "python" if objective.python else "command",
+        )
 
 
 def _inputs(identity: Identity, config: Config, read_files: bool) -> Inputs | None:

@@ -5,10 +5,10 @@ import logging
 import secrets
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
-from lmcma_daemon.config import Inputs, Objective, format_size
+from lmcma_daemon.config import Config, Inputs, Objective, format_size
 from lmcma_daemon.core import Search
 from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.durable.heartbeat import Heartbeat
@@ -24,7 +24,7 @@ from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.storage.sealed import Json
 
 from .generation import Probe, advance, all_failed
-from .launch import Launch
+from .launch import Launch, warn_of_edit
 from .logs import ProgressLines
 from .wishes import Wishes
 
@@ -81,7 +81,7 @@ class Daemon:
             results = self._measure_first(inputs[0])
         if results is None:
             return
-        with self.wishes.abortable():
+        with nullcontext() if results else self.wishes.abortable():  # a value must be journalled
             if inputs:
                 create_new(self.lock, self.plan, inputs.pop())
             run = recover(self.lock)
@@ -99,13 +99,9 @@ class Daemon:
         return probe.results
 
     def _begin(self, run: Run, results: dict[int, float | None]) -> None:
-        notes, launch, digest = run.notes, self.launch, source_digest(self._settings)
-        if notes.source_digest and digest and digest != notes.source_digest:
-            log.warning(
-                "The objective's file has been edited since the last start. If its values have "
-                "changed, the best one so far is stale: `lmcma fork` to the new file clears it."
-            )
-        notes.source_digest, notes.sets = digest, launch.sets
+        notes, launch = run.notes, self.launch
+        notes.source_digest = source_digest(self._settings) or notes.source_digest
+        notes.sets = launch.sets
         notes.source = str(launch.source) if launch.source else None
         run.begin(self.plan, results)
         self.run = self.heartbeat.run = run
@@ -134,6 +130,9 @@ class Daemon:
             self._evaluator.evaluate(probe)
         if not probe.succeeded:
             raise all_failed(self._evaluator.last_failure)
+        return self._share_seen(own_bytes)
+
+    def _share_seen(self, own_bytes: int) -> int:
         if self._settings.local_workers:
             return share_for(self._evaluator.worker_peak())
         return share_for(max(self._loaded_bytes, resident("VmHWM") - own_bytes))
@@ -157,13 +156,22 @@ class Daemon:
             share = self._measure(probe, plan.memory_bytes - plan.parts["workers"])
             for index, value in probe.results.items() if share else ():
                 run.record(index, value)
-            self.adopt(checked(replace(plan, measured_share=share)))
+            run.notes.worker_share = share  # for a fork to size m by, if this plan fails
+            self.adopt(checked(replace(self.plan, measured_share=share)))
         self._share_out()
 
     def _share_out(self) -> None:
         config = self.plan.config
         if config.resources.memory or config.objective.worker_memory:
             self._evaluator.worker_share = self.plan.worker_share
+
+    def plan_with(self, config: Config) -> Plan:
+        """For live settings. A limit that is new takes the objective as it has been so far."""
+        plan = replace(self.plan, config=config)
+        if needs_measuring(config) and not plan.measured_share:
+            own = plan.memory_bytes - plan.parts["workers"]
+            plan = replace(plan, measured_share=self._share_seen(own))
+        return checked(plan)
 
     def adopt(self, plan: Plan) -> None:
         """New live settings, from any thread."""
@@ -185,6 +193,10 @@ class Daemon:
             self._earlier_seconds += self._evaluator.objective_seconds
             self._evaluator = self._new_evaluator()
             self._share_out()
+        if self.run and wishes.exit_status is None:  # fresh workers read the file afresh
+            notes = self.run.notes
+            warn_of_edit(self._settings, notes.source_digest)
+            notes.source_digest = source_digest(self._settings) or notes.source_digest
         return wishes.exit_status is None and not (self.run and self.run.stop_reason)
 
     def _pause(self) -> None:

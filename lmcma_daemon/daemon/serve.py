@@ -104,8 +104,14 @@ def _serve_locked(
     inputs: list[Inputs] = []
     # Before the file is read, so that no edit falls between the two.
     watch = ConfigWatch(launch.source) if launch.source else None
-    with wishes.abortable():
-        plan = _prepare(launch, inputs)
+    try:
+        with wishes.abortable():
+            plan = _prepare(launch, inputs)
+    except LmcmaError as error:
+        if launch.wait_for_lock and launch.directory.holds_run():  # the terminal may be gone
+            open_log(launch.directory)
+            log.error("%s", error, extra={"shown_later": True})
+        raise
     if not plan:
         return
     watch = watch or (ConfigWatch(launch.source) if launch.source else None)

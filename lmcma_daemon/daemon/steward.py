@@ -4,11 +4,9 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from lmcma_daemon.config import live_table, load
-from lmcma_daemon.durable.starting import checked
 from lmcma_daemon.errors import InputError, LmcmaError, LockError
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.sealed import Json
@@ -125,6 +123,8 @@ class Steward:
             done = state == "paused" if command == "pause" else state in ("starting", "running")
             return {"state": state} if done else None
         if command == "snapshot":
+            if not daemon.run and daemon.state == "paused":
+                raise InputError("The run is made after its first evaluation. Resume it first.")
             if not daemon.run:
                 return None
             path = daemon.run.snapshot(request.get("name"))
@@ -141,11 +141,13 @@ class Steward:
         assert daemon.run and launch.source
         try:
             config = load(launch.source, launch.sets)
-            launch.require_same(daemon.run.identity, config, read_files=False)
+            launch.require_same(daemon.run.identity, daemon.run.notes, config, read_files=False)
             before, after = live_table(daemon.plan.config), live_table(config)
             if before != after:
-                daemon.adopt(checked(replace(daemon.plan, config=config)))
+                daemon.adopt(daemon.plan_with(config))
                 log.info("Reloaded %s: %s.", launch.source, ", ".join(_differences(before, after)))
+            else:
+                log.info("No setting has changed in %s.", launch.describe())
         except LmcmaError as error:
             log.warning("Ignoring the edit of %s: %s", launch.source, error)
 

@@ -31,6 +31,7 @@ class Wishes:
         for number in (*_FATAL, signal.SIGUSR1, _NUDGE):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 signal.signal(number, self._handle)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])  # held back during imports
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.signalled(number)

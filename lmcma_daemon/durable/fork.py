@@ -1,23 +1,27 @@
 """A new run from the state of another, with other settings."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from lmcma_daemon.config import fixed_changes, from_table, resolve, to_table
+from lmcma_daemon.config import Problem, Uniform, fixed_changes, from_table, resolve, to_table
 from lmcma_daemon.core import Parameters, Search, Space, State
 from lmcma_daemon.core.directions import least_useful
 from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.memory import Plan, plan_run
+from lmcma_daemon.objectives import source_digest
 from lmcma_daemon.storage.commit import Commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 
 from . import copies
-from .identity import Identity, space_of
+from .identity import LIBRARY_ARGS, Identity, space_of
 from .opening import create, recover, transplant
 from .reading import Reading, Source, stored_rows
 from .run import Run
@@ -31,6 +35,7 @@ def fork(source: Source, directory: RunDirectory, sets: Sequence[str]) -> Run:
         source.steadily(lambda commit: _create(Reading(source, commit), commit, lock, sets))
         run = recover(lock)
         try:
+            run.notes.source_digest = source_digest(run.config.objective)
             copies.write_config(directory, run.config)
             run.automatic_snapshot()
         finally:
@@ -42,6 +47,8 @@ def _create(reading: Reading, commit: Commit, lock: Lock, sets: Sequence[str]) -
     parent, before = reading.identity, reading.config
     n, keys = parent.parameters.dimension, {text.partition("=")[0].strip() for text in sets}
     config = from_table(to_table(before), sets)
+    if config.objective.is_named and LIBRARY_ARGS in config.objective.args:
+        config = from_table(to_table(config), [f"objective.args.{LIBRARY_ARGS}=none"])
     if "resources.memory" in keys and "search.m" not in keys:
         config = replace(config, search=replace(config.search, m=None))
     if config.problem.dimension not in (n, None):
@@ -49,11 +56,22 @@ def _create(reading: Reading, commit: Commit, lock: Lock, sets: Sequence[str]) -
     course = reading.load()
     old, fingerprints = course.search, parent.fingerprints
     space = old.space
-    if any(key.startswith("problem.") for key in keys):
-        inputs = resolve(replace(config.problem, dimension=n))
-        space, fingerprints = space_of(inputs), inputs.fingerprints()
+    given = {key.removeprefix("problem.") for key in keys if key.startswith("problem.")}
+    if given:
+        inputs = resolve(_with_stored_vectors(config.problem, given, parent, space))
+        space = space_of(inputs)
+        fingerprints = fingerprints | {k: v for k, v in inputs.fingerprints().items() if k in given}
     changed = {key for key, _, _ in fixed_changes(before, config)}
     changed |= {f"problem.{k}" for k, v in fingerprints.items() if v != parent.fingerprints[k]}
+    changed |= keys & {"problem.sigma0", "problem.x0"}  # given again, they start afresh
+    if keys & {"objective.python", "objective.command", "objective.folder"}:
+        same_name = (
+            Path(before.objective.python or "").name == Path(config.objective.python or "").name
+        )
+        if source_digest(config.objective) != reading.notes.source_digest:
+            changed.add("objective.python")
+        elif same_name and reading.notes.source_digest:  # it has only moved
+            changed.discard("objective.python")
 
     new_objective = any(key.startswith("objective.") for key in changed)
     share = reading.notes.worker_share
@@ -65,7 +83,7 @@ def _create(reading: Reading, commit: Commit, lock: Lock, sets: Sequence[str]) -
         plan = replace(plan, measured_share=None)  # the next start measures it
     ages = _most_useful(old.state, plan.parameters)
     rows = _rows(old, ages) if len(old.rows.P) else stored_rows(commit, ages, n)
-    if plan.parameters == old.parameters and not changed:
+    if plan.parameters == old.parameters and not (changed or old.state.ended):
         state = old.state
     else:
         state = _adapt(old, plan.parameters, space, ages, changed, new_objective)
@@ -73,6 +91,20 @@ def _create(reading: Reading, commit: Commit, lock: Lock, sets: Sequence[str]) -
     populate = transplant(identity, space, state, course.table, course.seconds, rows)
     del course, old  # so that the parent's rows are freed once they are copied
     create(lock, plan, identity, space, populate)
+
+
+def _with_stored_vectors(problem: Problem, given: set[str], run: Identity, space: Space) -> Problem:
+    """Only the vectors that were given are read. The files of the others may have changed."""
+    vectors: dict[str, Any] = {"x0": space.start_low, "lower": space.lower, "upper": space.upper}
+    # Narrow bounds have capped the stored scales, and those of fixed variables are 0.
+    vectors["scales"] = np.where(space.scales > 0, space.scales, 1.0)
+    vectors = {key: v if len(v) > 1 else float(v[0]) for key, v in vectors.items()}
+    with contextlib.suppress(ValueError):
+        vectors["scales"] = float(run.fingerprints["scales"])
+    if space.start_high.size:
+        vectors["x0"] = Uniform(vectors["x0"], float(space.start_high[0]))
+    stored = {key: vector for key, vector in vectors.items() if key not in given}
+    return replace(problem, dimension=run.parameters.dimension, **stored)
 
 
 def _rows(search: Search, ages: list[int]) -> Iterator[Floats]:

@@ -1,6 +1,7 @@
 """What makes a run this run, and the notes on its life that each commit carries."""
 
 import json
+import os
 import secrets
 import shlex
 import time
@@ -11,13 +12,24 @@ from typing import Any, Self
 import numpy as np
 
 from lmcma_daemon import __version__
-from lmcma_daemon.config import Config, Inputs, fixed_changes, from_table, to_table, with_live
+from lmcma_daemon.config import (
+    Config,
+    Inputs,
+    Objective,
+    fixed_changes,
+    from_table,
+    to_table,
+    with_live,
+)
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.core import Parameters, Space
 from lmcma_daemon.core.parameters import ALGORITHM_VERSION
 from lmcma_daemon.errors import StateError
+from lmcma_daemon.objectives import source_digest
 from lmcma_daemon.storage.commit import Commit
 from lmcma_daemon.storage.sealed import Json, check_version
+
+LIBRARY_ARGS = "args_of_minimize"  # the key of objective.args that stands for them
 
 
 def space_of(inputs: Inputs) -> Space:
@@ -58,7 +70,7 @@ class Identity:
     @classmethod
     def new(cls, config: Config, p: Parameters, fingerprints: dict[str, str], **more: Any) -> Self:
         objective, problem = config.objective, replace(config.problem, dimension=p.dimension)
-        if not (objective.benchmark or objective.python or objective.command):
+        if not objective.is_named:
             # A library's caller passes its arrays again at every start.
             arrays = [key for key in VECTORS if isinstance(getattr(problem, key), np.ndarray)]
             problem = replace(problem, **{key: getattr(Config().problem, key) for key in arrays})
@@ -85,7 +97,9 @@ class Identity:
         config = with_live(from_table(self.config), from_table(notes.live))
         return replace(config, objective=replace(config.objective, python=notes.python))
 
-    def require_same(self, config: Config, inputs: Inputs | None, directory: Path) -> None:
+    def require_same(
+        self, notes: Notes, config: Config, inputs: Inputs | None, directory: Path
+    ) -> None:
         """Refuse settings that would make another run. Without `inputs`, vectors are not read."""
         p = self.parameters
         if inputs and inputs.dimension != p.dimension:
@@ -94,11 +108,13 @@ class Identity:
                 f"{p.dimension}. Start it in another directory."
             )
         resolved = Parameters.of(p.dimension, **asdict(config.search) | {"seed": p.seed})
+        before = self.config_in_force(notes)
         changes = {
             key: (old, new)
-            for key, old, new in fixed_changes(from_table(self.config), config)
+            for key, old, new in fixed_changes(before, config)
             if not _means_the_same(key, old, new, p, resolved)
         }
+        changes |= _other_code(before.objective, config.objective, notes.source_digest)
         for key, new in (inputs.fingerprints() if inputs else {}).items():
             if new != self.fingerprints[key]:
                 changes[f"problem.{key}"] = self.fingerprints[key], new
@@ -109,10 +125,20 @@ class Identity:
 def _means_the_same(key: str, old: Any, new: Any, stored: Parameters, now: Parameters) -> bool:
     section, name = key.split(".")
     if key == "objective.python" and old and new:
-        return Path(old).name == Path(new).name  # a project's folder may move
+        return Path(old).name == Path(new).name  # _other_code looks at the folder
     if section == "search" and name != "seed":  # a default, spelled out or no longer so
         return bool(getattr(stored, name) == getattr(now, name))
     return False
+
+
+def _other_code(old: Objective, new: Objective, digest: str | None) -> dict[str, tuple[Any, Any]]:
+    """A project may be moved or copied. Another project's file of the same name is not that."""
+    file = (old.python or "").rpartition(":")[0]
+    key, place = ("python", file) if file.endswith(".py") else ("folder", old.folder)
+    values = getattr(old, key), getattr(new, key)
+    if values[0] == values[1] or not (digest and place and os.path.exists(place)):
+        return {}
+    return {} if source_digest(new) in (digest, None) else {f"objective.{key}": values}
 
 
 def _refusal(changes: dict[str, tuple[Any, Any]], table: Json, directory: Path) -> StateError:

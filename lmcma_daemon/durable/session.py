@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 
 from lmcma_daemon.config import Config, Inputs
 from lmcma_daemon.memory import plan_run
@@ -22,7 +23,7 @@ def open_run(lock: Lock, config: Config, inputs: Inputs) -> Run:
     directory = lock.directory
     if directory.holds_run():
         reading = Reading.of(Source.at(directory.path))
-        reading.identity.require_same(config, inputs, directory.path)
+        reading.identity.require_same(reading.notes, config, inputs, directory.path)
         plan = plan_for(reading, config, in_daemon=False)
     else:
         space = space_of(inputs)
@@ -43,7 +44,9 @@ class Session:
             stack.callback(heartbeat.beat)
             stack.callback(self._close_run)
             stack.callback(heartbeat.stop)
+            before = set(threading.enumerate())
             heartbeat.start()
+            self._threads = set(threading.enumerate()) - before
             self._stack = stack.pop_all()
 
     def _close_run(self) -> None:
@@ -56,4 +59,7 @@ class Session:
 
     def close(self) -> None:
         if os.getpid() == self._pid:  # a forked child has a copy, and no right to the files
-            self._stack.close()
+            if threading.current_thread() in self._threads:  # the garbage collector ran there
+                threading.Thread(target=self._stack.close).start()
+            else:
+                self._stack.close()

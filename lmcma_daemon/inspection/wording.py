@@ -74,7 +74,7 @@ def rows(report: Json) -> Rows:
         table += _search_rows(r) + _pace_rows(r)
     notes = [r.get("stop_message"), r.get("error"), r.get("advice"), _NEXT.get(r["state"])]
     notes.append(_NOISE if r.get("noisy") else None)
-    return table + [("note", note[0].upper() + note[1:]) for note in notes if note]
+    return table + [("note", note) for note in notes if note]
 
 
 def _search_rows(r: Json) -> Rows:

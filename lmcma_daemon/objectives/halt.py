@@ -17,8 +17,6 @@ class Abandoned(BaseException):
 class Halt:
     """Takes no lock, since a signal handler may interrupt the thread that would hold it."""
 
-    GO, DRAIN, NOW = GO, DRAIN, NOW
-
     def __init__(self) -> None:
         self.level = GO
         self.in_objective = False

@@ -53,6 +53,8 @@ def test_misuse_is_refused_and_changes_nothing(tmp_path):
             lambda: told[0],
             lambda: search.tell(new().ask(), values),
             lambda: search.tell(points, values[1:]),
+            lambda: search.tell(points[::-1], values),
+            lambda: new(workers=2),
             lambda: search.tell(points, [*values[1:], "1.0"]),
             lambda: search.tell_one(1, np.ones(2)),
             lambda: search.tell_one(0, 2.0),
@@ -89,3 +91,15 @@ def test_the_callers_arrays_stay_the_callers():
     before = search.ask()[0]
     upper[:] = 0
     assert np.array_equal(search.ask()[0], before)
+
+
+def test_a_search_that_was_interrupted_inside_tell_says_so(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    search = new()
+    monkeypatch.setattr("lmcma_daemon.core.step_size.success_rule", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        search.tell(list(search.ask()), range(8))
+    with pytest.raises(InputError, match="interrupted"):
+        search.ask()

@@ -127,3 +127,14 @@ def test_killed_or_interrupted_and_called_again_it_ends_on_the_same_bits(tmp_pat
     assert int(call("a", 0).stdout) == 600 - 2 * 236
     call("b", 0)
     assert bits(tmp_path / "a") == bits(tmp_path / "b")
+
+
+def test_a_directory_notices_other_args_and_another_function(tmp_path, caplog):
+    settings = {"directory": tmp_path, "max_generations": 2}
+    for _ in range(2):
+        minimize(sphere, X0, args=(np.ones(10),), **settings)
+    with pytest.raises(StateError, match="args"):
+        minimize(sphere, X0, args=(np.zeros(10),), **settings)
+    assert not caplog.text
+    minimize(lambda x, c: x @ c, X0, args=(np.ones(10),), **settings)
+    assert "another function" in caplog.text

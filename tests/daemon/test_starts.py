@@ -173,3 +173,55 @@ def test_a_dask_cluster_gives_the_same_bits_and_its_loss_is_resumable(project):
 def test_the_digits_network_learns(project):
     project.lmcma("run", ROOT / "configs" / "digits.toml")
     assert project.json("inspect", "runs/digits")["best_value"] < 0.12
+
+
+def test_another_projects_objective_of_the_same_name_is_refused(short, tmp_path):
+    short.lmcma("run", "job.toml")
+    other = Project(tmp_path / "other").configure(stop={"max_evaluations": 121})
+    other.lmcma("run", "job.toml", "--dir", short.run_dir)  # an unchanged copy is the same
+    (short.folder / "model.py").write_text("def loss(x): return 1000.0")
+    assert "objective.python" in short.lmcma("run", "job.toml", status=4).stderr
+
+
+def test_a_fork_to_the_edited_objective_clears_the_best_value(short):
+    short.lmcma("run", "job.toml")
+    (short.folder / "model.py").write_text("def loss(x): return 1000.0")
+    assert "edited" in short.lmcma("run", "job.toml").stderr
+    short.lmcma("fork", JOB, "next", "--set", "objective.python=model.py:loss")
+    assert short.json("inspect", "next")["best_value"] is None
+
+
+def test_a_typo_does_not_part_a_run_from_its_config(short):
+    short.lmcma("run", "job.toml")
+    short.configure(stop={"max_evaluation": 1})
+    resume = "resume", JOB, "--foreground"
+    assert "stored settings" in short.lmcma(*resume, "--set", "stop.max_evaluations=121").stderr
+    short.configure(stop={"max_evaluation": None, "max_generations": 12})
+    assert "job.toml" in short.lmcma(*resume, "--set", "stop.max_evaluations=none").stderr
+    assert short.json("status", JOB)["stop_reason"] == "max_generations"
+
+
+def test_a_heavier_objective_is_measured_and_a_fork_makes_room_for_it(short):
+    (short.folder / "heavy.py").write_text("held = b'1' * 10**8\ndef loss(x): return x[0]")
+    short.configure(problem={"dimension": 50_000}, stop={"max_evaluations": 1})
+    short.configure(objective={"python": None, "benchmark": "sphere"}).lmcma("run", "job.toml")
+    limit = "--set=resources.memory=300MiB"
+    heavy = "--set=objective.python=heavy.py:loss", "--set=objective.workers=1"
+    short.lmcma("fork", JOB, "a", limit, *heavy, "--set=stop.max_evaluations=50")
+    assert "fork" in short.lmcma("resume", "a", "--foreground", status=6).stderr
+    short.lmcma("fork", "a", "b", limit)
+    short.lmcma("resume", "b", "--foreground")
+
+
+def test_closed_standard_streams_do_no_harm(project):
+    project.configure(objective={"args": {"pause": 0.01}})
+    project.lmcma("run", "job.toml", "--detach", prefix=["sh", "-c", '"$@" <&- 2>&-', "sh"])
+    project.lmcma("pause", JOB)
+    assert project.json("status", JOB)["state"] == "paused"
+
+
+def test_a_stop_before_the_run_is_made_succeeds_and_leaves_nothing(project):
+    with project.configure(resources={"memory": "1GiB"}).flag("hold"):
+        daemon = project.daemon()
+        project.lmcma("stop", JOB, "--now")
+    assert daemon.wait(60) == 0 and not (project.folder / "runs").exists()

@@ -84,3 +84,19 @@ def test_a_refused_fork_leaves_nothing(parent, bad):
 def test_a_fork_never_replaces_a_run(parent):
     with pytest.raises(InputError, match="already holds"):
         fork(Source.at(parent), RunDirectory(parent), [])
+
+
+def test_vectors_that_are_not_given_stay_as_they_were(tmp_path):
+    np.save(tmp_path / "x0.npy", np.linspace(1, 2, 20))
+    upper = np.linspace(2, 3, 20)
+    settings = {"lower": 0.5, "upper": upper, "max_generations": 40}
+    old = minimize(f, tmp_path / "x0.npy", directory=tmp_path / "parent", **settings)
+    np.save(tmp_path / "x0.npy", np.full(20, 100.0))
+    new = forked(tmp_path / "parent", "problem.sigma0=1")
+    np.testing.assert_allclose(new.mean, old.mean, atol=1e-12)
+    assert (new.sigma, new.best_value) == (1.0, old.fun)
+
+
+def test_a_search_that_has_ended_starts_again_from_sigma0(tmp_path):
+    assert minimize(lambda x: 0.0, [1, 2], 0.5, directory=tmp_path / "parent").stop_reason
+    assert forked(tmp_path / "parent").sigma == 0.5
