@@ -1,6 +1,7 @@
 """The real commands, called in a fork of a warm interpreter: thousands of them cost little."""
 
 import contextlib
+import gc
 import io
 import json
 import logging
@@ -59,6 +60,7 @@ class Child:
         self.pid = os.fork()
         if not self.pid:
             try:
+                gc.freeze()  # or a collection would copy every inherited page
                 signal.signal(signal.SIGALRM, signal.SIG_DFL)
                 signal.alarm(seconds)
                 try:

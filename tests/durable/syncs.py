@@ -53,6 +53,8 @@ SPARE = {
 WINDOWS = {
     "run/ in create": "run/ in writing_state",
     "run/ in Run.begin": "started",
+    "segment in create_segment < create": "segment in settle",
+    "journal/ in create_segment < create": "journal/ in settle",
     "journal/ in _set_aside": "repaired",
     "state.h5 in settle": "state.h5 in StateFile.commit#1",
 }
