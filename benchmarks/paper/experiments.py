@@ -84,7 +84,7 @@ def baselines(plan: Plan) -> Figure:
 
 def _by_m(n: int, seeds: int, per_variable: int) -> dict[int, list[list[Result]]]:
     """Runs on the ill-conditioned functions. Where the budget is short, only the larger m are tried."""
-    small = (2, 5) if per_variable == ENOUGH else ()
+    small = (2, 5) if per_variable >= 1000 else ()
     return {
         m or default_size(n): [Trial(f, n, per_variable * n, m=m).results(seeds) for f in HARD]
         for m in (*small, None, math.floor(2 * math.sqrt(n)))
@@ -109,8 +109,8 @@ def memory(plan: Plan) -> Figure:
 
 
 def spectra(plan: Plan) -> Figure:
-    n = plan.spectra
-    runs = _by_m(n, 1, ENOUGH)
+    n, per_variable = plan.spectra
+    runs = _by_m(n, 1, per_variable)
     del runs[2]
     x = f"rank of the eigenvalue, n = {n}; darker is later"
     figure, grid = panels(len(runs), len(HARD), x, "eigenvalue of C, over that of the other axes")

@@ -12,7 +12,7 @@ class Plan:
     sampling: tuple[int, int]  # n, seeds
     baselines: tuple[int, int]  # n, and the budget of a baseline that may stall
     memory: tuple[tuple[int, int, int], ...]  # n, seeds, evaluations per variable
-    spectra: int  # n, one of `memory`
+    spectra: tuple[int, int]  # n and evaluations per variable, as in an entry of `memory`
     nesterov: dict[int, int]  # n: seeds
     opening: int  # n
 
@@ -23,17 +23,17 @@ PLANS = {
         sampling=(8, 1),
         baselines=(16, 20_000),
         memory=((16, 1, ENOUGH),),
-        spectra=16,
+        spectra=(16, ENOUGH),
         nesterov={32: 1},
         opening=1000,
     ),
     "full": Plan(
-        scaling={32: (3, 3), 64: (3, 1), 128: (11, 11), 256: (1, 0), 1024: (1, 0)},
+        scaling={32: (3, 3), 64: (3, 1), 128: (11, 11), 256: (1, 0)},
         sampling=(48, 3),
-        baselines=(128, 300_000),
-        memory=((128, 1, ENOUGH), (1024, 1, ENOUGH), (10_000, 1, 50)),
-        spectra=1024,
+        baselines=(64, 200_000),
+        memory=((128, 1, ENOUGH), (1024, 1, 2000), (10_000, 1, 50)),
+        spectra=(1024, 2000),
         nesterov={128: 11, 2048: 1},
-        opening=20_000,
+        opening=10_000,
     ),
 }

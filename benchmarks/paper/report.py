@@ -43,6 +43,7 @@ def panels(rows: int, columns: int, x: str, y: str) -> tuple[Figure, list[Axes]]
 
 def legend(figure: Figure) -> None:
     lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    lines.pop("_", None)
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=5, frameon=False)
 
 

@@ -69,7 +69,9 @@ class Trial:
         exact = gradient(*problem) if self.method == "L-BFGS exact" else None
         # As in the paper, only Nesterov's function has restarts.
         restart = self.function == "nesterov"
-        patience = (100 if restart and not chosen else 1000) * self.n
+        patience = self.budget  # on the discus, a lucky first point can stay the best for long
+        if self.function in ("nesterov", "rosenbrock"):
+            patience = (100 if restart and not chosen else 1000) * self.n
         meter = Meter(benchmark(*problem), self.budget, TARGET, patience, exact)
         spectra = Spectra()
         if self.method in ("ours", TUNED):
