@@ -83,7 +83,7 @@ def baselines(plan: Plan) -> Figure:
 
 
 def _by_m(n: int, seeds: int, per_variable: int) -> dict[int, list[list[Result]]]:
-    """Runs on the ill-conditioned functions. Where the budget is short, only the larger m are tried."""
+    """Runs on the ill-conditioned functions. A short budget tries only the larger m."""
     small = (2, 5) if per_variable >= 1000 else ()
     return {
         m or default_size(n): [Trial(f, n, per_variable * n, m=m).results(seeds) for f in HARD]

@@ -1,4 +1,4 @@
-"""The two sizes of the campaign. `full` takes about 50 minutes on one core, `quick` about one."""
+"""The two sizes of the campaign. `full` takes about 50 minutes on one core, `quick` about two."""
 
 from dataclasses import dataclass
 
