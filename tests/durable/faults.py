@@ -8,6 +8,7 @@ import signal
 from lmcma_daemon.storage import disk
 from tests.durable.commands import interrupt, isolated, lmcma, succeed, write_config
 from tests.durable.runs import saved_bits
+from tests.storage.simulated_disk import SECTOR
 
 FAULTS = {"ENOSPC": errno.ENOSPC, "EIO": errno.EIO, "short write": None}
 CALLS = ("pwrite", "fdatasync", "fsync", "posix_fallocate", "replace", "link", "unlink", "mkdir")
@@ -15,7 +16,7 @@ SCENES = ("first start", "recovery", "snapshot", "repair")
 
 
 class FailingOs:
-    """The call with this number fails. A write gets half of its bytes through first."""
+    """The call with this number fails. A long write gets half of its bytes through first."""
 
     def __init__(self, number=None, fault=None):
         self.number, self.fault = number, fault
@@ -36,7 +37,8 @@ class FailingOs:
         if len(self.calls) - 1 != self.number or not (self.fault or name == "pwrite"):
             return real(target, *rest)
         self.hit = path
-        if name == "pwrite" and len(rest[0]) > 1:
+        # A write that fails within one sector changes nothing, as docs/durability.md assumes.
+        if name == "pwrite" and len(rest[0]) > (SECTOR if self.fault else 1):
             self._full = path if self.fault else None
             return real(target, rest[0][: len(rest[0]) // 2], rest[1])
         if not self.fault:
@@ -109,7 +111,7 @@ class Faults:
         else:
             message = result.err.splitlines()[-1]
             assert result.status == 6, result
-            assert message.startswith(f"Error: {self.path.parent}"), result
+            assert message.startswith((f"Error: {self.path}", f"Error: {failing.hit}:")), result
             assert os.strerror(failing.fault) in message and "try again" in message, result
             outcome = "exit 6"
         if scene == "repair":
