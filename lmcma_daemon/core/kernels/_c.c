@@ -59,7 +59,7 @@ static PyObject *project(PyObject *self, PyObject *args) {
     Job j = {.n = n, .V = b[4].buf, .count = ITEMS(5)};
     REQUIRE(take_generation(&j, b) && ITEMS(3) == 2 * j.m && ITEMS(4) >= j.count * j.n);
     int64_t *depths = b[1].buf;
-    double *coefs = b[2].buf, power = 1;
+    double *coefs = b[2].buf;
     const double *weights = b[5].buf;
     for (size_t k = 0; k < j.pairs; k++) {
         const uint64_t *limits = (uint64_t *)b[3].buf + (k ? j.m : 0);
@@ -72,12 +72,12 @@ static PyObject *project(PyObject *self, PyObject *args) {
     const double *sums = j.scratch = call.scratch;
     UNLOCKED(share_out(project_task, &j, j.n, SEGMENT, j.rows, threads));
     memset(coefs, 0, b[2].len);
-    for (size_t age = 0; age <= j.rows; age++, power *= a)
-        for (size_t k = 0, t = j.count - 1 - age; k < j.pairs; k++) {
-            if ((size_t)depths[k] == age) coefs[k * (j.m + 1) + j.m] = power;
-            if ((size_t)depths[k] > age)
-                coefs[k * (j.m + 1) + t] = power * weights[t] * add_segments(sums++, j.n, j.width);
-        }
+    for (size_t k = 0; k < j.pairs; k++, coefs += j.m + 1) {
+        double power = 1;
+        for (size_t t = j.count; t-- > j.count - depths[k]; power *= a)
+            coefs[t] = power * weights[t] * add_segments(sums++, j.n, j.width);
+        coefs[j.m] = power;
+    }
     return NOTHING;
 }
 

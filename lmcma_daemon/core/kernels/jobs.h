@@ -2,6 +2,7 @@
 
 #include <math.h>
 #include <pthread.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -10,7 +11,8 @@ enum {
     LANES = 32,     /* part of the arithmetic, as in reference.py */
     SEGMENT = 4096, /* likewise */
     PANEL = 64,     /* columns of P that stay in cache while L is applied */
-    AHEAD = 128,    /* how many columns ahead a row is fetched */
+    GROUP = 8,      /* rows read side by side: with fewer or more, memory is slower */
+    AHEAD = 64,     /* how many columns ahead a row is fetched */
     MAX_THREADS = 64,
     THREAD_WORK = 1 << 19, /* the least numbers read that pay for starting a thread */
 };
@@ -24,6 +26,7 @@ typedef struct {
     const uint64_t *words;
     const double *sign_weights, *P, *row_weights;
     const int64_t *slots;
+    const double *so_far; /* one segment of the terms already added, or NULL */
 } Sum;
 
 static inline double sign_at(const uint64_t *words, size_t i) {
@@ -31,7 +34,7 @@ static inline double sign_at(const uint64_t *words, size_t i) {
 }
 
 static inline double column_sum(const Sum *s, size_t i) {
-    double sum = 0;
+    double sum = s->so_far ? s->so_far[i % SEGMENT] : 0;
     for (size_t k = 0; k < s->signs; k++)
         sum += s->sign_weights[k] * sign_at(s->words + k * s->stride, i);
     for (size_t t = 0; t < s->rows; t++) sum += s->row_weights[t] * s->P[s->slots[t] * s->n + i];
@@ -62,7 +65,7 @@ static double fold_one(double y, const Box *box, size_t i) {
 
 typedef struct {
     double (*dot)(const double *, const double *, size_t);
-    double (*signed_dot)(const double *, const uint64_t *, size_t, const char *, size_t);
+    void (*signed_dots)(const double *, ptrdiff_t, size_t, const uint64_t *, size_t, double *);
     void (*weighted_sum)(const Sum *, size_t, size_t, double *);
     void (*pair)(const Sum *, size_t, size_t, const double *, const double *, double, double *,
                  double *);
@@ -154,28 +157,33 @@ static double long_dot(const double *x, const double *y, size_t stop) {
     return total;
 }
 
-/* `rows` is the largest depth and `width` the sum of all depths. Newest row first. */
+/* `rows` is the largest depth and `width` the sum of all depths. The sums go pair by pair, newest
+ * row first. */
 static void project_task(const Job *j, size_t start, size_t stop, size_t thread) {
-    EACH_SEGMENT(at, length) {
-        double *sums = j->scratch + at / SEGMENT * j->width;
-        for (size_t age = 0; age < j->rows; age++) {
-            const double *v = j->V + (j->count - 1 - age) * j->n + at;
-            /* The pairs that use this row share the fetching of the one after it. */
-            const char *next = (const char *)(age + 1 < j->rows ? v - j->n : v);
-            size_t users = 0, user = 0;
-            for (size_t k = 0; k < j->pairs; k++) users += (size_t)j->depths[k] > age;
-            size_t every = j->n <= SEGMENT ? 0 : users >= 4 ? 64 : users >= 2 ? 128 : 256;
-            for (size_t k = 0; k < j->pairs; k++) {
-                if ((size_t)j->depths[k] <= age) continue;
-                size_t done = user++ * every;
-                *sums++ = loops->signed_dot(v, j->words + k * j->stride + at / 64, length,
-                                            next + done * (SEGMENT / LANES), done < 256 ? every : 0);
-            }
-        }
+    EACH_SEGMENT(at, length) for (size_t age = 0; age < j->rows; age += GROUP) {
+        const double *v = j->V + (j->count - 1 - age) * j->n + at;
+        double *sums = j->scratch + at / SEGMENT * j->width + age;
+        for (size_t k = 0; k < j->pairs; sums += j->depths[k++])
+            if ((size_t)j->depths[k] > age)
+                loops->signed_dots(v, -(ptrdiff_t)j->n, MIN(GROUP, j->depths[k] - age),
+                                   j->words + k * j->stride + at / 64, length, sums);
     }
 }
 
+/* Add up one segment in `so_far`, group by group, and return what is left: the last group. */
+static Sum last_group(Sum sum, size_t start, size_t stop, double *so_far) {
+    while (sum.rows > GROUP) {
+        Sum group = sum;
+        group.rows = sum.rows / ((sum.rows + GROUP - 1) / GROUP);
+        loops->weighted_sum(&group, start, stop, so_far);
+        sum.rows -= group.rows, sum.slots += group.rows, sum.row_weights += group.rows;
+        sum.signs = 0, sum.so_far = so_far;
+    }
+    return sum;
+}
+
 static void sample_task(const Job *j, size_t start, size_t stop, size_t thread) {
+    _Alignas(64) double step[SEGMENT];
     size_t end = j->first + j->rows;
     EACH_SEGMENT(at, length) for (size_t k = j->first / 2; 2 * k < end; k++) {
         size_t oldest = j->count - j->depths[k];
@@ -184,14 +192,16 @@ static void sample_task(const Job *j, size_t start, size_t stop, size_t thread) 
                    coefs + oldest, j->slots + oldest};
         double *plus = 2 * k >= j->first ? j->out + (2 * k - j->first) * j->n : NULL;
         double *minus = 2 * k + 1 < end ? j->out + (2 * k + 1 - j->first) * j->n : NULL;
+        sum = last_group(sum, at, at + length, step);
         loops->pair(&sum, at, at + length, j->mean, j->scales, j->sigma, plus, minus);
     }
 }
 
 static void recombine_task(const Job *j, size_t start, size_t stop, size_t thread) {
-    double step[SEGMENT];
+    _Alignas(64) double step[SEGMENT];
     EACH_SEGMENT(at, length) {
-        loops->weighted_sum(&j->sum, at, at + length, step);
+        Sum sum = last_group(j->sum, at, at + length, step);
+        loops->weighted_sum(&sum, at, at + length, step);
         j->scratch[at / SEGMENT] = loops->dot(step, step, length);
         loops->blend(j->decay, j->path + at, j->gain, step, length);
         if (j->scales)

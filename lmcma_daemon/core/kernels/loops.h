@@ -11,11 +11,11 @@
 typedef double VEC __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 typedef uint64_t BITS __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 
-/* x with the signs of register r of the tile at `column`. */
-TARGET static inline VEC NAME(flip)(VEC x, const uint64_t *words, size_t column, int r) {
+/* The sign bits of register r of the tile at `column`. */
+TARGET static inline BITS NAME(signs)(const uint64_t *words, size_t column, int r) {
     BITS word = *(const BITS *)(words + column / 512 * 8 + r * WIDTH % 8);
     word <<= column % 512 / 8;
-    return (VEC)((BITS)x ^ ((word << (r * WIDTH / 8)) & SIGN));
+    return (word << (r * WIDTH / 8)) & SIGN;
 }
 
 TARGET static inline double NAME(total)(double *lanes) {
@@ -36,28 +36,32 @@ TARGET static double NAME(dot)(const double *x, const double *y, size_t length) 
     return NAME(total)(lanes);
 }
 
-/* At most one segment of x . z. `next` is fetched meanwhile, one line in every `every` bytes. */
-TARGET static double NAME(signed_dot)(const double *x, const uint64_t *words, size_t length,
-                                      const char *next, size_t every) {
-    VEC sum[REGISTERS] = {0};
-    double lanes[LANES];
+/* At most one segment of x . z, for at most GROUP rows x that lie `stride` apart. */
+TARGET static void NAME(signed_dots)(const double *x, ptrdiff_t stride, size_t rows,
+                                     const uint64_t *words, size_t length, double *out) {
+    _Alignas(64) double lanes[GROUP][LANES];
+    memset(lanes, 0, rows * sizeof *lanes);
     size_t i = 0;
     for (; i + LANES <= length; i += LANES) {
-        for (size_t ahead = 0; ahead < every; ahead += 64) __builtin_prefetch(next + ahead, 0, 2);
-        next += every;
-        EACH(r) sum[r] += NAME(flip)(AT(x + i + r * WIDTH), words, i, r);
+        BITS signs[REGISTERS];
+        EACH(r) signs[r] = NAME(signs)(words, i, r);
+        const double *row = x + i;
+        for (size_t t = 0; t < rows; t++, row += stride)
+            EACH(r) AT(lanes[t] + r * WIDTH) += (VEC)((BITS)AT(row + r * WIDTH) ^ signs[r]);
     }
-    EACH(r) AT(lanes + r * WIDTH) = sum[r];
-    for (size_t lane = 0; i + lane < length; lane++)
-        lanes[lane] += x[i + lane] * sign_at(words, i + lane);
-    return NAME(total)(lanes);
+    for (size_t t = 0; t < rows; t++, x += stride) {
+        for (size_t lane = 0; i + lane < length; lane++)
+            lanes[t][lane] += x[i + lane] * sign_at(words, i + lane);
+        out[t] = NAME(total)(lanes[t]);
+    }
 }
 
 TARGET static inline void NAME(tile)(const Sum *s, size_t column, VEC *sum) {
-    EACH(r) sum[r] = (VEC){0};
+    if (s->so_far) EACH(r) sum[r] = AT(s->so_far + column % SEGMENT + r * WIDTH);
+    else EACH(r) sum[r] = (VEC){0};
     for (size_t k = 0; k < s->signs; k++) {
-        VEC weight = s->sign_weights[k] - (VEC){0};
-        EACH(r) sum[r] += NAME(flip)(weight, s->words + k * s->stride, column, r);
+        BITS weight = (BITS)(s->sign_weights[k] - (VEC){0});
+        EACH(r) sum[r] += (VEC)(weight ^ NAME(signs)(s->words + k * s->stride, column, r));
     }
     for (size_t t = 0; t < s->rows; t++) {
         const double *row = s->P + s->slots[t] * s->n + column;
@@ -66,20 +70,21 @@ TARGET static inline void NAME(tile)(const Sum *s, size_t column, VEC *sum) {
     }
 }
 
-TARGET static void NAME(weighted_sum)(const Sum *s, size_t start, size_t stop, double *out) {
+TARGET static void NAME(weighted_sum)(const Sum *given, size_t start, size_t stop, double *out) {
+    const Sum s = *given; /* a copy, which the stores below cannot alias */
     size_t i = start;
     for (; i + LANES <= stop; i += LANES) {
         VEC sum[REGISTERS];
-        NAME(tile)(s, i, sum);
+        NAME(tile)(&s, i, sum);
         EACH(r) AT(out + i - start + r * WIDTH) = sum[r];
     }
-    for (; i < stop; i++) out[i - start] = column_sum(s, i);
+    for (; i < stop; i++) out[i - start] = column_sum(&s, i);
 }
 
 /* mean + step into `plus` and mean - step into `minus`. Either may be NULL. */
 TARGET static void NAME(pair)(const Sum *given, size_t start, size_t stop, const double *mean,
                               const double *scales, double sigma, double *plus, double *minus) {
-    const Sum s = *given; /* a copy, which the stores below cannot alias */
+    const Sum s = *given;
     size_t i = start;
     for (; i + LANES <= stop; i += LANES) {
         VEC step[REGISTERS];
@@ -156,7 +161,7 @@ TARGET static void NAME(fold)(double *x, size_t n, const Box *given) {
 }
 
 static const Loops NAME(loops) = {
-    NAME(dot), NAME(signed_dot), NAME(weighted_sum), NAME(pair), NAME(blend), NAME(four_rows),
+    NAME(dot), NAME(signed_dots), NAME(weighted_sum), NAME(pair), NAME(blend), NAME(four_rows),
     NAME(fold),
 };
 
