@@ -14,6 +14,7 @@ from lmcma_daemon.config import Config, format_size, host_memory
 from lmcma_daemon.config.settings import same
 from lmcma_daemon.core import Parameters, Space, State
 from lmcma_daemon.core.directions import BLOCK_NUMBERS
+from lmcma_daemon.core.draws import pairs_at_once
 from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.core.parameters import default_size
 from lmcma_daemon.core.randomness import words_per_pair
@@ -72,7 +73,7 @@ class Plan:
     @property
     def parts(self) -> dict[str, int]:
         p, objective = self.parameters, self.config.objective
-        n, m, pairs = p.dimension, p.m, (p.max_population + 1) // 2
+        n, m, pairs = p.dimension, p.m, pairs_at_once(p, (p.max_population + 1) // 2)
         workers = objective.local_workers
         here = not workers and not objective.scheduler
         workers = workers or (here and objective.python is not None)

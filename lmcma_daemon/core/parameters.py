@@ -64,10 +64,6 @@ class Parameters:
     def population_after(self, restarts: int) -> int:
         return min(self.population << min(restarts, MAX_DOUBLINGS), self.max_population)
 
-    def directions_after(self, generations: int) -> int:
-        """The rows filled this many generations after a start or restart."""
-        return min(self.m, -(-generations // self.period))
-
 
 @lru_cache(maxsize=16)
 def recombination(population: int) -> tuple[Floats, float]:

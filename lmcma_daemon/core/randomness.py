@@ -31,12 +31,13 @@ class SignBits:
         self._shape = pairs, words_per_pair(n)
         self._next = -1
 
-    def __call__(self, generation: int) -> Words:
+    def __call__(self, generation: int, count: int = 1) -> Words:
+        """A row for each pair of `count` generations, from this one on."""
+        pairs, width = self._shape
         if generation != self._next:
-            block = generation * math.prod(self._shape) // 4
-            self._draw = _philox(*self._key, _SIGNS, block).random_raw
-        self._next = generation + 1
-        return self._draw(self._shape)
+            self._draw = _philox(*self._key, _SIGNS, generation * pairs * width // 4).random_raw
+        self._next = generation + count
+        return self._draw((count * pairs, width))
 
 
 def uniform(seed: int, restart: int, columns: slice) -> Floats:

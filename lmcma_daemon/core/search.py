@@ -14,12 +14,12 @@ import numpy as np
 from . import step_size
 from .buffers import Recycled, aligned
 from .directions import Directions
+from .draws import Draws
 from .endings import ending
 from .kernels import kernels
 from .kernels.reference import Floats, Ints, Words
 from .parameters import Parameters, recombination
 from .portable import exp
-from .randomness import SignBits, depth_limits
 from .rows import MemoryRows, Rows
 from .scaling import Scaling
 from .space import Space
@@ -55,7 +55,6 @@ class Search:
         self._sign = space.sign
         self._costs: Any = s.costs.data  # a memoryview takes one item faster than its array
         self._marks = s.marks.data
-        self._limits = depth_limits(p.m, p.m_sigma)
         # One scale for all variables goes with σ, which saves a pass.
         self._own_scales = scales = s.scales if p.learn_scales else space.scales
         self._scales: Floats | None = scales if len(scales) == p.dimension else None
@@ -86,9 +85,7 @@ class Search:
         pairs = (size + 1) // 2
         self._weights, self._mu_w = recombination(size)
         self._path_gain = math.sqrt(p.c_c * (2 - p.c_c)) * math.sqrt(self._mu_w)
-        self._bits = SignBits(p.seed, s.restarts, p.dimension, pairs)
-        self._depths = np.zeros(pairs, np.int64)
-        self._coefs = np.zeros((pairs, p.m + 1))
+        self._draws = Draws(p, s.restarts, pairs)
         self._net = np.zeros(pairs)
         self._radii = step_size.radii(pairs, self._mu_w)[:, None] if p.noisy else None
         self._now, self._before = s.costs[:size], s.previous_costs[:size]
@@ -98,14 +95,10 @@ class Search:
     # Ask: lines 4 to 11
 
     def _draw(self) -> Drawn:
-        """Rademacher and SelectSubset for every pair, and Az's dot products in one pass over V."""
-        s, known = self.state, self.directions
-        words = self._bits(s.generation - s.restarted_at)
-        pairs = words, self._depths, self._coefs
-        n = self.parameters.dimension
-        kernels.project(*pairs, self._limits, self.rows.V, known.b, known.a, n, self.threads)
+        s, known, n = self.state, self.directions, self.parameters.dimension
+        pairs = self._draws.take(s.generation - s.restarted_at, self.rows.V, known, self.threads)
         if self._radii is not None and step_size.probing(s):
-            self._coefs *= self._radii
+            pairs[2][:] *= self._radii
         if self.space.bounded and self._scales is not None:
             lag = LAG * max(1.0, math.sqrt(n) / self._mu_w) * s.sigma
             self.space.stretch(s.mean, self._own_scales, lag, self._scales)

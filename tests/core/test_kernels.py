@@ -25,7 +25,7 @@ def trajectory(kernels, n, generations, threads=1, limit=None, **options):
                 patch.setattr(module, "kernels", kernels)
         if limit is not None:
             patch.setattr(core.directions, "CANCELLATION_LIMIT", limit)
-        search = new_search(n, period=1, **options)
+        search = new_search(n, **{"period": 1} | options)
         search.threads = threads
         # Rounded, so that there are ties.
         points = [step(search, lambda x: np.round(x[:9] @ x[:9])) for _ in range(generations)]
@@ -45,8 +45,18 @@ def test_a_search_has_the_same_bits_in_c(width, n, options):
     assert trajectory(_c, n, 10, **options) == trajectory(reference, n, 10, **options)
 
 
-def test_many_directions_have_the_same_bits_in_c():
-    assert trajectory(_c, 70, 45, m=40) == trajectory(reference, 70, 45, m=40)
+@pytest.mark.parametrize("n, m", [(70, 40), (4201, 19)])
+def test_many_directions_have_the_same_bits_in_c(width, n, m):
+    assert trajectory(_c, n, m + 5, m=m) == trajectory(reference, n, m + 5, m=m)
+
+
+@pytest.mark.parametrize("options", [{}, {"noisy": True}, {"population": 5}])
+@pytest.mark.parametrize("numbers", [0, 200])
+def test_drawing_generations_ahead_changes_no_bit(monkeypatch, options, numbers):
+    options = {"n": 50, "generations": 60, "m": 6, "period": 7} | options
+    whole_periods = trajectory(_c, **options)
+    monkeypatch.setattr(core.draws, "AHEAD_NUMBERS", numbers)
+    assert trajectory(_c, **options) == whole_periods
 
 
 def test_threads_change_no_bit():

@@ -53,16 +53,16 @@ static int take_search(Job *j, const Py_buffer *b) {
 }
 
 static PyObject *project(PyObject *self, PyObject *args) {
-    Py_ssize_t n, threads;
+    Py_ssize_t pairs, n, threads;
     double a;
-    CALL("y*w*w*y*y*y*dnn", b, b + 1, b + 2, b + 3, b + 4, b + 5, &a, &n, &threads);
+    CALL("y*w*w*ny*y*y*dnn", b, b + 1, b + 2, &pairs, b + 3, b + 4, b + 5, &a, &n, &threads);
     Job j = {.n = n, .V = b[4].buf, .count = ITEMS(5)};
-    REQUIRE(take_generation(&j, b) && ITEMS(3) == 2 * j.m && ITEMS(4) >= j.count * j.n);
+    REQUIRE(pairs > 0 && take_generation(&j, b) && ITEMS(3) == 2 * j.m && ITEMS(4) >= j.count * j.n);
     int64_t *depths = b[1].buf;
     double *coefs = b[2].buf;
     const double *weights = b[5].buf;
     for (size_t k = 0; k < j.pairs; k++) {
-        const uint64_t *limits = (uint64_t *)b[3].buf + (k ? j.m : 0);
+        const uint64_t *limits = (uint64_t *)b[3].buf + (k % pairs ? j.m : 0);
         size_t depth = 0;
         while (depth < j.count && limits[depth] <= j.words[(k + 1) * j.stride - 1] >> 11) depth++;
         depths[k] = depth, j.width += depth;

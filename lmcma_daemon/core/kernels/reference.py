@@ -73,6 +73,7 @@ def project(
     words: Words,
     depths: Ints,
     coefs: Floats,
+    pairs: int,
     limits: Words,
     V: Floats,
     b: Floats,
@@ -80,11 +81,14 @@ def project(
     n: int,
     threads: int,
 ) -> None:
-    """SelectSubset, and the loop of Az unrolled into one weight per row: fill depths and coefs."""
+    """SelectSubset, and the loop of Az unrolled into one weight per row: fill depths and coefs.
+
+    The arrays may hold several generations of `pairs` pairs each.
+    """
     coefs[:] = 0
     for k, z in enumerate(words):
         draw = z[-1] >> np.uint64(11)
-        depths[k] = np.searchsorted(limits[min(k, 1), : len(b)], draw, side="right")
+        depths[k] = np.searchsorted(limits[min(k % pairs, 1), : len(b)], draw, side="right")
         rows = range(len(b) - 1, len(b) - 1 - depths[k], -1)
         for columns in blocks(n):
             block = signs(z, columns)
