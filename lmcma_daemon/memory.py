@@ -85,7 +85,7 @@ class Plan:
         open_ = ((problem.lower, -math.inf), (problem.upper, math.inf))
         points += not all(same(*pair) for pair in open_)  # bounds stretch the scales
         small = 3 * m * m + pairs * (words_per_pair(n) + (m + 16) * (1 + n // 2**14))
-        scratch = max(BLOCK_NUMBERS, 512 * m) + self.config.resources.threads * (2**14 + 64 * m)
+        scratch = max(BLOCK_NUMBERS, 512 * m) + self.config.resources.threads * (2**14 + 512 * m)
         return {
             "interpreter": INTERPRETER * self.in_daemon,
             "directions": 16 * m * n * 513 // 512,  # P and V, with their page tables

@@ -193,8 +193,8 @@ static PyObject *mix(PyObject *self, PyObject *args) {
     REQUIRE(n > 0 && j.first < j.count && j.count <= j.m && ITEMS(0) == j.m * j.m && threads > 0);
     j.width = ITEMS(3) / (j.count - j.first);
     REQUIRE(all_below(j.slots, j.count, ITEMS(1) / n) && column >= 0 && column + j.width <= j.n);
-    SCRATCH(threads * j.count * PANEL);
-    j.scratch = memset(call.scratch, 0, 8 * threads * j.count * PANEL);
+    SCRATCH(threads * j.count * STRIP);
+    j.scratch = call.scratch;
     UNLOCKED(share_out(mix_task, &j, j.width, PANEL, j.count * (2 + j.count / 16), threads));
     return NOTHING;
 }

@@ -11,6 +11,7 @@ enum {
     LANES = 32,     /* part of the arithmetic, as in reference.py */
     SEGMENT = 4096, /* likewise */
     PANEL = 64,     /* columns of P that stay in cache while L is applied */
+    STRIP = 512,    /* columns of P copied into panels at a time */
     GROUP = 8,      /* rows read side by side: with fewer or more, memory is slower */
     AHEAD = 64,     /* how many columns ahead a row is fetched */
     MAX_THREADS = 64,
@@ -28,6 +29,10 @@ typedef struct {
     const int64_t *slots;
     const double *so_far; /* one segment of the terms already added, or NULL */
 } Sum;
+
+static inline void fetch_ahead(const double *tile) {
+    for (int line = 0; line < LANES; line += 8) __builtin_prefetch(tile + AHEAD + line);
+}
 
 static inline double sign_at(const uint64_t *words, size_t i) {
     return 1 - 2 * (int)(words[i / 512 * 8 + i % 8] << (i % 512 / 8) >> 63);
@@ -225,16 +230,26 @@ static void dots_task(const Job *j, size_t start, size_t stop, size_t thread) {
             loops->dot(j->P + j->slots[t] * j->n + at, j->x + at, length);
 }
 
+/* Copy a strip of P into panels, each of which holds its `count` rows end to end. */
+static void gather_strip(const Job *j, size_t at, size_t length, double *panels) {
+    if (length % PANEL) memset(panels + length / PANEL * j->count * PANEL, 0, 8 * j->count * PANEL);
+    for (size_t group = 0; group < j->count; group += GROUP)
+        for (size_t i = 0; i < length; i += LANES)
+            for (size_t t = group; t < MIN(group + GROUP, j->count); t++) {
+                const double *row = j->P + j->slots[t] * j->n + j->column + at + i;
+                double *to = panels + (i / PANEL * j->count + t) * PANEL + i % PANEL;
+                fetch_ahead(row);
+                if (i + LANES <= length) memcpy(to, row, 8 * LANES);
+                else memcpy(to, row, 8 * (length - i));
+            }
+}
+
 static void mix_task(const Job *j, size_t start, size_t stop, size_t thread) {
-    double *panel = j->scratch + thread * j->count * PANEL, edge[4][PANEL];
+    double *panels = j->scratch + thread * j->count * STRIP, edge[4][PANEL];
     for (size_t at = start; at < stop; at += PANEL) {
-        size_t length = MIN(PANEL, stop - at);
-        for (size_t t = 0; t < j->count; t++) {
-            const double *row = j->P + j->slots[t] * j->n + j->column + at;
-            for (int line = 0; line < PANEL; line += 8) __builtin_prefetch(row + PANEL + line, 0, 2);
-            if (length == PANEL) memcpy(panel + t * PANEL, row, 8 * PANEL);
-            else memcpy(panel + t * PANEL, row, 8 * length);
-        }
+        size_t length = MIN(PANEL, stop - at), within = (at - start) % STRIP;
+        if (!within) gather_strip(j, at, MIN(STRIP, stop - at), panels);
+        const double *panel = panels + within * j->count;
         /* L is zero past its diagonal, and adding a zero changes no bit. */
         for (size_t row = j->first; row < j->count; row += 4) {
             size_t rows = MIN(4, j->count - row);

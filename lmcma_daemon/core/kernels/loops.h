@@ -65,7 +65,7 @@ TARGET static inline void NAME(tile)(const Sum *s, size_t column, VEC *sum) {
     }
     for (size_t t = 0; t < s->rows; t++) {
         const double *row = s->P + s->slots[t] * s->n + column;
-        for (int line = 0; line < LANES; line += 8) __builtin_prefetch(row + AHEAD + line);
+        fetch_ahead(row);
         EACH(r) sum[r] += s->row_weights[t] * AT(row + r * WIDTH);
     }
 }
