@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import tomli_w
+from threadpoolctl import threadpool_limits
 
 from lmcma_daemon.core import Parameters
 
@@ -31,10 +32,11 @@ def unit(n: int) -> float:
 
 
 def bandwidth(threads: int) -> float:
-    """Bytes per second, reading in order an array far larger than any cache."""
-    parts = np.split(np.ones(2**27, np.int64), threads)
-    with ThreadPoolExecutor(threads) as pool:
-        return 2**30 / min(timeit.repeat(lambda: list(pool.map(np.max, parts)), number=1, repeat=7))
+    """Bytes per second, reading a matrix far larger than any cache, a few rows side by side."""
+    parts, x = np.split(np.ones((2**13, 2**14)), threads), np.ones(2**14)
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        times = timeit.repeat(lambda: list(pool.map(np.dot, parts, [x, x])), number=1, repeat=7)
+    return 2**30 / min(times)
 
 
 def window(name: str, p: Parameters, seconds: float) -> dict:
