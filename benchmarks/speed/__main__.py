@@ -1,8 +1,9 @@
 """The optimizer's own cost per evaluation, beside its peers, with all rows full.
 
-python benchmarks/speed [--sizes 1e3,1e4] [--only core,daemon] [--m 200] [--threads 2]
+python benchmarks/speed [--sizes 1e3,1e4] [--only core,daemon] [--m 200] [--threads 2] [--rounds 3]
 
-A unit is one np.multiply(x, c, out=y) on n doubles. Run it on an otherwise idle machine.
+A unit is one np.multiply(x, c, out=y) on n doubles. Run it on an otherwise idle machine. A shared
+host's speed drifts, so the contenders take turns for some rounds, and each figure is a median.
 """
 
 import argparse
@@ -75,12 +76,31 @@ def measure(name: str, p: Parameters, options: argparse.Namespace) -> dict:
         return json.loads(out.read_text())
 
 
+def report(p: Parameters, results: dict[str, list[dict]], own: float) -> None:
+    def median(name: str, key: str) -> float:
+        return np.median([result[key] for result in results[name]])
+
+    print(f"\nn = {p.dimension:,}, m = {p.m}, population {p.population}, unit {own * 1e6:.2f} µs")
+    print(f"{'':16}{'µs':>10}{'units':>8}{'× LMCMA':>9}{'peak MiB':>10}{'GB/h':>8}  µs by round")
+    for name, rounds in results.items():
+        seconds, peer = median(name, "seconds"), "pypop7_lmcma"
+        speed = f"{median(peer, 'seconds') / seconds:.2f}" if peer in results else ""
+        written = f"{median(name, 'bytes_per_hour') / 1e9:.1f}" if name == "daemon" else ""
+        print(
+            f"{name:16}{seconds * 1e6:10.1f}{seconds / own:8.1f}{speed:>9}"
+            f"{median(name, 'peak_bytes') / 2**20:10.0f}{written:>8} ",
+            *(f"{result['seconds'] * 1e6:.1f}" for result in rounds),
+            flush=True,
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("--sizes", default="1e2,1e3,1e4,1e5,1e6")
     parser.add_argument("--only", default=",".join(CONTENDERS))
     parser.add_argument("--m", type=int)
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--seconds", type=float, default=3, help="the least time to measure for")
     parser.add_argument("--scratch", default=".", help="a folder on the disk to measure")
     options = parser.parse_args()
@@ -88,20 +108,13 @@ def main() -> None:
     one, two = bandwidth(1) / 1e9, bandwidth(2) / 1e9
     print(f"memory bandwidth: {one:.1f} GB/s with one thread, {two:.1f} with two")
     for n in (int(float(size)) for size in options.sizes.split(",")):
-        p, before = Parameters.of(n, 1, m=options.m), unit(n)
-        results = {name: measure(name, p, options) for name in options.only.split(",")}
-        own = (before + unit(n)) / 2
-        print(f"\nn = {n:,}, m = {p.m}, population {p.population}, unit {own * 1e6:.2f} µs")
-        print(f"{'':16}{'µs':>10}{'units':>8}{'× LMCMA':>9}{'peak MiB':>10}{'GB/h':>8}")
-        for name, r in results.items():
-            peer = results.get("pypop7_lmcma")
-            speed = f"{peer['seconds'] / r['seconds']:.2f}" if peer else ""
-            written = f"{r['bytes_per_hour'] / 1e9:.1f}" if name == "daemon" else ""
-            print(
-                f"{name:16}{r['seconds'] * 1e6:10.1f}{r['seconds'] / own:8.1f}{speed:>9}"
-                f"{r['peak_bytes'] / 2**20:10.0f}{written:>8}",
-                flush=True,
-            )
+        p, units = Parameters.of(n, 1, m=options.m), [unit(n)]
+        results = {name: [] for name in options.only.split(",")}
+        for _ in range(options.rounds):
+            for name, rounds in results.items():
+                rounds.append(measure(name, p, options))
+                units.append(unit(n))
+        report(p, results, np.median(units))
 
 
 main()
