@@ -1,6 +1,7 @@
 """The optimizer's own cost per evaluation, beside its peers, with all rows full.
 
-python benchmarks/speed [--sizes 1e3,1e4] [--only core,daemon] [--m 200] [--threads 2] [--rounds 3]
+python benchmarks/speed [--sizes 1e3,1e4] [--only core,daemon] [--m 200] [--threads 1,2]
+                        [--rounds 3]
 
 A unit is one np.multiply(x, c, out=y) on n doubles. Run it on an otherwise idle machine. A shared
 host's speed drifts, so the contenders take turns for some rounds, and each figure is a median.
@@ -53,19 +54,19 @@ def window(name: str, p: Parameters, seconds: float) -> dict:
     return {"warm": warm, "stride": stride, "least": least, "seconds": seconds}
 
 
-def measure(name: str, p: Parameters, options: argparse.Namespace) -> dict:
+def measure(name: str, threads: int, p: Parameters, options: argparse.Namespace) -> dict:
     environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
     with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
         out = Path(folder, "result.json")
         meter = {"n": p.dimension, "out": str(out)} | window(name, p, options.seconds)
         environment |= {"METER": json.dumps(meter), "OPENBLAS_NUM_THREADS": "1"}
-        command = [HERE / "contenders.py", name, p.dimension, p.m, p.population, options.threads]
+        command = [HERE / "contenders.py", name, p.dimension, p.m, p.population, threads]
         if name == "daemon":
             config = {
                 "problem": {"dimension": p.dimension, "x0": {"uniform": [-5, 5]}, "sigma0": 3},
                 "objective": {"python": f"{HERE / 'meter.py'}:measure", "workers": 0},
                 "search": {"seed": 1, "m": p.m},
-                "resources": {"threads": options.threads},
+                "resources": {"threads": threads},
             }
             Path(folder, "run.toml").write_text(tomli_w.dumps(config))
             command = ["-m", "lmcma_daemon", "run", "run.toml"]
@@ -76,19 +77,21 @@ def measure(name: str, p: Parameters, options: argparse.Namespace) -> dict:
         return json.loads(out.read_text())
 
 
-def report(p: Parameters, results: dict[str, list[dict]], own: float) -> None:
-    def median(name: str, key: str) -> float:
-        return np.median([result[key] for result in results[name]])
+def median(rounds: list[dict], key: str = "seconds") -> float:
+    return np.median([result[key] for result in rounds])
 
+
+def report(p: Parameters, results: dict[tuple[str, int], list[dict]], own: float) -> None:
     print(f"\nn = {p.dimension:,}, m = {p.m}, population {p.population}, unit {own * 1e6:.2f} µs")
-    print(f"{'':16}{'µs':>10}{'units':>8}{'× LMCMA':>9}{'peak MiB':>10}{'GB/h':>8}  µs by round")
-    for name, rounds in results.items():
-        seconds, peer = median(name, "seconds"), "pypop7_lmcma"
-        speed = f"{median(peer, 'seconds') / seconds:.2f}" if peer in results else ""
-        written = f"{median(name, 'bytes_per_hour') / 1e9:.1f}" if name == "daemon" else ""
+    print(f"{'':20}{'µs':>10}{'units':>8}{'× LMCMA':>9}{'peak MiB':>10}{'GB/h':>8}  µs by round")
+    peer = results.get(("pypop7_lmcma", 1))
+    for (name, threads), rounds in results.items():
+        label, seconds = name + f", {threads} threads" * (threads > 1), median(rounds)
+        speed = f"{median(peer) / seconds:.2f}" if peer else ""
+        written = f"{median(rounds, 'bytes_per_hour') / 1e9:.1f}" if name == "daemon" else ""
         print(
-            f"{name:16}{seconds * 1e6:10.1f}{seconds / own:8.1f}{speed:>9}"
-            f"{median(name, 'peak_bytes') / 2**20:10.0f}{written:>8} ",
+            f"{label:20}{seconds * 1e6:10.1f}{seconds / own:8.1f}{speed:>9}"
+            f"{median(rounds, 'peak_bytes') / 2**20:10.0f}{written:>8} ",
             *(f"{result['seconds'] * 1e6:.1f}" for result in rounds),
             flush=True,
         )
@@ -99,7 +102,7 @@ def main() -> None:
     parser.add_argument("--sizes", default="1e2,1e3,1e4,1e5,1e6")
     parser.add_argument("--only", default=",".join(CONTENDERS))
     parser.add_argument("--m", type=int)
-    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--threads", default="1", help="each count to try for the core and daemon")
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--seconds", type=float, default=3, help="the least time to measure for")
     parser.add_argument("--scratch", default=".", help="a folder on the disk to measure")
@@ -109,10 +112,14 @@ def main() -> None:
     print(f"memory bandwidth: {one:.1f} GB/s with one thread, {two:.1f} with two")
     for n in (int(float(size)) for size in options.sizes.split(",")):
         p, units = Parameters.of(n, 1, m=options.m), [unit(n)]
-        results = {name: [] for name in options.only.split(",")}
+        results = {
+            (name, int(threads)): []
+            for name in options.only.split(",")
+            for threads in (options.threads.split(",") if name in CONTENDERS[:2] else [1])
+        }
         for _ in range(options.rounds):
-            for name, rounds in results.items():
-                rounds.append(measure(name, p, options))
+            for (name, threads), rounds in results.items():
+                rounds.append(measure(name, threads, p, options))
                 units.append(unit(n))
         report(p, results, np.median(units))
 
