@@ -117,6 +117,8 @@ class Tally:
             "seed": p.seed,
             "maximize": identity.maximize,
             "noisy": p.noisy,
+            "learn_scales": p.learn_scales,
+            "max_restarts": p.max_restarts,
             "stop": {key: value for key, value in stop.items() if math.isfinite(value)},
             "stop_reason": notes.stop_reason,
             "stop_message": MESSAGES.get(notes.stop_reason or ""),

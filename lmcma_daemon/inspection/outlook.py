@@ -72,12 +72,17 @@ def _advice(status: Json) -> str | None:
     if cost_then - cost > _STALL * abs(cost):
         return None
     stall = f"Stalling: the best value has hardly moved in {now - then:,.0f} evaluations"
+    if status.get("max_restarts"):  # σ rises and falls with the restarts, and tells nothing
+        return (
+            f"{stall}. That is usual with restarts, until one finds a better minimum; "
+            f"{status['restarts']} of {status['max_restarts']} are used."
+        )
     if sigma < sigma_then / 100:
         return (
             f"{stall}, and σ is collapsing. The search has converged, or the objective is noisy: "
             "then fork with search.noisy=true and a fresh problem.sigma0."
         )
-    return (
-        f"{stall}. Try a fork with search.learn_scales=true (badly scaled variables), "
-        "search.max_restarts=5 (local minima) or more memory."
-    )
+    remedies = "search.max_restarts=5 (local minima) or more memory"
+    if not status.get("learn_scales"):
+        remedies = f"search.learn_scales=true (badly scaled variables), {remedies}"
+    return f"{stall}. Try a fork with {remedies}."

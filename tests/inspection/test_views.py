@@ -105,6 +105,20 @@ def test_a_stall_is_put_into_words(fall, words):
     assert words in outlook(status(trend))["advice"]
 
 
+@pytest.mark.parametrize(
+    ("option", "value", "words"),
+    [("learn_scales", True, "max_restarts=5"), ("max_restarts", 7, "0 of 7 are used")],
+)
+def test_a_stall_is_not_met_with_an_option_that_is_on(project, option, value, words):
+    project.configure(search={option: value}, stop={"max_evaluations": 20})
+    project.lmcma("run", "job.toml")
+    stalled = status([[1000 * k, 5.0, 1.0] for k in range(4)])
+    advice = outlook(project.json("inspect", "runs/job") | stalled | {"stop_reason": None})[
+        "advice"
+    ]
+    assert words in advice and option not in advice
+
+
 def test_a_sparkline_takes_any_values():
     assert sparkline([100, 10, 1]) == "█▅▁"
     assert sparkline([None, 1e308, 0, -1e308]) == "█▅▁"
