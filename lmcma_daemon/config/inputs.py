@@ -49,7 +49,7 @@ def _fingerprint(value: Vector | Uniform) -> str:
     return f"{array.size} numbers, checksum {checksum.hexdigest()}"
 
 
-def resolve(problem: Problem) -> Inputs:
+def resolve(problem: Problem, check_start: bool = True) -> Inputs:
     if problem.x0 is None or problem.sigma0 is None:
         key = "x0" if problem.x0 is None else "sigma0"
         raise InputError(f"problem.{key} is missing. A search needs a start and a step size.")
@@ -79,7 +79,9 @@ def resolve(problem: Problem) -> Inputs:
         values[key] = value if isinstance(value, np.ndarray | Uniform) else float(value)
     if dimension is None:
         raise InputError("problem.dimension is missing. Give it, or give x0 as a list or a file.")
-    _check(names, **values)
+    _check_space(names, values["scales"], values["lower"], values["upper"])
+    if check_start:
+        _check_start(names, values["x0"], values["lower"], values["upper"])
     return Inputs(dimension, sigma0=problem.sigma0, maximize=problem.maximize, **values)
 
 
@@ -94,9 +96,7 @@ def _require(holds: Callable[..., Any], name: str, complaint: str, *vectors: Vec
             raise InputError(f"{name}, variable {index} (counting from 0): {details}")
 
 
-def _check(
-    names: dict[str, str], x0: Vector | Uniform, scales: Vector, lower: Vector, upper: Vector
-) -> None:
+def _check_space(names: dict[str, str], scales: Vector, lower: Vector, upper: Vector) -> None:
     _require(
         lambda s: (s > 0) & (s < np.inf),
         names["scales"],
@@ -112,6 +112,9 @@ def _check(
     _require(
         np.less_equal, names["lower"], "{} is above the upper bound {}. Swap them?", lower, upper
     )
+
+
+def _check_start(names: dict[str, str], x0: Vector | Uniform, lower: Vector, upper: Vector) -> None:
     if isinstance(x0, Uniform):
         _require(
             lambda a, b, low, high: (a == b) | ((a <= high) & (low <= b)),

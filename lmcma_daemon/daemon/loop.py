@@ -100,7 +100,7 @@ class Daemon:
 
     def _begin(self, run: Run, results: dict[int, float | None]) -> None:
         notes, launch = run.notes, self.launch
-        notes.source_digest = source_digest(self._settings) or notes.source_digest
+        notes.note_code(source_digest(self._settings))
         notes.sets = launch.sets
         notes.source = str(launch.source) if launch.source else None
         run.begin(self.plan, results)
@@ -196,7 +196,7 @@ class Daemon:
         if self.run and wishes.exit_status is None:  # fresh workers read the file afresh
             notes = self.run.notes
             warn_of_edit(self._settings, notes.source_digest)
-            notes.source_digest = source_digest(self._settings) or notes.source_digest
+            notes.note_code(source_digest(self._settings))
         return wishes.exit_status is None and not (self.run and self.run.stop_reason)
 
     def _pause(self) -> None:

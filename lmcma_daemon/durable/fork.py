@@ -32,10 +32,10 @@ def fork(source: Source, directory: RunDirectory, sets: Sequence[str]) -> Run:
     if directory.holds_run():
         raise InputError(f"{directory.path} already holds a run. Fork into a new directory.")
     with Lock(directory) as lock:
-        source.steadily(lambda commit: _create(Reading(source, commit), commit, lock, sets))
+        code = source.steadily(lambda commit: _create(Reading(source, commit), commit, lock, sets))
         run = recover(lock)
         try:
-            run.notes.source_digest = source_digest(run.config.objective)
+            run.notes.source_digest, run.notes.edited = code
             copies.write_config(directory, run.config)
             run.automatic_snapshot()
         finally:
@@ -43,8 +43,11 @@ def fork(source: Source, directory: RunDirectory, sets: Sequence[str]) -> Run:
         return run
 
 
-def _create(reading: Reading, commit: Commit, lock: Lock, sets: Sequence[str]) -> None:
-    parent, before = reading.identity, reading.config
+def _create(
+    reading: Reading, commit: Commit, lock: Lock, sets: Sequence[str]
+) -> tuple[str | None, bool]:
+    """Returns the notes on the code that gave the new run's values."""
+    parent, before, notes = reading.identity, reading.config, reading.notes
     n, keys = parent.parameters.dimension, {text.partition("=")[0].strip() for text in sets}
     config = from_table(to_table(before), sets)
     if config.objective.is_named and LIBRARY_ARGS in config.objective.args:
@@ -58,7 +61,8 @@ def _create(reading: Reading, commit: Commit, lock: Lock, sets: Sequence[str]) -
     space = old.space
     given = {key.removeprefix("problem.") for key in keys if key.startswith("problem.")}
     if given:
-        inputs = resolve(_with_stored_vectors(config.problem, given, parent, space))
+        problem = _with_stored_vectors(config.problem, given, parent, space)
+        inputs = resolve(problem, check_start="x0" in given)  # a restart clips the old one
         space = space_of(inputs)
         fingerprints = fingerprints | {k: v for k, v in inputs.fingerprints().items() if k in given}
     changed = {key for key, _, _ in fixed_changes(before, config)}
@@ -68,14 +72,13 @@ def _create(reading: Reading, commit: Commit, lock: Lock, sets: Sequence[str]) -
         same_name = (
             Path(before.objective.python or "").name == Path(config.objective.python or "").name
         )
-        if source_digest(config.objective) != reading.notes.source_digest:
+        if notes.edited or source_digest(config.objective) != notes.source_digest:
             changed.add("objective.python")
-        elif same_name and reading.notes.source_digest:  # it has only moved
+        elif same_name and notes.source_digest:  # it has only moved
             changed.discard("objective.python")
 
     new_objective = any(key.startswith("objective.") for key in changed)
-    share = reading.notes.worker_share
-    plan: Plan = plan_run(config, n, space, lock.directory.path, share)
+    plan: Plan = plan_run(config, n, space, lock.directory.path, notes.worker_share)
     if not changed and plan.parameters.m == old.parameters.m:
         plan = replace(plan, parameters=old.parameters)
         plan.check()
@@ -91,6 +94,9 @@ def _create(reading: Reading, commit: Commit, lock: Lock, sets: Sequence[str]) -
     populate = transplant(identity, space, state, course.table, course.seconds, rows)
     del course, old  # so that the parent's rows are freed once they are copied
     create(lock, plan, identity, space, populate)
+    if new_objective:
+        return source_digest(config.objective), False
+    return notes.source_digest, notes.edited
 
 
 def _with_stored_vectors(problem: Problem, given: set[str], run: Identity, space: Space) -> Problem:

@@ -51,9 +51,16 @@ class Notes:
     source: str | None = None  # the config file last given to `run`
     sets: list[str] = field(default_factory=list)
     source_digest: str | None = None  # of the objective's file
+    edited: bool = False  # earlier values may be from other code than that
     worker_share: int | None = None  # as measured
     memory_planned_bytes: int | None = None
     disk_bytes: int | None = None
+
+    def note_code(self, digest: str | None) -> bool:
+        """Returns whether the objective's code is another than last time."""
+        other = bool(digest and self.source_digest and digest != self.source_digest)
+        self.source_digest, self.edited = digest or self.source_digest, self.edited or other
+        return other
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ def test_new_bounds_and_options_take_the_search_with_them(parent):
     assert result.x.min() >= 0.5 and np.isfinite(result.fun)
 
 
-@pytest.mark.parametrize("bad", ["problem.dimension=5", "search.sead=1", "problem.upper=1"])
+@pytest.mark.parametrize("bad", ["problem.dimension=5", "search.sead=1", "problem.scales=0"])
 def test_a_refused_fork_leaves_nothing(parent, bad):
     with pytest.raises(InputError):
         forked(parent, bad)
@@ -100,3 +100,25 @@ def test_vectors_that_are_not_given_stay_as_they_were(tmp_path):
 def test_a_search_that_has_ended_starts_again_from_sigma0(tmp_path):
     assert minimize(lambda x: 0.0, [1, 2], 0.5, directory=tmp_path / "parent").stop_reason
     assert forked(tmp_path / "parent").sigma == 0.5
+
+
+@pytest.mark.parametrize("x0", [0.5, {"uniform": [0, 0.5]}])
+def test_new_bounds_may_leave_out_the_old_start(tmp_path, x0):
+    minimize(f, x0, directory=tmp_path / "parent", max_generations=1, **SETTINGS)
+    assert forked(tmp_path / "parent", "problem.lower=0.7").mean.min() >= 0.7
+
+
+@pytest.mark.parametrize("between", ["nothing", "a start", "a fork"])
+def test_naming_an_edited_objective_clears_the_best_point(project, between):
+    project.configure(stop={"max_generations": 2}).lmcma("run", "job.toml")
+    with open(project.folder / "model.py", "a") as file:
+        file.write("\n# edited\n")
+    source, more = "runs/job", "--set=stop.max_generations=3"
+    if between == "a fork":
+        project.lmcma("fork", source, source := "runs/same")
+    if between != "nothing":
+        done = project.lmcma("resume", source, "--foreground", more)
+        assert "has been edited" in done.stdout + done.stderr
+    assert project.json("inspect", source)["best_value"] is not None
+    project.lmcma("fork", source, "runs/new", "--set=objective.python=model.py:loss")
+    assert project.json("inspect", "runs/new")["best_value"] is None
