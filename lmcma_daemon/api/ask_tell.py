@@ -6,7 +6,7 @@ import numbers
 import operator
 import os
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, overload
@@ -32,8 +32,8 @@ _CONVERGED = ("flat", "sigma_collapsed", "stalled")
 
 
 @dataclass
-class Result:
-    """SciPy's names, and then our own. `result["x"]` works too."""
+class Result(Mapping[str, Any]):
+    """SciPy's names, and then our own. Like SciPy's, it is a mapping too: `result["x"]`."""
 
     x: Floats  #: the best point evaluated
     fun: float  #: its value
@@ -51,6 +51,12 @@ class Result:
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
 
 
 class Points(Sequence[Floats]):

@@ -12,11 +12,10 @@ import numpy as np
 
 from lmcma_daemon.daemon.generation import advance
 from lmcma_daemon.durable.identity import LIBRARY_ARGS
-from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import Evaluator, Halt
-from lmcma_daemon.storage.sealed import checksum
 
+from . import digests
 from .ask_tell import LMCMA, Result
 
 _SCIPY_NAMES = {"maxiter": "max_generations", "maxfev": "max_evaluations"}
@@ -54,7 +53,7 @@ def minimize(
         raise InputError(f"f is {f!r:.60}, not a function. Call minimize(f, x0, sigma0).")
     function = f
     if directory is not None and (not isinstance(args, tuple) or args):
-        settings["args"] = {LIBRARY_ARGS: checksum(repr(_essence(args)).encode())}
+        settings["args"] = {LIBRARY_ARGS: digests.of_arguments(args)}
     if isinstance(args, Mapping):
         f = partial(f, **args)
     elif not isinstance(args, tuple) or args:
@@ -62,8 +61,13 @@ def minimize(
     settings = _from_scipy(settings, bounds)
     with _Driven(x0, sigma0, directory=directory, **settings) as search:
         config, run = search._config, search._run or search._course
-        if search._run:
-            _note_function(search._run, function)
+        if search._run and search._run.notes.note_code(digests.of_function(function)):
+            logging.getLogger("lmcma_daemon").warning(
+                "%s was last run with another function, other values bound to it, or another "
+                "Python. If its results have changed, the best point is stale: use a new "
+                "directory.",
+                directory,
+            )
         maximize, notify = config.problem.maximize, _notifier(callback)
         with Evaluator(
             replace(config.objective, args={}),
@@ -80,30 +84,6 @@ def minimize(
                     result.stop_reason, result.message = "callback", "the callback ended it"
                     return result
         return search.result
-
-
-def _essence(value: Any) -> object:
-    """What of an argument is the same in the next process: its numbers and text, or its type."""
-    if isinstance(value, Mapping):
-        return sorted((str(key), _essence(item)) for key, item in value.items())
-    if isinstance(value, list | tuple):
-        return [_essence(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
-        return checksum(np.ascontiguousarray(value)) if value.ndim else value.item()
-    return value if isinstance(value, str | bytes | int | float | None) else type(value).__name__
-
-
-def _note_function(run: Run, f: Callable[..., Any]) -> None:
-    code = getattr(f, "__code__", None)
-    facts = code and (code.co_code, code.co_names, _essence(code.co_consts))
-    digest = checksum(repr(facts or type(f).__name__).encode())
-    if run.notes.source_digest not in (None, digest):
-        logging.getLogger("lmcma_daemon").warning(
-            "%s was last run with another function, or another Python. If the values have "
-            "changed, its best point is stale: use a new directory.",
-            run.directory.path,
-        )
-    run.notes.source_digest = digest
 
 
 def _call_with(f: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:

@@ -1,12 +1,16 @@
+import dataclasses
+import functools
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.optimize
 
 from lmcma_daemon import InputError, ObjectiveError, StateError, minimize, open_state
+from lmcma_daemon.api import digests
 from lmcma_daemon.inspection.summary import inspect
 from tests.project import bits
 
@@ -138,3 +142,67 @@ def test_a_directory_notices_other_args_and_another_function(tmp_path, caplog):
     assert not caplog.text
     minimize(lambda x, c: x @ c, X0, args=(np.ones(10),), **settings)
     assert "another function" in caplog.text
+
+
+@dataclasses.dataclass
+class Centre:
+    value: object
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Centre,
+        complex,
+        lambda k: {k, "a"},
+        lambda k: Path(str(k)),
+        lambda k: np.ones((k, 2 // k)),
+        lambda k: np.array([str(k)]),
+        lambda k: type("Table", (), {"__array__": lambda *_, **__: np.full(3, k)})(),
+    ],
+)
+def test_a_directory_notices_other_args_of_any_plain_kind(make, tmp_path):
+    def call(k):
+        minimize(lambda x, _: x @ x, X0, args=(make(k),), directory=tmp_path, max_generations=1)
+
+    call(1)
+    call(1)
+    with pytest.raises(StateError, match="args"):
+        call(2)
+
+
+def shifted(x, k):
+    return float(np.sum((x - k) ** 2))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: functools.partial(shifted, k=k),
+        lambda k: lambda x: shifted(x, k),
+        lambda k: lambda x, k=k: shifted(x, k),
+        lambda k: functools.partial([shifted, lambda x, k: x @ x][k - 1], k=1),
+    ],
+)
+def test_a_directory_notices_other_values_bound_to_the_function(make, tmp_path, caplog):
+    for k in (1, 1, 2):
+        assert not caplog.text
+        minimize(make(k), X0, directory=tmp_path, max_generations=1)
+    assert "another function" in caplog.text
+
+
+def test_args_may_hold_themselves(tmp_path):
+    ring = Centre(None)
+    ring.value = ring
+    result = minimize(lambda x, _: x @ x, X0, args=(ring,), directory=tmp_path, max_generations=1)
+    assert result.nit == 1
+
+
+def test_the_result_is_a_mapping_as_scipys_is():
+    result = minimize(shifted, X0, args=(1,), max_generations=1)
+    assert "x" in result and result.get("jac") is None and dict(result)["nit"] == 1
+
+
+def test_the_stored_digest_of_args_stays_what_existing_runs_hold():
+    args = (1, 2.5, "a", None, Path("b"), {"c": np.arange(3.0)}, {2, 1})
+    assert digests.of_arguments(args) == "8096e3bcbf51d23c"
