@@ -1,11 +1,12 @@
 """Files that repeat what the state holds, for people: config.toml, history.csv and best.npy."""
 
 import io
+import tomllib
 from pathlib import Path
 
 import numpy as np
 
-from lmcma_daemon.config import Config, to_toml
+from lmcma_daemon.config import Config, from_table, to_toml
 from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.errors import DamageError
 from lmcma_daemon.storage import disk
@@ -39,6 +40,15 @@ def check_config(directory: RunDirectory) -> None:
                 f"{directory.config} is damaged or was edited (to use an edit, give the file to "
                 "`lmcma run`)."
             )
+
+
+def read_config(directory: RunDirectory) -> Config | None:
+    """None unless it is there as it was written."""
+    try:
+        check_config(directory)
+        return from_table(tomllib.loads(directory.config.read_text("utf-8")))
+    except (DamageError, FileNotFoundError):
+        return None
 
 
 def write_history(directory: RunDirectory, rows: Floats) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from lmcma_daemon.config import fixed_changes, live_table
 from lmcma_daemon.errors import DamageError
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, commits, newest_commit
@@ -134,8 +135,10 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> list[Landmark]:
         identity = Identity.of(base)
         # The settings come from the newest record, which may be intact where its data is not.
         own = [commit for commit in found if _run_sum(commit) == _run_sum(base)]
-        notes = Notes(**max(own, key=lambda c: c.record["notes"]["committed_at"]).record["notes"])
-        notes.closed = False
+        newest = max(own, key=lambda commit: commit.record["notes"]["committed_at"])
+        notes = Notes(**newest.record["notes"] | {"closed": False})
+        if newest.path != directory.state:
+            _take_later_settings(directory, identity, notes)
         space, (state, table) = identity.space(base), read_state(base, identity.parameters)
         rows = stored_rows(base, list(range(state.directions)), identity.parameters.dimension)
         seconds = base.record["notes"]["seconds"]
@@ -147,6 +150,14 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> list[Landmark]:
             with contextlib.suppress(DamageError):
                 landmarks.append(Landmark.of(commit, identity))
         return landmarks
+
+
+def _take_later_settings(directory: RunDirectory, identity: Identity, notes: Notes) -> None:
+    """A snapshot has the settings of its time, and config.toml those that were last in force."""
+    before, now = identity.config_in_force(notes), copies.read_config(directory)
+    if now and not fixed_changes(before, now) and live_table(now) != live_table(before):
+        # Or `resume` would apply the older --sets again.
+        notes.live, notes.source, notes.sets = live_table(now), None, []
 
 
 def _restart_journal(directory: RunDirectory, report: Report, landmarks: list[Landmark]) -> Count:

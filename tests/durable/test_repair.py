@@ -127,3 +127,12 @@ def test_repair_stays_within_the_memory_limit(tmp_path):
     report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert 16 * 12 * 300_000 < 1024 * int(report.split()[-1]) <= limit
     assert saved_bits(path) == before
+
+
+def test_settings_that_are_later_than_the_snapshot_are_kept(project):
+    project.lmcma("run", "job.toml", "--set=stop.max_generations=3")
+    project.lmcma("resume", "runs/job", "--foreground", "--set=stop.max_generations=9")
+    (project.run_dir / "state.h5").unlink()
+    project.lmcma("repair", "runs/job")
+    project.lmcma("resume", "runs/job", "--foreground")
+    assert project.json("inspect", "runs/job")["stop"] == {"max_generations": 9}
