@@ -30,8 +30,8 @@ def command(
         return serve(not foreground, directory=directory, sets=list(sets), any_host=here)
     if sets:
         raise InputError(
-            "--set applies at a start, and this daemon is alive. Edit its config file, which it "
-            "watches, or `lmcma stop` it first."
+            "--set applies at a start, and this daemon is alive, so `lmcma stop` it first. If "
+            "the run was started by `lmcma run FILE`, you can edit that file instead."
         )
     ask_daemon(directory, timeout, "resume")
     say("Running.")

@@ -35,6 +35,8 @@ _ADVICE = (
 def load(path: str | os.PathLike[str], sets: Sequence[str] = ()) -> Config:
     """Read and check a whole config. Vector files are left for `resolve`."""
     path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a config file; for a run, use `lmcma resume`.")
     table = _read(path)
     try:
         config = from_table(table, sets, path.parent.resolve())

@@ -77,7 +77,16 @@ class Launch:
     def settings_for(self, reading: Reading) -> Config:
         if self.source:
             config = self.load()
-            self.require_same(reading.identity, reading.notes, config)
+            try:
+                self.require_same(reading.identity, reading.notes, config)
+            except StateError as error:
+                evaluations, failures, _ = reading.tally.totals()
+                if evaluations > failures:
+                    raise
+                raise StateError(
+                    f"{str(error).splitlines()[0]}\nNo evaluation of it has succeeded, so delete "
+                    f"{self.directory.path} and run this again."
+                ) from None
         else:
             config = self._resume(reading)
         warn_of_edit(config.objective, reading.notes.source_digest)
@@ -112,7 +121,7 @@ class Launch:
             else:
                 log.info("Settings: %s.", self.describe())
                 return config
-        self.require_same(reading.identity, notes, stored)
+        self.require_same(reading.identity, notes, stored, read_files=False)
         return stored
 
     def describe(self) -> str:

@@ -34,7 +34,8 @@ def find_executable(name: str, folder: Path | None) -> Path:
         raise InputError(f"objective.command: {name!r} is not on the PATH. {remedy}")
     if not os.path.isfile(beside):
         raise InputError(
-            f"objective.command: there is no file {beside}. Paths are relative to the config file."
+            f"objective.command: there is no file {beside}. Paths are relative to the config file. "
+            "If the project has moved, give `lmcma run` its config in the new place."
         )
     if not os.access(beside, os.X_OK):
         raise InputError(f"objective.command: {beside} is not executable. Run chmod +x on it.")

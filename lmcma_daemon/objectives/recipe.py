@@ -108,7 +108,8 @@ class Recipe:
 def require_file(place: str) -> None:
     if place.endswith(".py") and not Path(place).is_file():
         raise InputError(
-            f"objective.python: there is no file {place}. Paths are relative to the config file."
+            f"objective.python: there is no file {place}. Paths are relative to the config file. "
+            "If the project has moved, give `lmcma run` its config in the new place."
         )
 
 

@@ -225,3 +225,26 @@ def test_a_stop_before_the_run_is_made_succeeds_and_leaves_nothing(project):
         daemon = project.daemon()
         project.lmcma("stop", JOB, "--now")
     assert daemon.wait(60) == 0 and not (project.folder / "runs").exists()
+
+
+def test_resume_goes_on_after_the_file_of_x0_is_overwritten(project):
+    (project.folder / "x0.txt").write_text("1\n" * 12)
+    project.configure(problem={"x0": "x0.txt"}, stop={"max_generations": 2})
+    project.lmcma("run", "job.toml")
+    project.lmcma("export", "runs/job", "best", "x0.txt")
+    project.lmcma("run", "job.toml", status=4)
+    project.lmcma("resume", "runs/job", "--foreground", "--set=stop.max_generations=3")
+    assert project.json("inspect", "runs/job")["generation"] == 3
+
+
+def test_a_run_without_a_value_is_not_sent_to_fork(project):
+    project.configure(objective={"python": None, "workers": 1, "command": ["false"]})
+    project.lmcma("run", "job.toml", status=3)
+    project.configure(objective={"command": ["echo", "1"]})
+    message = project.lmcma("run", "job.toml", status=4).stderr
+    assert "objective.command" in message and "delete" in message and "fork" not in message
+
+
+def test_run_on_a_run_directory_points_to_resume(project):
+    project.run_dir.mkdir(parents=True)
+    assert "lmcma resume" in project.lmcma("run", "runs/job", status=2).stderr
