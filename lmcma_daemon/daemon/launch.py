@@ -89,7 +89,8 @@ class Launch:
                 ) from None
         else:
             config = self._resume(reading)
-        warn_of_edit(config.objective, reading.notes.source_digest)
+        if reading.notes.is_other_code(source_digest(config.objective)):
+            warn_of_edit(config.objective)
         return config
 
     def _resume(self, reading: Reading) -> Config:
@@ -135,13 +136,12 @@ class Launch:
         identity.require_same(notes, config, inputs, self.directory.path)
 
 
-def warn_of_edit(objective: Objective, known: str | None) -> None:
-    if known and source_digest(objective) not in (known, None):
-        log.warning(
-            "The objective's file has been edited. If its values have changed, the best one so far "
-            "is stale: `lmcma fork` with --set objective.%s=... clears it.",
-            "python" if objective.python else "command",
-        )
+def warn_of_edit(objective: Objective) -> None:
+    log.warning(
+        "The objective's file has been edited. If its values have changed, the best one so far "
+        "is stale: `lmcma fork` with --set objective.%s=... clears it.",
+        "python" if objective.python else "command",
+    )
 
 
 def _inputs(identity: Identity, config: Config, read_files: bool) -> Inputs | None:

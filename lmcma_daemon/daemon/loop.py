@@ -194,9 +194,9 @@ class Daemon:
             self._evaluator = self._new_evaluator()
             self._share_out()
         if self.run and wishes.exit_status is None:  # fresh workers read the file afresh
-            notes = self.run.notes
-            warn_of_edit(self._settings, notes.source_digest)
-            notes.note_code(source_digest(self._settings))
+            digest = source_digest(self._settings)
+            if self.run.notes.note_code(digest):
+                warn_of_edit(self._settings)
         return wishes.exit_status is None and not (self.run and self.run.stop_reason)
 
     def _pause(self) -> None:

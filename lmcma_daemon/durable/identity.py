@@ -56,9 +56,12 @@ class Notes:
     memory_planned_bytes: int | None = None
     disk_bytes: int | None = None
 
+    def is_other_code(self, digest: str | None) -> bool:
+        return bool(digest and self.source_digest and digest != self.source_digest)
+
     def note_code(self, digest: str | None) -> bool:
         """Returns whether the objective's code is another than last time."""
-        other = bool(digest and self.source_digest and digest != self.source_digest)
+        other = self.is_other_code(digest)
         self.source_digest, self.edited = digest or self.source_digest, self.edited or other
         return other
 

@@ -133,3 +133,17 @@ def test_saving_the_config_steers_a_live_run(slow):
     assert daemon.wait(60) == 0
     assert slow.json("status", JOB)["stop_reason"] == "max_evaluations"
     finish_like_an_undisturbed_run(slow)
+
+
+def test_an_edit_during_a_pause_is_warned_of_once(slow):
+    daemon = slow.configure(objective={"workers": 1}).daemon()
+    for addition, warnings in [("", 0), ("\n# edited\n", 1), ("", 1)]:
+        slow.lmcma("pause", JOB)
+        calls = len(slow.calls())
+        with open(slow.folder / "model.py", "a") as file:
+            file.write(addition)
+        slow.lmcma("resume", JOB)
+        wait_for(lambda calls=calls: len(slow.calls()) > calls)
+        assert slow.log().count("has been edited") == warnings
+    slow.lmcma("stop", JOB)
+    assert daemon.wait(60) == 0
