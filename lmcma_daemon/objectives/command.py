@@ -23,6 +23,13 @@ _CHUNK = 2**16
 _LINE_LIMIT = 1000
 
 
+def missing_file(key: str, place: str | Path) -> InputError:
+    return InputError(
+        f"objective.{key}: there is no file {place}. Paths are relative to the config file. "
+        "If the project has moved, give `lmcma run` its config in the new place."
+    )
+
+
 def find_executable(name: str, folder: Path | None) -> Path:
     beside = Path(folder or "", name).absolute()
     if os.sep not in name:
@@ -33,10 +40,7 @@ def find_executable(name: str, folder: Path | None) -> Path:
             remedy = "There is no shell: give each argument as its own item of the list."
         raise InputError(f"objective.command: {name!r} is not on the PATH. {remedy}")
     if not os.path.isfile(beside):
-        raise InputError(
-            f"objective.command: there is no file {beside}. Paths are relative to the config file. "
-            "If the project has moved, give `lmcma run` its config in the new place."
-        )
+        raise missing_file("command", beside)
     if not os.access(beside, os.X_OK):
         raise InputError(f"objective.command: {beside} is not executable. Run chmod +x on it.")
     return beside

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives.benchmarks import benchmark
-from lmcma_daemon.objectives.command import find_executable
+from lmcma_daemon.objectives.command import find_executable, missing_file
 from lmcma_daemon.objectives.outcomes import describe
 
 if TYPE_CHECKING:
@@ -107,10 +107,7 @@ class Recipe:
 
 def require_file(place: str) -> None:
     if place.endswith(".py") and not Path(place).is_file():
-        raise InputError(
-            f"objective.python: there is no file {place}. Paths are relative to the config file. "
-            "If the project has moved, give `lmcma run` its config in the new place."
-        )
+        raise missing_file("python", place)
 
 
 def _run_file(file: str) -> ModuleType:
