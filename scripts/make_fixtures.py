@@ -1,63 +1,84 @@
-"""Write the fixtures of the current format version. Once a version is released, never again.
+"""Write what tests/test_releases.py holds every later release to. It replaces nothing.
 
-python scripts/make_fixtures.py
+python scripts/make_fixtures.py format-N      runs and a snapshot, from the programs in that folder
+python scripts/make_fixtures.py algorithm-N   the digests of whole trajectories
+
+For a new format, first copy killed/ and library/ of the last one, without what this script wrote.
 """
 
 import json
+import os
 import shutil
+import signal
+import subprocess
 import sys
-import tempfile
 from pathlib import Path
-from unittest import mock
 
-ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT))
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from lmcma_daemon.config import from_keywords, resolve  # noqa: E402
-from lmcma_daemon.durable.session import open_run  # noqa: E402
-from lmcma_daemon.objectives import benchmark  # noqa: E402
-from lmcma_daemon.storage.directory import RunDirectory  # noqa: E402
-from lmcma_daemon.storage.lock import Lock  # noqa: E402
-from lmcma_daemon.storage.sealed import FORMAT_VERSION  # noqa: E402
-from tests.project import bits  # noqa: E402
+from tests.project import ROOT, bits
+from tests.trajectories import CASES, trajectory
 
-COMMON = {"benchmark": "rosenbrock", "dimension": 6, "sigma0": 1, "seed": 1, "m": 4}
-RUNS = {
-    "plain": {"x0": {"uniform": [-2, 2]}},
-    "options": {
-        **{"x0": [0, 1, 0, 1, 0, 1], "lower": [-1, 0, -1, 1, -9, -9], "upper": 1},
-        **{"scales": [1, 2, 1, 1, 0.5, 1], "noisy": True, "learn_scales": True, "max_restarts": 2},
-    },
-}
-SNAPSHOT_AT, CRASH_AT, END_AT = 220, 404, 900
+# A run stores its paths and its host, so both get a name that says nothing of this machine.
+SCRATCH = Path("/tmp/lmcma-fixture")
+ANONYMOUS = ["unshare", "-ru", "sh", "-c", 'hostname fixture && exec "$@"', "sh"]
 
 
-def make(path: Path, settings: dict, evaluations: int) -> None:
-    config = from_keywords(**COMMON, **settings, journal_limit="32KiB", max_evaluations=END_AT)
-    f = benchmark("rosenbrock", 6)
-    with Lock(RunDirectory(path)) as lock:
-        run = open_run(lock, config, resolve(config.problem))
-        for done in range(1, evaluations + 1):
-            index = run.pending[0]
-            run.record(index, f(run.search.point(index)))
-            if not run.pending:
-                run.tell()
-            if done == SNAPSHOT_AT:
-                run.snapshot("middle")
-        run.journal.sync()
-        run.abandon()
+def python(*words, status=0, **variables):
+    command, environment = [*ANONYMOUS, sys.executable, "-B", *words], os.environ | variables
+    assert subprocess.run(command, cwd=SCRATCH, env=environment).returncode == status
 
 
-for name, settings in RUNS.items():
-    folder = ROOT / "tests" / "fixtures" / f"format-{FORMAT_VERSION}" / name
-    shutil.rmtree(folder, ignore_errors=True)
-    with (
-        mock.patch("lmcma_daemon.durable.run.this_host", lambda: "fixture"),
-        tempfile.TemporaryDirectory() as undisturbed,
-    ):
-        make(folder / "run", settings, CRASH_AT)
-        make(Path(undisturbed), settings, END_AT)
-        (folder / "run/snapshots/middle.h5").rename(folder / "snapshot.h5")
-        known = {"run": folder / "run", "snapshot.h5": folder / "snapshot.h5", "end": undisturbed}
-        text = json.dumps({key: bits(path) for key, path in known.items()}, indent=1)
-    (folder / "bits.json").write_text(text + "\n")
+def lmcma(*words, **options):
+    python("-m", "lmcma_daemon", *words, **options)
+
+
+def killed():
+    """Stopped once, and killed in the second start: after a restart, within a generation."""
+    lmcma("run", "job.toml", "--dir=run", "--set=stop.max_evaluations=100")
+    lmcma("snapshot", "run", "--name=early")
+    (SCRATCH / "run/snapshots/early.h5").rename(SCRATCH / "snapshot.h5")
+    lmcma("run", "job.toml", "--dir=run", "--set=objective.retries=1", **_kill_at(700))
+    lmcma("run", "job.toml", "--dir=end")
+
+
+def _kill_at(call):
+    return {"KILL_AT": str(call), "status": -signal.SIGKILL}
+
+
+def library():
+    python("program.py", "60")
+    (SCRATCH / "run").rename(SCRATCH / "end")
+    python("program.py", "25")
+
+
+def write_run(folder, make):
+    shutil.copytree(folder, SCRATCH)
+    try:
+        make()
+        names = [name for name in ("run", "snapshot.h5", "end") if (SCRATCH / name).exists()]
+        write_json(SCRATCH / "bits.json", {name: bits(SCRATCH / name) for name in names})
+        shutil.rmtree(SCRATCH / "end")
+        shutil.copytree(SCRATCH, folder, dirs_exist_ok=True)
+    finally:
+        shutil.rmtree(SCRATCH)
+
+
+def write_json(path, content):
+    with path.open("x", encoding="utf-8") as file:
+        print(json.dumps(content, indent=1, ensure_ascii=False), file=file)
+
+
+match sys.argv[1:]:
+    case [name] if name.startswith("algorithm-"):
+        digests = {case: trajectory(case) for case in CASES}
+        write_json(ROOT / "tests/fixtures" / f"{name}.json", digests)
+    case [name] if name.startswith("format-"):
+        for make in (killed, library):
+            if ((folder := ROOT / "tests/fixtures" / name / make.__name__) / "run").exists():
+                sys.exit(
+                    f"{folder} has its run. A released format's fixtures are never made again."
+                )
+            write_run(folder, make)
+    case _:
+        sys.exit(__doc__)

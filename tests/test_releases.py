@@ -1,0 +1,83 @@
+"""What any release has stored opens whole, and a seed gives the points that it always gave."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.project import ROOT, bits
+
+FIXTURES = ROOT / "tests" / "fixtures"
+RUNS = sorted(FIXTURES.glob("format-*/*"))
+each_kernels = pytest.mark.parametrize("kernels", ["c", "numpy"])
+
+
+def runs_with(file):
+    runs = [run for run in RUNS if (run / file).exists()]
+    assert runs
+    return pytest.mark.parametrize("fixture", runs, ids=lambda run: f"{run.parent.name}-{run.name}")
+
+
+def unpack(fixture, project):
+    """Checks that it reads as it did, and returns the bits that it must end on."""
+    shutil.copytree(fixture, project.folder, dirs_exist_ok=True)
+    known = json.loads((fixture / "bits.json").read_text())
+    end = tuple(known.pop("end"))
+    assert {name: list(bits(project.folder / name)) for name in known} == known
+    return end
+
+
+@each_kernels
+def test_whole_trajectories_have_the_points_of_algorithm_1(kernels):
+    script = (
+        "import json; from tests.trajectories import *; "
+        "print(json.dumps({case: trajectory(case) for case in CASES}))"
+    )
+    environment = os.environ | {"LMCMA_KERNELS": kernels}
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment)
+    assert json.loads(found) == json.loads((FIXTURES / "algorithm-1.json").read_bytes())
+
+
+@each_kernels
+@runs_with("snapshot.h5")
+def test_a_crashed_run_and_a_snapshot_go_on_to_known_bits(project, fixture, kernels):
+    end, env, name = unpack(fixture, project), {"LMCMA_KERNELS": kernels}, "run"
+    if kernels == "c":
+        assert project.json("verify", "run")["verdict"] == "recoverable"
+    else:
+        project.lmcma("fork", "snapshot.h5", name := "fork", env=env)
+    if (fixture / "model.py").exists():  # the project has moved, so its config must say where to
+        project.lmcma("run", "job.toml", "--dir", name, env=env)
+    else:
+        project.lmcma("resume", name, "--here", "--foreground", env=env)
+    assert bits(project.folder / name) == end
+
+
+@runs_with("snapshot.h5")
+def test_a_config_gives_its_known_bits_afresh(project, fixture):
+    end = unpack(fixture, project)
+    config = "job.toml" if (fixture / "job.toml").exists() else "run/config.toml"
+    project.lmcma("run", config, "--dir", "afresh")
+    assert bits(project.folder / "afresh") == end
+
+
+@runs_with("snapshot.h5")
+def test_a_lost_state_is_rebuilt_from_the_snapshots_and_journal_of_a_release(project, fixture):
+    unpack(fixture, project)
+    before = bits(project.folder / "run")
+    (project.folder / "run/state.h5").unlink()
+    assert "No evaluation was lost" in project.lmcma("repair", "run").stdout
+    assert bits(project.folder / "run") == before
+
+
+@pytest.mark.parametrize("afresh", [False, True])
+@runs_with("program.py")
+def test_a_program_of_the_library_goes_on_to_known_bits(project, fixture, afresh):
+    end = unpack(fixture, project)
+    if afresh:
+        shutil.rmtree(project.folder / "run")
+    subprocess.run([sys.executable, "program.py", "60"], cwd=project.folder, check=True)
+    assert bits(project.folder / "run") == end

@@ -1,0 +1,88 @@
+"""Whole searches that between them reach every rule and constant of the algorithm.
+
+Each is known by a digest of all its points. Only the public interface is used, so that any release
+can run this file, and the objectives have the same bits on every CPU.
+"""
+
+import hashlib
+import math
+import zlib
+
+import numpy as np
+
+from lmcma_daemon import LMCMA
+
+ANYWHERE = {"uniform": [-5, 5]}
+
+
+def ellipsoid(x):
+    return math.fsum((x * x * (1 + np.arange(len(x)) % 7) ** 4).tolist())
+
+
+def valley(x):
+    """One stiff direction that is no axis."""
+    return math.fsum((x * x).tolist()) + 1e4 * (total := math.fsum(x.tolist())) * total
+
+
+def noisy_sphere(x):
+    return math.fsum((x * x).tolist()) + zlib.crc32(x.tobytes()) / 2**32
+
+
+def unreliable(x):
+    lot = zlib.crc32(x.tobytes()) % 16
+    return None if lot == 0 else -math.inf if lot == 1 else -ellipsoid(x - 2)
+
+
+CASES = {
+    "the paper's defaults": (ellipsoid, {"dimension": 40, "max_generations": 600}),
+    "sums of several segments": (
+        ellipsoid,
+        {"dimension": 20_011, "m": 3, "period": 1, "population": 6, "max_generations": 12},
+    ),
+    "every option, over several blocks": (
+        ellipsoid,
+        {"dimension": 20_011, "m": 3, "period": 2, "population": 6, "max_generations": 12}
+        | {"noisy": True, "learn_scales": True, "lower": -4, "upper": 5},
+    ),
+    "an m that the memory limit chooses": (
+        ellipsoid,
+        {"dimension": 20_011, "memory": "10MiB", "period": 1, "population": 4}
+        | {"max_generations": 16},
+    ),
+    "noisy, past the probing and to a stall": (noisy_sphere, {"dimension": 10, "noisy": True}),
+    "learned scales": (ellipsoid, {"dimension": 14, "learn_scales": True, "target": 1e-12}),
+    "bounds, scales, failures and maximize": (
+        unreliable,
+        {"dimension": 8, "maximize": True, "max_generations": 200, "upper": [1, 2, 3, 9] * 2}
+        | {"lower": [1, -9, -math.inf, 0] * 2, "scales": [1, 2, 0.5, 1] * 2},
+    ),
+    "restarts after convergence": (
+        lambda x: math.floor(ellipsoid(x)),
+        {"dimension": 5, "max_restarts": 2},
+    ),
+    "restarts past the last doubling": (
+        lambda x: 1.0,
+        {"dimension": 1, "population": 2, "max_restarts": 10},
+    ),
+    "rows of V that cancel": (
+        valley,
+        {"dimension": 4, "m": 24, "c_1": 0.5, "period": 1, "max_generations": 300},
+    ),
+    "σ collapses": (noisy_sphere, {"dimension": 10}),
+    "σ diverges": (lambda x: x[0], {"dimension": 10}),
+}
+
+
+def trajectory(name):
+    f, settings = CASES[name]
+    search, digest = LMCMA(ANYWHERE, 3.0, seed=1, **settings), hashlib.sha256()
+    while not search.stop_reason:
+        points, values = search.ask(), []
+        for x in points:
+            digest.update(x.tobytes())
+            values.append(f(x))
+        search.tell(points, values)
+    result = search.result
+    digest.update(result.x.tobytes() + result.mean.tobytes())
+    figures = {key: result[key] for key in ("nfev", "restarts", "stop_reason", "sigma")}
+    return figures | {"m": search.m, "digest": digest.hexdigest()[:32]}
