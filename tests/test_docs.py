@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from lmcma_daemon.cli import lmcma
-from tests.project import ROOT
+from tests.project import ROOT, wait_for
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -31,6 +31,8 @@ def test_the_commands_run(project, page):
             assert watcher.stdout.readline().startswith("state")
             watcher.send_signal(signal.SIGINT)
             assert watcher.wait(60) == 0
+            # A reader has watched the first values come in.
+            wait_for(lambda run=words[1]: project.json("status", run)["best_value"])
         else:
             project.lmcma(*words)
 

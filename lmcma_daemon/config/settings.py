@@ -49,7 +49,7 @@ def same(a: object, b: object) -> bool:
 @dataclass(frozen=True)
 class Problem:
     dimension: int | None = setting(
-        None, p.count(1, p.MAX_DIMENSION), "the number of variables", starter="100"
+        None, p.count(1, p.MAX_DIMENSION), "the number of variables", starter="10_000"
     )
     x0: VectorSource | Uniform | None = setting(
         None, p.start, "the start: a range, number, list or file", starter="{ uniform = [-5, 5] }"
@@ -167,7 +167,7 @@ class Stop:
         starter="1e-10",
     )
     max_evaluations: int | None = setting(
-        None, p.count(1), "checked between generations", live=True, starter="1e6"
+        None, p.count(1), "checked between generations", live=True, starter="1e7"
     )
     max_generations: int | None = setting(None, p.count(1), "over all restarts", live=True)
     max_time: float | None = setting(

@@ -1,6 +1,7 @@
 import os
 import pty
 import re
+import signal
 import subprocess
 
 import pytest
@@ -21,11 +22,31 @@ def test_init_writes_a_config_that_plans_and_runs(project):
     assert "exists" in project.lmcma("init", status=2).stderr
     plan = project.json("plan", "lmcma.toml", "--set", "search.m=7")
     assert plan["m"] == 7 and not (project.folder / "runs").exists()
-    project.lmcma("run", "lmcma.toml")
+    project.lmcma("run", "lmcma.toml", "--set", "problem.dimension=50")
     status, saved = (project.json(word, "runs/lmcma") for word in ("status", "inspect"))
     assert (status["state"], status["stop_reason"]) == ("finished", "target")
     assert all(status[key] == saved[key] for key in KEYS.split())
     assert "the target was reached" in project.lmcma("status", "runs/lmcma").stdout.lower()
+
+
+def test_the_run_that_init_writes_is_long_enough_to_watch(project):
+    project.lmcma("init")
+    project.lmcma("run", "lmcma.toml", "--set", "stop.max_evaluations=20_000")
+    assert project.json("inspect", "runs/lmcma")["best_value"] > 1  # and the target is 1e-10
+
+
+@pytest.mark.parametrize("ending", ["Ctrl-C", "the daemon's end", "both"])
+def test_a_watch_ends_with_status_0(project, ending):
+    with project.flag("hold"):
+        project.daemon()
+        watcher = project.start("status", "runs/job", "--watch")
+        assert "running" in watcher.stdout.readline()
+        if ending != "Ctrl-C":
+            project.lmcma("stop", "runs/job", "--now")
+            assert any("stopped" in line for line in watcher.stdout)
+        if ending != "the daemon's end":
+            watcher.send_signal(signal.SIGINT)
+        assert watcher.wait(60) == 0
 
 
 @pytest.mark.parametrize(
