@@ -26,6 +26,8 @@ here = pathlib.Path(__file__).parent
 calls = os.open(here / "calls", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
 
 def loss(x, pause=0.0, step=0.0):
+    while (here / "gate").exists():
+        time.sleep(0.01)
     name = hashlib.md5(x.tobytes()).hexdigest().encode()
     os.write(calls, b"> " + name + b"\\n")
     if (here / "broken").exists():

@@ -38,13 +38,15 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
     directory, counts = RunDirectory(project.run_dir), Counter()
     for _ in range(kills):
         begun = len(project.calls())
-        daemon = project.start("run", "job.toml", stderr=subprocess.DEVNULL, stdout=None)
-        _wait_for_a_moment(project, daemon, rng, begun)
-        number, kill = rng.choice(signals), rng.choice([os.kill, os.killpg])
-        shared = _shared_memory(daemon.pid)
-        kill(daemon.pid, number)
-        assert daemon.wait(60) == -number
-        wait_for(lambda: not project.processes())
+        early = rng.random() < 0.3  # in the creation or the recovery, or else at the gate
+        with project.flag("gate") if early else contextlib.nullcontext():
+            daemon = project.start("run", "job.toml", stderr=subprocess.DEVNULL, stdout=None)
+            _wait_for_a_moment(project, daemon, rng, begun, early)
+            number, kill = rng.choice(signals), rng.choice([os.kill, os.killpg])
+            shared = _shared_memory(daemon.pid)
+            kill(daemon.pid, number)
+            assert daemon.wait(60) == -number
+            wait_for(lambda: not project.processes())
         assert not any(map(os.path.exists, shared))
         counts[f"{number.name} to the {'group' if kill is os.killpg else 'daemon'}"] += 1
         counts["before the first evaluation of a start"] += len(project.calls()) == begun
@@ -71,9 +73,9 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
     return counts
 
 
-def _wait_for_a_moment(project, daemon, rng, begun):
+def _wait_for_a_moment(project, daemon, rng, begun, early):
     directory = RunDirectory(project.run_dir)
-    if rng.random() < 0.3:  # in the creation or the recovery
+    if early:
         wait_for(lambda: is_held(directory) or daemon.poll() is not None)
         time.sleep(rng.uniform(0, 0.05))
     else:

@@ -14,7 +14,8 @@ JOB = "runs/job"
 
 @pytest.fixture
 def slow(project):
-    return project.configure(objective={"args": {"pause": 0.01}})
+    """It goes on until a test ends it, however long that takes."""
+    return project.configure(objective={"args": {"pause": 0.01}}, search={"max_restarts": 5})
 
 
 def finish_like_an_undisturbed_run(project):
@@ -54,11 +55,13 @@ def test_pause_snapshot_resume_kill_and_stop_change_no_bit(slow):
 def test_control_stays_live_while_an_evaluation_does_not_end(project, workers):
     with project.configure(objective={"workers": workers}).flag("hold"):
         daemon = project.daemon()
-        assert project.json("status", JOB)["state"] == "running"
+        wait_for(lambda: project.json("status", JOB)["state"] == "running")
         assert "evaluation-0.h5" in project.lmcma("snapshot", JOB).stdout
-        assert "--timeout" in project.lmcma("pause", JOB, "--timeout", "1s", status=5).stderr
+        patient = project.start("pause", JOB)
         wait_for(lambda: project.beat()["state"] == "pausing")
+        assert "--timeout" in project.lmcma("pause", JOB, "--timeout", "0.2s", status=5).stderr
         project.lmcma("pause", JOB, "--now")
+        assert patient.wait(60) == 0
         project.lmcma("resume", JOB)
         wait_for(lambda: len(project.calls()) == 2)
         project.lmcma("stop", JOB, "--now")

@@ -28,7 +28,7 @@ def test_it_converges_on_the_sphere_and_leaves_no_process(project):
     (project.folder / "unruly.py").write_text(UNRULY)
     project.configure(
         problem={"dimension": 4},
-        objective={"python": "unruly.py:loss", "workers": 3, "timeout": "1s"},
+        objective={"python": "unruly.py:loss", "workers": 3, "timeout": "3s"},
         stop={"target": 1e-8, "max_evaluations": 5000},
     )
     daemon = project.start("run", "job.toml")

@@ -59,7 +59,8 @@ def _read(folder, path, rounds):
 
 
 def read_while_busy(folder, dimension, rounds):
-    keywords = {"dimension": dimension, "population": 10, "m": 6, "max_restarts": 3}
+    # With so many restarts, the run outlasts its readers on any host.
+    keywords = {"dimension": dimension, "population": 10, "m": 6, "max_restarts": 10_000}
     config, path = write_config(folder / "my.toml", **keywords | HECTIC), folder / "run"
     with (folder / "diary").open("a+") as diary:
         daemon = Child(_daemon, config, path, diary.fileno(), seconds=3600)

@@ -1,5 +1,6 @@
 import os
 import signal
+import time
 
 from lmcma_daemon.durable.run import Run
 from tests.durable.commands import Child, isolated, lmcma, succeed, write_config
@@ -16,20 +17,17 @@ def undisturbed(config, *sets):
 
 
 def counted_run(config, path, on_value=lambda count: None):
-    """The command's result, and how many evaluations it made."""
+    """The command's result, and how many evaluations it made. It needs a process of its own."""
 
-    def daemon():
-        record, count = Run.record, 0
+    record, count = Run.record, 0
 
-        def counting(*arguments):
-            nonlocal count
-            record(*arguments)
-            on_value(count := count + 1)
+    def counting(*arguments):
+        nonlocal count
+        record(*arguments)
+        on_value(count := count + 1)
 
-        Run.record = counting
-        return lmcma("run", config, "--dir", path), count
-
-    return isolated(daemon)
+    Run.record = counting
+    return lmcma("run", config, "--dir", path), count
 
 
 def is_full(result):
@@ -45,11 +43,11 @@ def test_a_start_without_room_fails_before_any_evaluation(tmp_path):
         for free in (0, 4096, 16384, *range(65536, 400_000, 32768)):
             path = disk.path / str(free)
             disk.fill(leave=free)
-            result, count = counted_run(config, path)
+            result, count = isolated(counted_run, config, path)
             assert result.status == 0 or (is_full(result) and count in (0, 18)), (free, result)
             assert free > 200_000 or (count == 0 and not path.exists()), free
             disk.make_room()
-            assert count + counted_run(config, path)[1] == 18
+            assert count + isolated(counted_run, config, path)[1] == 18
             assert saved_bits(path) == expected
             outcomes.append(result.status)
         assert outcomes[0] == 6 and outcomes[-1] == 0
@@ -63,15 +61,15 @@ def test_a_disk_that_fills_ends_the_daemon_and_no_evaluation_is_repeated(tmp_pat
 
     def test(disk):
         path = disk.path / "run"
-        result, first = counted_run(config, path, lambda count: count == 50 and disk.fill())
+        result, first = isolated(counted_run, config, path, lambda count: count == 50 and disk.fill())
         assert is_full(result) and 50 <= first < 240, result
         disk.fill()
         assert succeed("status", path, "--json").json["evaluations"] == first
         assert succeed("verify", path).out.startswith("recoverable")
-        result, count = counted_run(config, path)
+        result, count = isolated(counted_run, config, path)
         assert is_full(result) and count == 0, result
         disk.make_room()
-        result, rest = counted_run(config, path)
+        result, rest = isolated(counted_run, config, path)
         assert (result.status, first + rest) == (0, 240)
         assert saved_bits(path) == expected
 
@@ -87,7 +85,8 @@ def test_a_snapshot_that_does_not_fit_fails_alone(tmp_path):
         def evaluations():
             return succeed("inspect", path, "--json").json["evaluations"]
 
-        daemon = Child(lmcma, "run", config, "--dir", path)
+        # Or on a fast host the journal would use up what room is left.
+        daemon = Child(counted_run, config, path, lambda count: time.sleep(0.01))
         try:
             wait_for(lambda: any(path.glob("snapshots/*.h5")))
             succeed("pause", path)
@@ -104,7 +103,7 @@ def test_a_snapshot_that_does_not_fit_fails_alone(tmp_path):
         except BaseException:
             os.kill(daemon.pid, signal.SIGKILL)
             raise
-        assert daemon.result().status == 0
+        assert daemon.result()[0].status == 0
         last = "--set", f"stop.max_evaluations={evaluations() + 12}"
         isolated(succeed, "run", config, "--dir", path, *last)
         assert saved_bits(path) == undisturbed(config, *last)

@@ -10,6 +10,7 @@ from lmcma_daemon.config.settings import Objective
 from lmcma_daemon.objectives import Evaluator, Halt
 
 N = 5
+TIMEOUT = 5.0  # for an objective that hangs: a healthy call takes a thousandth of it
 
 
 class FakeWork:

@@ -17,6 +17,7 @@ import pytest
 from lmcma_daemon.errors import InputError, ObjectiveError
 from lmcma_daemon.objectives import NOW, Halt
 from tests.objectives.support import (
+    TIMEOUT,
     FakeWork,
     alive,
     evaluate,
@@ -98,7 +99,7 @@ def test_the_file_reaches_workers_that_lack_it_and_failures_are_as_at_home(sched
     """
     settings = python_objective(tmp_path, body)
     work = FakeWork(4)
-    with evaluator(**settings, scheduler=scheduler, timeout=1.0) as running:
+    with evaluator(**settings, scheduler=scheduler, timeout=TIMEOUT) as running:
         running.start()
         (tmp_path / "model.py").unlink()
         running.evaluate(work)

@@ -13,6 +13,7 @@ import pytest
 
 from lmcma_daemon.objectives import DRAIN, NOW, Halt
 from tests.objectives.support import (
+    TIMEOUT,
     FakeWork,
     alive,
     evaluate,
@@ -44,7 +45,7 @@ def test_a_crash_or_a_hang_costs_one_evaluation_and_leaves_no_process(tmp_path, 
         if x[0] == 3 and os.fork() == 0: return -1
         return x[0]
     """
-    values = evaluate(**python_objective(tmp_path, body, HANG), workers=2, timeout=1.0)
+    values = evaluate(**python_objective(tmp_path, body, HANG), workers=2, timeout=TIMEOUT)
     assert values == [None, None, None, 3, 4, 5]
     assert [alive(pid) for pid in pids_in(tmp_path / "pids")] == [False, False]
     for cause in ("SIGSEGV", "objective.timeout", "status 0"):
