@@ -10,7 +10,7 @@ import time
 import numpy as np
 
 from lmcma_daemon.config.settings import Objective
-from lmcma_daemon.objectives import Evaluator, Halt
+from lmcma_daemon.objectives import Evaluator, Interrupt
 
 ROUNDS = 9
 
@@ -59,7 +59,7 @@ def seconds(action):
 
 def evaluator(function, dimension, workers):
     settings = Objective(python=f"{__file__}:{function.__name__}", workers=workers)
-    return Evaluator(settings, dimension, maximize=False, halt=Halt())
+    return Evaluator(settings, dimension, maximize=False, interrupt=Interrupt())
 
 
 def speedup():

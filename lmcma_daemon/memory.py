@@ -3,14 +3,13 @@
 import bisect
 import math
 import secrets
-import shutil
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lmcma_daemon.config import Config, format_size, host_memory
+from lmcma_daemon.config import Config, format_size
 from lmcma_daemon.config.settings import same
 from lmcma_daemon.core import Parameters, Space, State
 from lmcma_daemon.core.directions import BLOCK_NUMBERS
@@ -20,6 +19,7 @@ from lmcma_daemon.core.parameters import default_size
 from lmcma_daemon.core.randomness import words_per_pair
 from lmcma_daemon.core.search import batch_size
 from lmcma_daemon.errors import ResourceError
+from lmcma_daemon.host import free_disk, host_memory
 from lmcma_daemon.objectives import benchmark_bytes, buffer_bytes
 from lmcma_daemon.storage.journal import segment_bytes
 
@@ -151,10 +151,6 @@ class Plan:
 
 def space_bytes(space: Space) -> int:
     return sum(array.nbytes for array in space.arrays().values())
-
-
-def free_disk(path: Path) -> int:
-    return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
 
 
 def plan_run(

@@ -3,12 +3,11 @@ import pytest
 from lmcma_daemon.config import (
     format_duration,
     format_size,
-    host_memory,
     parse_duration,
     parse_size,
 )
-from lmcma_daemon.config.host import cgroup_limits
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.host import cgroup_limits, host_memory
 
 
 @pytest.mark.parametrize(

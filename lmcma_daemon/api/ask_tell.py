@@ -13,10 +13,10 @@ from typing import Any, Self, overload
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import from_keywords, resolve
 from lmcma_daemon.config.settings import SETTINGS
 from lmcma_daemon.core import Search
-from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.daemon.generation import all_failed
 from lmcma_daemon.durable.course import Course
 from lmcma_daemon.durable.identity import space_of

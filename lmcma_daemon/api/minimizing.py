@@ -13,7 +13,7 @@ import numpy as np
 from lmcma_daemon.daemon.generation import advance
 from lmcma_daemon.durable.identity import LIBRARY_ARGS
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.objectives import Evaluator, Halt
+from lmcma_daemon.objectives import Evaluator, Interrupt
 
 from . import digests
 from .ask_tell import LMCMA, Result
@@ -73,7 +73,7 @@ def minimize(
             replace(config.objective, args={}),
             search.dimension,
             maximize=maximize,
-            halt=Halt(),
+            interrupt=Interrupt(),
             function=f,
             worker_share=config.objective.worker_memory,
         ) as evaluator:

@@ -19,7 +19,7 @@ def command(state: str, spectrum: bool, as_json: bool) -> None:
     """
     from lmcma_daemon.inspection.state import SavedState
     from lmcma_daemon.inspection.summary import inspect
-    from lmcma_daemon.inspection.wording import as_lines, rows, spectrum_rows
+    from lmcma_daemon.inspection.text import as_lines, rows, spectrum_rows
 
     report = inspect(state)
     table = [("file", report["file"]), *rows(report)]

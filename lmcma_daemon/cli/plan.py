@@ -19,7 +19,7 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
     """
     from lmcma_daemon.config import format_size
     from lmcma_daemon.daemon.launch import Launch
-    from lmcma_daemon.inspection.wording import as_lines
+    from lmcma_daemon.inspection.text import as_lines
     from lmcma_daemon.memory import needs_measuring
 
     plan = Launch(directory_for(config, where), config, list(sets)).preview()

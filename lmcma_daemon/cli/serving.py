@@ -63,13 +63,13 @@ def _let_go(handle: Detached, daemon: "Daemon") -> None:
 
 
 def _show(daemon: "Daemon") -> None:
-    from lmcma_daemon.inspection.outlook import outlook
+    from lmcma_daemon.inspection.forecast import forecast
 
     from .view import View, can_draw
 
     def report() -> dict[str, Any]:
         status = daemon.heartbeat.status | {"error": None, "stop_message": None}
-        return status | outlook(status)
+        return status | forecast(status)
 
     if can_draw(sys.stderr):
         Stderr.view = View(sys.stderr, report)

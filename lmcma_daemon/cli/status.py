@@ -4,8 +4,8 @@ import time
 
 import click
 
+from lmcma_daemon.states import ACTIVE
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.status_file import ACTIVE
 
 from .common import directory_argument, echo_json, json_option
 
@@ -34,7 +34,7 @@ def command(directory: RunDirectory, watch: bool, as_json: bool) -> None:
             if as_json:
                 echo_json(report)
             elif not view:
-                from lmcma_daemon.inspection.wording import as_lines, rows
+                from lmcma_daemon.inspection.text import as_lines, rows
 
                 click.echo(as_lines(rows(report)) + "\n" * watch)
             if not watch:

@@ -9,7 +9,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from lmcma_daemon.inspection.wording import rows
+from lmcma_daemon.inspection.text import rows
 
 _COLOURS = {"running": "green", "finished": "green", "failed": "red", "crashed": "red"}
 

@@ -2,19 +2,18 @@
 
 from lmcma_daemon.config.changes import fixed_changes, with_live
 from lmcma_daemon.config.files import load, template, to_toml
-from lmcma_daemon.config.host import host_memory
 from lmcma_daemon.config.inputs import Inputs, resolve
 from lmcma_daemon.config.settings import (
     Config,
     Objective,
     Problem,
     Resources,
-    Search,
+    SearchSettings,
     Stop,
     Uniform,
 )
 from lmcma_daemon.config.tables import from_keywords, from_table, live_table, to_table
-from lmcma_daemon.config.vectors import read_vector
+from lmcma_daemon.config.vector_files import read_vector
 from lmcma_daemon.units import format_duration, format_size, parse_duration, parse_size
 
 __all__ = [
@@ -23,7 +22,7 @@ __all__ = [
     "Objective",
     "Problem",
     "Resources",
-    "Search",
+    "SearchSettings",
     "Stop",
     "Uniform",
     "fixed_changes",
@@ -31,7 +30,6 @@ __all__ = [
     "format_size",
     "from_keywords",
     "from_table",
-    "host_memory",
     "live_table",
     "load",
     "parse_duration",

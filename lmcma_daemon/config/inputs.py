@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.config.settings import VECTORS, Problem, Uniform
-from lmcma_daemon.config.vectors import read_vector
+from lmcma_daemon.config.vector_files import read_vector
 from lmcma_daemon.errors import InputError
 
 Vector = float | NDArray[np.float64]

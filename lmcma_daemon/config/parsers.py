@@ -20,8 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lmcma_daemon.config.host import host_memory
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.host import host_memory
 from lmcma_daemon.units import format_size, parse_duration, parse_size
 
 Parser = Callable[[Any, Path], Any]

@@ -132,7 +132,7 @@ class Objective:
 
 
 @dataclass(frozen=True)
-class Search:
+class SearchSettings:
     seed: int | None = setting(None, p.count(0), "the same seed gives the same run", starter="1")
     m: int | None = setting(None, p.count(2, 2000), "the number of stored directions")
     population: int | None = setting(None, p.count(2, 100_000), "candidates per generation, λ")
@@ -195,7 +195,7 @@ class Resources:
 class Config:
     problem: Problem = field(default_factory=Problem)
     objective: Objective = field(default_factory=Objective)
-    search: Search = field(default_factory=Search)
+    search: SearchSettings = field(default_factory=SearchSettings)
     stop: Stop = field(default_factory=Stop)
     resources: Resources = field(default_factory=Resources)
 

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from .kernels.reference import Floats
+from lmcma_daemon.aliases import Floats
 
 
 def aligned(*shape: int) -> Floats:

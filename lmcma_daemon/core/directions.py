@@ -5,8 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats
+
 from .kernels import kernels
-from .kernels.reference import Floats
 from .parameters import Parameters
 from .rows import Rows
 from .state import State

@@ -6,9 +6,10 @@ serves several of them.
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats, Ints, Words
+
 from .directions import Directions
 from .kernels import kernels
-from .kernels.reference import Floats, Ints, Words
 from .parameters import Parameters
 from .randomness import SignBits, depth_limits, words_per_pair
 

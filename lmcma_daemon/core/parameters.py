@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .kernels.reference import Floats
+from lmcma_daemon.aliases import Floats
+
 from .portable import log
 
 # Names the arithmetic. A change that moves one bit of any point needs a new number.

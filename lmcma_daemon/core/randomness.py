@@ -8,7 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from .kernels.reference import Floats, Words
+from lmcma_daemon.aliases import Floats, Words
+
 from .portable import erf
 
 _SIGNS, _START = 0, 1  # the highest word of the counter keeps the streams apart

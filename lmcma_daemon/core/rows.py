@@ -2,8 +2,9 @@
 
 from typing import Protocol
 
+from lmcma_daemon.aliases import Floats, Ints
+
 from .buffers import aligned
-from .kernels.reference import Floats, Ints
 
 
 class Rows(Protocol):

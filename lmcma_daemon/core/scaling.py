@@ -14,8 +14,10 @@ import math
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats, Words
+
 from .kernels import kernels
-from .kernels.reference import Floats, Words, blocks, part
+from .kernels.reference import blocks, part
 from .portable import log
 from .state import State
 

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats, Ints, Words
+
 from . import step_size
 from .buffers import Recycled, aligned
 from .directions import Directions
 from .draws import Draws
 from .endings import ending
 from .kernels import kernels
-from .kernels.reference import Floats, Ints, Words
 from .parameters import Parameters, recombination
 from .portable import exp
 from .rows import MemoryRows, Rows

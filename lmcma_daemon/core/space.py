@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats
+
 from .kernels import kernels
-from .kernels.reference import Floats, blocks, margins, part
+from .kernels.reference import blocks, margins, part
 from .randomness import uniform
 
 REACH = 0.3  # the parabola at a bound begins this many initial steps inside it

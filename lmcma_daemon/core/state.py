@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Floats, Ints
+
 from .buffers import aligned
-from .kernels.reference import Floats, Ints
 from .parameters import Parameters
 
 PENDING, KNOWN, FAILED = 0, 1, 2

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats, Words
+
 from .kernels import kernels
-from .kernels.reference import Floats, Words
 from .parameters import Parameters
 from .state import State
 

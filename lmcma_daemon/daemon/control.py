@@ -11,11 +11,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from lmcma_daemon import errors
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.errors import LmcmaError, LockError
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held
-from lmcma_daemon.storage.sealed import FORMAT_VERSION, Json
+from lmcma_daemon.storage.sealed import FORMAT_VERSION
 from lmcma_daemon.storage.status_file import is_fresh, read_status
 
 _LARGEST = 1 << 16

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core import Search
-from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.durable.course import Course
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import ObjectiveError
@@ -18,7 +18,7 @@ def all_failed(last_failure: str | None) -> ObjectiveError:
 
 
 def advance(run: Run | Course, evaluator: Evaluator) -> None:
-    """Returns without a tell if the evaluator was halted."""
+    """Returns without a tell if the evaluator was interrupted."""
     work, course = (run, run.course) if isinstance(run, Run) else (run.search, run)
     try:
         evaluator.evaluate(work)

@@ -22,10 +22,10 @@ from lmcma_daemon.durable.opening import advising_repair
 from lmcma_daemon.durable.reading import Reading, Source
 from lmcma_daemon.durable.starting import plan_for
 from lmcma_daemon.errors import InputError, StateError
+from lmcma_daemon.host import this_host
 from lmcma_daemon.memory import Plan, plan_run
 from lmcma_daemon.objectives import source_digest
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.status_file import this_host
 
 log = logging.getLogger("lmcma_daemon")
 

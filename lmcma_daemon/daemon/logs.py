@@ -4,11 +4,11 @@ import logging
 import logging.handlers
 import time
 
-from lmcma_daemon.inspection.wording import progress_line
+from lmcma_daemon.aliases import Json
+from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.sealed import Json
 
 log = logging.getLogger("lmcma_daemon")
 

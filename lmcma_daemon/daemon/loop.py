@@ -8,20 +8,21 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import Config, Inputs, Objective, format_size
 from lmcma_daemon.core import Search
 from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.durable.heartbeat import Heartbeat
 from lmcma_daemon.durable.identity import space_of
 from lmcma_daemon.durable.opening import recover
-from lmcma_daemon.durable.pace import Pace, resident
+from lmcma_daemon.durable.pace import Pace
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.starting import checked, create_new
 from lmcma_daemon.errors import LmcmaError
+from lmcma_daemon.host import resident
 from lmcma_daemon.memory import Plan, needs_measuring, plan_run, share_for
 from lmcma_daemon.objectives import Evaluator, source_digest
 from lmcma_daemon.storage.lock import Lock
-from lmcma_daemon.storage.sealed import Json
 
 from .generation import Probe, advance, all_failed
 from .launch import Launch, warn_of_edit
@@ -51,7 +52,7 @@ class Daemon:
         config, n = self.plan.config, self.plan.parameters.dimension
         self._settings = config.objective
         return Evaluator(
-            config.objective, n, maximize=config.problem.maximize, halt=self.wishes.halt
+            config.objective, n, maximize=config.problem.maximize, interrupt=self.wishes.interrupt
         )
 
     def _status(self, facts: Json) -> Json:
@@ -125,7 +126,7 @@ class Daemon:
         """A worker's share of the memory. None if the daemon was told to end meanwhile."""
         log.info("Measuring the objective's memory on one evaluation; worker_memory skips this.")
         while probe.pending:
-            if self.wishes.halt.level and not self._attend():
+            if self.wishes.interrupt.level and not self._attend():
                 return None
             self._evaluator.evaluate(probe)
         if not probe.succeeded:
@@ -139,12 +140,12 @@ class Daemon:
 
     def work(self) -> None:
         """Until a stop rule is met or the daemon is told to end."""
-        run, halt = self.run, self.wishes.halt
+        run, interrupt = self.run, self.wishes.interrupt
         if not run:
             return
         self._measure_late(run)
         while not run.stop_reason:
-            if halt.level and not self._attend():
+            if interrupt.level and not self._attend():
                 return
             advance(run, self._evaluator)
 
@@ -180,12 +181,12 @@ class Daemon:
         self.plan = plan
         self._share_out()
         if plan.config.objective != self._settings or self.run.stop_reason:
-            self.wishes.interrupt()
+            self.wishes.interrupt_loop()
 
     def _attend(self) -> bool:
-        """Do what the halt was raised for. False if that is to end."""
+        """Do what the interrupt was raised for. False if that is to end."""
         wishes = self.wishes
-        wishes.halt.clear()
+        wishes.interrupt.clear()
         if wishes.pause and wishes.exit_status is None:
             self._pause()
         if self.plan.config.objective != self._settings:
@@ -210,8 +211,8 @@ class Daemon:
         log.info("Paused.")
         self._enter("paused")
         while wishes.pause and wishes.exit_status is None:
-            wishes.halt.wait(1.0)
-            wishes.halt.clear()
+            wishes.interrupt.wait(1.0)
+            wishes.interrupt.clear()
         if run:
             run.course.run_clock(True)
         if wishes.exit_status is None:

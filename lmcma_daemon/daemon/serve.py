@@ -12,7 +12,7 @@ from lmcma_daemon.durable.reading import Reading, Source, load
 from lmcma_daemon.durable.starting import plan_for
 from lmcma_daemon.durable.tally import MESSAGES, stop_reason
 from lmcma_daemon.errors import LmcmaError, LockError
-from lmcma_daemon.inspection.wording import result_line
+from lmcma_daemon.inspection.text import result_line
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.objectives import Abandoned
 from lmcma_daemon.storage.lock import Lock
@@ -65,7 +65,7 @@ def _take_lock(launch: Launch, wishes: Wishes, deadline: float, on_wait: Hook) -
             wishes.end(OUT_OF_TIME)
         if wishes.exit_status is not None:
             raise Abandoned
-        wishes.halt.wait(0.2)
+        wishes.interrupt.wait(0.2)
 
 
 def _prepare(launch: Launch, inputs: list[Inputs]) -> Plan | None:

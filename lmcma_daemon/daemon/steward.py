@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import live_table, load
 from lmcma_daemon.errors import InputError, LmcmaError, LockError
 from lmcma_daemon.storage import disk
-from lmcma_daemon.storage.sealed import Json
 
 from . import control
 from .bell import Bell
@@ -81,7 +81,7 @@ class Steward:
                 log.exception("Dropping the requests in hand.")
                 self._waiting = []
             since = wishes.urgent_since
-            if since and time.monotonic() > since + GRACE_SECONDS and wishes.halt.in_objective:
+            if since and time.monotonic() > since + GRACE_SECONDS and wishes.interrupt.in_objective:
                 self._on_stuck()
             for number in self._bell.wait(left if 0 < left < 1 else 1.0):
                 wishes.signalled(number)
@@ -97,10 +97,10 @@ class Steward:
                 wishes.end(0, now)
             elif command == "pause":
                 wishes.pause = True
-                wishes.interrupt(now)
+                wishes.interrupt_loop(now)
             elif command == "resume":
                 wishes.pause = False
-                wishes.halt.wake()
+                wishes.interrupt.wake()
             self._daemon.heartbeat.beat()
             self._waiting.append((path, request))
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from types import FrameType
 from typing import NoReturn
 
-from lmcma_daemon.objectives import DRAIN, NOW, Abandoned, Halt
+from lmcma_daemon.objectives import ABORT, DRAIN, Abandoned, Interrupt
 
 OUT_OF_TIME = 75  # the exit status that asks to be run again
 _FATAL = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
@@ -18,10 +18,10 @@ _NUDGE = signal.SIGUSR2  # interrupts an objective in the main thread
 
 
 class Wishes:
-    """A wish is set first and the halt raised after it, so clearing the halt loses none."""
+    """A wish is set before the interrupt is raised, so clearing the interrupt loses none."""
 
     def __init__(self) -> None:
-        self.halt = Halt()
+        self.interrupt = Interrupt()
         self.pause = False
         self.exit_status: int | None = None  # negative: end by that signal
         self.urgent_since: float | None = None
@@ -35,7 +35,7 @@ class Wishes:
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.signalled(number)
-        if self.halt.level == NOW and self.halt.in_objective:
+        if self.interrupt.level == ABORT and self.interrupt.in_objective:
             raise Abandoned
         if self._abortable and self.urgent_since:
             self._abortable = False
@@ -52,14 +52,14 @@ class Wishes:
             self.exit_status = status
         if now and self.urgent_since is None:
             self.urgent_since = time.monotonic()
-        self.halt.request(NOW if now else DRAIN)
+        self.interrupt.request(ABORT if now else DRAIN)
 
     def end(self, status: int, now: bool = False) -> None:
         self._end(status, now)
-        self.interrupt(now)
+        self.interrupt_loop(now)
 
-    def interrupt(self, now: bool = False) -> None:
-        self.halt.request(NOW if now else DRAIN)
+    def interrupt_loop(self, now: bool = False) -> None:
+        self.interrupt.request(ABORT if now else DRAIN)
         if now:
             signal.pthread_kill(threading.main_thread().ident or 0, _NUDGE)
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Config, from_table, to_toml
-from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.errors import DamageError
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory

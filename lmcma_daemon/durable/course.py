@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh32_intdigest
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Stop
 from lmcma_daemon.core import Parameters, Search, State
-from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.core.state import FAILED
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.storage.commit import Commit

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Problem, Uniform, fixed_changes, from_table, resolve, to_table
 from lmcma_daemon.core import Parameters, Search, Space, State
 from lmcma_daemon.core.directions import least_useful
-from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.memory import Plan, plan_run
 from lmcma_daemon.objectives import source_digest

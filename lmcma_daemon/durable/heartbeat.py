@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.sealed import Json
 from lmcma_daemon.storage.status_file import write_status
 
 from . import copies

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core import Search
-from lmcma_daemon.core.kernels.reference import Floats
 
 COLUMNS = (
     "generation",

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from lmcma_daemon import __version__
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import (
     Config,
     Inputs,
@@ -27,7 +28,7 @@ from lmcma_daemon.core.parameters import ALGORITHM_VERSION
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.objectives import source_digest
 from lmcma_daemon.storage.commit import Commit
-from lmcma_daemon.storage.sealed import Json, check_version
+from lmcma_daemon.storage.sealed import check_version
 
 LIBRARY_ARGS = "args_of_minimize"  # the key of objective.args that stands for them
 

@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from os import O_RDWR
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import format_size
 from lmcma_daemon.core import Search, Space, State
-from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.errors import DamageError, InputError
-from lmcma_daemon.memory import Plan, free_disk
+from lmcma_daemon.host import free_disk
+from lmcma_daemon.memory import Plan
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
@@ -106,9 +107,9 @@ def create(
 def settle(directory: RunDirectory) -> None:
     """Before any write: make durable all that a killed writer left in the page cache."""
     for number in numbers_in(directory.journal):
-        disk.settle(path_of(directory.journal, number))
+        disk.sync_and_drop_cache(path_of(directory.journal, number))
     if directory.state.exists():
-        disk.settle(directory.state)
+        disk.sync_and_drop_cache(directory.state)
     device = directory.path.stat().st_dev  # the first start may have made the folders above too
     above = (folder for folder in directory.path.parents if folder.stat().st_dev == device)
     for folder in (directory.journal, directory.snapshots, directory.path, *above):

@@ -1,16 +1,9 @@
 """How fast a run is going now, and what it takes."""
 
 from collections import deque
-from pathlib import Path
 
-from lmcma_daemon.storage.sealed import Json
-
-
-def resident(key: str = "VmRSS") -> int:
-    """This process's resident bytes; their peak is VmHWM. (ru_maxrss includes the parent's.)"""
-    return 1024 * int(
-        Path("/proc/self/status").read_bytes().split(f"{key}:".encode())[1].split()[0]
-    )
+from lmcma_daemon.aliases import Json
+from lmcma_daemon.host import resident
 
 
 class Pace:

@@ -10,9 +10,9 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Config
 from lmcma_daemon.core import Search
-from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.core.rows import MemoryRows
 from lmcma_daemon.errors import DamageError, InputError, LockError
 from lmcma_daemon.storage import disk

@@ -10,18 +10,18 @@ from dataclasses import asdict
 from pathlib import Path
 from time import monotonic
 
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import live_table
 from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.errors import DamageError, InputError, LmcmaError, ResourceError
+from lmcma_daemon.host import this_host
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import NOTES_BYTES, Commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.journal import Journal
-from lmcma_daemon.storage.sealed import Json
 from lmcma_daemon.storage.segment import FAILURE, RETRY, TOLD, VALUE, path_of
 from lmcma_daemon.storage.state_file import StateFile
-from lmcma_daemon.storage.status_file import this_host
 
 from . import copies, snapshots
 from .course import Course

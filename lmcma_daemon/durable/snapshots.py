@@ -4,13 +4,13 @@ import itertools
 import re
 from pathlib import Path
 
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import Config, to_toml
 from lmcma_daemon.errors import DamageError, InputError
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, newest_commit
 from lmcma_daemon.storage.container import text_array
 from lmcma_daemon.storage.directory import AUTOMATIC, RunDirectory
-from lmcma_daemon.storage.sealed import Json
 from lmcma_daemon.storage.segment import path_of
 from lmcma_daemon.storage.snapshot import write_snapshot
 

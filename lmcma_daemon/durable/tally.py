@@ -7,13 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.config import Stop
 from lmcma_daemon.core import State
 from lmcma_daemon.core.endings import ADVICE
-from lmcma_daemon.core.kernels.reference import Floats
 from lmcma_daemon.core.state import FAILED, KNOWN, PENDING
 from lmcma_daemon.storage.commit import Commit
-from lmcma_daemon.storage.sealed import Json
 from lmcma_daemon.storage.segment import RETRY, TOLD, VALUE, Record
 
 from .identity import Identity, Notes

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lmcma_daemon.core.kernels.reference import Floats
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import missing_extra
 from lmcma_daemon.storage import disk
 
 from .export import check_output
 from .spectrum import Spectrum
 from .state import SavedState
-from .wording import number
+from .text import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Slots = Sequence[int] | NDArray[np.int64]
+from lmcma_daemon.aliases import Floats, Ints
+
+Slots = Sequence[int] | Ints
 Axis = list[tuple[int, float]]
 
 BLOCK_NUMBERS = 1 << 18  # of P, read at a time: 2 MiB

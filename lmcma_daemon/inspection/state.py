@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats, Ints
 from lmcma_daemon.config import to_table
-from lmcma_daemon.core.kernels.reference import Floats, Ints
 from lmcma_daemon.durable.course import Course
 from lmcma_daemon.durable.history import COLUMNS
 from lmcma_daemon.durable.reading import Source, load

@@ -3,12 +3,15 @@
 import time
 from pathlib import Path
 
+from lmcma_daemon.aliases import Json
+from lmcma_daemon.host import this_host
+from lmcma_daemon.states import ACTIVE
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held
-from lmcma_daemon.storage.sealed import FORMAT_VERSION, Json
-from lmcma_daemon.storage.status_file import ACTIVE, is_fresh, read_status, this_host
+from lmcma_daemon.storage.sealed import FORMAT_VERSION
+from lmcma_daemon.storage.status_file import is_fresh, read_status
 
-from .outlook import outlook
+from .forecast import forecast
 
 _ALWAYS = (
     "state dimension m directions population generation evaluations failures restarts starts "
@@ -57,7 +60,7 @@ def status(directory: RunDirectory) -> Json:
     if committed := report.get("committed_at"):
         report["commit_age_seconds"] = max(0.0, time.time() - committed)
     report.pop("daemon", None)
-    return report | outlook(report) | {"format_version": FORMAT_VERSION}
+    return report | forecast(report) | {"format_version": FORMAT_VERSION}
 
 
 def inspect(path: str) -> Json:

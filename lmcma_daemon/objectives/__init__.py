@@ -1,20 +1,20 @@
 """The objective's adapters (benchmark, Python, command), and where they run."""
 
+from lmcma_daemon.objectives.backend import Work
 from lmcma_daemon.objectives.benchmarks import benchmark, benchmark_bytes
 from lmcma_daemon.objectives.evaluator import Evaluator, buffer_bytes
-from lmcma_daemon.objectives.halt import DRAIN, GO, NOW, Abandoned, Halt
-from lmcma_daemon.objectives.recipe import source_digest
+from lmcma_daemon.objectives.interrupt import ABORT, DRAIN, NONE, Abandoned, Interrupt
+from lmcma_daemon.objectives.spec import source_digest
 from lmcma_daemon.objectives.values import BadValue, as_value
-from lmcma_daemon.objectives.work import Work
 
 __all__ = [
+    "ABORT",
     "DRAIN",
-    "GO",
-    "NOW",
+    "NONE",
     "Abandoned",
     "BadValue",
     "Evaluator",
-    "Halt",
+    "Interrupt",
     "Work",
     "as_value",
     "benchmark",

@@ -9,14 +9,13 @@ from collections.abc import Callable
 from decimal import Context, Decimal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives.rotation import rotation, rotation_bytes
 
-Vector = NDArray[np.float64]
 # The sum of the terms of one block, given the block and the index of its first variable.
-Part = Callable[[Vector, int], float]
+Part = Callable[[Floats, int], float]
 
 # No longer than NumPy's own buffer: each version then adds up a block in the same order.
 BLOCK = 8192
@@ -42,7 +41,7 @@ def _ellipsoid(n: int) -> Part:
     within = np.array(_powers_of_ten(1, min(n, BLOCK), n))
     between = _powers_of_ten(BLOCK, -(-n // BLOCK), n)
 
-    def part(x: Vector, start: int) -> float:
+    def part(x: Floats, start: int) -> float:
         terms = x * x
         terms *= within[: len(x)]
         return between[start // BLOCK] * float(_sum(terms))
@@ -51,7 +50,7 @@ def _ellipsoid(n: int) -> Part:
 
 
 def _first_apart(first: float, others: float) -> Part:
-    def part(x: Vector, start: int) -> float:
+    def part(x: Floats, start: int) -> float:
         squares = x * x
         if start:
             return others * float(_sum(squares))
@@ -64,7 +63,7 @@ def _different_powers(n: int) -> Part:
     slope = 4 / max(n - 1, 1)
     exponents = 2 + slope * np.arange(min(n, BLOCK))
 
-    def part(x: Vector, start: int) -> float:
+    def part(x: Floats, start: int) -> float:
         terms = np.abs(x)
         terms **= exponents[: len(x)] + slope * start if start else exponents
         return float(_sum(terms))
@@ -73,7 +72,7 @@ def _different_powers(n: int) -> Part:
 
 
 def _rosenbrock(n: int) -> Part:
-    def part(x: Vector, start: int) -> float:
+    def part(x: Floats, start: int) -> float:
         head = x[:-1]
         valley = head * head
         valley -= x[1:]
@@ -86,7 +85,7 @@ def _rosenbrock(n: int) -> Part:
 
 
 def _nesterov(n: int) -> Part:
-    def part(x: Vector, start: int) -> float:
+    def part(x: Floats, start: int) -> float:
         terms = np.abs(x[:-1])
         terms *= -2.0
         terms += x[1:]
@@ -98,7 +97,7 @@ def _nesterov(n: int) -> Part:
 
 
 def _rastrigin(n: int) -> Part:
-    def part(x: Vector, start: int) -> float:
+    def part(x: Floats, start: int) -> float:
         # 10 - 10·cos(2πx) as 20·sin²(πx), which does not cancel near the optimum.
         waves = np.sin(math.pi * x)
         waves *= waves
@@ -120,7 +119,7 @@ _PARTS: dict[str, Callable[[int], Part]] = {
 NAMES = tuple(_PARTS)
 
 
-def benchmark(name: str, dimension: int, rotated: bool = False) -> Callable[[Vector], float]:
+def benchmark(name: str, dimension: int, rotated: bool = False) -> Callable[[Floats], float]:
     """The named function of `dimension` variables. It leaves x alone, and overflows to inf."""
     if name not in _PARTS:
         raise InputError(f"There is no benchmark {name!r}. Choose from: {', '.join(NAMES)}.")
@@ -130,7 +129,7 @@ def benchmark(name: str, dimension: int, rotated: bool = False) -> Callable[[Vec
     width = BLOCK + (name in ("rosenbrock", "nesterov"))
 
     @np.errstate(all="ignore")
-    def function(x: Vector) -> float:
+    def function(x: Floats) -> float:
         if len(x) != dimension:
             raise InputError(f"This {name} takes {dimension} variables, and x has {len(x)}.")
         y = rotate(x) if rotate else x

@@ -1,4 +1,4 @@
-"""Evaluation on a Dask cluster. The client lives in a thread, so that no wait outlasts a halt."""
+"""Evaluation on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, LmcmaError, ObjectiveError, missing_extra
-from lmcma_daemon.objectives.halt import NOW, Halt
+from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
 from lmcma_daemon.objectives.outcomes import Outcome
 from lmcma_daemon.objectives.pool import Fill, Finished, Job
-from lmcma_daemon.objectives.recipe import Recipe, python_file, require_file
+from lmcma_daemon.objectives.spec import ObjectiveSpec, python_file, require_file
 
 try:
     import cloudpickle  # type: ignore[import-untyped]
@@ -43,12 +43,14 @@ _CLOSE_SECONDS = 2.0
 class Cluster:
     """Has the methods of `Pool`. `size` follows the cluster's threads, up to `limit`."""
 
-    def __init__(self, recipe: Recipe, settings: Objective, limit: int, halt: Halt) -> None:
+    def __init__(
+        self, spec: ObjectiveSpec, settings: Objective, limit: int, interrupt: Interrupt
+    ) -> None:
         self.size = limit if settings.workers else 1
-        self._recipe = _for_travel(recipe)
-        self._settings, self._limit, self._halt = settings, limit, halt
+        self._spec = _with_code(spec)
+        self._settings, self._limit, self._interrupt = settings, limit, interrupt
         self._token = f"lmcma-{os.urandom(8).hex()}"
-        self._patience = float(
+        self._connect_timeout = float(
             parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
         )
         self._client: Any = None
@@ -61,7 +63,7 @@ class Cluster:
 
     def start(self) -> None:
         self._finish(self._connect())
-        if self._halt.level == NOW:
+        if self._interrupt.level == ABORT:
             return
         self._watcher = self._launch(self._watch())
         if self._threads:  # find a broken objective now, if there is a worker to try it on
@@ -71,7 +73,7 @@ class Cluster:
         return len(self._calls) < self.size
 
     def submit(self, job: Job, fill: Fill) -> bool:
-        points = np.empty((len(job.indices), self._recipe.dimension))
+        points = np.empty((len(job.indices), self._spec.dimension))
         for row, index in enumerate(job.indices):
             fill(index, points[row])
         label = min(set(range(len(self._calls) + 1)) - self._calls.keys())
@@ -104,25 +106,25 @@ class Cluster:
 
     def _launch(self, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
         future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
-        future.add_done_callback(lambda _: self._halt.wake())
+        future.add_done_callback(lambda _: self._interrupt.wake())
         return future
 
     def _pause(self) -> None:
         if self._watcher and self._watcher.done():
             self._watcher.result()
-        self._halt.wait(1.0)
+        self._interrupt.wait(1.0)
 
     def _finish(self, coroutine: Coroutine[Any, Any, Any]) -> None:
         future = self._launch(coroutine)
         while not future.done():
-            if self._halt.level == NOW:
+            if self._interrupt.level == ABORT:
                 future.cancel()
                 return
             self._pause()
         future.result()
 
-    def _out_of_reach(self, what: str, error: BaseException) -> ObjectiveError:
-        cause = str(error).partition("\n")[0] or f"no answer in {self._patience:g} s"
+    def _unreachable(self, what: str, error: BaseException) -> ObjectiveError:
+        cause = str(error).partition("\n")[0] or f"no answer in {self._connect_timeout:g} s"
         if not isinstance(error, OSError | ValueError):
             cause = "the connection was closed"
         return ObjectiveError(
@@ -136,14 +138,14 @@ class Cluster:
         place = self._settings.scheduler or ""
         where = {"scheduler_file" if os.path.isabs(place) else "address": place}
         try:
-            async with asyncio.timeout(self._patience):  # Dask waits for a file for ever
+            async with asyncio.timeout(self._connect_timeout):  # Dask waits for a file for ever
                 self._client = Client(asynchronous=True, set_as_default=False, **where)
                 await self._client
                 await self._count_threads()
         except Exception as error:
             missing = "scheduler_file" in where and not os.path.exists(place)
             cause = OSError("there is no such scheduler file") if missing else error
-            raise self._out_of_reach("Cannot reach", cause) from None
+            raise self._unreachable("Cannot reach", cause) from None
 
     async def _count_threads(self) -> None:
         threads = sum((await self._client.scheduler.ncores()).values())
@@ -154,22 +156,22 @@ class Cluster:
         self._threads = threads
         if not self._settings.workers and self.size != (size := min(self._limit, max(1, threads))):
             self.size = size
-            self._halt.wake()
+            self._interrupt.wake()
 
     async def _watch(self) -> None:
         """Notices workers that come and go, and a scheduler that falls silent."""
         try:
             while True:
                 await asyncio.sleep(1.0)
-                async with asyncio.timeout(self._patience):
+                async with asyncio.timeout(self._connect_timeout):
                     await self._count_threads()
         except Exception as error:
-            raise self._out_of_reach("Lost", error) from None
+            raise self._unreachable("Lost", error) from None
 
-    async def _call(self, job: Job, points: NDArray[np.float64], label: int) -> Outcome:
+    async def _call(self, job: Job, points: Floats, label: int) -> Outcome:
         """The objective runs apart from Dask, so no error of Dask's is the objective's failure."""
         # As one object, or Dask would search the arguments for its own keys and tasks.
-        task = remote.Task(self._token, self._recipe, self._settings.timeout, job, points, label)
+        task = remote.Task(self._token, self._spec, self._settings.timeout, job, points, label)
         for _ in range(_SUBMISSIONS):
             future = None
             try:
@@ -183,7 +185,7 @@ class Cluster:
                 if current and current.cancelling():
                     raise
                 if future is None or future.status != "error":
-                    raise self._out_of_reach("Lost", error) from None
+                    raise self._unreachable("Lost", error) from None
                 raise ObjectiveError(
                     f"A Dask worker cannot run the task ({type(error).__name__}: {error}).\n"
                     "Install the same lmcma-daemon there as here, and run again."
@@ -205,8 +207,8 @@ class Cluster:
         if self._client is not None:
             if self._client.status == "running":
                 with contextlib.suppress(Exception):
-                    dismissal = self._client.run(remote.dismiss, self._token, on_error="ignore")
-                    await asyncio.wait_for(dismissal, _CLOSE_SECONDS)
+                    closing = self._client.run(remote.close_workers, self._token, on_error="ignore")
+                    await asyncio.wait_for(closing, _CLOSE_SECONDS)
             with contextlib.suppress(Exception):
                 await asyncio.wait_for(self._client.close(), _CLOSE_SECONDS)
         if others := asyncio.all_tasks() - {asyncio.current_task()}:
@@ -215,26 +217,22 @@ class Cluster:
             await asyncio.wait(others, timeout=_CLOSE_SECONDS)
 
 
-def _for_travel(recipe: Recipe) -> Recipe:
+def _with_code(spec: ObjectiveSpec) -> ObjectiveSpec:
     """With the function or its file on board. Whole packages must be installed on the workers."""
-    if recipe.function is not None:
+    if spec.function is not None:
         try:
-            return dataclasses.replace(recipe, function=cloudpickle.dumps(recipe.function))
+            return dataclasses.replace(spec, function=cloudpickle.dumps(spec.function))
         except Exception as error:
             raise InputError(f"The objective cannot be sent to Dask: {error}") from None
-    if recipe.python:
-        place = recipe.python.rpartition(":")[0]
+    if spec.python:
+        place = spec.python.rpartition(":")[0]
         require_file(place)
-        file = python_file(place, recipe.folder)
-        if (
-            file
-            and file.suffix == ".py"
-            and (place.endswith(".py") or file.parent == recipe.folder)
-        ):
+        file = python_file(place, spec.folder)
+        if file and file.suffix == ".py" and (place.endswith(".py") or file.parent == spec.folder):
             try:
-                return dataclasses.replace(recipe, source=file.read_bytes())
+                return dataclasses.replace(spec, source=file.read_bytes())
             except OSError as error:
                 raise InputError(
                     f"objective.python: cannot read {file}: {error.strerror}."
                 ) from None
-    return recipe
+    return spec

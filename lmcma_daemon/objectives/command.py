@@ -11,8 +11,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objectives.outcomes import Failure, checked, ended
 from lmcma_daemon.objectives.values import parse_number
@@ -88,7 +88,7 @@ class Command:
         self._output = scratch / "output.txt"
         self._uses = {name for word in words[1:] for name in _PLACEHOLDER.findall(word)}
 
-    def evaluate(self, x: NDArray[np.float64], maximize: bool, **numbers: int) -> float | Failure:
+    def evaluate(self, x: Floats, maximize: bool, **numbers: int) -> float | Failure:
         """`numbers` are the values of {worker}, {index} and {seed}."""
         self._prepare(x)
         values = {"input": self._input, "output": self._output, "workdir": self._scratch, **numbers}
@@ -114,7 +114,7 @@ class Command:
             )
         return checked(line, maximize, parse_number)
 
-    def _prepare(self, x: NDArray[np.float64]) -> None:
+    def _prepare(self, x: Floats) -> None:
         try:
             self._scratch.mkdir(0o700, exist_ok=True)  # the command may have tidied up
             self._output.unlink(missing_ok=True)  # or the last value would pass for this one

@@ -9,16 +9,16 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.objectives.backend import Work
 from lmcma_daemon.objectives.benchmarks import benchmark_bytes
 from lmcma_daemon.objectives.command import input_bytes
-from lmcma_daemon.objectives.halt import NOW, Abandoned, Halt
-from lmcma_daemon.objectives.here import Here
-from lmcma_daemon.objectives.policy import Policy
+from lmcma_daemon.objectives.in_process import InProcess
+from lmcma_daemon.objectives.interrupt import ABORT, Abandoned, Interrupt
+from lmcma_daemon.objectives.output import OutputLog
+from lmcma_daemon.objectives.policy import FailurePolicy
 from lmcma_daemon.objectives.pool import Job, Pool
-from lmcma_daemon.objectives.printed import Printed
-from lmcma_daemon.objectives.recipe import Recipe
+from lmcma_daemon.objectives.spec import ObjectiveSpec
 from lmcma_daemon.objectives.stopwatch import Stopwatch
-from lmcma_daemon.objectives.work import Work
 
 if TYPE_CHECKING:
     from lmcma_daemon.config.settings import Objective
@@ -59,17 +59,17 @@ class Evaluator:
         dimension: int,
         *,
         maximize: bool,
-        halt: Halt,
+        interrupt: Interrupt,
         function: Callable[..., Any] | None = None,
         worker_share: int | None = None,
     ) -> None:
         self.worker_share = worker_share
-        self._settings, self._halt = settings, halt
-        self._recipe = Recipe.of(settings, dimension, maximize, function)
-        self._policy = Policy(settings, halt)
+        self._settings, self._interrupt = settings, interrupt
+        self._spec = ObjectiveSpec.of(settings, dimension, maximize, function)
+        self._policy = FailurePolicy(settings, interrupt)
         self._watch = Stopwatch()
-        self._printed = Printed()
-        self._backend: Here | Pool | Cluster | None = None
+        self._output = OutputLog()
+        self._backend: InProcess | Pool | Cluster | None = None
         self._peak = 0
         self._warned_of_idle = False
 
@@ -97,16 +97,16 @@ class Evaluator:
         return backend.memory_now() if isinstance(backend, Pool) else 0
 
     def start(self) -> None:
-        if self._backend or self._halt.level == NOW:
+        if self._backend or self._interrupt.level == ABORT:
             return
         try:
             self._backend = backend = self._create_backend()
-            if not isinstance(backend, Here):
+            if not isinstance(backend, InProcess):
                 backend.start()
-                if self._halt.level == NOW:
+                if self._interrupt.level == ABORT:
                     self.close()
         except Abandoned:
-            self._halt.in_objective = False
+            self._interrupt.in_objective = False
         except BaseException:
             self.close()
             raise
@@ -114,63 +114,63 @@ class Evaluator:
     def close(self) -> None:
         self._peak = self.worker_peak()
         backend, self._backend = self._backend, None
-        if backend and not isinstance(backend, Here):
+        if backend and not isinstance(backend, InProcess):
             backend.close()
 
     def evaluate(self, work: Work) -> None:
-        """Record a value or a failure for each pending index, unless halted first."""
-        if self._backend is None and not self._halt.level:
+        """Record a value or a failure for each pending index, unless interrupted first."""
+        if self._backend is None and not self._interrupt.level:
             self.start()
         backend, policy = self._backend, self._policy
         if backend is None:
             return
         policy.begin()
-        if not isinstance(backend, Here):
+        if not isinstance(backend, InProcess):
             try:
                 self._farm_out(backend, work)
             except BaseException:
                 self.close()
                 raise
-        elif self._recipe.python:
-            with self._printed.capture(self._halt):
+        elif self._spec.python:
+            with self._output.capture(self._interrupt):
                 backend.evaluate(work)
         else:
             backend.evaluate(work)
-        if policy.verdict:
-            raise policy.verdict
+        if policy.fatal_error:
+            raise policy.fatal_error
 
-    def _create_backend(self) -> Here | Pool | Cluster:
-        settings, recipe, halt = self._settings, self._recipe, self._halt
+    def _create_backend(self) -> InProcess | Pool | Cluster:
+        settings, spec, interrupt = self._settings, self._spec, self._interrupt
         if settings.scheduler:
             from lmcma_daemon.objectives.cluster import Cluster
 
-            return Cluster(recipe, settings, calls_in_flight(settings, recipe.dimension), halt)
+            return Cluster(spec, settings, calls_in_flight(settings, spec.dimension), interrupt)
         if settings.local_workers:
-            return Pool(recipe, settings.local_workers, settings.timeout, halt)
+            return Pool(spec, settings.local_workers, settings.timeout, interrupt)
         if settings.command or settings.timeout:
             key = "command" if settings.command else "timeout"
             raise InputError(
                 f"objective.{key} needs a worker process. Set objective.workers to 1 or more."
             )
-        with self._printed.capture(halt) if recipe.python else contextlib.nullcontext():
-            return Here(recipe, halt, self._policy, self._watch)
+        with self._output.capture(interrupt) if spec.python else contextlib.nullcontext():
+            return InProcess(spec, interrupt, self._policy, self._watch)
 
     def _farm_out(self, backend: Pool | Cluster, work: Work) -> None:
-        halt, policy, watch = self._halt, self._policy, self._watch
+        interrupt, policy, watch = self._interrupt, self._policy, self._watch
         if isinstance(backend, Pool):
             backend.share = self.worker_share
         self._warn_of_idle(backend.size, work.population)
         pending, first_number, seed = work.pending, work.first_number, work.generation_seed
         # Smaller batches, if full ones would leave workers idle.
-        rows = max(1, min(self._recipe.batch or 1, -(-len(pending) // backend.size)))
+        rows = max(1, min(self._spec.batch or 1, -(-len(pending) // backend.size)))
         calls = deque(pending[start : start + rows] for start in range(0, len(pending), rows))
         in_flight = 0
-        while halt.level != NOW:
-            while calls and not halt.level and not policy.verdict and backend.has_room():
+        while interrupt.level != ABORT:
+            while calls and not interrupt.level and not policy.fatal_error and backend.has_room():
                 if backend.submit(Job(calls[0], first_number, seed), work.fill):
                     calls.popleft()
                     in_flight += 1
-            if not in_flight and (not calls or halt.level or policy.verdict):
+            if not in_flight and (not calls or interrupt.level or policy.fatal_error):
                 return
             watch.start()
             try:
@@ -179,7 +179,7 @@ class Evaluator:
                 watch.stop()
             for indices, outcome in finished:
                 in_flight -= 1
-                if again := policy.settle(work, indices, outcome):
+                if again := policy.handle_outcome(work, indices, outcome):
                     calls.extendleft([index] for index in reversed(again))
         backend.abandon()
 

@@ -3,32 +3,32 @@
 from collections import defaultdict
 from collections.abc import Collection
 
-from lmcma_daemon.objectives.keeper import processes
+from lmcma_daemon.objectives.reaper import processes
 
 
-def resident(keepers: Collection[int]) -> dict[int, tuple[int, int]]:
-    """For each keeper, its own resident bytes and those of all its descendants.
+def resident(reapers: Collection[int]) -> dict[int, tuple[int, int]]:
+    """For each reaper, its own resident bytes and those of all its descendants.
 
     Pages that processes share count for each of them, so the sum errs on the safe side.
     """
     sizes, children = {}, defaultdict(list)
-    for pid, parent, _, size in processes() if keepers else ():
+    for pid, parent, _, size in processes() if reapers else ():
         sizes[pid] = size
         children[parent].append(pid)
     result = {}
-    for keeper in keepers:
-        family = children.pop(keeper, [])
+    for reaper in reapers:
+        family = children.pop(reaper, [])
         for pid in family:
             family += children.pop(pid, [])
-        result[keeper] = sizes.get(keeper, 0), sum(sizes[pid] for pid in family)
+        result[reaper] = sizes.get(reaper, 0), sum(sizes[pid] for pid in family)
     return result
 
 
 class Footprint:
-    """The peak memory of one worker with its keeper and its children."""
+    """The peak memory of one worker with its reaper and its children."""
 
     def __init__(self) -> None:
-        self.keeper = 0
+        self.reaper = 0
         self.inherited = 0  # a forked worker's view of its caller's memory
         self.shared = 0  # the part of the point buffer that has been used
         self.peak = 0
@@ -37,7 +37,7 @@ class Footprint:
         self._growth = 0
 
     def in_tree(self, descendants: int) -> int:
-        return max(0, self.keeper + descendants - self.inherited - self.shared)
+        return max(0, self.reaper + descendants - self.inherited - self.shared)
 
     def outgrows(self, share: int | None) -> bool:
         """Ask after each call. A steady leak is caught one call before it passes the share."""

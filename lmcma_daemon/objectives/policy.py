@@ -7,9 +7,9 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from lmcma_daemon.errors import ObjectiveError
-from lmcma_daemon.objectives.halt import NOW, Halt
+from lmcma_daemon.objectives.backend import Work
+from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
 from lmcma_daemon.objectives.outcomes import Failure, Outcome
-from lmcma_daemon.objectives.work import Work
 
 if TYPE_CHECKING:
     from lmcma_daemon.config.settings import Objective
@@ -22,27 +22,27 @@ def is_milestone(count: int) -> bool:
     return str(count).rstrip("0") == "1"
 
 
-class Policy:
+class FailurePolicy:
     """Records what came of each call, and decides what is tried again and when to give up."""
 
-    def __init__(self, settings: Objective, halt: Halt) -> None:
+    def __init__(self, settings: Objective, interrupt: Interrupt) -> None:
         self._settings = settings
-        self._halt = halt
+        self._interrupt = interrupt
         self._kinds: Counter[str] = Counter()
         self._attempts: Counter[int] = Counter()
-        self._excused: set[int] = set()
+        self._rerun: set[int] = set()
         self.streak = 0
         self.last_failure: str | None = None
-        self.verdict: ObjectiveError | None = None
+        self.fatal_error: ObjectiveError | None = None
 
     def begin(self) -> None:
         """Start on a generation. Only the streak and the counts for the log carry over."""
-        if self._attempts or self._excused or self.verdict:
+        if self._attempts or self._rerun or self.fatal_error:
             self._attempts.clear()
-            self._excused.clear()
-            self.verdict = None
+            self._rerun.clear()
+            self.fatal_error = None
 
-    def settle(self, work: Work, indices: list[int], outcome: Outcome) -> list[int]:
+    def handle_outcome(self, work: Work, indices: list[int], outcome: Outcome) -> list[int]:
         """Returns the indices to evaluate again, each in a call of its own."""
         if isinstance(outcome, Failure):
             if len(indices) > 1:
@@ -59,11 +59,11 @@ class Policy:
         return again
 
     def _try_again(self, work: Work, index: int, failure: Failure) -> bool:
-        if self._halt.level == NOW or self.verdict:
+        if self._interrupt.level == ABORT or self.fatal_error:
             return False
         number = work.first_number + index
-        if failure.from_outside and index not in self._excused:
-            self._excused.add(index)
+        if failure.from_outside and index not in self._rerun:
+            self._rerun.add(index)
             self._report(
                 f"rerun after {failure.kind}", f"Evaluation {number} is run again", failure
             )
@@ -75,7 +75,7 @@ class Policy:
             self.streak += 1
             if reason := self._reason_to_stop(work):
                 self.streak = 0
-                self.verdict = ObjectiveError(
+                self.fatal_error = ObjectiveError(
                     f"{reason}. Fix the objective and run again; nothing is lost.\n"
                     f"Evaluation {number}: {failure.text}"
                 )

@@ -8,23 +8,21 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ObjectiveError, ResourceError
-from lmcma_daemon.objectives import keeper, worker
+from lmcma_daemon.objectives import reaper, worker
 from lmcma_daemon.objectives.footprint import Footprint, resident
-from lmcma_daemon.objectives.halt import NOW, Halt
+from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
 from lmcma_daemon.objectives.outcomes import Failure, Outcome, ended
+from lmcma_daemon.objectives.output import OutputLog
 from lmcma_daemon.objectives.policy import is_milestone
-from lmcma_daemon.objectives.printed import Printed
 from lmcma_daemon.objectives.process import WorkerProcess
-from lmcma_daemon.objectives.recipe import Recipe
+from lmcma_daemon.objectives.spec import ObjectiveSpec
 
 log = logging.getLogger("lmcma_daemon")
 _TAIL = 2000
 
-Fill = Callable[[int, NDArray[np.float64]], None]
+Fill = Callable[[int, Floats], None]
 Finished = list[tuple[list[int], Outcome]]
 
 
@@ -37,8 +35,8 @@ class Job(NamedTuple):
 
 
 class _Worker(WorkerProcess):
-    def __init__(self, recipe: Recipe, slot: int) -> None:
-        super().__init__(recipe)
+    def __init__(self, spec: ObjectiveSpec, slot: int) -> None:
+        super().__init__(spec)
         self.slot = slot
         self.ready = False
         self.indices: list[int] = []
@@ -51,17 +49,19 @@ class _Worker(WorkerProcess):
 class Pool:
     """Nothing here blocks but `wait`: a new worker loads while the others evaluate."""
 
-    def __init__(self, recipe: Recipe, size: int, timeout: float | None, halt: Halt) -> None:
+    def __init__(
+        self, spec: ObjectiveSpec, size: int, timeout: float | None, interrupt: Interrupt
+    ) -> None:
         self.size = size
         self.share: int | None = None
         self.peak = 0
-        self._recipe, self._timeout, self._halt = recipe, timeout, halt
+        self._spec, self._timeout, self._interrupt = spec, timeout, interrupt
         self._workers: dict[int, _Worker] = {}
         self._idle: list[_Worker] = []
         self._owners: dict[int, _Worker] = {}  # of the polled files
         self._poller = select.poll()
-        self._poller.register(halt, select.POLLIN)
-        self._printed = Printed()
+        self._poller.register(interrupt, select.POLLIN)
+        self._output = OutputLog()
         self._loaded = False  # once the objective has loaded, a failure to is not bad input
         self._killed_loading: set[int] = set()
         self._replaced = 0
@@ -72,13 +72,13 @@ class Pool:
     def start(self) -> None:
         # One first, so that a broken objective is reported once and at little cost.
         for count in (1, self.size):
-            while len(self._idle) < count and self._halt.level != NOW:
-                self._top_up(count)
+            while len(self._idle) < count and self._interrupt.level != ABORT:
+                self._start_workers(count)
                 self.wait()
 
     def has_room(self) -> bool:
         if len(self._workers) < self.size:
-            self._top_up(self.size)
+            self._start_workers(self.size)
         return bool(self._idle)
 
     def submit(self, job: Job, fill: Fill, label: int | None = None) -> bool:
@@ -94,13 +94,13 @@ class Pool:
             self._remove(one)
             return False
         one.indices, one.results, one.tail = job.indices, [], b""
-        one.footprint.shared = max(one.footprint.shared, 8 * rows * self._recipe.dimension)
+        one.footprint.shared = max(one.footprint.shared, 8 * rows * self._spec.dimension)
         if self._timeout:
             one.deadline = time.monotonic() + self._timeout
         return True
 
     def wait(self, seconds: float = 1.0) -> Finished:
-        """The calls that have ended. Returns at once when the halt is woken."""
+        """The calls that have ended. Returns at once when the interrupt is woken."""
         now = time.monotonic()
         if now >= self._next_sample:
             self._sample()
@@ -111,7 +111,7 @@ class Pool:
         for file, _ in self._poller.poll(max(0.0, 1000 * (until - now))):
             one = self._owners.get(file)
             if one is None:
-                self._halt.wait(0)
+                self._interrupt.wait(0)
             elif file == one.output:
                 if not self._read_output(one):
                     self._forget(file)
@@ -133,14 +133,14 @@ class Pool:
         """End every worker that is not idle."""
         busy = [one for one in self._workers.values() if one not in self._idle]
         for one in busy:
-            one.dismiss()
+            one.terminate()
         for one in busy:
             self._remove(one)
 
     def close(self) -> None:
         self.abandon()
         for one in self._idle:
-            one.hang_up()
+            one.close_requests()
         deadline = time.monotonic() + 2.0
         for one in self._idle[:]:
             self._remove(one, grace=deadline - time.monotonic())
@@ -150,12 +150,12 @@ class Pool:
         sizes = resident([one.pid for one in workers])
         return sum(one.footprint.in_tree(sizes[one.pid][1]) for one in workers)
 
-    def _top_up(self, count: int) -> None:
+    def _start_workers(self, count: int) -> None:
         for slot in range(count):
             if slot in self._workers:
                 continue
             try:
-                one = self._workers[slot] = _Worker(self._recipe, slot)
+                one = self._workers[slot] = _Worker(self._spec, slot)
             except OSError as error:
                 raise ResourceError(
                     f"Cannot start worker {slot + 1} of {self.size}: {error.strerror}. "
@@ -169,17 +169,17 @@ class Pool:
     def _receive(self, one: _Worker, finished: Finished) -> None:
         try:
             message = one.channel.recv(2**16)
-        except ConnectionResetError:  # it died with a request unread; the keeper's word follows
+        except ConnectionResetError:  # it died with a request unread; the reaper's word follows
             message = one.channel.recv(2**16)
-        if not message or message.startswith(keeper.ENDED):
-            self._bury(one, message, finished)
+        if not message or message.startswith(reaper.ENDED):
+            self._on_exit(one, message, finished)
             return
         tag, value, peak = worker.REPLY.unpack_from(message)
         text = message[worker.REPLY.size :]
         if tag == worker.VALUE:
             one.results.append(value)
         elif tag == worker.READY:
-            self._welcome(one)
+            self._on_ready(one)
             return
         elif tag == worker.UNUSABLE:
             raise (ObjectiveError if self._loaded else InputError)(text.decode())
@@ -195,15 +195,15 @@ class Pool:
         else:
             return
         one.indices, one.deadline = [], math.inf
-        self._note_peak(one, one.footprint.keeper + peak)
+        self._note_peak(one, one.footprint.reaper + peak)
         self._keep_or_replace(one)
 
-    def _welcome(self, one: _Worker) -> None:
+    def _on_ready(self, one: _Worker) -> None:
         own, descendants = resident([one.pid])[one.pid]
         if one.forked:
             one.footprint.inherited = descendants
         else:
-            one.footprint.keeper = own
+            one.footprint.reaper = own
         self._note_peak(one, one.footprint.in_tree(descendants))
         if not self._loaded:
             self._sample_gap, self._next_sample = 0.02, 0.0
@@ -211,14 +211,14 @@ class Pool:
         self._killed_loading.discard(one.slot)
         self._idle.append(one)
 
-    def _bury(self, one: _Worker, message: bytes, finished: Finished) -> None:
+    def _on_exit(self, one: _Worker, message: bytes, finished: Finished) -> None:
         self._read_output(one)
         status = self._remove(one, grace=1.0)
         status = int(message[1:]) if message else status
         failure = self._explain(one, ended("the objective's process", status))
         if one.indices:
             finished.append((one.indices, failure))
-        elif not one.ready and self._halt.level != NOW:
+        elif not one.ready and self._interrupt.level != ABORT:
             if not failure.from_outside or one.slot in self._killed_loading:
                 error = ObjectiveError if self._loaded or failure.from_outside else InputError
                 raise error(f"The objective cannot be loaded: {failure.text}")
@@ -234,7 +234,7 @@ class Pool:
                     "far). If the objective does not leak, raise objective.worker_memory.",
                     *(one.slot, footprint.peak / 2**20, (self.share or 0) / 2**20, self._replaced),
                 )
-            one.hang_up()
+            one.close_requests()
             self._remove(one, grace=2.0)
             return
         if self.share and (footprint.first or 0) > self.share and not self._warned_of_share:
@@ -254,7 +254,7 @@ class Pool:
             own, descendants = sizes[one.pid]
             if one.ready:
                 self._note_peak(one, one.footprint.in_tree(descendants))
-            if not own and one.keeper_is_dead():  # an orphan may hold the channel open
+            if not own and one.reaper_is_dead():  # an orphan may hold the channel open
                 one.channel.shutdown(socket.SHUT_RD)
         cost = time.monotonic() - began  # grows with the number of processes on the host
         self._next_sample = began + max(self._sample_gap, min(1.0, 50 * cost))
@@ -268,7 +268,7 @@ class Pool:
     def _read_output(self, one: _Worker) -> bool:
         chunk = one.read_output()
         one.tail = (one.tail + chunk[-_TAIL:])[-_TAIL:]
-        self._printed.show(chunk)
+        self._output.show(chunk)
         return bool(chunk)
 
     def _explain(self, one: _Worker, failure: Failure) -> Failure:

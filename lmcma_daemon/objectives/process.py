@@ -14,8 +14,8 @@ import time
 import warnings
 from pathlib import Path
 
-from lmcma_daemon.objectives import keeper, worker
-from lmcma_daemon.objectives.recipe import Recipe
+from lmcma_daemon.objectives import reaper, worker
+from lmcma_daemon.objectives.spec import ObjectiveSpec
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -36,16 +36,16 @@ def _threads() -> int | None:
 
 
 class WorkerProcess:
-    """`pid` is the keeper's. `output` is the worker's standard output and error, unless forked."""
+    """`pid` is the reaper's. `output` is the worker's standard output and error, unless forked."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        self.forked = callable(recipe.function)
+    def __init__(self, spec: ObjectiveSpec) -> None:
+        self.forked = callable(spec.function)
         self.output: int | None = None
         self._popen: subprocess.Popen[bytes] | None = None
         self._status: int | None = None
         self._scratch = ""
-        if recipe.command or recipe.source is not None:
-            # Only named here. The worker creates it, when there is a keeper to remove it.
+        if spec.command or spec.source is not None:
+            # Only named here. The worker creates it, when there is a reaper to remove it.
             self._scratch = os.path.join(tempfile.gettempdir(), f"lmcma-{os.urandom(8).hex()}")
         with contextlib.ExitStack() as theirs, contextlib.ExitStack() as ours:
             self.channel, far_end = socket.socketpair(type=socket.SOCK_SEQPACKET)
@@ -54,25 +54,25 @@ class WorkerProcess:
             ours.enter_context(self.channel)
             theirs.enter_context(far_end)
             shared = theirs.enter_context(open(os.memfd_create("lmcma-points"), "wb"))
-            shared.truncate(8 * recipe.dimension * (recipe.batch or 1))
-            self._mapping, self.points = worker.map_points(shared.fileno(), recipe)
+            shared.truncate(8 * spec.dimension * (spec.batch or 1))
+            self._mapping, self.points = worker.map_points(shared.fileno(), spec)
             ends = far_end.fileno(), shared.fileno()
             if self.forked:
-                self.pid = _fork(recipe, *ends, _threads())
+                self.pid = _fork(spec, *ends, _threads())
             else:
-                self.pid = self._spawn(recipe, *ends, _threads())
+                self.pid = self._spawn(spec, *ends, _threads())
             ours.pop_all()
 
-    def _spawn(self, recipe: Recipe, channel: int, points: int, threads: int | None) -> int:
+    def _spawn(self, spec: ObjectiveSpec, channel: int, points: int, threads: int | None) -> int:
         limits = dict.fromkeys(_THREAD_VARIABLES, str(threads)) if threads else {}
         path = [*map(os.path.abspath, sys.path), str(Path(__file__).parents[2])]
-        with open(os.memfd_create("lmcma-recipe"), "w+b") as file:
-            pickle.dump(recipe, file)
+        with open(os.memfd_create("lmcma-spec"), "w+b") as file:
+            pickle.dump(spec, file)
             file.seek(0)
             files = channel, points, file.fileno()
             numbers = map(str, (os.getpid(), *files))
             self._popen = subprocess.Popen(
-                [sys.executable, "-P", keeper.__file__, *numbers, self._scratch, *path],
+                [sys.executable, "-P", reaper.__file__, *numbers, self._scratch, *path],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -91,30 +91,30 @@ class WorkerProcess:
         except BlockingIOError:
             return b""
 
-    def hang_up(self) -> None:
+    def close_requests(self) -> None:
         """An idle worker then exits in the ordinary way, and flushes the objective's files."""
         self.channel.shutdown(socket.SHUT_WR)
 
-    def keeper_is_dead(self) -> bool:
+    def reaper_is_dead(self) -> bool:
         return self._poll() is not None
 
-    def dismiss(self) -> None:
-        if self.keeper_is_dead():  # and reaped, so its id may be another's by now
+    def terminate(self) -> None:
+        if self.reaper_is_dead():  # and reaped, so its id may be another's by now
             return
         with contextlib.suppress(ProcessLookupError):
-            os.kill(self.pid, keeper.DISMISS)
+            os.kill(self.pid, reaper.TERMINATE)
             os.kill(self.pid, signal.SIGCONT)
 
     def end(self, grace: float = 0.0) -> int:
-        """End the whole tree, and return the keeper's exit status."""
+        """End the whole tree, and return the reaper's exit status."""
         status = self._wait(grace)
         if status is None:
-            self.dismiss()
+            self.terminate()
             status = self._wait(10.0)
-        if status != 0:  # the keeper was killed, or is stuck: do its work as far as we can
-            for pid, _, session, _ in keeper.processes():
+        if status != 0:  # the reaper was killed, or is stuck: do its work as far as we can
+            for pid, _, session, _ in reaper.processes():
                 if session == self.pid:
-                    keeper.kill(pid)
+                    reaper.kill(pid)
             if self._scratch:
                 shutil.rmtree(self._scratch, ignore_errors=True)
             if status is None:
@@ -145,7 +145,7 @@ class WorkerProcess:
         return self._status
 
 
-def _fork(recipe: Recipe, channel: int, points: int, threads: int | None) -> int:
+def _fork(spec: ObjectiveSpec, channel: int, points: int, threads: int | None) -> int:
     """For a library caller's function, which a fresh interpreter could not import."""
     daemon = os.getpid()
     worker.flush_output()  # or each worker would print what is buffered once more
@@ -157,8 +157,8 @@ def _fork(recipe: Recipe, channel: int, points: int, threads: int | None) -> int
         if pid:
             return pid
         os.setsid()
-        keeper.keep(
-            daemon, channel, "", lambda: worker.serve_forked(channel, points, recipe, threads)
+        reaper.supervise(
+            daemon, channel, "", lambda: worker.serve_forked(channel, points, spec, threads)
         )
     finally:
         if os.getpid() != daemon:

@@ -8,18 +8,17 @@ import threading
 from collections import defaultdict
 from dataclasses import dataclass
 
-import numpy as np
 from distributed import get_worker
 from distributed.worker import thread_state  # type: ignore[attr-defined]
-from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import LmcmaError
-from lmcma_daemon.objectives.halt import Halt
+from lmcma_daemon.objectives.interrupt import Interrupt
 from lmcma_daemon.objectives.outcomes import Failure, Outcome
 from lmcma_daemon.objectives.pool import Job, Pool
-from lmcma_daemon.objectives.recipe import Recipe
+from lmcma_daemon.objectives.spec import ObjectiveSpec
 
-IDLE_SECONDS = 60.0  # a daemon that was killed cannot call `dismiss`
+IDLE_SECONDS = 60.0  # a daemon that was killed cannot call `close_workers`
 _CHECK_SECONDS = 0.2
 
 _lock = threading.Lock()
@@ -31,15 +30,15 @@ class Task:
     """A job without indices only loads the objective."""
 
     token: str  # names the daemon
-    recipe: Recipe
+    spec: ObjectiveSpec
     timeout: float | None
     job: Job
-    points: NDArray[np.float64]
+    points: Floats
     label: int
 
     def run(self) -> Outcome | LmcmaError:
         """Our errors are returned, to tell them from Dask's."""
-        pool = _take(self.token) or Pool(self.recipe, 1, self.timeout, Halt())
+        pool = _take(self.token) or Pool(self.spec, 1, self.timeout, Interrupt())
         try:
             outcome = _call(pool, self.job, self.points, self.label)
         except BaseException as error:
@@ -58,16 +57,16 @@ class Task:
         return outcome
 
 
-def dismiss(token: str) -> None:
+def close_workers(token: str) -> None:
     """Dask calls this in its event loop, which must not wait for processes to end."""
     while pool := _take(token):
         threading.Thread(target=pool.close, daemon=True).start()
 
 
-def _call(pool: Pool, job: Job, points: NDArray[np.float64], label: int) -> Outcome | None:
+def _call(pool: Pool, job: Job, points: Floats, label: int) -> Outcome | None:
     """None once nobody wants the result: the daemon has let go of the task, or has died."""
 
-    def fill(index: int, out: NDArray[np.float64]) -> None:
+    def fill(index: int, out: Floats) -> None:
         out[:] = points[job.indices.index(index)]
 
     submitted = False

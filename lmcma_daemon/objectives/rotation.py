@@ -6,6 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Floats
+
 _ROOT_TWO = math.sqrt(2.0)
 
 
@@ -17,7 +19,7 @@ def _signs(n: int, key: int) -> NDArray[np.int8]:
     return signs
 
 
-def rotation(n: int) -> Callable[[NDArray[np.float64]], NDArray[np.float64]]:
+def rotation(n: int) -> Callable[[Floats], Floats]:
     """Random signs, ceil(log2 n) layers of butterflies, and random signs again.
 
     A layer turns each pair (i, i + n/2) by 45° and interleaves the results. For n a power of two
@@ -29,7 +31,7 @@ def rotation(n: int) -> Callable[[NDArray[np.float64]], NDArray[np.float64]]:
     layers = (n - 1).bit_length()
     scale = math.sqrt(1 / 2**layers)  # each layer stretches by √2
 
-    def rotate(x: NDArray[np.float64]) -> NDArray[np.float64]:
+    def rotate(x: Floats) -> Floats:
         source, target = (
             (y, y[:half], y[half : 2 * half], y[odd::2], y[odd + 1 :: 2])
             for y in (np.multiply(x, before, dtype=np.float64), np.empty(n))
@@ -40,7 +42,7 @@ def rotation(n: int) -> Callable[[NDArray[np.float64]], NDArray[np.float64]]:
             if odd:
                 target[0][0] = _ROOT_TWO * source[0][-1]
             source, target = target, source
-        result: NDArray[np.float64] = source[0]
+        result: Floats = source[0]
         result *= after
         result *= scale
         return result

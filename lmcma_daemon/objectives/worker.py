@@ -14,12 +14,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objectives.command import Command
 from lmcma_daemon.objectives.outcomes import Failure, Outcome, checked, checked_batch, raised
-from lmcma_daemon.objectives.recipe import Recipe
+from lmcma_daemon.objectives.spec import ObjectiveSpec
 
 # Each message is one packet, so that a worker's death never leaves half of one.
 REQUEST = struct.Struct("qqqq")  # rows, then {index}, {seed} and {worker}
@@ -34,9 +34,9 @@ NO_ROOM = b"N"
 Call = Callable[[int, int, int, int], Outcome]
 
 
-def map_points(file: int, recipe: Recipe) -> tuple[mmap.mmap, NDArray[np.float64]]:
+def map_points(file: int, spec: ObjectiveSpec) -> tuple[mmap.mmap, Floats]:
     mapping = mmap.mmap(file, 0)
-    return mapping, np.frombuffer(mapping).reshape(-1, recipe.dimension)
+    return mapping, np.frombuffer(mapping).reshape(-1, spec.dimension)
 
 
 def decode_failure(text: bytes) -> Failure:
@@ -44,29 +44,31 @@ def decode_failure(text: bytes) -> Failure:
     return Failure(kind, message, from_outside == "1")
 
 
-def serve_spawned(channel: int, points: int, recipe_file: int, scratch: str) -> None:
-    with open(recipe_file, "rb") as file:
-        recipe = pickle.load(file)
+def serve_spawned(channel: int, points: int, spec_file: int, scratch: str) -> None:
+    with open(spec_file, "rb") as file:
+        spec = pickle.load(file)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True, errors="backslashreplace")
     faulthandler.enable()
-    serve(channel, points, recipe, scratch, inherited=0)
+    serve(channel, points, spec, scratch, inherited=0)
 
 
-def serve_forked(channel: int, points: int, recipe: Recipe, threads: int | None) -> None:
+def serve_forked(channel: int, points: int, spec: ObjectiveSpec, threads: int | None) -> None:
     if "numpy.random" in sys.modules:
         np.random.seed()  # or every worker would draw the same noise
     if threads:
         with contextlib.suppress(ImportError):  # BLAS is loaded, and past reading the environment
             __import__("threadpoolctl").threadpool_limits(threads)
-    serve(channel, points, recipe, "", inherited=_peak(resource.RUSAGE_SELF))
+    serve(channel, points, spec, "", inherited=_peak(resource.RUSAGE_SELF))
 
 
-def serve(channel: int, points_file: int, recipe: Recipe, scratch: str, inherited: int) -> None:
+def serve(
+    channel: int, points_file: int, spec: ObjectiveSpec, scratch: str, inherited: int
+) -> None:
     """Answer requests until the daemon hangs up. `inherited` bytes are a library caller's own."""
     _reset_signals()
     os.set_inheritable(channel, False)
-    _, points = map_points(points_file, recipe)
+    _, points = map_points(points_file, spec)
     os.close(points_file)
     worker = os.getpid()
     touched = 0  # rows of the shared buffer that count towards this process's resident size
@@ -74,15 +76,15 @@ def serve(channel: int, points_file: int, recipe: Recipe, scratch: str, inherite
     def reply(tag: bytes, value: float = 0.0, text: str = "") -> None:
         own, child = _peak(resource.RUSAGE_SELF), _peak(resource.RUSAGE_CHILDREN)
         # A child's peak starts from its parent's, so a smaller one says nothing about the child.
-        peak = own + (child if child > own or recipe.command else 0)
-        peak -= inherited + 8 * touched * recipe.dimension
+        peak = own + (child if child > own or spec.command else 0)
+        peak -= inherited + 8 * touched * spec.dimension
         os.write(channel, REPLY.pack(tag, value, peak) + text.encode(errors="backslashreplace"))
 
     def fail(tag: bytes, failure: Failure) -> None:
         reply(tag, text=f"{failure.from_outside:d}\0{failure.kind}\0{failure.text}")
 
     try:
-        call = _load(recipe, points, scratch)
+        call = _load(spec, points, scratch)
         reply(READY)
         while request := os.read(channel, REQUEST.size):
             rows, index, seed, label = REQUEST.unpack(request)
@@ -107,7 +109,7 @@ def serve(channel: int, points_file: int, recipe: Recipe, scratch: str, inherite
         pass
 
 
-def _load(recipe: Recipe, points: NDArray[np.float64], scratch: str) -> Call:
+def _load(spec: ObjectiveSpec, points: Floats, scratch: str) -> Call:
     if scratch:
         try:
             os.mkdir(scratch, 0o700)
@@ -115,21 +117,21 @@ def _load(recipe: Recipe, points: NDArray[np.float64], scratch: str) -> Call:
             raise ResourceError(
                 f"Cannot create {scratch}: {error.strerror}. Set TMPDIR to a folder with room."
             ) from None
-    if recipe.folder and recipe.folder.is_dir():  # a Dask worker's host may not have it
-        os.chdir(recipe.folder)
-    if recipe.command:
-        command = Command(recipe.command, recipe.input_format, recipe.folder, Path(scratch))
+    if spec.folder and spec.folder.is_dir():  # a Dask worker's host may not have it
+        os.chdir(spec.folder)
+    if spec.command:
+        command = Command(spec.command, spec.input_format, spec.folder, Path(scratch))
         return lambda rows, index, seed, label: [
-            command.evaluate(points[0], recipe.maximize, index=index, seed=seed, worker=label)
+            command.evaluate(points[0], spec.maximize, index=index, seed=seed, worker=label)
         ]
-    function = recipe.load(Path(scratch) if scratch else None)
+    function = spec.load(Path(scratch) if scratch else None)
 
     def call(rows: int, index: int, seed: int, label: int) -> Outcome:
         # A copy, because the objective may keep its x.
         try:
-            if recipe.batch:
-                return checked_batch(function(points[:rows].copy()), rows, recipe.maximize)
-            return [checked(function(points[0].copy()), recipe.maximize)]
+            if spec.batch:
+                return checked_batch(function(points[:rows].copy()), rows, spec.maximize)
+            return [checked(function(points[0].copy()), spec.maximize)]
         except BaseException as error:
             return raised(error)
 

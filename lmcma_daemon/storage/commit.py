@@ -7,12 +7,13 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.errors import DamageError
 
 from .container import Container
 from .disk import File
 from .lock import share_with_readers
-from .sealed import Json, unseal
+from .sealed import unseal
 
 NOTES_BYTES = 1 << 13  # the most that a record's notes may take
 

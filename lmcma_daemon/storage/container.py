@@ -9,11 +9,12 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.errors import DamageError
 
 from .disk import File, as_bytes
 from .layout import HEADER_BYTES, Shapes, lay_out
-from .sealed import FORMAT_VERSION, Json, check_version, checksum, seal, unseal
+from .sealed import FORMAT_VERSION, check_version, checksum, seal, unseal
 
 _CHUNK = 1 << 20
 

@@ -99,7 +99,7 @@ class RunDirectory:
         if (state := self.state.with_name(self.state.name + disk.PARTIAL)).exists():
             disk.remove(state, durable=False)
 
-    def remove_unborn(self) -> None:
+    def remove_failed_start(self) -> None:
         """Take back a first start that got no further than its preparations."""
         if not self.holds_run():
             for path in self._own():

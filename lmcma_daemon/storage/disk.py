@@ -123,8 +123,8 @@ def sync_directory(path: Path) -> None:
                 raise explain(error, path) from error
 
 
-def settle(path: Path) -> None:
-    """A killed writer leaves unsynced pages that look safe. Sync them, and read the disk afresh."""
+def sync_and_drop_cache(path: Path) -> None:
+    """Sync a file, and have it read afresh: pages that a killed writer left only look safe."""
     with File(path) as file:
         file.sync()
         file.drop_cache()

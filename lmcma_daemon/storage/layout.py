@@ -4,7 +4,7 @@ import io
 from collections.abc import Mapping
 from typing import Any
 
-from .sealed import Json
+from lmcma_daemon.aliases import Json
 
 HEADER_BYTES = 8192
 Shapes = Mapping[str, tuple[tuple[int, ...], str]]

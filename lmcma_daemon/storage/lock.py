@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Self
 
 from lmcma_daemon.errors import LockError
+from lmcma_daemon.host import this_host
 
 from . import disk
 from .directory import RunDirectory
-from .status_file import FRESH_SECONDS, is_fresh, read_status, this_host
+from .status_file import FRESH_SECONDS, is_fresh, read_status
 
 _TAKEN = (errno.EACCES, errno.EAGAIN)  # any other error: this file system has no locks
 _FLOCK = struct.Struct("hhqqi4x")  # Linux's struct flock
@@ -113,7 +114,7 @@ class Lock:
             if self._file.fd < 0:
                 return
             if not self.keep_log:
-                self.directory.remove_unborn()
+                self.directory.remove_failed_start()
             self._file.close()
             _held.discard(self._key)
         with contextlib.suppress(OSError):

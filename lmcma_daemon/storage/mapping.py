@@ -3,7 +3,8 @@
 import mmap
 
 import numpy as np
-from numpy.typing import NDArray
+
+from lmcma_daemon.aliases import Floats
 
 from .container import Container
 from .disk import explained
@@ -22,7 +23,7 @@ class MappedMatrix:
                 offset=entry["offset"] - self._lead,
             )
         flat = np.frombuffer(self._map, entry["dtype"], size // 8, self._lead)
-        self.array: NDArray[np.float64] = flat.reshape(entry["shape"])
+        self.array: Floats = flat.reshape(entry["shape"])
 
     def _advise(self, advice: int, row: int) -> None:
         """On the pages that lie wholly within the row."""

@@ -6,11 +6,10 @@ from typing import Any
 
 import xxhash
 
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.errors import StateError
 
 FORMAT_VERSION = 1
-
-Json = dict[str, Any]
 
 
 def checksum(data: Any) -> str:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Floats, Json
+
 from . import disk
 from .commit import Commit
 from .container import Container
-from .sealed import Json, checksum, seal
+from .sealed import checksum, seal
 from .state_file import shapes_of
 
 
@@ -19,7 +21,7 @@ def write_snapshot(
     commit: Commit,
     attributes: Json,
     tables: Mapping[str, NDArray[Any]],
-    vectors: Mapping[str, Callable[[], NDArray[np.float64]]],
+    vectors: Mapping[str, Callable[[], Floats]],
 ) -> None:
     """`tables` and `vectors` are for people. The vectors are made one at a time."""
     source, record = commit.container, commit.record

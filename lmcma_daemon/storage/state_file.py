@@ -7,15 +7,16 @@ import json
 from collections.abc import Mapping
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import NDArray
+
+from lmcma_daemon.aliases import Floats, Ints, Json
 
 from .commit import Commit, record_bytes
 from .container import Container, text_array
 from .disk import File, as_bytes
 from .layout import Shapes
 from .mapping import MappedMatrix
-from .sealed import Json, checksum, seal
+from .sealed import checksum, seal
 
 
 def constants(run: Json, space: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
@@ -60,7 +61,7 @@ class StateFile:
         container.write_header(fixed)
         return cls(container)
 
-    def put_p(self, p: NDArray[np.float64], keep: NDArray[np.int64]) -> int:
+    def put_p(self, p: Floats, keep: Ints) -> int:
         kept = set(keep.tolist())
         for slot in self._p_sums.keys() - kept:
             del self._p_sums[slot]
@@ -73,7 +74,7 @@ class StateFile:
         self._p.use(slot)
         return slot
 
-    def put_v(self, row: int, column: int, block: NDArray[np.float64]) -> None:
+    def put_v(self, row: int, column: int, block: Floats) -> None:
         del self._v_sums[row:]
         n, width = self.V.shape[1], block.shape[1]
         start = self.container.datasets["live/V"]["offset"] + 8 * (row * n + column)

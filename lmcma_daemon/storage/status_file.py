@@ -4,16 +4,15 @@ import json
 import os
 import time
 
+from lmcma_daemon.aliases import Json
+from lmcma_daemon.host import this_host
+from lmcma_daemon.states import ACTIVE
+
 from . import disk
 from .directory import RunDirectory
-from .sealed import FORMAT_VERSION, Json, checksum
+from .sealed import FORMAT_VERSION, checksum
 
-ACTIVE = ("starting", "running", "pausing", "paused")
 FRESH_SECONDS = 30.0
-
-
-def this_host() -> str:
-    return os.uname().nodename
 
 
 def write_status(directory: RunDirectory, status: Json) -> None:

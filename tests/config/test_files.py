@@ -4,8 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from lmcma_daemon.config import from_table, host_memory, load, resolve, template, to_table, to_toml
+from lmcma_daemon.config import from_table, load, resolve, template, to_table, to_toml
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.host import host_memory
 
 TEXT = """# Größe
 [problem]

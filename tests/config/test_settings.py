@@ -6,7 +6,7 @@ from lmcma_daemon.config import format_size
 from lmcma_daemon.config.files import MAX_CONFIG_BYTES
 from lmcma_daemon.config.parsers import MAX_DIMENSION
 from lmcma_daemon.config.settings import BENCHMARKS, SECTION_OF, SETTINGS
-from lmcma_daemon.config.vectors import MAX_FILE_BYTES
+from lmcma_daemon.config.vector_files import MAX_FILE_BYTES
 
 REFERENCE = (Path(__file__).parents[2] / "docs" / "settings.md").read_text(encoding="utf-8")
 

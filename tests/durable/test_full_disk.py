@@ -61,7 +61,9 @@ def test_a_disk_that_fills_ends_the_daemon_and_no_evaluation_is_repeated(tmp_pat
 
     def test(disk):
         path = disk.path / "run"
-        result, first = isolated(counted_run, config, path, lambda count: count == 50 and disk.fill())
+        result, first = isolated(
+            counted_run, config, path, lambda count: count == 50 and disk.fill()
+        )
         assert is_full(result) and 50 <= first < 240, result
         disk.fill()
         assert succeed("status", path, "--json").json["evaluations"] == first

@@ -6,8 +6,8 @@ from lmcma_daemon.config import read_vector
 from lmcma_daemon.durable import history
 from lmcma_daemon.inspection import plots
 from lmcma_daemon.inspection.export import export
-from lmcma_daemon.inspection.outlook import outlook
-from lmcma_daemon.inspection.wording import sparkline
+from lmcma_daemon.inspection.forecast import forecast
+from lmcma_daemon.inspection.text import sparkline
 from lmcma_daemon.objectives import benchmark
 
 
@@ -89,20 +89,20 @@ def status(trend, **stop):
 
 def test_the_nearest_stop_rule_gives_the_time_left():
     trend = [[1000 * k, 10.0**-k, 1.0] for k in range(4)]
-    nearest = outlook(status(trend, target=1e-6, max_evaluations=10**4, max_time=100.0))
+    nearest = forecast(status(trend, target=1e-6, max_evaluations=10**4, max_time=100.0))
     assert nearest == {
         "next_stop": "target",
         "progress": pytest.approx(0.5),
         "seconds_left": pytest.approx(30),
         "advice": None,
     }
-    assert outlook(status(trend, target=1e-6, max_generations=400))["seconds_left"] == 10
+    assert forecast(status(trend, target=1e-6, max_generations=400))["seconds_left"] == 10
 
 
 @pytest.mark.parametrize(("fall", "words"), [(1, "learn_scales"), (1e-3, "noisy")])
 def test_a_stall_is_put_into_words(fall, words):
     trend = [[1000 * k, 5.0, fall**k] for k in range(4)]
-    assert words in outlook(status(trend))["advice"]
+    assert words in forecast(status(trend))["advice"]
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_a_stall_is_not_met_with_an_option_that_is_on(project, option, value, wo
     project.configure(search={option: value}, stop={"max_evaluations": 20})
     project.lmcma("run", "job.toml")
     stalled = status([[1000 * k, 5.0, 1.0] for k in range(4)])
-    advice = outlook(project.json("inspect", "runs/job") | stalled | {"stop_reason": None})[
+    advice = forecast(project.json("inspect", "runs/job") | stalled | {"stop_reason": None})[
         "advice"
     ]
     assert words in advice and option not in advice

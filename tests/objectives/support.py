@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 
 from lmcma_daemon.config.settings import Objective
-from lmcma_daemon.objectives import Evaluator, Halt
+from lmcma_daemon.objectives import Evaluator, Interrupt
 
 N = 5
 TIMEOUT = 5.0  # for an objective that hangs: a healthy call takes a thousandth of it
@@ -58,12 +58,14 @@ def python_objective(folder, body, top=""):
     return {"python": f"{file}:f", "folder": folder}
 
 
-def evaluator(dimension=N, *, halt=None, function=None, maximize=False, share=None, **settings):
+def evaluator(
+    dimension=N, *, interrupt=None, function=None, maximize=False, share=None, **settings
+):
     return Evaluator(
         Objective(**settings),
         dimension,
         maximize=maximize,
-        halt=halt or Halt(),
+        interrupt=interrupt or Interrupt(),
         function=function,
         worker_share=share,
     )

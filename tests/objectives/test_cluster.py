@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from lmcma_daemon.errors import InputError, ObjectiveError
-from lmcma_daemon.objectives import NOW, Halt
+from lmcma_daemon.objectives import ABORT, Interrupt
 from tests.objectives.support import (
     TIMEOUT,
     FakeWork,
@@ -127,10 +127,12 @@ def test_points_in_flight_are_bounded(scheduler):
     assert work.most == 3
 
 
-def test_halting_now_ends_the_remote_evaluation(scheduler, tmp_path):
-    halt, work = Halt(), FakeWork(2)
-    when_hanging(tmp_path, lambda: halt.request(NOW))
-    with evaluator(**python_objective(tmp_path, HANGS_ONCE), scheduler=scheduler, halt=halt) as one:
+def test_aborting_ends_the_remote_evaluation(scheduler, tmp_path):
+    interrupt, work = Interrupt(), FakeWork(2)
+    when_hanging(tmp_path, lambda: interrupt.request(ABORT))
+    with evaluator(
+        **python_objective(tmp_path, HANGS_ONCE), scheduler=scheduler, interrupt=interrupt
+    ) as one:
         one.evaluate(work)
         assert 1 in work.pending
         wait_for(lambda: not alive(pids_in(tmp_path / "pids")[0]))
@@ -170,8 +172,8 @@ def test_an_unreachable_scheduler_is_a_resumable_error(closed_port, tmp_path):
     assert "dask" not in [thread.name for thread in threading.enumerate()]
 
 
-def test_halting_now_ends_the_wait_for_a_scheduler(closed_port):
-    halt = Halt()
-    threading.Timer(0.1, halt.request, [NOW]).start()
-    evaluator(benchmark="sphere", scheduler=closed_port, halt=halt).start()
+def test_aborting_ends_the_wait_for_a_scheduler(closed_port):
+    interrupt = Interrupt()
+    threading.Timer(0.1, interrupt.request, [ABORT]).start()
+    evaluator(benchmark="sphere", scheduler=closed_port, interrupt=interrupt).start()
     assert "dask" not in [thread.name for thread in threading.enumerate()]

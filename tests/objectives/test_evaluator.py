@@ -13,7 +13,7 @@ import pytest
 
 from lmcma_daemon.config.settings import Objective
 from lmcma_daemon.errors import InputError, ObjectiveError
-from lmcma_daemon.objectives import DRAIN, NOW, Abandoned, Halt, source_digest
+from lmcma_daemon.objectives import ABORT, DRAIN, Abandoned, Interrupt, source_digest
 from tests.objectives.support import FakeWork, evaluate, evaluator, python_objective, wait_for
 
 everywhere = pytest.mark.parametrize("workers", [0, 1])
@@ -123,38 +123,38 @@ def test_on_failure_stop_starts_nothing_after_the_first_failure(workers):
 
 @everywhere
 def test_draining_starts_nothing_more_and_the_rest_follows_later(workers):
-    halt = Halt()
+    interrupt = Interrupt()
 
     class Draining(FakeWork):
         def record(self, index, value):
             super().record(index, value)
             if index == 1:
-                halt.request(DRAIN)
+                interrupt.request(DRAIN)
 
-    with evaluator(function=lambda x: x[0], workers=workers, halt=halt) as running:
+    with evaluator(function=lambda x: x[0], workers=workers, interrupt=interrupt) as running:
         running.evaluate(work := Draining())
         assert work.pending == [2, 3, 4, 5]
-        halt.clear()
+        interrupt.clear()
         running.evaluate(work)
     assert work.ordered == [0, 1, 2, 3, 4, 5]
 
 
 def test_a_request_never_lowers_the_level():
-    halt = Halt()
+    interrupt = Interrupt()
     for _ in range(70_000):  # more than its pipe holds
-        halt.request(NOW)
-    halt.request(DRAIN)
-    assert halt.level == NOW
+        interrupt.request(ABORT)
+    interrupt.request(DRAIN)
+    assert interrupt.level == ABORT
 
 
 @pytest.mark.parametrize("caught", [ZeroDivisionError, BaseException])
 @pytest.mark.parametrize("batch", [None, 2])
 def test_an_abandoned_evaluation_is_not_recorded_even_if_the_objective_catches_it(caught, batch):
-    halt = Halt()
+    interrupt = Interrupt()
 
     def handler(*_):
-        halt.request(NOW)
-        if halt.in_objective:
+        interrupt.request(ABORT)
+        if interrupt.in_objective:
             raise Abandoned
 
     def function(x):
@@ -168,11 +168,11 @@ def test_an_abandoned_evaluation_is_not_recorded_even_if_the_objective_catches_i
 
     previous = signal.signal(signal.SIGUSR2, handler)
     try:
-        evaluator(function=function, halt=halt, batch=batch).evaluate(work := FakeWork())
+        evaluator(function=function, interrupt=interrupt, batch=batch).evaluate(work := FakeWork())
     finally:
         signal.signal(signal.SIGUSR2, previous)
     assert work.values == {0: 0, 1: 1}
-    assert not halt.in_objective
+    assert not interrupt.in_objective
 
 
 def test_ctrl_c_reaches_a_library_caller():

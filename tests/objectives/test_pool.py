@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from lmcma_daemon.objectives import DRAIN, NOW, Halt
+from lmcma_daemon.objectives import ABORT, DRAIN, Interrupt
 from tests.objectives.support import (
     TIMEOUT,
     FakeWork,
@@ -72,7 +72,7 @@ def test_an_evaluation_ended_from_outside_is_run_once_more(tmp_path, name):
 
 
 @pytest.mark.parametrize("victim", [os.getpid, os.getppid])
-def test_a_worker_or_keeper_killed_while_idle_is_no_failure(victim):
+def test_a_worker_or_reaper_killed_while_idle_is_no_failure(victim):
     with evaluator(function=lambda x: victim(), workers=1) as running:
         running.evaluate(work := FakeWork(1))
         os.kill(int(work.values[0]), signal.SIGKILL)
@@ -87,19 +87,19 @@ def test_draining_finishes_what_is_in_flight_despite_sigusr1(tmp_path):
         wait_for((tmp_path / "go").exists)
         return x[0]
 
-    halt, work = Halt(), FakeWork()
-    once((tmp_path / "1").exists, lambda: (halt.request(DRAIN), (tmp_path / "go").touch()))
-    with evaluator(function=function, workers=2, halt=halt) as running:
+    interrupt, work = Interrupt(), FakeWork()
+    once((tmp_path / "1").exists, lambda: (interrupt.request(DRAIN), (tmp_path / "go").touch()))
+    with evaluator(function=function, workers=2, interrupt=interrupt) as running:
         running.evaluate(work)
     assert work.values == {0: 0, 1: 1}
 
 
 @pytest.mark.parametrize("at_import", [False, True])
-def test_halting_now_ends_a_stuck_worker_and_records_nothing(tmp_path, at_import):
+def test_aborting_ends_a_stuck_worker_and_records_nothing(tmp_path, at_import):
     settings = python_objective(tmp_path, "hang()", HANG + ("    hang()" if at_import else ""))
-    halt, work = Halt(), FakeWork()
-    once(lambda: pids_in(tmp_path / "pids"), lambda: halt.request(NOW))
-    with evaluator(**settings, halt=halt) as running:
+    interrupt, work = Interrupt(), FakeWork()
+    once(lambda: pids_in(tmp_path / "pids"), lambda: interrupt.request(ABORT))
+    with evaluator(**settings, interrupt=interrupt) as running:
         running.evaluate(work)
         assert [alive(pid) for pid in pids_in(tmp_path / "pids")] == [False, False]
     assert work.values == {}

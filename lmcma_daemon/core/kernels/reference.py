@@ -10,11 +10,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Words = NDArray[np.uint64]
+from lmcma_daemon.aliases import Floats, Ints, Words
 
 LANES = 32
 SEGMENT = 4096

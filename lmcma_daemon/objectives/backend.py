@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
-import numpy as np
-from numpy.typing import NDArray
+from lmcma_daemon.aliases import Floats
 
 
 class Work(Protocol):
@@ -25,10 +24,10 @@ class Work(Protocol):
     def generation_seed(self) -> int:
         """One number below 2**31 per generation, the same after a restart of the process."""
 
-    def stream(self, indices: Sequence[int]) -> Iterator[NDArray[np.float64]]:
+    def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
         """Fresh points, in order. Drop each before taking the next, to stay in the plan."""
 
-    def fill(self, index: int, out: NDArray[np.float64]) -> None:
+    def fill(self, index: int, out: Floats) -> None:
         """Form one point in a contiguous buffer of the caller's."""
 
     def record(self, index: int, value: float | None) -> None:

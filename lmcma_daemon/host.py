@@ -1,9 +1,26 @@
-"""How much memory this process may have."""
+"""What this machine is called, and how much memory and disk it has for this process."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+
+
+def this_host() -> str:
+    return os.uname().nodename
+
+
+def free_disk(path: Path) -> int:
+    """Bytes free on the file system that holds this path, or would hold it."""
+    return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+
+
+def resident(key: str = "VmRSS") -> int:
+    """This process's resident bytes; their peak is VmHWM. (ru_maxrss includes the parent's.)"""
+    return 1024 * int(
+        Path("/proc/self/status").read_bytes().split(f"{key}:".encode())[1].split()[0]
+    )
 
 
 def host_memory() -> int:
@@ -13,7 +30,10 @@ def host_memory() -> int:
 
 
 def cgroup_limits(membership: Path, mount: Path) -> Iterator[int]:
-    """Every ancestor counts: SLURM limits the job, and runs the process in a group below it."""
+    """The memory limits of this process's cgroups and of all their ancestors.
+
+    SLURM limits the job, and runs the process in a group below it.
+    """
     try:
         lines = membership.read_text(errors="surrogateescape").splitlines()
     except OSError:

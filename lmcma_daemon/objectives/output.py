@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
-from lmcma_daemon.objectives.halt import Halt
+from lmcma_daemon.objectives.interrupt import Interrupt
 
 log = logging.getLogger("lmcma_daemon")
 _CHARACTERS, _ENTRIES = 4000, 20
 
 
-class Printed:
+class OutputLog:
     def __init__(self) -> None:
         self._room = _CHARACTERS
         self._entries = _ENTRIES
@@ -32,11 +32,11 @@ class Printed:
             log.info("From here on, what the objective prints is not logged.")
 
     @contextmanager
-    def capture(self, halt: Halt) -> Iterator[None]:
+    def capture(self, interrupt: Interrupt) -> Iterator[None]:
         """For an objective inside the daemon, whose standard streams may be the log file."""
         with (
-            redirect_stdout(_Stream(sys.stdout, self, halt)),
-            redirect_stderr(_Stream(sys.stderr, self, halt)),
+            redirect_stdout(_Stream(sys.stdout, self, interrupt)),
+            redirect_stderr(_Stream(sys.stderr, self, interrupt)),
         ):
             yield
 
@@ -44,22 +44,22 @@ class Printed:
 class _Stream:
     """Takes the objective's writes, and passes on those of the daemon and its other threads."""
 
-    def __init__(self, stream: Any, printed: Printed, halt: Halt) -> None:
-        self._stream, self._printed, self._halt = stream, printed, halt
+    def __init__(self, stream: Any, output: OutputLog, interrupt: Interrupt) -> None:
+        self._stream, self._output, self._interrupt = stream, output, interrupt
         self._thread = threading.get_ident()
         self._line = ""
 
     def write(self, text: str) -> int:
-        if not self._halt.in_objective or threading.get_ident() != self._thread:
+        if not self._interrupt.in_objective or threading.get_ident() != self._thread:
             return int(self._stream.write(text))
         self._line += text[:_CHARACTERS]
         if "\n" in text or len(self._line) >= _CHARACTERS:
             line, self._line = self._line, ""
-            self._halt.in_objective = False  # logging is not to be abandoned half way
+            self._interrupt.in_objective = False  # logging is not to be abandoned half way
             try:
-                self._printed.show(line)
+                self._output.show(line)
             finally:
-                self._halt.in_objective = True
+                self._interrupt.in_objective = True
         return len(text)
 
     def flush(self) -> None:

@@ -2,13 +2,13 @@
 
 import math
 
-from lmcma_daemon.storage.sealed import Json
+from lmcma_daemon.aliases import Json
 
 _STALL = 1e-4  # a gain below this share of the best value, over the last third of the run
 _YOUNG = 60  # generations, before which nothing counts as a stall
 
 
-def outlook(status: Json) -> Json:
+def forecast(status: Json) -> Json:
     rules = _rules(status) if status.get("evaluations") is not None else []
     timed = [rule for rule in rules if rule[2] is not None]
     nearest = (

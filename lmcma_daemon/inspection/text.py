@@ -4,10 +4,10 @@ import math
 import shlex
 import textwrap
 
-from lmcma_daemon.storage.sealed import Json
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.units import format_duration, format_size
 
-from .outlook import outlook
+from .forecast import forecast
 
 Rows = list[tuple[str, str]]
 _NOISE = "Under noise the best value is partly luck: prefer `lmcma export DIR mean`."
@@ -36,7 +36,7 @@ def progress_line(status: Json) -> str:
     )
     if rate := status.get("evaluations_per_second"):
         line += f", {_rate(rate)}"
-    if left := outlook(status)["seconds_left"]:
+    if left := forecast(status)["seconds_left"]:
         line += f", about {format_duration(left)} left"
     return line
 

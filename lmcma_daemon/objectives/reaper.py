@@ -1,6 +1,6 @@
 """The parent of one worker, which sees to it that nothing of that worker is left behind.
 
-A worker cannot do this itself: it may be stuck in C, or dead. The keeper runs none of the user's
+A worker cannot do this itself: it may be stuck in C, or dead. The reaper runs none of the user's
 code, lives in a session of its own so that a kill of the daemon's group spares it, and adopts
 every orphan below it. It is run as a script, and imports only the standard library to stay small.
 """
@@ -11,8 +11,8 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 
-DISMISS = signal.SIGRTMIN  # from the daemon; no scheduler sends this one
-ENDED = b"E"  # the keeper's one message, followed by the worker's exit status
+TERMINATE = signal.SIGRTMIN  # from the daemon; no scheduler sends this one
+ENDED = b"E"  # the reaper's one message, followed by the worker's exit status
 _SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
 
 
@@ -40,19 +40,19 @@ def kill(pid: int) -> None:
         pass
 
 
-def keep(daemon: int, channel: int, scratch: str, serve: Callable[[], None]) -> None:
+def supervise(daemon: int, channel: int, scratch: str, serve: Callable[[], None]) -> None:
     """Fork a worker that calls `serve`. Returns only in the worker."""
     signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     _prctl(_SET_CHILD_SUBREAPER, 1)
     _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGCHLD)  # only a hint: a thread's end sends it too
-    keeper = os.getpid()
+    reaper = os.getpid()
     worker = os.fork()
     if not worker:
         _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
-        if os.getppid() != keeper:
+        if os.getppid() != reaper:
             os._exit(1)
-        os.setpgid(0, 0)  # so that a script's `kill -9 0` spares the keeper
+        os.setpgid(0, 0)  # so that a script's `kill -9 0` spares the reaper
         serve()
         return
     try:
@@ -77,19 +77,19 @@ def _watch(daemon: int, worker: int) -> int | None:
         pid, status = os.waitpid(-1, os.WNOHANG)
         if pid == worker:
             return os.waitstatus_to_exitcode(status)
-        if not pid and signal.sigwait({signal.SIGCHLD, DISMISS}) == DISMISS:
+        if not pid and signal.sigwait({signal.SIGCHLD, TERMINATE}) == TERMINATE:
             break
     return None
 
 
 def _end_descendants() -> None:
     """The children of each one killed become ours, so this reaches those that left the session."""
-    keeper = os.getpid()
+    reaper = os.getpid()
     try:
         while True:
             if not os.waitpid(-1, os.WNOHANG)[0]:
                 for pid, parent, session, _ in processes():
-                    if keeper in (parent, session) and pid != keeper:
+                    if reaper in (parent, session) and pid != reaper:
                         kill(pid)
                 signal.sigtimedwait({signal.SIGCHLD}, 0.1)
     except ChildProcessError:
@@ -97,7 +97,7 @@ def _end_descendants() -> None:
 
 
 def _main() -> None:
-    daemon, channel, points, recipe = map(int, sys.argv[1:5])
+    daemon, channel, points, spec = map(int, sys.argv[1:5])
     scratch, *path = sys.argv[5:]
 
     def serve() -> None:
@@ -105,9 +105,9 @@ def _main() -> None:
         del sys.argv[1:]
         from lmcma_daemon.objectives.worker import serve_spawned
 
-        serve_spawned(channel, points, recipe, scratch)
+        serve_spawned(channel, points, spec, scratch)
 
-    keep(daemon, channel, scratch, serve)
+    supervise(daemon, channel, scratch, serve)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ _SCRIPTS = (".py", ".sh", ".jl", ".R", ".r", ".m", ".pl", ".rb", ".js", ".lua", 
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ObjectiveSpec:
     """A copy of what a worker needs of the settings, so that it never imports their parser."""
 
     dimension: int
@@ -50,7 +50,7 @@ class Recipe:
         dimension: int,
         maximize: bool,
         function: Callable[..., Any] | None,
-    ) -> Recipe:
+    ) -> ObjectiveSpec:
         names = "benchmark rotated python args batch command input_format folder".split()  # noqa: SIM905
         copied = {name: getattr(settings, name) for name in names}
         return cls(dimension=dimension, maximize=maximize, function=function, **copied)

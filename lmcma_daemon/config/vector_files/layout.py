@@ -4,7 +4,7 @@ import re
 from itertools import groupby, islice
 from typing import NamedTuple, TextIO
 
-from lmcma_daemon.config.cells import pieces, split, to_number, words
+from lmcma_daemon.config.vector_files.cells import pieces, split, to_number, words
 from lmcma_daemon.errors import InputError
 
 _HEAD_LINES = 100

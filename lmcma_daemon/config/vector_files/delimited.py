@@ -7,9 +7,9 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from lmcma_daemon.config.cells import pieces, split, to_number
-from lmcma_daemon.config.layout import Layout, find_layout
 from lmcma_daemon.config.parsers import MAX_DIMENSION
+from lmcma_daemon.config.vector_files.cells import pieces, split, to_number
+from lmcma_daemon.config.vector_files.layout import Layout, find_layout
 from lmcma_daemon.errors import InputError
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")

@@ -5,23 +5,23 @@ import os
 import select
 import weakref
 
-GO = 0
+NONE = 0
 DRAIN = 1  # finish what is in flight, start nothing
-NOW = 2  # abandon what is in flight, and record no failure
+ABORT = 2  # abandon what is in flight, and record no failure
 
 
 class Abandoned(BaseException):
-    """For a signal handler to raise while `Halt.in_objective` is true, and only then."""
+    """For a signal handler to raise while `Interrupt.in_objective` is true, and only then."""
 
 
-class Halt:
+class Interrupt:
     """Takes no lock, since a signal handler may interrupt the thread that would hold it."""
 
     def __init__(self) -> None:
-        self.level = GO
+        self.level = NONE
         self.in_objective = False
-        self._bell, self._rope = os.pipe()
-        for end in (self._bell, self._rope):
+        self._read_fd, self._write_fd = os.pipe()
+        for end in (self._read_fd, self._write_fd):
             os.set_blocking(end, False)
             weakref.finalize(self, os.close, end).atexit = False
 
@@ -33,18 +33,18 @@ class Halt:
         self.wake()
 
     def clear(self) -> None:
-        self.level = GO
+        self.level = NONE
 
     def wake(self) -> None:
         with contextlib.suppress(BlockingIOError):  # a full pipe is readable already
-            os.write(self._rope, b"!")
+            os.write(self._write_fd, b"!")
 
     def fileno(self) -> int:
         """Readable from a `wake` until the next `wait`."""
-        return self._bell
+        return self._read_fd
 
     def wait(self, seconds: float) -> None:
         poller = select.poll()
-        poller.register(self._bell, select.POLLIN)
+        poller.register(self._read_fd, select.POLLIN)
         if poller.poll(1000 * seconds):
-            os.read(self._bell, 2**16)
+            os.read(self._read_fd, 2**16)
