@@ -156,6 +156,11 @@ class Search:
         marks[marks == FAILED] = PENDING
 
     @property
+    def generation_size(self) -> int:
+        """The evaluations of this generation: here just the λ candidates."""
+        return self.population
+
+    @property
     def first_number(self) -> int:
         return self.state.evaluations
 

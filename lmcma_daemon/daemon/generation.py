@@ -36,7 +36,7 @@ class Probe:
 
     def __init__(self, search: Search) -> None:
         self._search = search
-        self.fill, self.population = search.fill, search.population
+        self.fill, self.generation_size = search.fill, search.population
         self.first_number, self.generation_seed = search.first_number, search.generation_seed
         self._left = search.pending
         self.results: dict[int, float | None] = {}

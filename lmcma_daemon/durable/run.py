@@ -66,6 +66,10 @@ class Run:
         return self.search.population
 
     @property
+    def generation_size(self) -> int:
+        return self.search.generation_size
+
+    @property
     def first_number(self) -> int:
         return self.search.first_number
 

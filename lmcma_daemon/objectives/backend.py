@@ -1,9 +1,16 @@
-"""What passes between a search and whatever evaluates its points."""
+"""What passes between a run and whatever evaluates its points."""
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Protocol
+from time import perf_counter
+from typing import TYPE_CHECKING, Protocol
 
 from lmcma_daemon.aliases import Floats
+
+if TYPE_CHECKING:
+    from lmcma_daemon.objectives.policy import FailurePolicy
 
 
 class Work(Protocol):
@@ -14,7 +21,8 @@ class Work(Protocol):
         """The indices that have no value yet, in rising order."""
 
     @property
-    def population(self) -> int: ...
+    def generation_size(self) -> int:
+        """The number of evaluations in this generation."""
 
     @property
     def first_number(self) -> int:
@@ -31,4 +39,52 @@ class Work(Protocol):
         """Form one point in a contiguous buffer of the caller's."""
 
     def record(self, index: int, value: float | None) -> None:
-        """Take a checked value, or None for a failure. It is journalled on return."""
+        """Take a checked value, or None for a failure. A `DurableRun` journals it."""
+
+
+class Stopwatch:
+    """Adds up the time spent waiting for the objective.
+
+    Its state is one number, so that another thread always reads a whole one. Stopped, `mark` is
+    the total. Running, it is the total minus the clock, which is negative.
+    """
+
+    __slots__ = ("mark",)
+
+    def __init__(self) -> None:
+        self.mark = 0.0
+
+    def start(self) -> None:
+        self.mark -= perf_counter()
+
+    def stop(self) -> None:
+        self.mark = self.seconds
+
+    @property
+    def seconds(self) -> float:
+        mark = self.mark
+        return mark + perf_counter() if mark < 0 else mark
+
+
+class Backend(ABC):
+    """A place where the objective runs: this process, local workers or a Dask cluster."""
+
+    size = 1  # the calls that it can have in flight
+    share: int | None = None  # the memory that a local worker may take before it is replaced
+    peak = 0  # the most that a local worker has taken, with its children and without shared points
+
+    @abstractmethod
+    def start(self) -> None:
+        """Load the objective, so that a broken one is reported before any evaluation."""
+
+    @abstractmethod
+    def evaluate(self, work: Work, policy: FailurePolicy, watch: Stopwatch) -> None:
+        """Evaluate the pending points, until an interrupt comes or the policy gives up."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Abandon what is in flight, and unload the objective."""
+
+    def memory_now(self) -> int:
+        """The resident bytes of the local workers. Any thread may ask."""
+        return 0

@@ -116,13 +116,10 @@ _PARTS: dict[str, Callable[[int], Part]] = {
     "nesterov": _nesterov,
     "rastrigin": _rastrigin,
 }
-NAMES = tuple(_PARTS)
 
 
 def benchmark(name: str, dimension: int, rotated: bool = False) -> Callable[[Floats], float]:
     """The named function of `dimension` variables. It leaves x alone, and overflows to inf."""
-    if name not in _PARTS:
-        raise InputError(f"There is no benchmark {name!r}. Choose from: {', '.join(NAMES)}.")
     part = _PARTS[name](dimension)
     rotate = rotation(dimension) if rotated else None
     # A term that couples neighbours needs the first variable of the next block too.

@@ -18,7 +18,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, LmcmaError, ObjectiveError, missing_extra
 from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
 from lmcma_daemon.objectives.outcomes import Outcome
-from lmcma_daemon.objectives.pool import Fill, Finished, Job
+from lmcma_daemon.objectives.parallel import Fill, Finished, Job, ParallelBackend
 from lmcma_daemon.objectives.spec import ObjectiveSpec, python_file, require_file
 
 try:
@@ -40,15 +40,17 @@ _SUBMISSIONS = 3  # of one call; Dask itself moves each past several dead worker
 _CLOSE_SECONDS = 2.0
 
 
-class Cluster:
-    """Has the methods of `Pool`. `size` follows the cluster's threads, up to `limit`."""
+class Cluster(ParallelBackend):
+    """The workers of a Dask scheduler. `size` follows their threads, up to `limit`.
+
+    The client lives in a thread of its own, so that no wait outlasts an abort.
+    """
 
     def __init__(
         self, spec: ObjectiveSpec, settings: Objective, limit: int, interrupt: Interrupt
     ) -> None:
-        self.size = limit if settings.workers else 1
-        self._spec = _with_code(spec)
-        self._settings, self._limit, self._interrupt = settings, limit, interrupt
+        super().__init__(_with_code(spec), limit if settings.workers else 1, interrupt)
+        self._settings, self._limit = settings, limit
         self._token = f"lmcma-{os.urandom(8).hex()}"
         self._connect_timeout = float(
             parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
@@ -62,12 +64,12 @@ class Cluster:
         self._thread.start()
 
     def start(self) -> None:
-        self._finish(self._connect())
+        self._run_to_end(self._connect())
         if self._interrupt.level == ABORT:
             return
         self._watcher = self._launch(self._watch())
         if self._threads:  # find a broken objective now, if there is a worker to try it on
-            self._finish(self._call(Job([], 0, 0), np.empty(0), 0))
+            self._run_to_end(self._call(Job([], 0, 0), np.empty(0), 0))
 
     def has_room(self) -> bool:
         return len(self._calls) < self.size
@@ -82,7 +84,7 @@ class Cluster:
 
     def wait(self) -> Finished:
         if not any(future.done() for _, future in self._calls.values()):
-            self._pause()
+            self._wait_for_news()
         done = {label: call for label, call in self._calls.items() if call[1].done()}
         # Values first: an error keeps until the next call.
         good = [label for label, (_, future) in done.items() if not future.exception()]
@@ -98,7 +100,9 @@ class Cluster:
     def close(self) -> None:
         self.abandon()
         with contextlib.suppress(Exception):  # the scheduler may be gone
-            asyncio.run_coroutine_threadsafe(self._leave(), self._loop).result(4 * _CLOSE_SECONDS)
+            asyncio.run_coroutine_threadsafe(self._disconnect(), self._loop).result(
+                4 * _CLOSE_SECONDS
+            )
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join(_CLOSE_SECONDS)
         if not self._thread.is_alive():
@@ -109,18 +113,18 @@ class Cluster:
         future.add_done_callback(lambda _: self._interrupt.wake())
         return future
 
-    def _pause(self) -> None:
+    def _wait_for_news(self) -> None:
         if self._watcher and self._watcher.done():
             self._watcher.result()
         self._interrupt.wait(1.0)
 
-    def _finish(self, coroutine: Coroutine[Any, Any, Any]) -> None:
+    def _run_to_end(self, coroutine: Coroutine[Any, Any, Any]) -> None:
         future = self._launch(coroutine)
         while not future.done():
             if self._interrupt.level == ABORT:
                 future.cancel()
                 return
-            self._pause()
+            self._wait_for_news()
         future.result()
 
     def _unreachable(self, what: str, error: BaseException) -> ObjectiveError:
@@ -169,7 +173,7 @@ class Cluster:
             raise self._unreachable("Lost", error) from None
 
     async def _call(self, job: Job, points: Floats, label: int) -> Outcome:
-        """The objective runs apart from Dask, so no error of Dask's is the objective's failure."""
+        """Run one call on the cluster. No error of Dask's counts as the objective's failure."""
         # As one object, or Dask would search the arguments for its own keys and tasks.
         task = remote.Task(self._token, self._spec, self._settings.timeout, job, points, label)
         for _ in range(_SUBMISSIONS):
@@ -201,7 +205,7 @@ class Cluster:
             "See their logs and memory limits, and run again; nothing is lost."
         )
 
-    async def _leave(self) -> None:
+    async def _disconnect(self) -> None:
         if self._watcher:
             self._watcher.cancel()
         if self._client is not None:
@@ -218,7 +222,7 @@ class Cluster:
 
 
 def _with_code(spec: ObjectiveSpec) -> ObjectiveSpec:
-    """With the function or its file on board. Whole packages must be installed on the workers."""
+    """The spec with its function pickled or its file read, for hosts that have neither."""
     if spec.function is not None:
         try:
             return dataclasses.replace(spec, function=cloudpickle.dumps(spec.function))

@@ -47,7 +47,7 @@ def find_executable(name: str, folder: Path | None) -> Path:
 
 
 def _check_script(executable: Path) -> None:
-    """The kernel's own errors for these, ENOENT and ENOEXEC, point away from the cause."""
+    """Refuse a script with a bad first line. The kernel's own errors point away from the cause."""
     try:
         with executable.open("rb") as file:
             line = file.readline(256)
@@ -74,11 +74,11 @@ def input_bytes(input_format: str, dimension: int) -> int:
 
 
 class Command:
+    """An executable that is started once for each point, with files in a scratch folder."""
+
     def __init__(
         self, words: tuple[str, ...], input_format: str, folder: Path | None, scratch: Path
     ) -> None:
-        if any("\0" in word for word in words):
-            raise InputError("objective.command: an argument cannot hold a NUL character.")
         self._executable = find_executable(words[0], folder)
         _check_script(self._executable)
         self._words = words
@@ -89,7 +89,7 @@ class Command:
         self._uses = {name for word in words[1:] for name in _PLACEHOLDER.findall(word)}
 
     def evaluate(self, x: Floats, maximize: bool, **numbers: int) -> float | Failure:
-        """`numbers` are the values of {worker}, {index} and {seed}."""
+        """Run the command on x. `numbers` are the values of {worker}, {index} and {seed}."""
         self._prepare(x)
         values = {"input": self._input, "output": self._output, "workdir": self._scratch, **numbers}
         words = [_PLACEHOLDER.sub(lambda m: str(values[m[1]]), word) for word in self._words[1:]]
@@ -148,7 +148,7 @@ class Command:
 
 
 def _end_group(process: "subprocess.Popen[bytes]") -> None:
-    """What a command leaves running could write into the files of the next evaluation."""
+    """Kill what a command left running: it could write into the files of the next evaluation."""
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(process.pid, signal.SIGKILL)
 

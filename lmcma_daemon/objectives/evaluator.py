@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
 import logging
-from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
-from lmcma_daemon.errors import InputError
-from lmcma_daemon.objectives.backend import Work
+from lmcma_daemon.objectives.backend import Backend, Stopwatch, Work
 from lmcma_daemon.objectives.benchmarks import benchmark_bytes
 from lmcma_daemon.objectives.command import input_bytes
 from lmcma_daemon.objectives.in_process import InProcess
 from lmcma_daemon.objectives.interrupt import ABORT, Abandoned, Interrupt
 from lmcma_daemon.objectives.output import OutputLog
 from lmcma_daemon.objectives.policy import FailurePolicy
-from lmcma_daemon.objectives.pool import Job, Pool
+from lmcma_daemon.objectives.pool import Pool
 from lmcma_daemon.objectives.spec import ObjectiveSpec
-from lmcma_daemon.objectives.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
     from lmcma_daemon.config.settings import Objective
-    from lmcma_daemon.objectives.cluster import Cluster
 
 log = logging.getLogger("lmcma_daemon")
 _DASK_BYTES = 64 * 2**20  # importing `distributed`, and a client
@@ -48,8 +43,9 @@ def buffer_bytes(settings: Objective, dimension: int) -> int:
 
 
 class Evaluator:
-    """Calls come from one thread; `objective_seconds` and `memory_now` may be read from any.
+    """Evaluates generations on the back end that the settings choose, under their failure policy.
 
+    Calls come from one thread; `objective_seconds` and `memory_now` may be read from any.
     Entering it as a context does not start it. `evaluate` does, if `start` has not.
     """
 
@@ -69,7 +65,7 @@ class Evaluator:
         self._policy = FailurePolicy(settings, interrupt)
         self._watch = Stopwatch()
         self._output = OutputLog()
-        self._backend: InProcess | Pool | Cluster | None = None
+        self._backend: Backend | None = None
         self._peak = 0
         self._warned_of_idle = False
 
@@ -89,32 +85,33 @@ class Evaluator:
 
     def worker_peak(self) -> int:
         """The largest peak so far of a local worker with its children, without shared points."""
-        backend = self._backend
-        return max(self._peak, backend.peak if isinstance(backend, Pool) else 0)
+        return max(self._peak, self._backend.peak if self._backend else 0)
 
     def memory_now(self) -> int:
-        backend = self._backend
-        return backend.memory_now() if isinstance(backend, Pool) else 0
+        backend = self._backend  # read once, since the main thread may close it
+        return backend.memory_now() if backend else 0
 
     def start(self) -> None:
+        """Load the objective, unless that is done or an abort comes first."""
         if self._backend or self._interrupt.level == ABORT:
             return
         try:
-            self._backend = backend = self._create_backend()
-            if not isinstance(backend, InProcess):
-                backend.start()
-                if self._interrupt.level == ABORT:
-                    self.close()
+            self._backend = self._create_backend()
+            self._backend.start()
         except Abandoned:
             self._interrupt.in_objective = False
+            self.close()
         except BaseException:
             self.close()
             raise
+        if self._interrupt.level == ABORT:
+            self.close()
 
     def close(self) -> None:
+        """End the workers. The next `evaluate` starts fresh ones."""
         self._peak = self.worker_peak()
         backend, self._backend = self._backend, None
-        if backend and not isinstance(backend, InProcess):
+        if backend:
             backend.close()
 
     def evaluate(self, work: Work) -> None:
@@ -124,22 +121,19 @@ class Evaluator:
         backend, policy = self._backend, self._policy
         if backend is None:
             return
+        backend.share = self.worker_share
+        if backend.size > work.generation_size:
+            self._warn_of_idle(backend.size, work.generation_size)
         policy.begin()
-        if not isinstance(backend, InProcess):
-            try:
-                self._farm_out(backend, work)
-            except BaseException:
-                self.close()
-                raise
-        elif self._spec.python:
-            with self._output.capture(self._interrupt):
-                backend.evaluate(work)
-        else:
-            backend.evaluate(work)
+        try:
+            backend.evaluate(work, policy, self._watch)
+        except BaseException:
+            self.close()
+            raise
         if policy.fatal_error:
             raise policy.fatal_error
 
-    def _create_backend(self) -> InProcess | Pool | Cluster:
+    def _create_backend(self) -> Backend:
         settings, spec, interrupt = self._settings, self._spec, self._interrupt
         if settings.scheduler:
             from lmcma_daemon.objectives.cluster import Cluster
@@ -147,44 +141,10 @@ class Evaluator:
             return Cluster(spec, settings, calls_in_flight(settings, spec.dimension), interrupt)
         if settings.local_workers:
             return Pool(spec, settings.local_workers, settings.timeout, interrupt)
-        if settings.command or settings.timeout:
-            key = "command" if settings.command else "timeout"
-            raise InputError(
-                f"objective.{key} needs a worker process. Set objective.workers to 1 or more."
-            )
-        with self._output.capture(interrupt) if spec.python else contextlib.nullcontext():
-            return InProcess(spec, interrupt, self._policy, self._watch)
-
-    def _farm_out(self, backend: Pool | Cluster, work: Work) -> None:
-        interrupt, policy, watch = self._interrupt, self._policy, self._watch
-        if isinstance(backend, Pool):
-            backend.share = self.worker_share
-        self._warn_of_idle(backend.size, work.population)
-        pending, first_number, seed = work.pending, work.first_number, work.generation_seed
-        # Smaller batches, if full ones would leave workers idle.
-        rows = max(1, min(self._spec.batch or 1, -(-len(pending) // backend.size)))
-        calls = deque(pending[start : start + rows] for start in range(0, len(pending), rows))
-        in_flight = 0
-        while interrupt.level != ABORT:
-            while calls and not interrupt.level and not policy.fatal_error and backend.has_room():
-                if backend.submit(Job(calls[0], first_number, seed), work.fill):
-                    calls.popleft()
-                    in_flight += 1
-            if not in_flight and (not calls or interrupt.level or policy.fatal_error):
-                return
-            watch.start()
-            try:
-                finished = backend.wait()
-            finally:
-                watch.stop()
-            for indices, outcome in finished:
-                in_flight -= 1
-                if again := policy.handle_outcome(work, indices, outcome):
-                    calls.extendleft([index] for index in reversed(again))
-        backend.abandon()
+        return InProcess(spec, interrupt, self._output)
 
     def _warn_of_idle(self, workers: int, population: int) -> None:
-        if workers > population and not self._warned_of_idle:
+        if not self._warned_of_idle:
             self._warned_of_idle = True
             log.warning(
                 "There are %d workers for a population of %d, so %d will be idle. "

@@ -40,7 +40,7 @@ class Footprint:
         return max(0, self.reaper + descendants - self.inherited - self.shared)
 
     def outgrows(self, share: int | None) -> bool:
-        """Ask after each call. A steady leak is caught one call before it passes the share."""
+        """Whether to replace the worker, asked after each call. A leak is caught one call early."""
         last, self._last = self._last, self.peak
         if self.first is None:
             self.first = self.peak

@@ -2,54 +2,72 @@
 
 from collections import deque
 from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from math import isfinite
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from lmcma_daemon.objectives.backend import Work
+from lmcma_daemon.objectives.backend import Backend, Stopwatch, Work
 from lmcma_daemon.objectives.interrupt import ABORT, Abandoned, Interrupt
 from lmcma_daemon.objectives.outcomes import Outcome, checked, checked_batch, raised
+from lmcma_daemon.objectives.output import OutputLog
 from lmcma_daemon.objectives.policy import FailurePolicy
 from lmcma_daemon.objectives.spec import ObjectiveSpec
-from lmcma_daemon.objectives.stopwatch import Stopwatch
 
 
-class InProcess:
-    """Nothing that returns after an interrupt of level ABORT is recorded.
+class InProcess(Backend):
+    """Calls the objective in the caller's thread.
 
-    An objective with a bare `except` would turn `Abandoned` into a penalty, and that into a value.
+    Nothing that returns after an abort is recorded: an objective with a bare `except` would turn
+    `Abandoned` into a penalty, and that into a value.
     """
 
-    def __init__(
-        self, spec: ObjectiveSpec, interrupt: Interrupt, policy: FailurePolicy, watch: Stopwatch
-    ) -> None:
-        self._spec, self._interrupt, self._policy, self._watch = spec, interrupt, policy, watch
-        try:
-            interrupt.in_objective = spec.python is not None
-            self._function: Callable[..., Any] = spec.load()
-        finally:
-            interrupt.in_objective = False
+    _function: Callable[..., Any]
 
-    def evaluate(self, work: Work) -> None:
-        try:
-            if self._spec.batch:
-                self._in_batches(work, self._spec.batch)
-            else:
-                indices = work.pending
-                while indices:
-                    indices = self._one_by_one(work, indices)
-        except Abandoned:
-            pass
-        finally:
-            self._interrupt.in_objective = False
-            self._watch.stop()
+    def __init__(self, spec: ObjectiveSpec, interrupt: Interrupt, output: OutputLog) -> None:
+        self._spec, self._interrupt = spec, interrupt
+        # A benchmark prints nothing, and a library caller's function prints where it likes.
+        self._capture = partial(output.capture, interrupt) if spec.python else nullcontext
 
-    def _one_by_one(self, work: Work, indices: list[int]) -> list[int]:
+    def start(self) -> None:
+        with self._capture():
+            try:
+                self._interrupt.in_objective = self._spec.python is not None
+                self._function = self._spec.load()
+            finally:
+                self._interrupt.in_objective = False
+
+    def close(self) -> None:
+        pass  # the objective goes with this object
+
+    def evaluate(self, work: Work, policy: FailurePolicy, watch: Stopwatch) -> None:
+        with self._capture():
+            try:
+                if self._spec.batch:
+                    self._in_batches(work, policy, watch, self._spec.batch)
+                else:
+                    indices = work.pending
+                    while indices:
+                        indices = self._one_by_one(work, policy, watch, indices)
+            except Abandoned:
+                pass
+            finally:
+                self._interrupt.in_objective = False
+                watch.stop()
+
+    def _one_by_one(
+        self, work: Work, policy: FailurePolicy, watch: Stopwatch, indices: list[int]
+    ) -> list[int]:
         """The hot loop. It ends early for a retry, and returns what is then left to do."""
-        interrupt, policy, watch = self._interrupt, self._policy, self._watch
-        function, record, clock = self._function, work.record, perf_counter
+        interrupt, function, record, clock = (
+            self._interrupt,
+            self._function,
+            work.record,
+            perf_counter,
+        )
         if interrupt.level:
             return []
         points = work.stream(indices)
@@ -84,21 +102,21 @@ class InProcess:
         interrupt.in_objective = False
         return []
 
-    def _in_batches(self, work: Work, rows: int) -> None:
+    def _in_batches(self, work: Work, policy: FailurePolicy, watch: Stopwatch, rows: int) -> None:
         pending = work.pending
         calls = deque(pending[start : start + rows] for start in range(0, len(pending), rows))
-        while calls and not self._interrupt.level and not self._policy.fatal_error:
+        while calls and not self._interrupt.level and not policy.fatal_error:
             indices = calls.popleft()
-            outcome = self._call_batch(work, indices)
+            outcome = self._call_batch(work, watch, indices)
             if self._interrupt.level != ABORT:
-                again = self._policy.handle_outcome(work, indices, outcome)
+                again = policy.handle_outcome(work, indices, outcome)
                 calls.extendleft([index] for index in reversed(again))
 
-    def _call_batch(self, work: Work, indices: list[int]) -> Outcome:
+    def _call_batch(self, work: Work, watch: Stopwatch, indices: list[int]) -> Outcome:
         x = np.empty((len(indices), self._spec.dimension))
         for row, index in enumerate(indices):
             work.fill(index, x[row])
-        self._watch.start()
+        watch.start()
         try:
             self._interrupt.in_objective = True
             if self._interrupt.level:
@@ -110,4 +128,4 @@ class InProcess:
             self._interrupt.in_objective = False
             return raised(error)
         finally:
-            self._watch.stop()
+            watch.stop()

@@ -11,15 +11,18 @@ ABORT = 2  # abandon what is in flight, and record no failure
 
 
 class Abandoned(BaseException):
-    """For a signal handler to raise while `Interrupt.in_objective` is true, and only then."""
+    """Unwinds the main thread after an abort. A signal handler raises it where that is safe."""
 
 
 class Interrupt:
-    """Takes no lock, since a signal handler may interrupt the thread that would hold it."""
+    """A level (NONE, DRAIN or ABORT) that the evaluator obeys, and a pipe that wakes it to look.
+
+    It takes no lock, since a signal handler may interrupt the thread that would hold it.
+    """
 
     def __init__(self) -> None:
         self.level = NONE
-        self.in_objective = False
+        self.in_objective = False  # the user's code is running in the main thread
         self._read_fd, self._write_fd = os.pipe()
         for end in (self._read_fd, self._write_fd):
             os.set_blocking(end, False)

@@ -14,6 +14,8 @@ _CHARACTERS, _ENTRIES = 4000, 20
 
 
 class OutputLog:
+    """Logs the first few lines that the objective prints."""
+
     def __init__(self) -> None:
         self._room = _CHARACTERS
         self._entries = _ENTRIES
@@ -33,7 +35,7 @@ class OutputLog:
 
     @contextmanager
     def capture(self, interrupt: Interrupt) -> Iterator[None]:
-        """For an objective inside the daemon, whose standard streams may be the log file."""
+        """Redirect what an objective inside the daemon prints, which could fill the log file."""
         with (
             redirect_stdout(_Stream(sys.stdout, self, interrupt)),
             redirect_stderr(_Stream(sys.stderr, self, interrupt)),

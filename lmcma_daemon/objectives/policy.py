@@ -43,7 +43,7 @@ class FailurePolicy:
             self.fatal_error = None
 
     def handle_outcome(self, work: Work, indices: list[int], outcome: Outcome) -> list[int]:
-        """Returns the indices to evaluate again, each in a call of its own."""
+        """Record what came of a call. Return the indices to evaluate again, each on its own."""
         if isinstance(outcome, Failure):
             if len(indices) > 1:
                 # A point's fate must not depend on which others shared its batch.
@@ -88,7 +88,7 @@ class FailurePolicy:
     def _reason_to_stop(self, work: Work) -> str | None:
         if self._settings.on_failure == "stop":
             return 'An evaluation failed, and objective.on_failure is "stop"'
-        limit = self._settings.max_consecutive_failures or work.population
+        limit = self._settings.max_consecutive_failures or work.generation_size
         if self.streak >= limit:
             return f"Failures in a row reached {limit} (objective.max_consecutive_failures)"
         return None

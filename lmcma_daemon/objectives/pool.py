@@ -5,16 +5,14 @@ import math
 import select
 import socket
 import time
-from collections.abc import Callable
-from typing import NamedTuple
 
-from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ObjectiveError, ResourceError
 from lmcma_daemon.objectives import reaper, worker
 from lmcma_daemon.objectives.footprint import Footprint, resident
 from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
-from lmcma_daemon.objectives.outcomes import Failure, Outcome, ended
+from lmcma_daemon.objectives.outcomes import Failure, ended
 from lmcma_daemon.objectives.output import OutputLog
+from lmcma_daemon.objectives.parallel import Fill, Finished, Job, ParallelBackend
 from lmcma_daemon.objectives.policy import is_milestone
 from lmcma_daemon.objectives.process import WorkerProcess
 from lmcma_daemon.objectives.spec import ObjectiveSpec
@@ -22,19 +20,10 @@ from lmcma_daemon.objectives.spec import ObjectiveSpec
 log = logging.getLogger("lmcma_daemon")
 _TAIL = 2000
 
-Fill = Callable[[int, Floats], None]
-Finished = list[tuple[list[int], Outcome]]
-
-
-class Job(NamedTuple):
-    """One call of the objective."""
-
-    indices: list[int]
-    first_number: int
-    seed: int
-
 
 class _Worker(WorkerProcess):
+    """A worker process, and the call that it is busy with."""
+
     def __init__(self, spec: ObjectiveSpec, slot: int) -> None:
         super().__init__(spec)
         self.slot = slot
@@ -46,16 +35,17 @@ class _Worker(WorkerProcess):
         self.footprint = Footprint()
 
 
-class Pool:
-    """Nothing here blocks but `wait`: a new worker loads while the others evaluate."""
+class Pool(ParallelBackend):
+    """Local worker processes, each replaced when it dies, times out or outgrows its share.
+
+    Nothing here blocks but `wait`: a new worker loads while the others evaluate.
+    """
 
     def __init__(
         self, spec: ObjectiveSpec, size: int, timeout: float | None, interrupt: Interrupt
     ) -> None:
-        self.size = size
-        self.share: int | None = None
-        self.peak = 0
-        self._spec, self._timeout, self._interrupt = spec, timeout, interrupt
+        super().__init__(spec, size, interrupt)
+        self._timeout = timeout
         self._workers: dict[int, _Worker] = {}
         self._idle: list[_Worker] = []
         self._owners: dict[int, _Worker] = {}  # of the polled files
@@ -82,7 +72,7 @@ class Pool:
         return bool(self._idle)
 
     def submit(self, job: Job, fill: Fill, label: int | None = None) -> bool:
-        """False if the worker turns out to have died while idle, which is no point's fault."""
+        """Start a call. Return False if the worker died while idle, by no point's fault."""
         one = self._idle.pop()
         for row, index in enumerate(job.indices):
             fill(index, one.points[row])
@@ -100,7 +90,6 @@ class Pool:
         return True
 
     def wait(self, seconds: float = 1.0) -> Finished:
-        """The calls that have ended. Returns at once when the interrupt is woken."""
         now = time.monotonic()
         if now >= self._next_sample:
             self._sample()
@@ -247,7 +236,7 @@ class Pool:
         self._idle.append(one)
 
     def _sample(self) -> None:
-        """A worker knows the peak of one child at most, so look at the whole trees now and then."""
+        """Measure each worker's whole process tree: a worker knows one child's peak at most."""
         began = time.monotonic()
         sizes = resident([one.pid for one in self._workers.values()])
         for one in self._workers.values():

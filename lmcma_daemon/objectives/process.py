@@ -27,7 +27,7 @@ _THREAD_VARIABLES = (
 
 
 def _threads() -> int | None:
-    """One for each worker, or None if the user has chosen.
+    """The BLAS and OpenMP threads of a worker: one, or None if the user has chosen.
 
     Not a share of the cores: the last bits of a BLAS product change with the thread count, and a
     run must not change with the host or the number of workers.
@@ -36,7 +36,10 @@ def _threads() -> int | None:
 
 
 class WorkerProcess:
-    """`pid` is the reaper's. `output` is the worker's standard output and error, unless forked."""
+    """One worker with its reaper, its message channel and its shared buffer of points.
+
+    `pid` is the reaper's. `output` is the worker's standard output and error, unless it is forked.
+    """
 
     def __init__(self, spec: ObjectiveSpec) -> None:
         self.forked = callable(spec.function)
@@ -92,7 +95,7 @@ class WorkerProcess:
             return b""
 
     def close_requests(self) -> None:
-        """An idle worker then exits in the ordinary way, and flushes the objective's files."""
+        """Say that no more requests come. The worker exits, and flushes the objective's files."""
         self.channel.shutdown(socket.SHUT_WR)
 
     def reaper_is_dead(self) -> bool:
@@ -146,7 +149,7 @@ class WorkerProcess:
 
 
 def _fork(spec: ObjectiveSpec, channel: int, points: int, threads: int | None) -> int:
-    """For a library caller's function, which a fresh interpreter could not import."""
+    """Start a worker as a fork, since a fresh interpreter could not import a caller's function."""
     daemon = os.getpid()
     worker.flush_output()  # or each worker would print what is buffered once more
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())

@@ -83,7 +83,7 @@ def _watch(daemon: int, worker: int) -> int | None:
 
 
 def _end_descendants() -> None:
-    """The children of each one killed become ours, so this reaches those that left the session."""
+    """Kill every descendant. Orphans become ours, so this reaches those that left the session."""
     reaper = os.getpid()
     try:
         while True:

@@ -15,7 +15,8 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.objectives.interrupt import Interrupt
 from lmcma_daemon.objectives.outcomes import Failure, Outcome
-from lmcma_daemon.objectives.pool import Job, Pool
+from lmcma_daemon.objectives.parallel import Job
+from lmcma_daemon.objectives.pool import Pool
 from lmcma_daemon.objectives.spec import ObjectiveSpec
 
 IDLE_SECONDS = 60.0  # a daemon that was killed cannot call `close_workers`
@@ -27,7 +28,7 @@ _idle: defaultdict[str, dict[Pool, threading.Timer]] = defaultdict(dict)
 
 @dataclass(frozen=True)
 class Task:
-    """A job without indices only loads the objective."""
+    """One call of the objective, as it is sent to Dask. Without indices it only loads it."""
 
     token: str  # names the daemon
     spec: ObjectiveSpec
@@ -37,7 +38,7 @@ class Task:
     label: int
 
     def run(self) -> Outcome | LmcmaError:
-        """Our errors are returned, to tell them from Dask's."""
+        """Evaluate in a worker process. Our errors are returned, to tell them from Dask's."""
         pool = _take(self.token) or Pool(self.spec, 1, self.timeout, Interrupt())
         try:
             outcome = _call(pool, self.job, self.points, self.label)
@@ -58,13 +59,13 @@ class Task:
 
 
 def close_workers(token: str) -> None:
-    """Dask calls this in its event loop, which must not wait for processes to end."""
+    """End a daemon's idle workers, in threads: Dask calls this in its event loop."""
     while pool := _take(token):
         threading.Thread(target=pool.close, daemon=True).start()
 
 
 def _call(pool: Pool, job: Job, points: Floats, label: int) -> Outcome | None:
-    """None once nobody wants the result: the daemon has let go of the task, or has died."""
+    """The outcome of the job, or None if the daemon has let go of the task or has died."""
 
     def fill(index: int, out: Floats) -> None:
         out[:] = points[job.indices.index(index)]

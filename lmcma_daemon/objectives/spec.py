@@ -28,7 +28,7 @@ _SCRIPTS = (".py", ".sh", ".jl", ".R", ".r", ".m", ".pl", ".rb", ".js", ".lua", 
 
 @dataclass(frozen=True)
 class ObjectiveSpec:
-    """A copy of what a worker needs of the settings, so that it never imports their parser."""
+    """What a worker needs to load the objective. As a copy, it spares it the config's imports."""
 
     dimension: int
     maximize: bool

@@ -24,12 +24,12 @@ class FakeWork:
             points = np.random.default_rng(1).standard_normal((population, dimension))
             points[:, 0] = np.arange(population)
         self.points = points
-        self.population = len(points)
+        self.generation_size = len(points)
         self.values = {}
 
     @property
     def pending(self):
-        return [i for i in range(self.population) if i not in self.values]
+        return [i for i in range(self.generation_size) if i not in self.values]
 
     def stream(self, indices):
         return (self.points[i].copy() for i in indices)
@@ -44,7 +44,7 @@ class FakeWork:
 
     @property
     def ordered(self):
-        return [self.values[i] for i in range(self.population)]
+        return [self.values[i] for i in range(self.generation_size)]
 
 
 def python_objective(folder, body, top=""):

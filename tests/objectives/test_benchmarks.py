@@ -4,9 +4,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from lmcma_daemon.config.settings import BENCHMARKS
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import benchmark, benchmark_bytes
-from lmcma_daemon.objectives.benchmarks import BLOCK, NAMES
+from lmcma_daemon.objectives.benchmarks import BLOCK
 from lmcma_daemon.objectives.rotation import rotation
 
 FORMULAS = {
@@ -21,7 +22,7 @@ FORMULAS = {
 }
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", BENCHMARKS)
 def test_values_follow_the_formula_and_x_is_left_alone(name):
     for n in (1, 2, 128, BLOCK, BLOCK + 1, 2 * BLOCK + 7):
         x = np.random.default_rng(n).uniform(-5, 5, n)
@@ -31,7 +32,7 @@ def test_values_follow_the_formula_and_x_is_left_alone(name):
             assert benchmark(name, n, rotated)(x) == pytest.approx(expected, rel=1e-12)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", BENCHMARKS)
 @pytest.mark.parametrize("rotated", [False, True])
 def test_overflow_gives_infinity_without_a_warning(name, rotated):
     assert benchmark(name, 9, rotated)(np.full(9, 1.7e308)) == math.inf
@@ -52,7 +53,7 @@ def test_the_bits_are_the_same_on_every_machine():
     assert benchmark("rosenbrock", n)(x).hex() == "0x1.d026b9a1ea765p+29"
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", BENCHMARKS)
 @pytest.mark.parametrize("rotated", [False, True])
 def test_memory_stays_within_the_declared_bytes(name, rotated):
     x = np.ones(300_001)
@@ -66,8 +67,6 @@ def test_memory_stays_within_the_declared_bytes(name, rotated):
     assert peak <= benchmark_bytes(name, len(x), rotated) < (3 if rotated else 0.5) * x.nbytes
 
 
-def test_a_wrong_name_or_length_is_refused():
-    with pytest.raises(InputError, match="sphere"):
-        benchmark("spere", 3)
+def test_a_wrong_length_is_refused():
     with pytest.raises(InputError, match="3 variables"):
         benchmark("sphere", 3)(np.ones(4))
