@@ -41,6 +41,11 @@ class ResourceError(LmcmaError):
     exit_status = 6
 
 
+def error_text(error: BaseException) -> str:
+    """Why a run failed, for its status. Ours explain themselves; any other gets its class too."""
+    return str(error) if isinstance(error, LmcmaError) else f"{type(error).__name__}: {error}"
+
+
 def missing_extra(extra: str, purpose: str) -> InputError:
     return InputError(
         f"{purpose} needs the '{extra}' extra. In the project's folder, run: "

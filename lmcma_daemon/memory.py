@@ -7,17 +7,12 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lmcma_daemon.config import Config, format_size
 from lmcma_daemon.config.settings import same
 from lmcma_daemon.core import Parameters, Space, State
-from lmcma_daemon.core.directions import BLOCK_NUMBERS
-from lmcma_daemon.core.draws import pairs_at_once
 from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.core.parameters import default_size
-from lmcma_daemon.core.randomness import words_per_pair
-from lmcma_daemon.core.search import batch_size
+from lmcma_daemon.core.versions import ALGORITHM_VERSION, SEARCHES
 from lmcma_daemon.errors import ResourceError
 from lmcma_daemon.host import free_disk, host_memory
 from lmcma_daemon.objectives import benchmark_bytes, buffer_bytes
@@ -31,31 +26,36 @@ _SMALL_FILES = 2 * MiB
 
 
 def share_for(peak: int) -> int:
-    """A measured worker's share: in steps so coarse that the next try lands on the same one."""
+    """The memory for a worker with this peak, in steps so coarse that two measurements agree."""
     wanted = max(LEAST_SHARE, math.ceil(1.2 * peak))
     step = max(32 * MiB, 2 ** (wanted.bit_length() - 3))
     return -(-wanted // step) * step
 
 
-def needs_measuring(config: Config) -> bool:
-    """Whether the plan depends on memory that only an evaluation can show."""
-    objective = config.objective
-    local = bool(objective.python or objective.command) and not objective.scheduler
-    return local and config.resources.memory is not None and objective.worker_memory is None
-
-
 @dataclass(frozen=True)
 class Plan:
+    """A run's settings and parameters, and the most memory and disk that it takes with them."""
+
     config: Config
+    algorithm_version: int
     parameters: Parameters
     space_bytes: int
-    measured_share: int | None = None
+    bounded: bool
+    measured_share: int | None = None  # the memory for one worker, from a real evaluation
     in_daemon: bool = True  # a library's caller pays for the interpreter and its own objective
 
     @property
     def limit(self) -> int:
         host = host_memory()
         return min(self.config.resources.memory or host, host)
+
+    @property
+    def needs_measuring(self) -> bool:
+        """Whether the plan still lacks a worker's memory, which only an evaluation can show."""
+        objective = self.config.objective
+        local = bool(objective.python or objective.command) and not objective.scheduler
+        known = objective.worker_memory or self.measured_share
+        return local and self.config.resources.memory is not None and not known
 
     @property
     def worker_share(self) -> int:
@@ -66,31 +66,26 @@ class Plan:
         return objective.worker_memory or self.measured_share or guess
 
     @property
-    def _state_bytes(self) -> int:
-        shapes = State.shapes(self.parameters).values()
-        return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes)
-
-    @property
     def parts(self) -> dict[str, int]:
-        p, objective = self.parameters, self.config.objective
-        n, m, pairs = p.dimension, p.m, pairs_at_once(p, (p.max_population + 1) // 2)
+        p, objective, problem = self.parameters, self.config.objective, self.config.problem
         workers = objective.local_workers
-        here = not workers and not objective.scheduler
-        workers = workers or (here and objective.python is not None)
+        in_process = not workers and not objective.scheduler
+        workers = workers or (in_process and objective.python is not None)
         if not (self.in_daemon or objective.worker_memory):
             workers = 0
-        # One more vector serves in turn for a row of V, a lone candidate and a snapshot.
-        points = 1 + batch_size(n) * here
-        problem = self.config.problem
-        open_ = ((problem.lower, -math.inf), (problem.upper, math.inf))
-        points += not all(same(*pair) for pair in open_)  # bounds stretch the scales
-        small = 3 * m * m + pairs * (words_per_pair(n) + (m + 16) * (1 + n // 2**14))
-        scratch = max(BLOCK_NUMBERS, 512 * m) + self.config.resources.threads * (2**14 + 512 * m)
+        # Vectors of infinities bound nothing. They count all the same, or a config would get
+        # another m than it always has.
+        bounded = self.bounded or not (
+            same(problem.lower, -math.inf) and same(problem.upper, math.inf)
+        )
+        search = SEARCHES[self.algorithm_version].memory_parts(
+            p, bounded, in_process, self.config.resources.threads
+        )
         return {
             "interpreter": INTERPRETER * self.in_daemon,
-            "directions": 16 * m * n * 513 // 512,  # P and V, with their page tables
-            "vectors": self._state_bytes + self.space_bytes + 8 * n * points,
-            "buffers": 8 * (small + scratch) + 4 * MiB + buffer_bytes(objective, n),
+            "directions": search["directions"],
+            "vectors": search["vectors"] + self.space_bytes,
+            "buffers": search["buffers"] + 4 * MiB + buffer_bytes(objective, p.dimension),
             "workers": workers * self.worker_share,
         }
 
@@ -101,11 +96,11 @@ class Plan:
     @property
     def disk_parts(self) -> dict[str, int]:
         p, resources = self.parameters, self.config.resources
-        rows, fixed = 8 * p.m * p.dimension, self.space_bytes + MiB // 2
-        snapshot = 2 * rows + self._state_bytes + 16 * p.dimension + fixed
+        rows, state, fixed = p.matrix_bytes, State.array_bytes(p), self.space_bytes + MiB // 2
+        snapshot = 2 * rows + state + 16 * p.dimension + fixed
         journal = resources.journal_limit
         return {
-            "state": 3 * rows + 2 * self._state_bytes + fixed,
+            "state": 3 * rows + 2 * state + fixed,
             # The oldest goes only once the newest is safe.
             "snapshots": (resources.keep_snapshots + 1) * snapshot,
             "journal": journal + 2 * segment_bytes(journal, p.max_population + 2),
@@ -134,7 +129,12 @@ class Plan:
     def _with(self, **changes: Any) -> "Plan":
         return replace(self, parameters=replace(self.parameters, **changes))
 
+    def check_with_fixed_m(self) -> None:
+        """`check` for a run that exists, where only a fork can lower m."""
+        self.check("; `lmcma fork` with --set resources.memory=... makes a run with a smaller m")
+
     def check(self, remedy: str = "") -> None:
+        """Refuse a plan that is over the memory limit."""
         if self.memory_bytes <= self.limit:
             return
         given = self.config.resources.memory == self.limit
@@ -149,10 +149,6 @@ class Plan:
         )
 
 
-def space_bytes(space: Space) -> int:
-    return sum(array.nbytes for array in space.arrays().values())
-
-
 def plan_run(
     config: Config,
     dimension: int,
@@ -160,12 +156,15 @@ def plan_run(
     directory: Path | None,
     measured_share: int | None = None,
     in_daemon: bool = True,
+    algorithm_version: int | None = None,
 ) -> Plan:
     """Choose what the settings leave open for a new run: the seed, m and the largest population."""
     chosen = asdict(config.search)
     seed = chosen.pop("seed")
     wanted = Parameters.of(dimension, secrets.randbits(31) if seed is None else seed, **chosen)
-    plan = Plan(config, wanted, space_bytes(space), measured_share, in_daemon)
+    version = algorithm_version or ALGORITHM_VERSION
+    space_bytes = sum(array.nbytes for array in space.arrays().values())
+    plan = Plan(config, version, wanted, space_bytes, space.bounded, measured_share, in_daemon)
     plan = plan._with(max_population=wanted.population, m=config.search.m or 2)
     plan.check(", or lower search.m" if (config.search.m or 2) > 2 else "")
     limit = plan.limit

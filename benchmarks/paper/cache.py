@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from lmcma_daemon.core.parameters import ALGORITHM_VERSION
+from lmcma_daemon.core.versions import ALGORITHM_VERSION
 
 ROOT = Path(__file__).resolve().parents[2]
 RESULTS = ROOT / "benchmarks" / "results"

@@ -71,7 +71,7 @@ def ask_daemon(directory: RunDirectory, timeout: float, command: str, **details:
 
 
 class Stderr(logging.Handler):
-    """Plain lines. While a live view is on, they go above it and progress is left to it."""
+    """Prints log records as plain lines: above the live view, which shows progress itself."""
 
     view: Any = None
 

@@ -18,13 +18,13 @@ def command(state: str, directory: RunDirectory, sets: tuple[str, ...]) -> None:
       lmcma fork runs/my/snapshots/monday.h5 runs/again --set search.seed=2
     """
     from lmcma_daemon.durable.fork import fork
-    from lmcma_daemon.durable.reading import Source
+    from lmcma_daemon.durable.reader import Source
 
     run = fork(Source.at(state), directory, sets)
-    facts = run.facts()
+    report = run.report()
     say(
-        f"Forked at evaluation {facts['evaluations']:,}, with m = {facts['m']} "
-        f"({facts['directions']} filled). Start it with: lmcma resume {directory.path}"
+        f"Forked at evaluation {report['evaluations']:,}, with m = {report['m']} "
+        f"({report['directions']} filled). Start it with: lmcma resume {directory.path}"
     )
     if reason := run.stop_reason:
         say(f"Its stop rule ({reason}) is met already: change it with --set there.")

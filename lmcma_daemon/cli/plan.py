@@ -18,11 +18,10 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
       lmcma plan my.toml --set resources.memory=512MiB
     """
     from lmcma_daemon.config import format_size
-    from lmcma_daemon.daemon.launch import Launch
+    from lmcma_daemon.daemon.settings import StartOptions
     from lmcma_daemon.inspection.text import as_lines
-    from lmcma_daemon.memory import needs_measuring
 
-    plan = Launch(directory_for(config, where), config, list(sets)).preview()
+    plan = StartOptions(directory_for(config, where), config, list(sets)).preview()
     report = plan.as_json()
     if as_json:
         return echo_json(report)
@@ -36,7 +35,7 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
         table.append((label, total))
         table += [("", f"{format_size(size):>10}  {name}") for name, size in parts.items() if size]
     table.append(("kernels", report["kernels"]))
-    if needs_measuring(plan.config) and not plan.measured_share:
+    if plan.needs_measuring:
         note = "The first start measures the objective, so m may come out smaller."
         table.append(("note", f"{note}\nSet objective.worker_memory to fix it now."))
     click.echo(as_lines(table))

@@ -5,78 +5,92 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from lmcma_daemon.daemon.detach import Detached, detach
+from lmcma_daemon.states import WORKING, RunState
 
 from .common import Stderr
 
 if TYPE_CHECKING:
-    from lmcma_daemon.daemon.loop import Daemon
+    from lmcma_daemon.daemon.daemon import Daemon
 
 _START_SECONDS = 20.0  # after this, a daemon that is still starting is left to it
 
 
-def serve(detached: bool, **launch: Any) -> int:
+def serve(detached: bool, **options: Any) -> int:
+    """Run a daemon with these `StartOptions`, and return the command's exit status."""
     # Before NumPy starts any thread, which a fork would not survive.
     handle = detach() if detached else None
     if isinstance(handle, int):
         return handle
 
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])  # until it has a handler
-    from lmcma_daemon.daemon.launch import Launch
     from lmcma_daemon.daemon.serve import serve
-    from lmcma_daemon.daemon.wishes import leave
+    from lmcma_daemon.daemon.settings import StartOptions
+    from lmcma_daemon.daemon.signals import exit_now
 
-    def on_start(daemon: "Daemon") -> None:
-        if handle:
-            threading.Thread(target=_let_go, args=(handle, daemon), daemon=True).start()
-        elif sys.stderr.isatty():
-            _show(daemon)
-
-    on_wait: Callable[[], None] = handle.let_go if handle else lambda: None
-    try:
-        status = serve(Launch(**launch), on_start, on_wait, _close_view)
-    finally:
-        _close_view()
+    terminal = _Background(handle) if handle else _Foreground()
+    with contextlib.closing(terminal):
+        status = serve(StartOptions(**options), terminal)
     if status < 0:
-        leave(status)
+        exit_now(status)
     return status
 
 
-def _let_go(handle: Detached, daemon: "Daemon") -> None:
-    """At the first value, so that an objective that cannot work fails in plain sight."""
-    deadline, first = time.monotonic() + _START_SECONDS, None
-    while time.monotonic() < deadline and daemon.state in ("starting", "running"):
-        if run := daemon.run:
-            facts = run.facts()
-            values = facts["evaluations"] - facts["failures"]
-            if first is None:
-                first, deadline = values, time.monotonic() + 1.0
-            elif values > first:
-                break
-        time.sleep(0.02)
-    if not daemon.closing.locked():
-        daemon.lock.keep_log = True
-        handle.let_go()
+class _Foreground:
+    """Draws the live view, if standard error is a terminal that can show it."""
+
+    def on_wait(self) -> None:
+        pass
+
+    def on_start(self, daemon: "Daemon") -> None:
+        if not sys.stderr.isatty():  # and so rich need not be imported
+            return
+        from lmcma_daemon.inspection.forecast import forecast
+
+        from .view import View, can_draw
+
+        def report() -> dict[str, Any]:
+            status = daemon.heartbeat.status | {"error": None, "stop_message": None}
+            return status | forecast(status)
+
+        if can_draw(sys.stderr):
+            Stderr.view = View(sys.stderr, report)
+
+    def close(self) -> None:
+        view, Stderr.view = Stderr.view, None
+        if view:
+            with contextlib.suppress(OSError):  # the terminal has hung up
+                view.close()
 
 
-def _show(daemon: "Daemon") -> None:
-    from lmcma_daemon.inspection.forecast import forecast
+class _Background:
+    """Lets the command return at the first value, so that a broken objective fails in sight."""
 
-    from .view import View, can_draw
+    def __init__(self, handle: Detached) -> None:
+        self._handle = handle
 
-    def report() -> dict[str, Any]:
-        status = daemon.heartbeat.status | {"error": None, "stop_message": None}
-        return status | forecast(status)
+    def on_wait(self) -> None:
+        self._handle.release_terminal()
 
-    if can_draw(sys.stderr):
-        Stderr.view = View(sys.stderr, report)
+    def on_start(self, daemon: "Daemon") -> None:
+        threading.Thread(target=self._release_when_up, args=(daemon,), daemon=True).start()
 
+    def close(self) -> None:
+        pass
 
-def _close_view() -> None:
-    view, Stderr.view = Stderr.view, None
-    if view:
-        with contextlib.suppress(OSError):  # the terminal has hung up
-            view.close()
+    def _release_when_up(self, daemon: "Daemon") -> None:
+        deadline, first = time.monotonic() + _START_SECONDS, None
+        while time.monotonic() < deadline and daemon.heartbeat.state in WORKING:
+            if daemon.run and daemon.heartbeat.state == RunState.RUNNING:
+                report = daemon.run.report()
+                values = report["evaluations"] - report["failures"]
+                if first is None:
+                    first, deadline = values, time.monotonic() + 1.0
+                elif values > first:
+                    break
+            time.sleep(0.02)
+        if not daemon.closing.locked():
+            daemon.lock.keep_log = True
+            self._handle.release_terminal()

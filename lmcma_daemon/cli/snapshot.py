@@ -1,7 +1,9 @@
+from pathlib import Path
+
 import click
 
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.lock import is_held
+from lmcma_daemon.storage.lock import Lock, is_held
 
 from .common import ask_daemon, directory_argument, timeout_option
 
@@ -20,7 +22,21 @@ def command(directory: RunDirectory, name: str | None, timeout: float) -> None:
     if is_held(directory):
         path = directory.snapshots / ask_daemon(directory, timeout, "snapshot", name=name)["name"]
     else:
-        from lmcma_daemon.durable.starting import snapshot_at_rest
-
-        path = snapshot_at_rest(directory, name)
+        path = _without_daemon(directory, name)
     click.echo(path)
+
+
+def _without_daemon(directory: RunDirectory, name: str | None) -> Path:
+    """Take the snapshot as the run's writer, so that it holds only synced values."""
+    from lmcma_daemon.durable.reader import advising_repair
+    from lmcma_daemon.durable.recovery import recover
+    from lmcma_daemon.durable.snapshots import named_path
+
+    directory.require_run()
+    named_path(directory, name, 0)  # a bad name should not wait for a recovery
+    with Lock(directory) as lock, advising_repair(directory):
+        run = recover(lock)
+        try:
+            return run.snapshot(name)
+        finally:
+            run.close(keep_state=True)

@@ -1,5 +1,6 @@
 import click
 
+from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.directory import RunDirectory
 
 from .common import ask_daemon, directory_argument, now_option, say, timeout_option
@@ -17,4 +18,4 @@ def command(directory: RunDirectory, now: bool, timeout: float) -> None:
       lmcma stop runs/my --now
     """
     state = ask_daemon(directory, timeout, "stop", now=now)["state"]
-    say("Stopped. Run it again to go on." if state == "stopped" else f"The run has {state}.")
+    say("Stopped. Run it again to go on." if state == RunState.STOPPED else f"The run has {state}.")

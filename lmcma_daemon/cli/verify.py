@@ -15,7 +15,7 @@ def command(state: str, as_json: bool) -> int:
     Example:
       lmcma verify runs/my
     """
-    from lmcma_daemon.durable.reading import Source
+    from lmcma_daemon.durable.reader import Source
     from lmcma_daemon.durable.verify import verify
 
     source = Source.at(state)

@@ -10,8 +10,14 @@ from rich.table import Table
 from rich.text import Text
 
 from lmcma_daemon.inspection.text import rows
+from lmcma_daemon.states import RunState
 
-_COLOURS = {"running": "green", "finished": "green", "failed": "red", "crashed": "red"}
+_COLOURS = {
+    RunState.RUNNING: "green",
+    RunState.FINISHED: "green",
+    RunState.FAILED: "red",
+    RunState.CRASHED: "red",
+}
 
 
 def can_draw(stream: TextIO) -> bool:

@@ -12,7 +12,15 @@ from lmcma_daemon.config.settings import (
     Stop,
     Uniform,
 )
-from lmcma_daemon.config.tables import from_keywords, from_table, live_table, to_table
+from lmcma_daemon.config.stored import from_stored
+from lmcma_daemon.config.tables import (
+    as_toml,
+    from_keywords,
+    from_table,
+    live_table,
+    to_table,
+    with_sets,
+)
 from lmcma_daemon.config.vector_files import read_vector
 from lmcma_daemon.units import format_duration, format_size, parse_duration, parse_size
 
@@ -25,10 +33,12 @@ __all__ = [
     "SearchSettings",
     "Stop",
     "Uniform",
+    "as_toml",
     "fixed_changes",
     "format_duration",
     "format_size",
     "from_keywords",
+    "from_stored",
     "from_table",
     "live_table",
     "load",
@@ -40,4 +50,5 @@ __all__ = [
     "to_table",
     "to_toml",
     "with_live",
+    "with_sets",
 ]

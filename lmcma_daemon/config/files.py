@@ -91,8 +91,12 @@ def _syntax_error(path: Path, text: str, message: str) -> InputError:
 def to_toml(config: Config) -> str:
     import tomli_w
 
+    table = {
+        section: {key: value for key, value in keys.items() if value is not None}
+        for section, keys in to_table(config).items()
+    }
     try:
-        return tomli_w.dumps(to_table(config))
+        return tomli_w.dumps(table)
     except TypeError:
         raise InputError("objective.args holds None, which TOML cannot. Leave it out.") from None
 

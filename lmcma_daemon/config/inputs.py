@@ -19,7 +19,10 @@ _BLOCK = 2**16  # checks and checksums go block by block, to need no second vect
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The arrays may be read-only views of a caller's own: copy one to keep or change it."""
+    """The numbers of [problem], read from wherever they were given.
+
+    The arrays may be read-only views of a caller's own: copy one to keep or change it.
+    """
 
     dimension: int
     x0: Vector | Uniform
@@ -50,6 +53,7 @@ def _fingerprint(value: Vector | Uniform) -> str:
 
 
 def resolve(problem: Problem, check_start: bool = True) -> Inputs:
+    """Read the problem's vector files, and check the vectors against each other."""
     if problem.x0 is None or problem.sigma0 is None:
         key = "x0" if problem.x0 is None else "sigma0"
         raise InputError(f"problem.{key} is missing. A search needs a start and a step size.")

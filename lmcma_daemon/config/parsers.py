@@ -164,6 +164,8 @@ def command(value: Any, _: Path) -> tuple[str, ...]:
 def scheduler(value: Any, folder: Path) -> str:
     if isinstance(value, str) and re.fullmatch(r"\w+://\S+|[^/\s]+:\d+", value):
         return value
+    if not isinstance(value, str | os.PathLike):
+        raise _expected("an address, such as cluster.scheduler_address, or a scheduler file", value)
     return str(path(value, folder))
 
 

@@ -24,6 +24,8 @@ BENCHMARKS = (
 
 
 class Setting(NamedTuple):
+    """The declaration of one config key."""
+
     parse: p.Parser
     help: str
     default: Any = None
@@ -193,6 +195,8 @@ class Resources:
 
 @dataclass(frozen=True)
 class Config:
+    """Checked settings, with one attribute for each section of a config file."""
+
     problem: Problem = field(default_factory=Problem)
     objective: Objective = field(default_factory=Objective)
     search: SearchSettings = field(default_factory=SearchSettings)

@@ -19,6 +19,7 @@ from lmcma_daemon.config.settings import (
     Objective,
     same,
 )
+from lmcma_daemon.config.stored import WHEN_ABSENT
 from lmcma_daemon.errors import InputError
 
 Table = dict[str, dict[str, Any]]
@@ -36,7 +37,7 @@ _SYNONYMS = {
 def from_table(
     table: Mapping[str, Any], sets: Sequence[str] = (), folder: Path | None = None
 ) -> Config:
-    """The inverse of `to_table`. The table's relative paths start from `folder`, if given."""
+    """Check and parse a user's table. Its relative paths start from `folder`, if given."""
     given: Table = {section: {} for section in SETTINGS}
     for section, keys in table.items():
         if section not in SETTINGS:
@@ -48,21 +49,31 @@ def from_table(
             given[section][key] = value
     if folder is not None:
         given["objective"].setdefault("folder", ".")
+    return _build(given, sets, folder or Path())
+
+
+def with_sets(config: Config, sets: Sequence[str]) -> Config:
+    """The config with these `--set`s. Its other values stay as they are, and are not parsed."""
+    return _build({name: dict(vars(keys)) for name, keys in vars(config).items()}, sets, None)
+
+
+def _build(given: Table, sets: Sequence[str], folder: Path | None) -> Config:
+    """Apply the `--set`s, and parse. Without a `folder`, the given values are parsed already."""
     overridden: set[str] = set()
     for text in sets:
         _apply(text, given, overridden)
-
     sections = {}
     for section, defaults in vars(Config()).items():
         values = {}
         for key, value in given[section].items():
             if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
                 value = value.item()
-            if value is None:
-                continue
-            base = Path() if folder is None or key in overridden else folder
+            base = Path() if key in overridden else folder
             try:
-                values[key] = SETTINGS[section][key].parse(value, base)
+                if base is None:
+                    values[key] = value
+                elif value is not None:
+                    values[key] = SETTINGS[section][key].parse(value, base)
             except InputError as error:
                 origin = "--set " if key in overridden else ""
                 raise InputError(f"{origin}{section}.{key}: {error}") from None
@@ -85,7 +96,10 @@ def from_keywords(**keywords: Any) -> Config:
 
 
 def to_table(config: Config) -> Table:
-    """The settings that differ from their defaults, in types that `json` and TOML can hold."""
+    """The settings in types that JSON can hold, to be stored or shown.
+
+    One is left out only if its absence means the same in a user's config and in a stored table.
+    """
     return _table(config, only_live=False)
 
 
@@ -99,7 +113,8 @@ def _table(config: Config, only_live: bool) -> Table:
     for section, declared in SETTINGS.items():
         for key, setting in declared.items():
             value = getattr(getattr(config, section), key)
-            if (setting.live or not only_live) and not same(value, setting.default):
+            implied = same(value, setting.default) and same(value, WHEN_ABSENT.get(key, value))
+            if (setting.live or not only_live) and not implied:
                 table.setdefault(section, {})[key] = _plain(value)
     return table
 
@@ -208,3 +223,14 @@ def _check_objective(objective: Objective) -> None:
                     f"objective.{key} needs a worker process, but objective.workers is 0. "
                     "Set it to 1 or more."
                 )
+
+
+def as_toml(value: Any) -> str:
+    """A plain value, as `--set` reads it."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{as_toml(k)} = {as_toml(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(as_toml, value)) + "]"
+    if isinstance(value, float):
+        return repr(value)
+    return "none" if value is None else json.dumps(value, ensure_ascii=False)

@@ -24,7 +24,7 @@ def pairs_at_once(p: Parameters, pairs: int) -> int:
 
 
 class Draws:
-    """Those of one restart."""
+    """The random signs and depths of each generation, within one restart."""
 
     def __init__(self, p: Parameters, restart: int, pairs: int) -> None:
         self._p, self._pairs = p, pairs

@@ -11,8 +11,6 @@ from lmcma_daemon.aliases import Floats
 
 from .portable import log
 
-# Names the arithmetic. A change that moves one bit of any point needs a new number.
-ALGORITHM_VERSION = 1
 MAX_DOUBLINGS = 9
 
 
@@ -23,6 +21,11 @@ def default_size(n: int) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Parameters:
+    """The paper's constants, and our options.
+
+    A field that is added later needs a default that does what runs did before it existed.
+    """
+
     dimension: int
     seed: int
     m: int
@@ -61,6 +64,15 @@ class Parameters:
         doublings = min(values["max_restarts"], MAX_DOUBLINGS)
         values.setdefault("max_population", values["population"] << doublings)
         return cls(dimension=n, seed=seed, **values)
+
+    @property
+    def matrix_bytes(self) -> int:
+        """The size of P, and of V."""
+        return 8 * self.m * self.dimension
+
+    def adds_direction(self, t: int) -> bool:
+        """Whether generation t since the last restart stores its evolution path."""
+        return t % self.period == 0
 
     def population_after(self, restarts: int) -> int:
         return min(self.population << min(restarts, MAX_DOUBLINGS), self.max_population)

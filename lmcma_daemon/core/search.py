@@ -5,22 +5,25 @@ which either candidate can be formed again.
 """
 
 import math
+import struct
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from xxhash import xxh32_intdigest
 
 from lmcma_daemon.aliases import Floats, Ints, Words
 
 from . import step_size
 from .buffers import Recycled, aligned
-from .directions import Directions
-from .draws import Draws
+from .directions import BLOCK_NUMBERS, Directions
+from .draws import Draws, pairs_at_once
 from .endings import ending
 from .kernels import kernels
 from .parameters import Parameters, recombination
 from .portable import exp
+from .randomness import words_per_pair
 from .rows import MemoryRows, Rows
 from .scaling import Scaling
 from .space import Space
@@ -28,6 +31,7 @@ from .state import FAILED, KNOWN, PENDING, State
 
 BATCH_NUMBERS = 1 << 15  # short candidates are formed several at a time, up to this many numbers
 LAG = 3  # how far a variable may trail a bound, in a sphere's usual distances from its optimum
+_DIGESTED = struct.Struct("<5d")
 
 # What the kernels form a generation from: words, depths, coefs, P, slots, mean, scales and σ.
 Drawn = tuple[Words, Ints, Floats, Floats, Ints, Floats, Floats | None, float]
@@ -38,7 +42,10 @@ def batch_size(n: int) -> int:
 
 
 class Search:
-    """Points and values are in the user's coordinates and sign. Arguments are not checked."""
+    """Algorithm version 1: forms each generation's points, takes their values, and moves on.
+
+    Points and values are in the user's coordinates and sign. Arguments are not checked.
+    """
 
     def __init__(
         self,
@@ -97,13 +104,15 @@ class Search:
 
     def _draw(self) -> Drawn:
         s, known, n = self.state, self.directions, self.parameters.dimension
-        pairs = self._draws.take(s.generation - s.restarted_at, self.rows.V, known, self.threads)
+        t = s.generation - s.restarted_at
+        words, depths, coefs = self._draws.take(t, self.rows.V, known, self.threads)
         if self._radii is not None and step_size.probing(s):
-            pairs[2][:] *= self._radii
+            coefs *= self._radii
         if self.space.bounded and self._scales is not None:
             lag = LAG * max(1.0, math.sqrt(n) / self._mu_w) * s.sigma
             self.space.stretch(s.mean, self._own_scales, lag, self._scales)
-        self._drawn = *pairs, self.rows.P, known.slots, s.mean, self._scales, s.sigma * self._scale
+        sigma = s.sigma * self._scale
+        self._drawn = words, depths, coefs, self.rows.P, known.slots, s.mean, self._scales, sigma
         return self._drawn
 
     def _form(self, first: int, out: Floats) -> Floats:
@@ -194,7 +203,7 @@ class Search:
         )
         s.step = math.sqrt(norm)
 
-        if t % p.period == 0:
+        if p.adds_direction(t):
             self.directions.update(s.path, s.generation, self.threads)
 
         if p.noisy:
@@ -247,3 +256,25 @@ class Search:
     @property
     def best_value(self) -> float:
         return self._sign * self.leader()[1]
+
+    # For the journal and the memory plan
+
+    def digest(self) -> int:
+        """32 bits of the state after a tell, by which a replay shows that it has the same bits."""
+        s = self.state
+        return xxh32_intdigest(_DIGESTED.pack(s.sigma, s.step, s.best_cost, s.mean[0], s.mean[-1]))
+
+    @staticmethod
+    def memory_parts(p: Parameters, bounded: bool, streamed: bool, threads: int) -> dict[str, int]:
+        """The most bytes that a search takes, without its space. `streamed`: `stream` is used."""
+        n, m, pairs = p.dimension, p.m, pairs_at_once(p, (p.max_population + 1) // 2)
+        # One vector serves in turn for a row of V, a lone candidate and a snapshot. Bounds take
+        # another, for the stretched scales.
+        points = 1 + bounded + batch_size(n) * streamed
+        small = 3 * m * m + pairs * (words_per_pair(n) + (m + 16) * (1 + n // 2**14))
+        scratch = max(BLOCK_NUMBERS, 512 * m) + threads * (2**14 + 512 * m)
+        return {
+            "directions": 2 * p.matrix_bytes * 513 // 512,  # P and V, with their page tables
+            "vectors": State.array_bytes(p) + 8 * n * points,
+            "buffers": 8 * (small + scratch),
+        }

@@ -17,7 +17,11 @@ PENDING, KNOWN, FAILED = 0, 1, 2
 
 @dataclass(slots=True)
 class State:
-    """A cost is a value with the sign that makes lower better. A failure costs infinity."""
+    """The variables of a search. A cost is a value with the sign that makes lower better.
+
+    A failure costs infinity. A scalar that is added later needs a default, and an array must be
+    empty under older parameters, since older files have no place for it.
+    """
 
     mean: Floats  # before it is folded into the bounds
     path: Floats  # p_c
@@ -69,6 +73,11 @@ class State:
             "marks": ((population,), "|u1"),
             "previous_costs": ((population,), "<f8"),
         }
+
+    @classmethod
+    def array_bytes(cls, p: Parameters) -> int:
+        shapes = cls.shapes(p).values()
+        return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes)
 
     @classmethod
     def blank(cls, p: Parameters, **scalars: Any) -> Self:

@@ -1,1 +1,1 @@
-"""The loop, its states, signals and the control inbox."""
+"""The process behind `lmcma run`: its main loop, its control thread, signals and requests."""

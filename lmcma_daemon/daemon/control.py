@@ -13,18 +13,19 @@ from pathlib import Path
 from lmcma_daemon import errors
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.errors import LmcmaError, LockError
+from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held
-from lmcma_daemon.storage.sealed import FORMAT_VERSION
 from lmcma_daemon.storage.status_file import is_fresh, read_status
+from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 
 _LARGEST = 1 << 16
 _KEEP_SECONDS = 3600.0
 
 
 def _send(path: Path, content: Json) -> None:
-    text = json.dumps({"format_version": FORMAT_VERSION} | content)
+    text = json.dumps({"format_version": FORMAT_VERSIONS["control"]} | content)
     disk.save(path, text.encode(), durable=False)
 
 
@@ -51,6 +52,11 @@ def take_requests(directory: RunDirectory) -> Iterator[tuple[Path, Json]]:
                     path.unlink()
 
 
+def is_newer(request: Json) -> bool:
+    """Whether a later release has sent it, in a format that this one may misread."""
+    return bool(request.get("format_version", 0) > FORMAT_VERSIONS["control"])
+
+
 def reply(path: Path, answer: Json | LmcmaError) -> None:
     if isinstance(answer, LmcmaError):
         answer = {"error": type(answer).__name__, "message": str(answer)}
@@ -59,7 +65,7 @@ def reply(path: Path, answer: Json | LmcmaError) -> None:
 
 
 def ask(directory: RunDirectory, timeout: float, command: str, **details: object) -> Json:
-    """Returns the reply, once the daemon has done the thing."""
+    """Send a command to the run's daemon, and return its reply once it has been carried out."""
     deadline, refused_by = time.monotonic() + timeout, None
     while is_held(directory):
         status = read_status(directory)
@@ -97,7 +103,7 @@ def _exchange(directory: RunDirectory, request: Json, deadline: float) -> Json:
             elif now > last_seen + 2:  # a stopping daemon lets go first, and then replies
                 # One that had made no run yet took control/ with it.
                 stopped = request["command"] == "stop" and not directory.control.exists()
-                return {"state": "stopped"} if stopped else {"stale": True}
+                return {"state": RunState.STOPPED} if stopped else {"stale": True}
             if now > deadline:
                 fate = "it has been withdrawn" if path.exists() else "it is still at it"
                 raise LockError(

@@ -5,11 +5,13 @@ import sys
 
 
 class Detached:
+    """A background daemon's line to the command that started it, which is still waiting."""
+
     def __init__(self, pipe: int) -> None:
         self._pipe = pipe
 
-    def let_go(self) -> None:
-        """The command that started the daemon returns, with status 0."""
+    def release_terminal(self) -> None:
+        """Close the standard streams, and have the command exit with status 0."""
         if self._pipe < 0:
             return
         sys.stderr.flush()
@@ -27,7 +29,7 @@ class Detached:
 
 
 def detach() -> Detached | int:
-    """Returns in both processes: to the daemon its handle, and to the command its exit status."""
+    """Fork. Return a `Detached` in the daemon, and the exit status in the command."""
     reader, writer = os.pipe()
     if not (pid := os.fork()):
         os.close(reader)

@@ -7,6 +7,7 @@ import time
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
+from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 
@@ -24,7 +25,7 @@ def open_log(directory: RunDirectory) -> None:
 
 
 class ProgressLines:
-    """Often at first, and at last once in five minutes."""
+    """Logs a run's progress: often at first, and at last once in five minutes."""
 
     def __init__(self) -> None:
         self._start, self._due, self._evaluations = time.monotonic(), 1.5, None
@@ -32,6 +33,6 @@ class ProgressLines:
     def offer(self, status: Json) -> None:
         age = time.monotonic() - self._start
         news = status.get("evaluations") not in (0, self._evaluations)
-        if status["state"] == "running" and news and age >= self._due:
+        if status["state"] == RunState.RUNNING and news and age >= self._due:
             self._due, self._evaluations = age + min(max(age / 5, 1.5), 300), status["evaluations"]
             log.info("%s", progress_line(status), extra={"progress": True})

@@ -1,1 +1,1 @@
-"""A search tied to a directory: create, recover, tell, commit, fork, repair."""
+"""A run, and its life in a directory: create, recover, journal, commit, read, fork, repair."""

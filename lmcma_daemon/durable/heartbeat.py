@@ -1,78 +1,131 @@
-"""The thread that syncs the journal and keeps status.json fresh, whatever the search is doing."""
+"""The two threads that sync the journal and keep status.json fresh, whatever the search does."""
 
 import contextlib
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
 from lmcma_daemon.aliases import Json
-from lmcma_daemon.errors import LmcmaError
+from lmcma_daemon.errors import LmcmaError, error_text
+from lmcma_daemon.host import resident
+from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.status_file import write_status
 
-from . import copies
+from . import derived_files
+from .counters import finite
 from .history import COLUMNS
-from .run import Run
-from .tally import finite
+from .writer import DurableRun
 
 SYNC_SECONDS = 0.5
+BEAT_SECONDS = 1.0
 _HISTORY_SECONDS = 10.0
 _TREND = [COLUMNS.index(name) for name in ("evaluations", "best_value", "sigma")]
 
 
 class Heartbeat:
-    """`extra` adds to the status, or overrides it. `run` is set once there is one."""
+    """Shows the world that a writer is alive, and makes its values safe from a power cut.
+
+    The writer sets `state`, and `run` once there is one. `extra` gets each status, and returns
+    keys to add to it or to replace.
+    """
 
     def __init__(self, directory: RunDirectory, extra: Callable[[Json], Json]) -> None:
-        self.run: Run | None = None
-        self.status: Json = {}
+        self.state = RunState.STARTING
+        self.run: DurableRun | None = None
+        self.status: Json = {}  # as last written
         self._directory, self._extra = directory, extra
-        self._facts: Json = {"state": "starting"}
-        self._history = -1, 0.0  # the generation and the time of the last history.csv
+        self._report: Json = {}
+        self._error: str | None = None
+        self._history_generation, self._history_at = -1, 0.0  # of the last history.csv
         self._writing, self._done = threading.Lock(), threading.Event()
-        self._threads = [
+        self.threads = [
             threading.Thread(target=self._every, args=job, daemon=True)
-            for job in ((SYNC_SECONDS, self._sync), (1.0, self.beat))
+            for job in ((SYNC_SECONDS, self._sync_journal), (BEAT_SECONDS, self.beat))
         ]
 
     def start(self) -> None:
         self.beat()
-        for thread in self._threads:
+        for thread in self.threads:
             thread.start()
 
-    def stop(self) -> None:
+    def close(self, error: BaseException | None = None) -> None:
+        """End the threads, and write how the run was closed, or how its start ended."""
         self._done.set()
-        for thread in self._threads:
+        for thread in self.threads:
             if thread.is_alive():
                 thread.join()
+        if self.run:
+            self.state, self._error = self.run.status.state, self.run.error
+        elif error:
+            self.state, self._error = RunState.FAILED, error_text(error)
+        else:
+            self.state = RunState.STOPPED
+        self.beat()
+
+    def beat(self) -> None:
+        """Write status.json now. Any thread may call it."""
+        with self._writing, contextlib.suppress(LmcmaError, OSError):
+            run = self.run
+            # A snapshot may hold the mutex for minutes; the last figures then stand.
+            if run and run.mutex.acquire(timeout=0.3):
+                try:
+                    self._read(run)
+                finally:
+                    run.mutex.release()
+            status = self._report | {"state": self.state, "error": self._error}
+            self.status = status | self._extra(status)
+            write_status(self._directory, self.status)
+
+    def _read(self, run: DurableRun) -> None:
+        history = run.history()
+        picks = np.linspace(0, len(history) - 1, min(len(history), 48)).astype(int)
+        trend = [[finite(x) for x in row] for row in history[picks][:, _TREND].tolist()]
+        self._report = run.report() | {"trend": trend}
+        generation, now = self._report["generation"], time.monotonic()
+        due = generation != self._history_generation and now > self._history_at + _HISTORY_SECONDS
+        if due and not run.closed:  # under the mutex, since closing writes the same file
+            with contextlib.suppress(LmcmaError):
+                derived_files.write_history(self._directory, history)
+                self._history_generation, self._history_at = generation, now
 
     def _every(self, seconds: float, job: Callable[[], None]) -> None:
         while not self._done.wait(seconds):
             job()
 
-    def _sync(self) -> None:
+    def _sync_journal(self) -> None:
         with contextlib.suppress(LmcmaError):  # the next append raises it again, where it counts
             if self.run:
                 self.run.journal.sync()
 
-    def beat(self) -> None:
-        with self._writing, contextlib.suppress(LmcmaError, OSError):
-            run, history = self.run, None
-            # A snapshot may hold the mutex for minutes; the last figures then stand.
-            if run and run.mutex.acquire(timeout=0.3):
-                try:
-                    self._facts, history = run.facts(), run.course.history()
-                finally:
-                    run.mutex.release()
-                picks = np.linspace(0, len(history) - 1, min(len(history), 48)).astype(int)
-                trend = history[picks][:, _TREND].tolist()
-                self._facts["trend"] = [[finite(x) for x in row] for row in trend]
-            self.status = self._facts | self._extra(self._facts)
-            write_status(self._directory, self.status)
-            generation, now = self._facts.get("generation"), time.monotonic()
-            stale = generation != self._history[0] and now > self._history[1] + _HISTORY_SECONDS
-            if history is not None and stale and not self._done.is_set():
-                copies.write_history(self._directory, history)
-                self._history = generation or 0, now
+
+class Throughput:
+    """A run's recent speed, over the last 30 heartbeats that saw progress.
+
+    So it also suits evaluations that take hours.
+    """
+
+    def __init__(self) -> None:
+        self._marks: deque[tuple[float, int, float]] = deque(maxlen=30)
+
+    def figures(
+        self, status: Json, objective_seconds: float | None = None, workers_bytes: int = 0
+    ) -> Json:
+        """The keys of a status that only a live writer knows: its speed and its memory."""
+        figures: Json = {"memory_bytes": resident() + workers_bytes}
+        if "evaluations" not in status:
+            return figures
+        if not self._marks or status["evaluations"] != self._marks[-1][1]:
+            mark = status["running_seconds"], status["evaluations"], objective_seconds or 0.0
+            self._marks.append(mark)
+        seconds, evaluations, waited = (
+            last - first for first, last in zip(self._marks[0], self._marks[-1], strict=True)
+        )
+        if seconds > 0 and evaluations > 0:
+            figures["evaluations_per_second"] = evaluations / seconds
+            if objective_seconds is not None:
+                figures["objective_share"] = min(max(waited / seconds, 0.0), 1.0)
+        return figures

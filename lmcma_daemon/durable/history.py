@@ -21,7 +21,7 @@ _COUNTS = ("generation", "evaluations", "restarts", "failures")
 
 
 def stride(generation: int) -> int:
-    """Row i is generation (i + 1) * stride."""
+    """How many generations lie between two rows: row i is generation (i + 1) * stride."""
     return 1 << (max(generation - 1, 0) // ROWS).bit_length()
 
 
@@ -31,8 +31,8 @@ def _row(search: Search, seconds: float) -> tuple[float, ...]:
     return s.generation, s.evaluations, round(seconds, 3), *values, s.sigma, s.restarts, s.failures
 
 
-def note(table: Floats, search: Search, seconds: float) -> None:
-    """Call it after every generation."""
+def add_generation(table: Floats, search: Search, seconds: float) -> None:
+    """Add the generation that was just told, if the stride keeps it."""
     generation = search.state.generation
     step = stride(generation)
     if generation - 1 == ROWS * step // 2 and step > 1:

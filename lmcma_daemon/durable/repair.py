@@ -4,8 +4,9 @@ import contextlib
 import itertools
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self
 
 from lmcma_daemon.config import fixed_changes, live_table
 from lmcma_daemon.errors import DamageError
@@ -16,20 +17,39 @@ from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.journal import create_segment, segment_bytes
 from lmcma_daemon.storage.lock import Lock, share_with_readers
 from lmcma_daemon.storage.salvage import salvage
-from lmcma_daemon.storage.segment import numbers_in, path_of, read_header
+from lmcma_daemon.storage.segment import Position, numbers_in, path_of, read_header
 from lmcma_daemon.storage.status_file import read_status
 
-from . import copies
-from .course import read_state
-from .identity import Identity, Notes
-from .loss import Count, Landmark, usable
-from .opening import recover, restore, settle, transplant, writing_state
-from .reading import Source, stored_rows
+from . import derived_files
+from .counters import Counters
+from .creation import copy_of, writing_state
+from .metadata import RunInfo, RunStatus, read_state, write_commit
+from .reader import Source, stored_rows
+from .recovery import recover, restore, sync_directory_tree
+from .replay import Reached, count_reached, replay_salvaged
 from .verify import Findings, check_journal, verify
+
+
+@dataclass(frozen=True)
+class CommitCounts:
+    """How far a commit shows that the run had come. That is known even if its rows are damaged."""
+
+    position: Position
+    counters: Counters
+    final: bool  # the run was closed on it, and has not been started since
+
+    @classmethod
+    def of(cls, commit: Commit, info: RunInfo) -> Self:
+        found = commits(commit.container)
+        newest = len(found) == 2 and found[0].record == commit.record
+        final = newest and RunStatus.of(commit).closed
+        return cls(commit.position, Counters.read(commit, info), final)
 
 
 @dataclass
 class Report:
+    """What a repair found, did and lost."""
+
     findings: Findings
     rebuilt_from: Path | None = None
     kept_in: Path | None = None
@@ -40,10 +60,10 @@ class Report:
 
 
 def repair(directory: RunDirectory) -> Report:
-    """It may be killed at any point, and run again."""
+    """Mend whatever `verify` finds damaged. It may be killed at any point, and run again."""
     directory.require_run()
     with Lock(directory) as lock:
-        settle(directory)
+        sync_directory_tree(directory)
         report = Report(verify(Source(directory.state, directory)))
         damage = report.findings.damage
         if not damage:
@@ -51,28 +71,29 @@ def repair(directory: RunDirectory) -> Report:
         for folder in (directory.journal, directory.snapshots):
             if not folder.is_dir():
                 disk.make_directory(folder)
-        landmarks = _rebuild_state(directory, report) if directory.state in damage else []
+        counts = _rebuild_state(directory, report) if directory.state in damage else []
         segments = numbers_in(directory.journal)
-        reached = _restart_journal(directory, report, landmarks)
+        reached = _restart_journal(directory, report, counts)
         for path in damage.keys() - {directory.state, directory.journal}:
             _set_aside(directory, path, report)
         disk.remove(directory.status, durable=False)  # its figures may no longer be the run's
         run = recover(lock)
         try:
-            report.evaluations, report.exact = run.facts()["evaluations"], reached.exact
+            report.evaluations, report.exact = run.report()["evaluations"], reached.exact
             report.lost = max(0, reached.evaluations - report.evaluations)
             if not directory.config.exists():
-                copies.write_config(directory, run.config)
+                derived_files.write_config(directory, run.config)
             run.automatic_snapshot()
             if directory.journal in damage:  # only now: the older snapshots need them
                 for number in segments:
                     _set_aside(directory, path_of(directory.journal, number), report)
         finally:
-            run.close("finished" if run.stop_reason else "stopped")
+            run.close()
         return report
 
 
 def _keep(directory: RunDirectory, path: Path, report: Report) -> None:
+    """Give a damaged file a second name, in damaged/N/."""
     if not path.exists():
         return
     if not report.kept_in:
@@ -92,18 +113,18 @@ def _set_aside(directory: RunDirectory, path: Path, report: Report) -> None:
 
 
 def _candidates(directory: RunDirectory, files: contextlib.ExitStack) -> Iterator[Commit]:
-    """Every intact record. Damaged HDF5 metadata is no obstacle, since it is not read."""
+    """Each commit with an intact record. HDF5's metadata is not read, so it may be damaged."""
     for path in (directory.state, *sorted(directory.snapshots.glob("*.h5"))):
         with contextlib.suppress(DamageError):
             yield from commits(Container.open(files.enter_context(disk.File(path))))
 
 
-def _run_sum(commit: Commit) -> object:
-    """The same for every file of one run, and known even if the dataset is damaged."""
+def _run_checksum(commit: Commit) -> object:
+    """The checksum of /run. It tells the files of one run, even if that dataset is damaged."""
     return commit.container.datasets["run"]["checksum"]
 
 
-def _journal_owner(directory: RunDirectory, run_id: int) -> bool:
+def _owns_journal(directory: RunDirectory, run_id: int) -> bool:
     for number in reversed(numbers_in(directory.journal)):
         with (
             contextlib.suppress(DamageError),
@@ -113,14 +134,14 @@ def _journal_owner(directory: RunDirectory, run_id: int) -> bool:
     return False
 
 
-def _rebuild_state(directory: RunDirectory, report: Report) -> list[Landmark]:
-    """From the latest commit whose data is whole. Returns what the others show of the run."""
+def _rebuild_state(directory: RunDirectory, report: Report) -> list[CommitCounts]:
+    """Rewrite state.h5 from the latest whole commit. Return what each commit shows of the run."""
     with contextlib.ExitStack() as files:
         found = list(_candidates(directory, files))
         whole = []
         for commit in found:
             with contextlib.suppress(DamageError):
-                whole.append((_journal_owner(directory, commit.run()["run_id"]), commit))
+                whole.append((_owns_journal(directory, RunInfo.of(commit).run_id), commit))
         # A snapshot that someone copied in from another run comes last.
         whole.sort(key=lambda pair: (pair[0], pair[1].position), reverse=True)
         for _, base in whole:
@@ -132,35 +153,37 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> list[Landmark]:
                 f"{directory.path} has no intact state or snapshot to rebuild from. Copy a "
                 f"snapshot of this run into {directory.snapshots} and repair again, or start anew."
             )
-        identity = Identity.of(base)
+        info = RunInfo.of(base)
         # The settings come from the newest record, which may be intact where its data is not.
-        own = [commit for commit in found if _run_sum(commit) == _run_sum(base)]
-        newest = max(own, key=lambda commit: commit.record["notes"]["committed_at"])
-        notes = Notes(**newest.record["notes"] | {"closed": False})
+        own = [commit for commit in found if _run_checksum(commit) == _run_checksum(base)]
+        newest = max(own, key=lambda commit: RunStatus.of(commit).committed_at)
+        status = replace(RunStatus.of(newest), closed=False)
         if newest.path != directory.state:
-            _take_later_settings(directory, identity, notes)
-        space, (state, table) = identity.space(base), read_state(base, identity.parameters)
-        rows = stored_rows(base, list(range(state.directions)), identity.parameters.dimension)
-        seconds = base.record["notes"]["seconds"]
-        populate = transplant(identity, space, state, table, seconds, rows)
-        with writing_state(directory, identity, space, notes, base.position, populate):
+            _take_later_settings(directory, info, status)
+        space, (state, table) = info.read_space(base), read_state(base, info.parameters)
+        rows = stored_rows(base, list(range(state.directions)), info.parameters.dimension)
+        seconds = RunStatus.of(base).seconds
+        populate = copy_of(info, space, state, table, seconds, rows)
+        with writing_state(directory, info, space, status, base.position, populate):
             _keep(directory, directory.state, report)  # and in place, until it is replaced
-        report.rebuilt_from, landmarks = base.path, []
+        report.rebuilt_from, counts = base.path, []
         for commit in own:
             with contextlib.suppress(DamageError):
-                landmarks.append(Landmark.of(commit, identity))
-        return landmarks
+                counts.append(CommitCounts.of(commit, info))
+        return counts
 
 
-def _take_later_settings(directory: RunDirectory, identity: Identity, notes: Notes) -> None:
-    """A snapshot has the settings of its time, and config.toml those that were last in force."""
-    before, now = identity.config_in_force(notes), copies.read_config(directory)
+def _take_later_settings(directory: RunDirectory, info: RunInfo, status: RunStatus) -> None:
+    """Take the live settings from config.toml: a snapshot has only those of its own time."""
+    before, now = info.config_in_force(status), derived_files.read_config(directory)
     if now and not fixed_changes(before, now) and live_table(now) != live_table(before):
         # Or `resume` would apply the older --sets again.
-        notes.live, notes.source, notes.sets = live_table(now), None, []
+        status.live, status.source, status.sets = live_table(now), None, []
 
 
-def _restart_journal(directory: RunDirectory, report: Report, landmarks: list[Landmark]) -> Count:
+def _restart_journal(
+    directory: RunDirectory, report: Report, counts: list[CommitCounts]
+) -> Reached:
     """If the journal is damaged: commit what can be replayed of it, at the start of a new one.
 
     Returns how far the run had come, if that may be further than it is now.
@@ -168,23 +191,27 @@ def _restart_journal(directory: RunDirectory, report: Report, landmarks: list[La
     with disk.File(directory.state, os.O_RDWR) as file:
         share_with_readers(file)
         commit = newest_commit(file)
-        identity, notes = Identity.of(commit), Notes(**commit.record["notes"])
-        run_id, folder = identity.run_id, directory.journal
-        marks = [*landmarks, Landmark.of(commit, identity)]
+        info, status = RunInfo.of(commit), RunStatus.of(commit)
+        run_id, folder = info.run_id, directory.journal
+        marks = [*counts, CommitCounts.of(commit, info)]
         last = max(marks, key=lambda mark: (mark.position, mark.final))
         for needed in {commit.position, last.position}:
             report.findings.attempt(folder, check_journal, directory, run_id, needed)
         if folder not in report.findings.damage:
-            return Count(0, True)
-        reached = last.reached(salvage(folder, run_id, last.position), identity.parameters)
+            return Reached(0, True)
+        if last.final:
+            reached = Reached(last.counters.totals()[0], True)
+        else:
+            salvaged = salvage(folder, run_id, last.position)
+            reached = count_reached(last.counters, salvaged, info.parameters)
         if not reached.exact:
-            reached = Count(max(reached.evaluations, _last_reported(directory)), False)
-        course, store = restore(commit, identity)
-        course.replay(usable(salvage(folder, run_id, commit.position), course.search))
+            reached = Reached(max(reached.evaluations, _last_reported(directory)), False)
+        run, store = restore(commit, info, status)
+        replay_salvaged(run, salvage(folder, run_id, commit.position))
         number = max([*numbers_in(folder), last.position[0]]) + 2  # so that it follows none
-        size = segment_bytes(identity.config_in_force(notes).resources.journal_limit, 2, 0)
+        size = segment_bytes(info.config_in_force(status).resources.journal_limit, 2, 0)
         create_segment(folder, run_id, number, size)
-        course.commit(store, notes, (number, 0))
+        write_commit(store, run, status, (number, 0))
         store.release()
     return reached
 

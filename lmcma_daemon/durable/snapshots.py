@@ -14,9 +14,9 @@ from lmcma_daemon.storage.directory import AUTOMATIC, RunDirectory
 from lmcma_daemon.storage.segment import path_of
 from lmcma_daemon.storage.snapshot import write_snapshot
 
-from .course import Course
 from .history import COLUMNS
-from .identity import Identity
+from .metadata import RunInfo, RunStatus
+from .run import Run
 
 _ATTRIBUTES = (
     "dimension m directions population generation evaluations failures restarts seed sigma"
@@ -44,17 +44,17 @@ def automatic_path(directory: RunDirectory, evaluations: int) -> Path:
 
 
 def write(
-    path: Path, commit: Commit, course: Course, identity: Identity, config: Config, facts: Json
+    path: Path, commit: Commit, run: Run, info: RunInfo, config: Config, report: Json
 ) -> None:
-    """`course` must be as `commit` saved it."""
-    search = course.search
-    attributes = {key: facts[key] for key in _ATTRIBUTES.split()} | {
-        "algorithm_version": identity.algorithm_version,
+    """Write a snapshot of a commit, with what people read taken from the run that just made it."""
+    search = run.search
+    attributes = {key: report[key] for key in _ATTRIBUTES.split()} | {
+        "algorithm_version": info.algorithm_version,
         "best_value": search.best_value,
-        "c_1": identity.parameters.c_1,
+        "c_1": info.parameters.c_1,
         "history_columns": " ".join(COLUMNS),
     }
-    tables = {"history": course.history(), "config": text_array(to_toml(config))}
+    tables = {"history": run.history(), "config": text_array(to_toml(config))}
     vectors = {"mean": lambda: search.mean, "best_x": lambda: search.best_x}
     if not path.parent.is_dir():
         disk.make_directory(path.parent)
@@ -68,14 +68,14 @@ def rotate(directory: RunDirectory, newest: Path, keep: int) -> None:
 
 
 def newest_automatic(directory: RunDirectory, run_id: int) -> tuple[int, float] | None:
-    """The journal segment and the running time at which it was taken, if the journal goes on."""
+    """The journal segment and running time of the last automatic snapshot, if it is of use."""
     for path in directory.automatic_snapshots()[-1:]:
         try:
             with disk.File(path) as file:
                 commit = newest_commit(file)
                 followed = path_of(directory.journal, commit.position[0]).exists()
-                if followed and commit.run()["run_id"] == run_id:
-                    return commit.position[0], commit.record["notes"]["seconds"]
+                if followed and RunInfo.of(commit).run_id == run_id:
+                    return commit.position[0], RunStatus.of(commit).seconds
         except DamageError:
             break
     return None

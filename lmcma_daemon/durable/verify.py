@@ -5,18 +5,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lmcma_daemon.errors import DamageError
+from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.segment import Position, Scan, numbers_in, path_of
 
-from .copies import check_config, check_npy
-from .identity import Identity
-from .reading import Reading, Source
+from .derived_files import check_config, check_npy
+from .metadata import RunInfo, RunStatus
+from .reader import SavedRun, Source
 
 
 @dataclass
 class Findings:
+    """What a check has found: damage by file, and the traces of a crash."""
+
     damage: dict[Path, str] = field(default_factory=dict)
     crash: list[str] = field(default_factory=list)  # traces that the next start clears
 
@@ -35,7 +38,7 @@ def check_snapshot(path: Path) -> None:
     try:
         with disk.File(path) as file:
             commit = newest_commit(file)
-            Identity.of(commit)
+            RunInfo.of(commit)
             commit.check()
             commit.check_rows("V")
     except DamageError:
@@ -44,7 +47,7 @@ def check_snapshot(path: Path) -> None:
 
 
 def check_journal(directory: RunDirectory, run_id: int, needed: Position) -> None:
-    """Every segment, the oldest of which a live writer may be deleting."""
+    """Check every segment, though a live writer may be deleting the oldest."""
     folder = directory.journal
     numbers = numbers_in(folder)
     for first in [*(number for number in numbers if number < needed[0]), needed[0]]:
@@ -66,13 +69,13 @@ def verify(source: Source) -> Findings:
     findings, directory, was_live = Findings(), source.directory, source.is_live
 
     def check_state(commit: Commit) -> None:
-        Identity.of(commit)
+        RunInfo.of(commit)
         commit.check()
         record = commit.record
         stale = commit.intact_v() < len(record["V"])
         found = commits(commit.container)
         torn = len(found) < 2 and record["sequence"] > 0 and not commit.is_snapshot
-        at_rest = record["notes"]["closed"] and not torn
+        at_rest = RunStatus.of(commit).closed and not torn
         if stale and (commit.is_snapshot or (at_rest and found[0].record == record)):
             raise DamageError(f"{source.file}: V fails its checksum.")
         if not (at_rest or commit.is_snapshot or was_live or source.is_live):
@@ -80,21 +83,21 @@ def verify(source: Source) -> Findings:
 
     def check_values(commit: Commit) -> None:
         assert directory
-        reading = Reading(source, commit)
-        check_journal(directory, reading.identity.run_id, commit.position)
+        saved = SavedRun(source, commit)
+        check_journal(directory, saved.info.run_id, commit.position)
 
     def check_best(commit: Commit) -> None:
         assert directory
-        notes = commit.record["notes"]
-        if notes["closed"] and notes["state"] == "finished" and directory.best.exists():
-            check_npy(directory.best, Reading(source, commit).load().search.best_x)
+        status = RunStatus.of(commit)
+        if status.closed and status.state == RunState.FINISHED and directory.best.exists():
+            check_npy(directory.best, SavedRun(source, commit).load().search.best_x)
 
-    findings.attempt(source.file, source.steadily, check_state)
+    findings.attempt(source.file, source.read_with_retry, check_state)
     if directory:
         if not findings.damage:
-            findings.attempt(directory.journal, source.steadily, check_values)
+            findings.attempt(directory.journal, source.read_with_retry, check_values)
         if not findings.damage:
-            findings.attempt(directory.best, source.steadily, check_best)
+            findings.attempt(directory.best, source.read_with_retry, check_best)
         for path in sorted(directory.snapshots.glob("*.h5")):
             findings.attempt(path, check_snapshot, path)
         if not _is_the_users_config(source):
@@ -104,7 +107,7 @@ def verify(source: Source) -> Findings:
 
 def _is_the_users_config(source: Source) -> bool:
     try:
-        given = source.steadily(lambda commit: commit.record["notes"]["source"])
+        given = source.read_with_retry(lambda commit: RunStatus.of(commit).source)
     except DamageError:
         return False
     return source.directory is not None and given == str(source.directory.config)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lmcma_daemon.durable import history
-from lmcma_daemon.durable.copies import write_npy
+from lmcma_daemon.durable.derived_files import write_npy
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.storage import disk
 

@@ -3,6 +3,7 @@
 import math
 
 from lmcma_daemon.aliases import Json
+from lmcma_daemon.states import RunState
 
 _STALL = 1e-4  # a gain below this share of the best value, over the last third of the run
 _YOUNG = 60  # generations, before which nothing counts as a stall
@@ -23,11 +24,14 @@ def forecast(status: Json) -> Json:
     return dict(zip(keys, nearest, strict=True)) | {"advice": _advice(status)}
 
 
+def _cost(status: Json, value: float) -> float:
+    return -value if status.get("maximize") else value
+
+
 def _trend(status: Json) -> list[tuple[float, float, float]]:
-    """Evaluations, cost and σ."""
-    sign = -1 if status.get("maximize") else 1
+    """The run's trend, as rows of evaluations, best cost and σ."""
     rows = [row for row in status.get("trend", []) if None not in row]
-    return [(evaluations, sign * best, sigma) for evaluations, best, sigma in rows]
+    return [(evaluations, _cost(status, best), sigma) for evaluations, best, sigma in rows]
 
 
 def _rules(status: Json) -> list[tuple[str, float, float | None]]:
@@ -37,13 +41,13 @@ def _rules(status: Json) -> list[tuple[str, float, float | None]]:
     for name, done, per_second in (
         ("max_evaluations", status["evaluations"], rate),
         ("max_generations", status["generation"], rate and rate / status["population"]),
-        ("max_time", status["running_seconds"], status["state"] == "running"),
+        ("max_time", status["running_seconds"], status["state"] == RunState.RUNNING),
     ):
         if limit := stop.get(name):
             left = max(0.0, limit - done) / per_second if per_second else None
             rules.append((name, min(done / limit, 1.0), left))
     if "target" in stop and (trend := _trend(status)):
-        target = stop["target"] * (-1 if status["maximize"] else 1)
+        target = _cost(status, stop["target"])
         points = [trend[0], trend[2 * len(trend) // 3], trend[-1]]
         # Toward a small positive target, progress is even on a logarithmic scale.
         first, earlier, now = (

@@ -8,9 +8,9 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats, Ints
 from lmcma_daemon.config import to_table
-from lmcma_daemon.durable.course import Course
 from lmcma_daemon.durable.history import COLUMNS
-from lmcma_daemon.durable.reading import Source, load
+from lmcma_daemon.durable.reader import Source, load
+from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
 
 from .spectrum import Spectrum, spectrum
@@ -24,24 +24,24 @@ class SavedState:
     """
 
     def __init__(self, path: str | os.PathLike[str], rows: bool = True) -> None:
-        reading, course = load(Source.at(path), rows)
-        self._loaded: Course | None = course
-        self._release = reading.release
-        search, facts = course.search, reading.tally.facts(reading.identity, reading.notes)
-        self.dimension: int = facts["dimension"]
-        self.m: int = facts["m"]
-        self.population: int = facts["population"]
-        self.generation: int = facts["generation"]
-        self.evaluations: int = facts["evaluations"]
-        self.failures: int = facts["failures"]
-        self.restarts: int = facts["restarts"]
-        self.seed: int = facts["seed"]
-        self.stop_reason: str | None = facts["stop_reason"]
+        saved, run = load(Source.at(path), rows)
+        self._loaded: Run | None = run
+        self._release = saved.release
+        search, report = run.search, saved.report()
+        self.dimension: int = report["dimension"]
+        self.m: int = report["m"]
+        self.population: int = report["population"]
+        self.generation: int = report["generation"]
+        self.evaluations: int = report["evaluations"]
+        self.failures: int = report["failures"]
+        self.restarts: int = report["restarts"]
+        self.seed: int = report["seed"]
+        self.stop_reason: str | None = report["stop_reason"]
         self.sigma: float = search.state.sigma
         self.best_value: float = search.best_value  #: infinite until there is a finite value
-        self.config: dict[str, Any] = to_table(reading.config)
+        self.config: dict[str, Any] = to_table(saved.config)
         #: A column for each name in history.csv.
-        self.history: dict[str, Floats] = dict(zip(COLUMNS, course.history().T, strict=True))
+        self.history: dict[str, Floats] = dict(zip(COLUMNS, run.history().T, strict=True))
         #: Of each direction in generations, oldest first.
         self.ages: Ints = self.generation - search.state.born[: search.state.directions]
 
@@ -56,23 +56,23 @@ class SavedState:
         self._loaded = None
 
     @property
-    def _course(self) -> Course:
+    def _run(self) -> Run:
         if self._loaded is None:
             raise InputError("This state is closed. Take its arrays inside the `with` block.")
         return self._loaded
 
     @cached_property
     def best_x(self) -> Floats:
-        return self._course.search.best_x
+        return self._run.search.best_x
 
     @cached_property
     def mean(self) -> Floats:
-        return self._course.search.mean
+        return self._run.search.mean
 
     @cached_property
     def P(self) -> Floats:
         """The directions, oldest first. Read-only."""
-        search = self._course.search
+        search = self._run.search
         P, slots = search.rows.P, search.directions.slots
         for age in range(len(slots)):  # in place: a sorted copy would not fit in the limit
             if (slot := slots[age]) != age:
@@ -83,12 +83,12 @@ class SavedState:
     @cached_property
     def V(self) -> Floats:
         """The paper's inverse vectors, oldest first. Read-only."""
-        search = self._course.search
+        search = self._run.search
         return _read_only(search.rows.V[: search.state.directions])
 
     def spectrum(self) -> Spectrum:
         """The eigenvalues of the learned covariance, in units of σ² and each variable's scale."""
-        search = self._course.search
+        search = self._run.search
         slots = search.directions.slots
         return spectrum(search.rows.P, slots, search.parameters.c_1, touched=self._release)
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.host import this_host
-from lmcma_daemon.states import ACTIVE
+from lmcma_daemon.states import ACTIVE, RunState
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held
-from lmcma_daemon.storage.sealed import FORMAT_VERSION
 from lmcma_daemon.storage.status_file import is_fresh, read_status
+from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 
 from .forecast import forecast
 
@@ -22,33 +22,34 @@ _ALWAYS = (
 
 def _saved(path: object) -> Json:
     # Imported here: the status of a live run needs none of it.
-    from lmcma_daemon.durable.reading import Reading, Source
+    from lmcma_daemon.durable.reader import SavedRun, Source
 
-    reading = Reading.of(Source.at(str(path)))
-    facts = reading.tally.facts(reading.identity, reading.notes)
-    return facts | {"format_version": reading.commit.container.header["format_version"]}
+    saved = SavedRun.of(Source.at(str(path)))
+    return saved.report() | {"format_version": saved.commit.container.header["format_version"]}
 
 
-def _writer(directory: RunDirectory, facts: Json) -> Json:
+def _writer(directory: RunDirectory, report: Json) -> Json:
     """The state of the run's writer, which the commit alone cannot tell."""
     held, beat = is_held(directory), read_status(directory)
     who = {key: beat.get(key) for key in ("kernels", "error")}
     if held:
         gone = beat.get("host") == this_host() and not Path(f"/proc/{beat['pid']}").exists()
         if gone or beat.get("state") not in ACTIVE:  # the heartbeat is an earlier writer's
-            return {"state": "starting"}
-        state = beat["state"] if is_fresh(beat) else "unreachable"
+            return {"state": RunState.STARTING}
+        state = beat["state"] if is_fresh(beat) else RunState.UNREACHABLE
         return who | {"state": state, "pid": beat.get("pid"), "host": beat.get("host")}
-    if beat.get("state") == "failed" and beat["heartbeat"] >= facts.get("committed_at", 0):
-        return who | {"state": "failed"}
-    if facts.get("state", "starting") in ACTIVE:
-        here = facts.get("host", beat.get("host")) in (this_host(), None)
-        return who | {"state": "crashed" if here else "unreachable"}
+    if beat.get("state") == RunState.FAILED and beat["heartbeat"] >= report.get("committed_at", 0):
+        return who | {"state": RunState.FAILED}
+    if report.get("state", RunState.STARTING) in ACTIVE:
+        here = report.get("host", beat.get("host")) in (this_host(), None)
+        return who | {"state": RunState.CRASHED if here else RunState.UNREACHABLE}
     return who
 
 
 def status(directory: RunDirectory) -> Json:
     beat = read_status(directory)
+    if beat.get("format_version", 0) > FORMAT_VERSIONS["status"]:
+        beat = {}  # a later release wrote it, and the saved run has the figures too
     if is_fresh(beat) and "evaluations" in beat and is_held(directory):
         report = beat
     elif beat and not directory.holds_run():
@@ -60,11 +61,11 @@ def status(directory: RunDirectory) -> Json:
     if committed := report.get("committed_at"):
         report["commit_age_seconds"] = max(0.0, time.time() - committed)
     report.pop("daemon", None)
-    return report | forecast(report) | {"format_version": FORMAT_VERSION}
+    return report | forecast(report)
 
 
 def inspect(path: str) -> Json:
-    from lmcma_daemon.durable.reading import Source
+    from lmcma_daemon.durable.reader import Source
 
     source = Source.at(path)
     report = dict.fromkeys(_ALWAYS.split()) | _saved(path) | {"file": str(source.file)}
@@ -72,4 +73,4 @@ def inspect(path: str) -> Json:
         names = sorted(file.name for file in directory.snapshots.glob("*.h5"))
         return report | _writer(directory, report) | {"snapshots": names}
     # A file on its own is not going anywhere.
-    return report | {"state": "finished" if report["stop_reason"] else "stopped"}
+    return report | {"state": RunState.FINISHED if report["stop_reason"] else RunState.STOPPED}

@@ -5,6 +5,7 @@ import shlex
 import textwrap
 
 from lmcma_daemon.aliases import Json
+from lmcma_daemon.states import RunState
 from lmcma_daemon.units import format_duration, format_size
 
 from .forecast import forecast
@@ -12,8 +13,9 @@ from .forecast import forecast
 Rows = list[tuple[str, str]]
 _NOISE = "Under noise the best value is partly luck: prefer `lmcma export DIR mean`."
 _NEXT = {
-    "crashed": "Nothing is lost: `lmcma resume` goes on.",
-    "unreachable": "No heartbeat. If it is dead, `lmcma run` or `lmcma resume --here` goes on.",
+    RunState.CRASHED: "Nothing is lost: `lmcma resume` goes on.",
+    RunState.UNREACHABLE: "No heartbeat. If it is dead, `lmcma run` or `lmcma resume --here` "
+    "goes on.",
 }
 
 
@@ -41,17 +43,17 @@ def progress_line(status: Json) -> str:
     return line
 
 
-def result_line(facts: Json) -> str:
+def result_line(report: Json) -> str:
     line = (
-        f"{facts['state'].capitalize()} after {facts['evaluations']:,} evaluations, "
-        f"with best value {number(facts['best_value'])}"
+        f"{report['state'].capitalize()} after {report['evaluations']:,} evaluations, "
+        f"with best value {number(report['best_value'])}"
     )
-    line += f": {facts['stop_message']}." if facts["stop_message"] else ". Run it again to go on."
-    return f"{line} {_NOISE}" if facts["noisy"] else line
+    line += f": {report['stop_message']}." if report["stop_message"] else ". Run it again to go on."
+    return f"{line} {_NOISE}" if report["noisy"] else line
 
 
 def sparkline(values: list[float | None], width: int = 32) -> str:
-    """On a logarithmic scale, where all values are positive."""
+    """The values as a row of bars, on a logarithmic scale if they are all positive."""
     known = [value for value in values if value is not None]
     if len(known) < 2:
         return ""
@@ -71,7 +73,7 @@ def rows(report: Json) -> Rows:
         state += ", on the slow NumPy kernels"
     table = [("state", state)]
     if r.get("evaluations") is not None:
-        table += _search_rows(r) + _pace_rows(r)
+        table += _search_rows(r) + _progress_rows(r)
     notes = [r.get("stop_message"), r.get("error"), r.get("advice"), _NEXT.get(r["state"])]
     notes.append(_NOISE if r.get("noisy") else None)
     return table + [("note", note) for note in notes if note]
@@ -98,12 +100,12 @@ def _search_rows(r: Json) -> Rows:
     ]
 
 
-def _pace_rows(r: Json) -> Rows:
+def _progress_rows(r: Json) -> Rows:
     table = []
     if r.get("next_stop"):
         done, rule = round(20 * r["progress"]), r["next_stop"]
         text = f"{'█' * done}{'░' * (20 - done)} {r['progress']:.0%} of {rule}"
-        if r["seconds_left"] is not None and r["state"] == "running":
+        if r["seconds_left"] is not None and r["state"] == RunState.RUNNING:
             text += f", {format_duration(r['seconds_left'])} left"
         table.append(("progress", text))
     time = (
@@ -112,7 +114,7 @@ def _pace_rows(r: Json) -> Rows:
     if "commit_age_seconds" in r:
         time += f", last commit {format_duration(r['commit_age_seconds'])} ago"
     table.append(("running time", time))
-    if r.get("evaluations_per_second") and r["state"] == "running":
+    if r.get("evaluations_per_second") and r["state"] == RunState.RUNNING:
         share = r.get("objective_share")
         waited = "" if share is None else f", {share:.0%} of the time in the objective"
         table.append(("rate", _rate(r["evaluations_per_second"]) + waited))

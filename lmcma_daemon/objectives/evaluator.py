@@ -60,7 +60,7 @@ class Evaluator:
         worker_share: int | None = None,
     ) -> None:
         self.worker_share = worker_share
-        self._settings, self._interrupt = settings, interrupt
+        self.settings, self._interrupt = settings, interrupt
         self._spec = ObjectiveSpec.of(settings, dimension, maximize, function)
         self._policy = FailurePolicy(settings, interrupt)
         self._watch = Stopwatch()
@@ -90,6 +90,15 @@ class Evaluator:
     def memory_now(self) -> int:
         backend = self._backend  # read once, since the main thread may close it
         return backend.memory_now() if backend else 0
+
+    def configure(self, settings: Objective) -> None:
+        """Take other live settings. If they differ, the next `evaluate` starts fresh workers."""
+        if settings != self.settings:
+            self.close()
+            spec, self.settings, self._peak = self._spec, settings, 0
+            self._spec = ObjectiveSpec.of(settings, spec.dimension, spec.maximize, spec.function)
+            self._policy = FailurePolicy(settings, self._interrupt)
+            self._warned_of_idle = False
 
     def start(self) -> None:
         """Load the objective, unless that is done or an abort comes first."""
@@ -134,7 +143,7 @@ class Evaluator:
             raise policy.fatal_error
 
     def _create_backend(self) -> Backend:
-        settings, spec, interrupt = self._settings, self._spec, self._interrupt
+        settings, spec, interrupt = self.settings, self._spec, self._interrupt
         if settings.scheduler:
             from lmcma_daemon.objectives.cluster import Cluster
 

@@ -49,7 +49,7 @@ class ObjectiveSpec:
         settings: Objective,
         dimension: int,
         maximize: bool,
-        function: Callable[..., Any] | None,
+        function: Callable[..., Any] | bytes | None,
     ) -> ObjectiveSpec:
         names = "benchmark rotated python args batch command input_format folder".split()  # noqa: SIM905
         copied = {name: getattr(settings, name) for name in names}
@@ -58,7 +58,7 @@ class ObjectiveSpec:
     def load(self, scratch: Path | None = None) -> Callable[..., Any]:
         """The objective as a function of x alone. Not for a command."""
         if isinstance(self.function, bytes):
-            function: Callable[..., Any] = pickle.loads(self.function)
+            function = _unpickle(self.function)
         elif self.function is not None:
             function = self.function
         elif self.benchmark:
@@ -103,6 +103,18 @@ class ObjectiveSpec:
             ) from None
         _check_call(function, name, self.args)
         return function
+
+
+def _unpickle(pickled: bytes) -> Callable[..., Any]:
+    """A library caller's function, on a Dask worker. One from a module travels as its name."""
+    try:
+        function: Callable[..., Any] = pickle.loads(pickled)
+    except Exception as error:
+        raise InputError(
+            f"The objective cannot be loaded ({type(error).__name__}: {error}). Install the "
+            "modules that it comes from and uses there, or put them on the worker's PYTHONPATH."
+        ) from None
+    return function
 
 
 def require_file(place: str) -> None:

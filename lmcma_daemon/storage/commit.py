@@ -1,9 +1,9 @@
 """Reads a commit, from a state file or a snapshot. Nothing leaves here unchecked."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypedDict, cast
 
 from numpy.typing import NDArray
 
@@ -13,21 +13,50 @@ from lmcma_daemon.errors import DamageError
 from .container import Container
 from .disk import File
 from .lock import share_with_readers
-from .sealed import unseal
+from .sealed import checksum, unseal
 
-NOTES_BYTES = 1 << 13  # the most that a record's notes may take
+
+class CommitContent(TypedDict):
+    """The part of a commit record that the run supplies."""
+
+    scalars: Json  # the fields of the search's State that are not arrays
+    notes: Json  # a RunStatus
+    position: Sequence[int]  # the journal's segment and record, up to which it holds the values
+
+
+class CommitRecord(CommitContent):
+    """The sealed JSON that makes a commit count. It names and checksums all the commit's data."""
+
+    sequence: int
+    slots: list[int]  # the row of P of each direction, oldest first
+    checksums: dict[str, str]  # of each array
+    P: list[str]  # the checksum of each row, oldest first
+    V: list[str]
+
+
+Matrix = Literal["P", "V"]
+MATRICES: tuple[Matrix, ...] = ("P", "V")
 
 
 def record_bytes(m: int) -> int:
-    return NOTES_BYTES + 2048 + 40 * m
+    """The size of a record's place in the file. Existing files fix this formula."""
+    return 10_240 + 40 * m
+
+
+def room_for_notes(m: int) -> int:
+    """The bytes of a record that are left for its notes, once every row is in use."""
+    row = len(f"{2 * m},") + 2 * len(f'"{checksum(b"")}",')  # a slot, and its P and V
+    return record_bytes(m) - m * row - 1280  # the rest: scalars, position and arrays' checksums
 
 
 class Commit:
-    """A record whose own checksum holds. Its data is checked as it is read."""
+    """One saved state of a run: a record whose checksum holds, and the data that it names.
 
-    def __init__(self, container: Container, record: Json) -> None:
-        self.container, self.record = container, record
-        self.is_snapshot: bool = container.header["kind"] == "snapshot"
+    The data is checked as it is read.
+    """
+
+    def __init__(self, container: Container, record: CommitRecord) -> None:
+        self.container, self.record, self.is_snapshot = container, record, container.is_snapshot
         self._slot = 0 if self.is_snapshot else record["sequence"] % 2
         self._group = "search" if self.is_snapshot else "live"
 
@@ -44,8 +73,16 @@ class Commit:
         run: Json = json.loads(self.container.constant("run")[0])
         return run
 
+    @property
+    def _space_names(self) -> list[str]:
+        return [name for name in self.container.datasets if name.startswith("space/")]
+
+    @property
+    def space_bytes(self) -> int:
+        return sum(map(self.container.nbytes, self._space_names))
+
     def space(self) -> dict[str, NDArray[Any]]:
-        names = (name for name in self.container.datasets if name.startswith("space/"))
+        names = self._space_names
         return {name.removeprefix("space/"): self.container.constant(name) for name in names}
 
     def read(self, name: str, out: NDArray[Any]) -> None:
@@ -58,21 +95,21 @@ class Commit:
         expected = self.record["checksums"][name]
         return self.container.chunks(dataset, self._slot * size, size, expected)
 
-    def _row(self, matrix: str, age: int) -> tuple[str, int, int, str]:
+    def _row(self, matrix: Matrix, age: int) -> tuple[str, int, int, str]:
         dataset = matrix if self.is_snapshot else f"live/{matrix}"
-        size = 8 * self.container.datasets[dataset]["shape"][1]
+        size = self.container.row_bytes(dataset)
         row = self.record["slots"][age] if matrix == "P" else age
         return dataset, row * size, size, self.record[matrix][age]
 
-    def read_row(self, matrix: str, age: int, out: NDArray[Any]) -> None:
+    def read_row(self, matrix: Matrix, age: int, out: NDArray[Any]) -> None:
         """Row `age` of P or V, counted from the oldest."""
         dataset, at, _, expected = self._row(matrix, age)
         self.container.read(dataset, at, out, expected)
 
-    def row_chunks(self, matrix: str, age: int) -> Iterator[bytes]:
+    def row_chunks(self, matrix: Matrix, age: int) -> Iterator[bytes]:
         return self.container.chunks(*self._row(matrix, age))
 
-    def check_rows(self, matrix: str) -> None:
+    def check_rows(self, matrix: Matrix) -> None:
         for age in range(len(self.record[matrix])):
             _drain(self.row_chunks(matrix, age))
 
@@ -86,7 +123,7 @@ class Commit:
         return len(self.record["V"])
 
     def check(self) -> None:
-        """All that the commit needs, which V is not among."""
+        """Check all the data that the commit needs. V is left out, since it follows from P."""
         for name in self.record["checksums"]:
             _drain(self.chunks(name))
         self.check_rows("P")
@@ -102,12 +139,12 @@ def _drain(chunks: Iterator[bytes]) -> None:
 
 
 def commits(container: Container) -> list[Commit]:
-    """Those with an intact record, newest first."""
-    name = "live/commit" if container.header["kind"] == "state" else "search/commit"
+    """The commits of a file whose records are intact, newest first."""
+    name = "search/commit" if container.is_snapshot else "live/commit"
     entry, size = container.datasets[name], container.nbytes(name)
     raw, step = container.file.read(entry["offset"], size), size // entry["shape"][0]
     records = filter(None, (unseal(raw[at : at + step]) for at in range(0, size, step)))
-    found = [Commit(container, record) for record in records]
+    found = [Commit(container, cast(CommitRecord, record)) for record in records]
     if not found:
         raise DamageError(f"{container.file.path} has no intact commit record.")
     return sorted(found, key=lambda commit: -commit.record["sequence"])

@@ -14,7 +14,8 @@ from lmcma_daemon.errors import DamageError
 
 from .disk import File, as_bytes
 from .layout import HEADER_BYTES, Shapes, lay_out
-from .sealed import FORMAT_VERSION, check_version, checksum, seal, unseal
+from .sealed import checksum, seal, unseal
+from .versions import FORMAT_VERSIONS, FileKind, check_version
 
 _CHUNK = 1 << 20
 
@@ -23,15 +24,22 @@ def text_array(text: str) -> NDArray[Any]:
     return np.array([text.encode()])
 
 
+def _newest_version(is_snapshot: bool) -> int:
+    return FORMAT_VERSIONS["snapshot" if is_snapshot else "state"]
+
+
 class Container:
+    """A state file or a snapshot, as datasets at known offsets, each read under a checksum."""
+
     def __init__(self, file: File, header: Json) -> None:
         self.file, self.header = file, header
         self.datasets: Json = header["datasets"]
+        self.is_snapshot: bool = header["kind"] == "snapshot"
 
     @classmethod
-    def create(cls, file: File, kind: str, shapes: Shapes, attributes: Json) -> Self:
-        """Allocated in full, so that a small disk fails now. Valid after `write_header`."""
-        version = {"format_version": FORMAT_VERSION}
+    def create(cls, file: File, kind: FileKind, shapes: Shapes, attributes: Json) -> Self:
+        """Allocate the whole file, so that a small disk fails now. `write_header` completes it."""
+        version = {"format_version": FORMAT_VERSIONS[kind]}
         datasets, pieces, size = lay_out(shapes, version | attributes)
         file.allocate(size)
         for offset, piece in pieces:
@@ -54,10 +62,12 @@ class Container:
         header = unseal(raw)
         if header is None:
             claim = re.search(rb'"format_version": ?(\d{1,9})', raw)
-            newer = claim and int(claim[1]) > FORMAT_VERSION
+            newer = claim and int(claim[1]) > _newest_version(b'"kind":"snapshot"' in raw)
             doubt = f", or has the newer format_version {int(claim[1])}" if claim and newer else ""
             raise DamageError(f"{file.path} has a damaged header{doubt}.")
-        check_version(file.path, header["format_version"])
+        check_version(
+            file.path, header["format_version"], _newest_version(header.get("kind") == "snapshot")
+        )
         if file.size < header["size"]:
             raise DamageError(f"{file.path} is cut short: {file.size} of {header['size']} bytes.")
         return cls(file, header)
@@ -66,7 +76,7 @@ class Container:
         if self._structure() != self.header["structure"]:
             raise DamageError(
                 f"{self.file.path} has damaged HDF5 metadata, or another program has changed it "
-                f"(this release reads format_version {FORMAT_VERSION})."
+                f"(this release reads format_version {_newest_version(self.is_snapshot)})."
             )
 
     def _structure(self) -> str:
@@ -84,6 +94,10 @@ class Container:
     def nbytes(self, name: str) -> int:
         entry = self.datasets[name]
         return int(math.prod(entry["shape"])) * int(np.dtype(entry["dtype"]).itemsize)
+
+    def row_bytes(self, name: str) -> int:
+        entry = self.datasets[name]
+        return int(entry["shape"][1]) * int(np.dtype(entry["dtype"]).itemsize)
 
     def write(self, name: str, at: int, data: Any) -> None:
         """`at` counts bytes within the dataset, here and below."""

@@ -36,6 +36,8 @@ class _Entry:
 
 
 class RunDirectory:
+    """The folder of one run, with an attribute for the path of each of its files."""
+
     state = _Entry("state.h5")
     journal = _Entry("journal")
     snapshots = _Entry("snapshots")
@@ -75,7 +77,7 @@ class RunDirectory:
             raise InputError(f"{self.path} {what}. Name a directory that `lmcma run` has made.")
 
     def require_usable(self) -> None:
-        """It holds a run, or nothing, or what an interrupted first start has left."""
+        """Refuse a folder that holds more than a run, or what a failed first start has left."""
         if not self.path.exists() or self.holds_run():
             return
         with disk.explained(self.path):

@@ -35,9 +35,10 @@ def explained(path: object) -> Iterator[None]:
 
 
 class File:
-    """Once a write or a sync has failed, every later one fails too.
+    """An open file, read and written by offset, whose errors say what to do.
 
-    A failed sync may drop the dirty pages, so a second one would report a false success.
+    Once a write or a sync has failed, every later one fails too: a failed sync may drop the dirty
+    pages, so a second one would report a false success.
     """
 
     def __init__(self, path: Path, flags: int = os.O_RDONLY) -> None:

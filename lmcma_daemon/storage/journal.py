@@ -13,18 +13,20 @@ from .segment import (
     FIRST_BYTE,
     RECORD_BYTES,
     Header,
+    Kind,
     Position,
     byte_of,
     numbers_in,
     path_of,
     read_header,
 )
+from .versions import FORMAT_VERSIONS
 
 _SMALLEST, _LARGEST = 1 << 16, 1 << 22
 
 
 def segment_bytes(limit: int, records: int, number: int = 64) -> int:
-    """Segments double in size, so that a short run stays small."""
+    """The size of a new segment. It doubles with the number, so that a short run stays small."""
     return max(byte_of(records), min(limit // 4, _LARGEST, _SMALLEST << min(number, 6)))
 
 
@@ -32,11 +34,11 @@ def create_segment(folder: Path, run_id: int, number: int, size: int) -> None:
     capacity = (size - FIRST_BYTE) // RECORD_BYTES
     with disk.creating(path_of(folder, number)) as file:
         file.allocate(byte_of(capacity))
-        file.write(0, Header(0, run_id, number, capacity, 0).pack())
+        file.write(0, Header(FORMAT_VERSIONS["journal"], 0, run_id, number, capacity, 0).pack())
 
 
 class Journal:
-    """One thread at a time appends. `sync` may come from another."""
+    """Appends records to the newest segment, from one thread at a time. Any thread may `sync`."""
 
     def __init__(self, folder: Path, run_id: int, end: Position) -> None:
         """Go on at `end`, which a Scan has found."""
@@ -67,7 +69,7 @@ class Journal:
         return self._header.number, (self._at - FIRST_BYTE) // RECORD_BYTES
 
     def append(
-        self, kind: int, restarts: int, index: int, generation: int, seconds: float, value: float
+        self, kind: Kind, restarts: int, index: int, generation: int, seconds: float, value: float
     ) -> None:
         at = self._at
         body = BODY.pack(kind, restarts, index, generation & 0xFFFFFFFF, seconds, value)

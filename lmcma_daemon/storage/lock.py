@@ -39,8 +39,8 @@ def _has_open(pid: int, path: Path) -> bool:
     return False
 
 
-def _beats(directory: RunDirectory) -> bool:
-    """A writer that the lock does not show: locks are per host or absent, or the file is gone."""
+def _has_heartbeat(directory: RunDirectory) -> bool:
+    """Whether a writer lives that the lock misses: locks are per host or absent, or it is gone."""
     status = read_status(directory)
     if not is_fresh(status):
         return False
@@ -50,7 +50,7 @@ def _beats(directory: RunDirectory) -> bool:
 
 
 def is_held(directory: RunDirectory) -> bool:
-    """Takes nothing and writes nothing."""
+    """Whether a writer has the directory. It takes no lock and writes nothing."""
     with _registry, contextlib.suppress(OSError):
         if _key(directory) in _held:
             return True
@@ -58,7 +58,7 @@ def is_held(directory: RunDirectory) -> bool:
             answer = fcntl.fcntl(file, fcntl.F_GETLK, _FLOCK.pack(fcntl.F_WRLCK, 0, 0, 0, 0))
         if _FLOCK.unpack(answer)[0] != fcntl.F_UNLCK:
             return True
-    return _beats(directory)
+    return _has_heartbeat(directory)
 
 
 def _refusal(directory: RunDirectory) -> LockError:
@@ -75,7 +75,10 @@ def _refusal(directory: RunDirectory) -> LockError:
 
 
 class Lock:
-    """Makes the directory if need be. If no run comes of it, `release` leaves nothing behind."""
+    """The right to write to a run directory, which is made if need be.
+
+    If no run comes of it, `release` leaves nothing behind.
+    """
 
     def __init__(self, directory: RunDirectory) -> None:
         directory.require_usable()
@@ -86,7 +89,7 @@ class Lock:
             disk.make_directory(directory.path, durable=False)  # every start syncs its folders
         with _registry:
             self._key = _key(directory)
-            if self._key in _held or _beats(directory):
+            if self._key in _held or _has_heartbeat(directory):
                 raise _refusal(directory)
             self._file = disk.File(directory.lock, os.O_RDWR | os.O_CREAT)
             try:
@@ -123,7 +126,7 @@ class Lock:
 
 
 def share_with_readers(file: disk.File) -> None:
-    """HDF5 takes a flock too: this one lets h5py read the file, and refuses its `r+`."""
+    """Take a shared flock, as HDF5 does: h5py may then read the file, but not open it `r+`."""
     try:
         fcntl.flock(file.fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except OSError as error:

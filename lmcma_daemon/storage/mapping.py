@@ -1,5 +1,6 @@
 """A matrix in a file, mapped read-only, with control over which rows take memory."""
 
+import math
 import mmap
 
 import numpy as np
@@ -11,10 +12,12 @@ from .disk import explained
 
 
 class MappedMatrix:
+    """`array` shows a dataset of a container. Its pages take memory only once they are read."""
+
     def __init__(self, container: Container, name: str) -> None:
         entry, size = container.datasets[name], container.nbytes(name)
         self._lead = entry["offset"] % mmap.ALLOCATIONGRANULARITY
-        self._row_bytes = 8 * entry["shape"][1]
+        self._row_bytes = container.row_bytes(name)
         with explained(container.file.path):
             self._map = mmap.mmap(
                 container.file.fd,
@@ -22,7 +25,7 @@ class MappedMatrix:
                 access=mmap.ACCESS_READ,
                 offset=entry["offset"] - self._lead,
             )
-        flat = np.frombuffer(self._map, entry["dtype"], size // 8, self._lead)
+        flat = np.frombuffer(self._map, entry["dtype"], math.prod(entry["shape"]), self._lead)
         self.array: Floats = flat.reshape(entry["shape"])
 
     def _advise(self, advice: int, row: int) -> None:
@@ -33,6 +36,7 @@ class MappedMatrix:
             self._map.madvise(advice, first * mmap.PAGESIZE, (last - first) * mmap.PAGESIZE)
 
     def retire(self, row: int) -> None:
+        """Give back the memory of a row that is no longer in use."""
         # A fault maps its neighbours too, up to 2 MiB of them, but only within one kernel
         # mapping. A flag that differs splits the mapping, and this flag is harmless.
         self._advise(mmap.MADV_DONTDUMP, row)

@@ -3,6 +3,7 @@
 import re
 import struct
 from collections.abc import Iterator
+from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,9 +12,8 @@ from xxhash import xxh3_64_intdigest
 from lmcma_daemon.errors import DamageError
 
 from .disk import File
-from .sealed import FORMAT_VERSION, check_version
+from .versions import FORMAT_VERSIONS, check_version
 
-VALUE, FAILURE, TOLD, RETRY = 1, 2, 3, 4
 FIRST_BYTE = 512  # the header has a sector to itself
 RECORD_BYTES = 32
 BODY, CHECK = struct.Struct("<HHIIfd"), struct.Struct("<Q")
@@ -21,12 +21,38 @@ _MAGIC, _HEADER = b"LMCMAJNL", struct.Struct("<8sIIQQQQ")
 _RECORD = struct.Struct("<24sQ")
 
 Position = tuple[int, int]  # segment, record
-Record = tuple[
-    int, int, int, int, float, float
-]  # kind, restarts, index, generation, seconds, value
+
+
+class Kind(IntEnum):
+    """What a journal record says. A new kind may only go into a segment of a new version."""
+
+    VALUE = 1
+    FAILURE = 2
+    TOLD = 3  # the generation has ended
+    RETRY = 4  # its failures are pending again
+
+
+VALUE, FAILURE, TOLD, RETRY = Kind  # a member is slow to look up on its class
+
+
+class Record(NamedTuple):
+    """One entry of the journal."""
+
+    kind: Kind
+    restarts: int  # for TOLD, after the generation
+    index: int  # type: ignore[assignment]  # in the generation; for TOLD, the search's digest
+    generation: int  # modulo 2**32
+    seconds: float  # of running time
+    value: float  # in the user's sign; for TOLD, the new σ
+
+
+_KINDS = {int(kind): kind for kind in Kind}
 
 
 class Header(NamedTuple):
+    """The start of a segment. It is rewritten in place, and keeps the version that it has."""
+
+    version: int
     continued: int
     run_id: int
     number: int
@@ -34,7 +60,7 @@ class Header(NamedTuple):
     synced: int
 
     def pack(self) -> bytes:
-        body = _HEADER.pack(_MAGIC, FORMAT_VERSION, *self)
+        body = _HEADER.pack(_MAGIC, *self)
         return body + CHECK.pack(xxh3_64_intdigest(body))
 
 
@@ -55,9 +81,9 @@ def intact_header(file: File) -> Header | None:
         raw = file.read(0, _HEADER.size + CHECK.size)
         body = raw[: _HEADER.size]
         if raw[_HEADER.size :] == CHECK.pack(xxh3_64_intdigest(body)):
-            _, version, *fields = _HEADER.unpack(body)
-            check_version(file.path, version)
-            return Header(*fields)
+            header = Header(*_HEADER.unpack(body)[1:])
+            check_version(file.path, header.version, FORMAT_VERSIONS["journal"])
+            return header
     return None
 
 
@@ -77,8 +103,11 @@ def read_records(file: File, run_id: int, number: int, first: int) -> Iterator[R
     at = byte_of(first)
     while len(chunk := file.read(at, 1 << 16)) >= RECORD_BYTES:
         for body, check in _RECORD.iter_unpack(chunk[: len(chunk) - len(chunk) % RECORD_BYTES]):
-            intact = check == xxh3_64_intdigest(body, run_id ^ (number << 32 | at))
-            yield BODY.unpack(body) if intact else None
+            if check == xxh3_64_intdigest(body, run_id ^ (number << 32 | at)):
+                kind, restarts, index, generation, seconds, value = BODY.unpack(body)
+                yield Record(_KINDS[kind], restarts, index, generation, seconds, value)
+            else:
+                yield None
             at += RECORD_BYTES
 
 

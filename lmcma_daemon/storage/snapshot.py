@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lmcma_daemon.aliases import Floats, Json
 
 from . import disk
-from .commit import Commit
+from .commit import MATRICES, Commit
 from .container import Container
 from .sealed import checksum, seal
 from .state_file import shapes_of
@@ -23,14 +23,15 @@ def write_snapshot(
     tables: Mapping[str, NDArray[Any]],
     vectors: Mapping[str, Callable[[], Floats]],
 ) -> None:
-    """`tables` and `vectors` are for people. The vectors are made one at a time."""
+    """Copy the commit, and add `tables` and `vectors` for people. Vectors are made one by one."""
     source, record = commit.container, commit.record
     count, n = len(record["slots"]), source.datasets["live/P"]["shape"][1]
+    row_type = source.datasets["live/P"]["dtype"]
     m = source.datasets["live/V"]["shape"][0]
     slots = np.arange(m, dtype="<i8")  # the rows are put in order
     checksums = record["checksums"] | {"slots": checksum(slots)}
     size = source.nbytes("live/commit") // 2
-    sealed = seal(record | {"slots": list(range(count)), "checksums": checksums}, size)
+    sealed = seal({**record, "slots": list(range(count)), "checksums": checksums}, size)
 
     fixed = {name: entry for name, entry in source.datasets.items() if "checksum" in entry}
     layout = {name: (tuple(entry["shape"]), entry["dtype"]) for name, entry in fixed.items()}
@@ -38,7 +39,7 @@ def write_snapshot(
         entry = source.datasets[f"live/{name}"]
         layout[f"search/{name}"] = tuple(entry["shape"][1:]), entry["dtype"]
     layout |= shapes_of(tables) | dict.fromkeys(vectors, ((n,), "<f8"))
-    layout |= dict.fromkeys("PV", ((count, n), "<f8")) | {"search/commit": ((1,), f"|S{size}")}
+    layout |= dict.fromkeys("PV", ((count, n), row_type)) | {"search/commit": ((1,), f"|S{size}")}
 
     with disk.creating(path) as file:
         target = Container.create(file, "snapshot", layout, attributes)
@@ -53,8 +54,8 @@ def write_snapshot(
             target.datasets[name]["checksum"] = entry["checksum"]
         for name in checksums:
             copy(f"search/{name}", 0, [slots.tobytes()] if name == "slots" else commit.chunks(name))
-        for matrix in "PV":
+        for matrix in MATRICES:
             for age in range(count):
-                copy(matrix, 8 * n * age, commit.row_chunks(matrix, age))
+                copy(matrix, target.row_bytes(matrix) * age, commit.row_chunks(matrix, age))
         target.write("search/commit", 0, sealed)
         target.write_header({**tables, **vectors})

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from lmcma_daemon.aliases import Floats, Ints, Json
 
-from .commit import Commit, record_bytes
+from .commit import Commit, CommitContent, CommitRecord, record_bytes
 from .container import Container, text_array
 from .disk import File, as_bytes
 from .layout import Shapes
@@ -29,19 +29,22 @@ def shapes_of(arrays: Mapping[str, NDArray[Any]]) -> dict[str, tuple[tuple[int, 
 
 
 class StateFile:
-    """P and V are read through a mapping and written with pwrite, which can report a full disk.
+    """The writer of state.h5: it holds the search's rows, and saves the rest at each commit.
 
+    P and V are read through a mapping and written with pwrite, which can report a full disk.
     P has 2m rows: m for the last commit and m for the search, so neither waits for the other.
     """
 
     def __init__(self, container: Container, last: Commit | None = None) -> None:
-        self.container, self.last = container, last
+        self.container = container
         self._p, self._v = MappedMatrix(container, "live/P"), MappedMatrix(container, "live/V")
         self.P, self.V = self._p.array, self._v.array
-        record: Json = last.record if last else {"sequence": -1, "slots": [], "P": [], "V": []}
-        self._sequence: int = record["sequence"]
-        self._p_sums: dict[int, str] = dict(zip(record["slots"], record["P"], strict=True))
-        self._v_sums: list[str] = list(record["V"])  # of the leading rows that have not changed
+        self._sequence = -1
+        self._p_sums: dict[int, str] = {}
+        self._v_sums: list[str] = []  # of the leading rows that have not changed
+        if last:
+            self._sequence, self._v_sums = last.record["sequence"], list(last.record["V"])
+            self._p_sums = dict(zip(last.record["slots"], last.record["P"], strict=True))
         self._needed_by = [-2] * len(self.P)  # the last commit that used each row of P
         for slot in range(len(self.P)):
             if slot in self._p_sums:
@@ -76,22 +79,25 @@ class StateFile:
 
     def put_v(self, row: int, column: int, block: Floats) -> None:
         del self._v_sums[row:]
-        n, width = self.V.shape[1], block.shape[1]
-        start = self.container.datasets["live/V"]["offset"] + 8 * (row * n + column)
+        n, width, item = self.V.shape[1], block.shape[1], self.V.itemsize
+        start = self.container.datasets["live/V"]["offset"] + item * (row * n + column)
         write, data = self.container.file.write, as_bytes(block)
         if width == n:
             write(start, data)
         else:
             for k in range(len(block)):
-                write(start + 8 * k * n, data[8 * k * width : 8 * (k + 1) * width])
+                write(start + item * k * n, data[item * k * width : item * (k + 1) * width])
 
-    def commit(self, arrays: Mapping[str, NDArray[Any]], slots: list[int], content: Json) -> Commit:
+    def commit(
+        self, arrays: Mapping[str, NDArray[Any]], slots: list[int], content: CommitContent
+    ) -> Commit:
         sequence = self._sequence + 1
         container, side = self.container, sequence % 2
         for name, array in arrays.items():
             container.write(f"live/{name}", side * array.nbytes, array)
         self._v_sums += map(checksum, self.V[len(self._v_sums) : len(slots)])
-        record = content | {
+        record: CommitRecord = {
+            **content,
             "sequence": sequence,
             "slots": slots,
             "checksums": {name: checksum(array) for name, array in arrays.items()},
@@ -102,10 +108,10 @@ class StateFile:
         container.file.sync()  # or a power cut could keep the record and lose its data
         container.write("live/commit", side * size, seal(record, size))
         container.file.sync()  # from here on, the commit before this one may be overwritten
-        self._sequence, self.last = sequence, Commit(container, record)
+        self._sequence = sequence
         for slot in slots:
             self._needed_by[slot] = sequence
-        return self.last
+        return Commit(container, record)
 
     def release(self) -> None:
         self._p.release()

@@ -10,14 +10,15 @@ from lmcma_daemon.states import ACTIVE
 
 from . import disk
 from .directory import RunDirectory
-from .sealed import FORMAT_VERSION, checksum
+from .sealed import checksum
+from .versions import FORMAT_VERSIONS
 
 FRESH_SECONDS = 30.0
 
 
 def write_status(directory: RunDirectory, status: Json) -> None:
     status = status | {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSIONS["status"],
         "host": this_host(),
         "pid": os.getpid(),
         "heartbeat": time.time(),
@@ -27,7 +28,7 @@ def write_status(directory: RunDirectory, status: Json) -> None:
 
 
 def read_status(directory: RunDirectory) -> Json:
-    """Empty if it is missing or spoilt: nothing depends on it alone."""
+    """The last status, or {} if it is missing or spoilt: nothing depends on it alone."""
     try:
         status: Json = json.loads(directory.status.read_bytes())
         return status if status.pop("checksum") == checksum(json.dumps(status).encode()) else {}

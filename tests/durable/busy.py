@@ -8,7 +8,7 @@ from collections import Counter
 import numpy as np
 
 from lmcma_daemon import open_state
-from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable.writer import DurableRun
 from tests.durable.commands import Child, isolated, lmcma, succeed, write_config
 from tests.project import wait_for
 
@@ -21,7 +21,7 @@ def digest(*arrays):
 
 def _daemon(config, path, diary):
     """It notes the true state of each generation."""
-    reserve = Run._reserve
+    reserve = DurableRun._reserve
 
     def note(search):
         s = search.state
@@ -33,7 +33,7 @@ def _daemon(config, path, diary):
         note(run.search)
         return reserve(run)
 
-    Run._reserve = noting
+    DurableRun._reserve = noting
     lmcma("run", config, "--dir", path)
 
 

@@ -21,7 +21,7 @@ import lmcma_daemon.inspection.export
 import lmcma_daemon.inspection.summary  # noqa: F401
 from lmcma_daemon.cli import main
 from lmcma_daemon.config import to_table
-from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable.writer import DurableRun
 from tests.durable.runs import config_of
 
 
@@ -97,7 +97,7 @@ def interrupt(config, directory, at, number):
     """A daemon that takes a named snapshot on its way, and is sent a signal at this evaluation."""
 
     def daemon():
-        record, count = Run.record, 0
+        record, count = DurableRun.record, 0
 
         def counting(run, index, value):
             nonlocal count
@@ -110,7 +110,7 @@ def interrupt(config, directory, at, number):
             if count == at:
                 os.kill(os.getpid(), number)
 
-        Run.record = counting
+        DurableRun.record = counting
         lmcma("run", config, "--dir", directory)
 
     Child(daemon).result(ended_by=number)

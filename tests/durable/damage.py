@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lmcma_daemon.durable.reading import Source, load
+from lmcma_daemon.durable.reader import Source, load
 from tests.durable.commands import interrupt, isolated, lmcma, succeed, write_config
 from tests.durable.runs import saved_bits
 

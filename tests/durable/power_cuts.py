@@ -8,8 +8,9 @@ from collections import Counter
 from pathlib import Path
 from unittest import mock
 
+from lmcma_daemon.config import Stop
 from lmcma_daemon.core.state import FAILED, KNOWN
-from lmcma_daemon.durable.reading import Reading, Source
+from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.durable.repair import repair
 from lmcma_daemon.durable.verify import verify
 from lmcma_daemon.errors import ResourceError
@@ -163,11 +164,12 @@ class Schedule:
             while run.search.state.generation < self.last:
                 self.step(run)
                 if not to_the_end and self.rng.random() < 0.005:
-                    return self.close(run, "stopped")
+                    return self.close(run)
             assert bits(run.search) == expected(self.case)[0], "other bits"
             self.counts["event", "restarts of the search"] += run.search.state.restarts
             self.finished = None
-            self.close(run, "finished")
+            run.stop = Stop(max_generations=self.last)
+            self.close(run)
             self.finished = True
 
     def step(self, run):
@@ -204,9 +206,9 @@ class Schedule:
             return
         self.synced = self.written
 
-    def close(self, run, state):
+    def close(self, run):
         self.phase = "closing"
-        run.close(state)
+        run.close()
         self.synced, self.closed = self.written, True
 
     def check_disk(self):
@@ -244,7 +246,7 @@ class Schedule:
         if kind == "metadata":  # HDF5's: the state is then its own best source
             offset = layout.HEADER_BYTES + 9
         elif kind == "journal":
-            position = Reading.of(Source.at(directory.path)).commit.position
+            position = SavedRun.of(Source.at(directory.path)).commit.position
             number = self.rng.choice(numbers_in(directory.journal))
             file, offset = path_of(directory.journal, number), 20
             if number >= position[0]:

@@ -10,9 +10,8 @@ import numpy as np
 
 from lmcma_daemon import config as settings
 from lmcma_daemon.core import Search
-from lmcma_daemon.durable.identity import space_of
-from lmcma_daemon.durable.reading import Source, load
-from lmcma_daemon.durable.session import open_run
+from lmcma_daemon.durable.reader import SavedRun, Source, load
+from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.memory import plan_run
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
@@ -73,8 +72,11 @@ def opened(path, config):
     """Unless the block closes the run, it ends as a killed process would."""
     with Lock(RunDirectory(path)) as lock:
         lock.keep_log = True
-        run = open_run(lock, config, settings.resolve(config.problem))
+        saved, inputs = SavedRun.find(lock.directory), settings.resolve(config.problem)
+        startup = prepare(lock.directory, saved, config, inputs, None, in_daemon=False)
+        run = open_run(lock, startup)
         try:
+            run.begin(startup.plan)
             yield run
         finally:
             run.abandon()

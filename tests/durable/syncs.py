@@ -12,51 +12,54 @@ NEEDED = {
     "config.toml in write_config": None,
     "damaged/ in _keep": ("damage", "journal"),
     "damaged/N/ in _keep": ("damage", "journal"),
-    "disk/ in settle": None,
+    "disk/ in sync_directory_tree": None,
     "dropping the cache": ("failed sync", "segment in Journal.sync"),
-    "journal/ in Run._keep_up": ("a higher limit",),
+    "journal/ in DurableRun._checkpoint_if_due": ("a higher limit",),
     "journal/ in _set_aside": ("damage", "journal"),
     "journal/ in create_segment < Journal.reserve": None,
     "journal/ in create_segment < create": None,
-    "journal/ in settle": ("kill before", "journal/ in create_segment < Journal.reserve"),
+    "journal/ in sync_directory_tree": (
+        "kill before",
+        "journal/ in create_segment < Journal.reserve",
+    ),
     "run/ in Lock.__init__": None,
-    "run/ in Run.begin": ("a higher limit",),
+    "run/ in DurableRun.begin": ("a higher limit",),
     "run/ in _keep": ("damage", "journal"),
     "run/ in create": None,
     "run/ in write_npy": None,
-    "runs/ in settle": None,
+    "runs/ in sync_directory_tree": None,
     "segment in Journal.__init__": ("a torn tail",),
     "segment in Journal._sync < Journal.reserve": None,
     "segment in Journal.reserve": None,
     "segment in Journal.sync": None,
-    "segment in Run.commit": None,
+    "segment in DurableRun.commit": None,
     "segment in create_segment < Journal.reserve": None,
     "segment in create_segment < create": None,
     "snapshot in write_snapshot": None,
-    "snapshots/ in settle": ("kill before", "snapshots/ in write_snapshot"),
+    "snapshots/ in sync_directory_tree": ("kill before", "snapshots/ in write_snapshot"),
     "snapshots/ in write_snapshot": None,
     "state.h5 in StateFile.commit#1": None,
     "state.h5 in StateFile.commit#2": None,
-    "state.h5 in settle": ("kill before", "state.h5 in StateFile.commit#2"),
+    "state.h5 in sync_directory_tree": ("kill before", "state.h5 in StateFile.commit#2"),
 }
 _REPAIR = "a second repair would make good its loss; every new segment gets one"
 SPARE = {
     "journal/ in create_segment < _restart_journal": _REPAIR,
     "segment in create_segment < _restart_journal": _REPAIR,
     "run/ in writing_state": "a recovery follows, and syncs it again; every new file gets one",
-    "run/ in settle": "a start syncs it again; it is there for `snapshot` and `repair`",
+    "run/ in sync_directory_tree": "a start syncs it again; `snapshot` and `repair` need it",
     "run/ in write_config": "a start syncs it again; it is there for a reload of the settings",
-    "segment in settle": "the start's commit syncs it; here it lets the cached pages be dropped",
+    "segment in sync_directory_tree": "the start's commit syncs it; here it frees the cache",
     "state.h5 in writing_state": "the first commit has just synced it; every new file gets one",
 }
 # Where its absence shows for a moment only: the call that the cut comes before.
 WINDOWS = {
     "run/ in create": "run/ in writing_state",
-    "run/ in Run.begin": "started",
-    "segment in create_segment < create": "segment in settle",
-    "journal/ in create_segment < create": "journal/ in settle",
+    "run/ in DurableRun.begin": "started",
+    "segment in create_segment < create": "segment in sync_directory_tree",
+    "journal/ in create_segment < create": "journal/ in sync_directory_tree",
     "journal/ in _set_aside": "repaired",
-    "state.h5 in settle": "state.h5 in StateFile.commit#1",
+    "state.h5 in sync_directory_tree": "state.h5 in StateFile.commit#1",
 }
 _SITES = list(NEEDED)
 
@@ -107,7 +110,7 @@ class Aimed(Schedule):
         elif site in WINDOWS:
             self.suffer("cut", lambda call, name: WINDOWS[site] in (call, name))
         else:
-            site = "segment in settle" if site == "dropping the cache" else site
+            site = "segment in sync_directory_tree" if site == "dropping the cache" else site
             late = {"syncs": rng.choice((1, 1, 1, 2, 3, 4, 5, 6, 8, 12, 16))}
             late = rng.choice((late, late, {"calls": rng.randint(1, 60)}))
             self.suffer("cut", self.after(site, 1 if self.first else rng.choice((1, 4)), **late))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable.writer import DurableRun
 from tests.durable import damage
 from tests.durable.commands import isolated, lmcma, succeed
 from tests.durable.runs import saved_bits, scratch
@@ -75,7 +75,7 @@ def test_a_repair_that_is_cut_short_leaves_the_journal_that_the_snapshots_need(c
         file.write(b"damage")
 
     def interrupted():
-        Run.automatic_snapshot = lambda run: os._exit(0)
+        DurableRun.automatic_snapshot = lambda run: os._exit(0)
         lmcma("repair", path)
 
     isolated(interrupted)

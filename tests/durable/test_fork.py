@@ -3,7 +3,7 @@ import pytest
 
 from lmcma_daemon import LMCMA, InputError, minimize, open_state
 from lmcma_daemon.durable.fork import fork
-from lmcma_daemon.durable.reading import Source
+from lmcma_daemon.durable.reader import Source
 from lmcma_daemon.storage.directory import RunDirectory
 from tests.project import bits
 

@@ -2,7 +2,7 @@ import os
 import signal
 import time
 
-from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable.writer import DurableRun
 from tests.durable.commands import Child, isolated, lmcma, succeed, write_config
 from tests.durable.mounts import on_small_disk
 from tests.durable.runs import saved_bits
@@ -19,14 +19,14 @@ def undisturbed(config, *sets):
 def counted_run(config, path, on_value=lambda count: None):
     """The command's result, and how many evaluations it made. It needs a process of its own."""
 
-    record, count = Run.record, 0
+    record, count = DurableRun.record, 0
 
     def counting(*arguments):
         nonlocal count
         record(*arguments)
         on_value(count := count + 1)
 
-    Run.record = counting
+    DurableRun.record = counting
     return lmcma("run", config, "--dir", path), count
 
 

@@ -28,8 +28,8 @@ def test_no_schedule_loses_a_synced_value_or_changes_a_bit(root):
     "site",
     [
         "state.h5 in StateFile.commit#1",
-        "state.h5 in settle",
-        "segment in Run.commit",
+        "state.h5 in sync_directory_tree",
+        "segment in DurableRun.commit",
         "segment in Journal.__init__",
         "journal/ in create_segment < Journal.reserve",
         "snapshots/ in write_snapshot",

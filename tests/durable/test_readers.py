@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
-from lmcma_daemon.durable.reading import Source, load
+from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.durable.verify import verify
 from lmcma_daemon.storage.disk import File
 from tests.durable.busy import read_while_busy

@@ -45,7 +45,7 @@ def crashed():
             for index in range(3):
                 run.record(index, value_at(run.search, index))
             run.journal.sync()
-            facts, records = run.facts(), run.journal.position[1]
+            facts, records = run.report(), run.journal.position[1]
         assert facts["restarts"] and facts["failures"]
         yield path, facts["evaluations"], records, retry
 

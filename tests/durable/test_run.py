@@ -1,15 +1,11 @@
 """What keeps the directory bounded, and what a start refuses."""
 
-import itertools
-
 import h5py
 import pytest
 
-from lmcma_daemon.durable import history, identity
-from lmcma_daemon.durable.course import Course
+from lmcma_daemon.core import Search
+from lmcma_daemon.durable import history
 from lmcma_daemon.errors import LockError, StateError
-from lmcma_daemon.storage import container, segment
-from tests.durable.commands import isolated, lmcma, write_config
 from tests.durable.runs import advance, config_of, opened, scratch
 
 
@@ -36,41 +32,14 @@ def test_the_journal_keeps_to_its_limit(tmp_path):
 def test_the_history_is_thinned_evenly():
     with scratch() as root, opened(root, config_of(dimension=50, population=2)) as run:
         advance(run, 2 * history.ROWS + 7)
-        generations = run.course.history()[:, 0].tolist()
+        generations = run.history()[:, 0].tolist()
     assert generations == [*range(4, 2 * history.ROWS + 7, 4), 2 * history.ROWS + 7]
-
-
-@pytest.mark.parametrize("newer", ["state", "journal", "algorithm"])
-def test_a_newer_version_is_refused_by_name_and_left_alone(tmp_path, monkeypatch, newer):
-    config, path = write_config(tmp_path / "my.toml"), tmp_path / "run"
-    key = "algorithm_version" if newer == "algorithm" else "format_version"
-    with monkeypatch.context() as later_release:
-        if newer == "algorithm":
-            new = identity.Identity.new
-            later_release.setattr(
-                identity.Identity, "new", lambda *given: new(*given, algorithm_version=99)
-            )
-            later_release.setattr(identity, "ALGORITHM_VERSION", 99)
-        else:
-            module = container if newer == "state" else segment
-            later_release.setattr(module, "FORMAT_VERSION", 99)
-            later_release.setattr(module, "check_version", lambda *_: None)
-        with opened(path, config_of(benchmark="rosenbrock")) as run:
-            snapshot = run.snapshot("monday")
-    before = contents(path)
-    commands = [("run", config, "--dir", path), ("fork", path, tmp_path / "fork")]
-    commands += itertools.product(("status", "inspect", "verify", "repair", "snapshot"), [path])
-    commands += itertools.product(("inspect", "verify"), [snapshot] * (newer != "journal"))
-    for command in commands:
-        result = isolated(lmcma, *command)
-        assert result.status == 4 and f"{key} 99" in result.err and "Upgrade" in result.err, command
-    assert contents(path) == before
 
 
 def test_a_replay_that_arrives_elsewhere_is_refused(tmp_path, monkeypatch):
     with opened(tmp_path, config_of()) as run:
         advance(run, 2)
-    monkeypatch.setattr(Course, "digest", lambda course: 1)
+    monkeypatch.setattr(Search, "digest", lambda search: 1)
     with pytest.raises(StateError, match="computes other bits"), opened(tmp_path, config_of()):
         pass
 

@@ -1,5 +1,6 @@
 """Reads a run or a snapshot, live or not. It writes nothing and never blocks the writer."""
 
+import contextlib
 import itertools
 import os
 import time
@@ -10,25 +11,34 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config import Config
-from lmcma_daemon.core import Search
+from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.core.rows import MemoryRows
 from lmcma_daemon.errors import DamageError, InputError, LockError
 from lmcma_daemon.storage import disk
-from lmcma_daemon.storage.commit import Commit, newest_commit
+from lmcma_daemon.storage.commit import MATRICES, Commit, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory, is_ours
 from lmcma_daemon.storage.lock import is_held
 from lmcma_daemon.storage.mapping import MappedMatrix
 from lmcma_daemon.storage.segment import Record, Scan
 
-from .course import Course, read_state
-from .identity import Identity, Notes
-from .opening import advising_repair
-from .tally import Tally
+from .counters import Counters
+from .metadata import RunInfo, RunStatus, read_state
+from .replay import count, replay
+from .run import Run
 
 T = TypeVar("T")
-PATIENCE_SECONDS = 60.0
+RETRY_SECONDS = 60.0  # for which a reader starts again when a writer overtakes it
+
+
+@contextlib.contextmanager
+def advising_repair(directory: RunDirectory) -> Iterator[None]:
+    """Add the remedy to any DamageError."""
+    try:
+        yield
+    except DamageError as error:
+        if "lmcma repair" in str(error):
+            raise
+        raise DamageError(f"{error}\nRun `lmcma repair {directory.path}`.") from None
 
 
 @dataclass(frozen=True)
@@ -53,7 +63,7 @@ class Source:
             raise InputError(f"{given.path} is neither a state nor a snapshot of lmcma. Name one.")
         return cls(given.path, None)
 
-    def steadily(self, read: Callable[[Commit], T]) -> T:
+    def read_with_retry(self, read: Callable[[Commit], T]) -> T:
         """Apply `read` to the newest commit, and again if a writer has moved on under it."""
         if not self.directory:
             try:
@@ -61,7 +71,7 @@ class Source:
                     return read(newest_commit(file))
             except DamageError as error:
                 raise DamageError(f"{error} Use another copy, or another snapshot.") from None
-        deadline, failed_on = time.monotonic() + PATIENCE_SECONDS, -2
+        deadline, failed_on = time.monotonic() + RETRY_SECONDS, -2
         for attempt in itertools.count():
             sequence = -1
             with advising_repair(self.directory):
@@ -86,72 +96,78 @@ class Source:
         return self.directory is not None and is_held(self.directory)
 
 
-class Reading:
-    """One commit and the journal after it, as far as the journal went when this was made."""
+class SavedRun:
+    """A run as its files have it: one commit, and the journal as far as it went when this was made.
+
+    Making one reads the figures and the settings. `load` reads the search.
+    """
 
     def __init__(self, source: Source, commit: Commit) -> None:
         self.source, self.commit = source, commit
-        self.identity, self.notes = Identity.of(commit), Notes(**commit.record["notes"])
+        self.info, self.status = RunInfo.of(commit), RunStatus.of(commit)
+        self.config = self.info.config_in_force(self.status)
         self.release: Callable[[], None] = lambda: None  # drops the mapped pages of P, if any
-        self.records = 0  # in the journal, after the commit
-        self.tally = Tally.read(commit, self.identity, self._count())
+        self.counters = Counters.read(commit, self.info)
+        self._records = count(self.counters, self._scan(), self.info)
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        """For the figures and the settings alone: the file is closed on return."""
-        return source.steadily(lambda commit: cls(source, commit))
+        """Read the figures and the settings alone: the file is closed on return."""
+        return source.read_with_retry(lambda commit: cls(source, commit))
 
-    @property
-    def config(self) -> Config:
-        return self.identity.config_in_force(self.notes)
+    @classmethod
+    def find(cls, directory: RunDirectory) -> Self | None:
+        """`of` the directory, if it holds a run."""
+        return cls.of(Source(directory.state, directory)) if directory.holds_run() else None
+
+    def report(self) -> Json:
+        return self.counters.report(self.info, self.status, self.config)
 
     def _scan(self) -> Iterator[Record]:
         if directory := self.source.directory:
-            yield from Scan(directory.journal, self.identity.run_id, self.commit.position)
+            yield from Scan(directory.journal, self.info.run_id, self.commit.position)
 
-    def _count(self) -> Iterator[Record]:
-        for self.records, record in enumerate(self._scan(), 1):  # noqa: B020
-            yield record
-
-    def load(self, rows: bool = False) -> Course:
+    def load(self, rows: bool = False) -> Run:
         """The latest state. P and V are there if `rows` asks for them or the replay needs them."""
-        commit, p, scalars = self.commit, self.identity.parameters, self.commit.record["scalars"]
-        state, table = read_state(commit, p)
-        count = state.directions
-        state.slots[:count] = range(count)
-        replays = self.tally.generation > state.generation
-        rows = rows or replays or self.tally.totals()[2] < scalars["best_cost"]
+        commit, p = self.commit, self.info.parameters
+        state, history_table = read_state(commit, p)
+        filled = state.directions
+        state.slots[:filled] = range(filled)
+        replays = self.counters.generation > state.generation
+        rows = rows or replays or self.counters.totals()[2] < state.best_cost
         store = MemoryRows(p.m if rows and not commit.is_snapshot else 0, p.dimension)
-        intact = count
+        intact = filled
         if rows and commit.is_snapshot:
-            for matrix in "PV":
+            for matrix in MATRICES:
                 commit.check_rows(matrix)
-            mapped = [MappedMatrix(commit.container, matrix) for matrix in "PV"]
+            mapped = [MappedMatrix(commit.container, matrix) for matrix in MATRICES]
             store.P, store.V = (matrix.array for matrix in mapped)
             self.release = mapped[0].release
         elif rows:
-            for age in reversed(range(count)):  # the newest rows are the first to be reused
+            for age in reversed(range(filled)):  # the newest rows are the first to be reused
                 commit.read_row("P", age, store.P[age])
             try:
-                for intact in range(count):
+                for intact in range(filled):
                     commit.read_row("V", intact, store.V[intact])
-                intact = count
+                intact = filled
             except DamageError:
                 pass  # overwritten since the commit
-        search = Search(p, self.identity.space(commit), store, state)
-        if intact < count:
+        search = self.info.new_search(self.info.read_space(commit), store, state)
+        if intact < filled:
             search.directions.compute_v(intact, 1)
-        course = Course(search, table, self.notes.seconds)
-        course.replay(itertools.islice(self._scan(), self.records))
-        return course
+        run = Run(search, history_table, self.status.seconds)
+        replay(run, itertools.islice(self._scan(), self._records))
+        return run
 
 
-def load(source: Source, rows: bool = False) -> tuple[Reading, Course]:
-    def read(commit: Commit) -> tuple[Reading, Course]:
-        reading = Reading(source, commit)
-        return reading, reading.load(rows)
+def load(source: Source, rows: bool = False) -> tuple[SavedRun, Run]:
+    """Read a run's latest state into memory."""
 
-    return source.steadily(read)
+    def read(commit: Commit) -> tuple[SavedRun, Run]:
+        saved = SavedRun(source, commit)
+        return saved, saved.load(rows)
+
+    return source.read_with_retry(read)
 
 
 def stored_rows(commit: Commit, ages: list[int], n: int) -> Iterator[Floats]:

@@ -1,9 +1,10 @@
-"""Wakes the control thread: on a signal, or when a watched file may have changed."""
+"""How the control thread learns of signals and of changed files."""
 
 import contextlib
 import os
 import select
 import signal
+import time
 from pathlib import Path
 
 from watchdog.events import (
@@ -15,9 +16,16 @@ from watchdog.events import (
 )
 from watchdog.observers import Observer
 
+from lmcma_daemon.config.files import MAX_CONFIG_BYTES
 
-class Bell(FileSystemEventHandler):
-    """Events are only hints. A poll each second covers network file systems, which give none."""
+_SAVING_SECONDS = 0.25  # for which a saved file must stay the same
+
+
+class Wakeup(FileSystemEventHandler):
+    """A wait that ends on a signal, on `wake`, or when a watched file may have changed.
+
+    File events are only hints. A poll each second covers network file systems, which give none.
+    """
 
     def __init__(self) -> None:
         self._read, self._write = os.pipe()
@@ -36,14 +44,40 @@ class Bell(FileSystemEventHandler):
 
     def on_any_event(self, event: FileSystemEvent) -> None:
         if os.fsdecode(event.dest_path or event.src_path).endswith(self._endings):
-            self.ring()
+            self.wake()
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         with contextlib.suppress(BlockingIOError):
             os.write(self._write, b"\0")
 
     def wait(self, seconds: float) -> list[int]:
-        """Returns the signals that have come."""
+        """Wait at most this long, and return the signals that have come."""
         poller = select.poll()
         poller.register(self._read, select.POLLIN)
         return list(filter(None, os.read(self._read, 4096))) if poller.poll(1000 * seconds) else []
+
+
+class ConfigWatch:
+    """Notices that the config file has been saved, however the editor does it."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._seen = self._read()
+
+    def _read(self) -> bytes | None:
+        try:
+            with self._path.open("rb") as file:
+                return file.read(MAX_CONFIG_BYTES + 1)
+        except OSError:
+            return None
+
+    def changed(self) -> bool:
+        """Whether it has new content. A missing, empty or changing file is still being saved."""
+        content = self._read()
+        if not content or content == self._seen:
+            return False
+        time.sleep(_SAVING_SECONDS)
+        if self._read() != content:
+            return False
+        self._seen = content
+        return True

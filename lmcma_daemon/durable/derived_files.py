@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config import Config, from_table, to_toml
+from lmcma_daemon.config import Config, from_stored, to_toml
 from lmcma_daemon.errors import DamageError
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
@@ -31,7 +31,7 @@ def write_config(directory: RunDirectory, config: Config) -> None:
 
 
 def check_config(directory: RunDirectory) -> None:
-    """An edit cannot be told from damage, so neither is used or dropped without a word."""
+    """Refuse a config.toml that has changed: an edit cannot be told from damage."""
     if directory.config.exists():
         with disk.explained(directory.config):
             first, _, body = directory.config.read_bytes().partition(b"\n")
@@ -43,10 +43,10 @@ def check_config(directory: RunDirectory) -> None:
 
 
 def read_config(directory: RunDirectory) -> Config | None:
-    """None unless it is there as it was written."""
+    """The settings in config.toml, or None unless it is there as it was written."""
     try:
         check_config(directory)
-        return from_table(tomllib.loads(directory.config.read_text("utf-8")))
+        return from_stored(tomllib.loads(directory.config.read_text("utf-8")))
     except (DamageError, FileNotFoundError):
         return None
 

@@ -1,0 +1,107 @@
+"""How a Python program holds a run: in memory, or in a directory with its lock and heartbeat."""
+
+import contextlib
+import copy
+import logging
+import os
+import threading
+from typing import Self
+
+from lmcma_daemon.config import Config, resolve
+from lmcma_daemon.core import new_search
+from lmcma_daemon.durable.heartbeat import Heartbeat, Throughput
+from lmcma_daemon.durable.reader import SavedRun
+from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable.startup import open_run, prepare, space_of
+from lmcma_daemon.durable.writer import DurableRun
+from lmcma_daemon.errors import ObjectiveError
+from lmcma_daemon.memory import plan_run
+from lmcma_daemon.states import RunState
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.lock import Lock
+
+log = logging.getLogger("lmcma_daemon")
+
+
+class Handle:
+    """An open run, which `close` or the end of a `with` block closes."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    def begin(self) -> None:
+        """Get the run ready for values, unless it is."""
+
+    def close(self, error: BaseException | None = None) -> None:
+        self.run.close(error)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        # Ctrl-C only stops a run, and the caller's own error does not undo one that has finished.
+        unfinished = isinstance(error, Exception) and not self.run.stop_reason
+        self.close(error if unfinished or isinstance(error, ObjectiveError) else None)
+
+
+class DirectoryHandle(Handle):
+    """A run in a directory. A finished one is begun only if more points are asked of it."""
+
+    run: DurableRun
+
+    def __init__(self, directory: RunDirectory, config: Config, code: str | None) -> None:
+        inputs, self._pid = resolve(config.problem), os.getpid()
+        self._heartbeat = Heartbeat(directory, Throughput().figures)
+        with contextlib.ExitStack() as on_failure:
+            self._lock = on_failure.enter_context(Lock(directory))
+            saved = SavedRun.find(directory)
+            startup = prepare(directory, saved, config, inputs, code, in_daemon=False)
+            self._plan = startup.plan
+            super().__init__(open_run(self._lock, startup))
+            on_failure.push(self)
+            self._heartbeat.run = self.run
+            self._heartbeat.start()
+            if not startup.finished:
+                self.begin()
+            on_failure.pop_all()
+        if startup.other_code:
+            log.warning(
+                "%s was last run with another function, other values bound to it, or another "
+                "Python. If its results have changed, the best point is stale: use a new "
+                "directory.",
+                directory.path,
+            )
+
+    def begin(self) -> None:
+        if self._heartbeat.state == RunState.STARTING:
+            self.run.begin(self._plan)
+            self._heartbeat.state = RunState.RUNNING
+            self._heartbeat.beat()
+            self.run.end_generation()  # a crash may have come between its last value and its tell
+
+    def close(self, error: BaseException | None = None) -> None:
+        if self.run.closed or os.getpid() != self._pid:  # a forked child has no right to the files
+            return
+        if threading.current_thread() in self._heartbeat.threads:  # the garbage collector ran there
+            threading.Thread(target=self.close).start()
+            return
+        with self._lock:
+            try:
+                self.run.close(error)
+            finally:
+                self._heartbeat.close()
+
+
+def open_handle(
+    config: Config, directory: str | os.PathLike[str] | None, code: str | None = None
+) -> Handle:
+    """Start a run, or go on with the one in `directory`. `code` is the objective's digest."""
+    if directory is not None:
+        return DirectoryHandle(RunDirectory(directory), config, code)
+    inputs = resolve(config.problem)
+    space = copy.deepcopy(space_of(inputs))  # the caller may change its arrays
+    plan = plan_run(config, inputs.dimension, space, None, in_daemon=False)
+    run = Run(new_search(plan.algorithm_version, plan.parameters, space))
+    run.stop, run.search.threads = config.stop, config.resources.threads
+    run.start_clock()
+    return Handle(run)

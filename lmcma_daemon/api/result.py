@@ -1,0 +1,67 @@
+"""The outcome of a search, as `minimize` and `LMCMA.result` give it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable.stop_rules import MESSAGES
+
+_CONVERGED = ("flat", "sigma_collapsed", "stalled")
+
+
+@dataclass
+class Result(Mapping[str, Any]):
+    """The outcome of a search, under SciPy's names and our own. `result["x"]` works too."""
+
+    x: Floats  #: the best point evaluated
+    fun: float  #: its value
+    nfev: int
+    nit: int
+    success: bool  #: the target was reached or, without one, the search converged
+    status: int  #: 0 on success, else 1
+    message: str
+    stop_reason: str | None
+    mean: Floats  #: the centre of the search: under noise, a better answer than x
+    sigma: float
+    failures: int
+    restarts: int
+    seed: int
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
+
+def evaluations_of(run: Run) -> int:
+    """The run's evaluations, with those of the generation in progress."""
+    return run.search.state.evaluations + run.generation_size - len(run.pending)
+
+
+def result_of(run: Run) -> Result:
+    search, s, reason = run.search, run.search.state, run.stop_reason
+    success = reason == "target" or (reason in _CONVERGED and run.stop.target is None)
+    message = MESSAGES.get(reason or "", "the search has not ended")
+    if search.parameters.noisy:
+        message += "; under noise x and fun are partly luck, so prefer mean"
+    return Result(
+        x=search.best_x,
+        fun=search.best_value,
+        nfev=evaluations_of(run),
+        nit=s.generation,
+        success=success,
+        status=int(not success),
+        message=message,
+        stop_reason=reason,
+        mean=search.mean,
+        sigma=s.sigma,
+        failures=s.failures,
+        restarts=s.restarts,
+        seed=search.parameters.seed,
+    )

@@ -1,0 +1,75 @@
+"""Carries a search over to other parameters or another space, as a fork does."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .directions import least_useful
+from .parameters import Parameters
+from .search import Search
+from .space import Space
+from .state import State
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What is new about the problem. A change of the parameters shows in themselves."""
+
+    start: bool  # the mean moves to the space's start
+    sigma0: bool  # σ starts again
+    scales: bool  # or bounds: the learned scales start again
+    values: bool  # another objective or sign: no earlier value counts
+    problem: bool  # anything about the space: the last generation cannot be compared with
+
+
+def most_useful(state: State, p: Parameters) -> list[int]:
+    """The ages of the directions that UpdateSet would keep with this m, the newest included."""
+    kept: list[int] = []
+    for age in range(state.directions):
+        if len(kept) == p.m:
+            del kept[least_useful(state.born[kept].tolist(), p.n_steps)]
+        kept.append(age)
+    return kept
+
+
+def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Changes) -> State:
+    """The old search's state for `p` and `space`, with the directions of these ages.
+
+    It takes over the old arrays. The generation in progress starts again, as its points may differ.
+    """
+    was, count = old.state, len(ages)
+    s = State.blank(p, **was.scalars())
+    s.best_x, s.best_cost = old.best_x, old.leader()[1]
+    s.mean, s.path = was.mean, was.path
+    if p.noisy != old.parameters.noisy:
+        s.success = 0.0
+    elif p.noisy:
+        s.sigma_path = was.sigma_path
+    if p.learn_scales and old.parameters.learn_scales and not changes.scales:
+        s.scales, s.scale_path, s.swing = was.scales, was.scale_path, was.swing
+    elif p.learn_scales:
+        s.scales[:] = space.scales
+    s.directions, s.born[:count] = count, was.born[ages]
+    s.gram[:count, :count] = was.gram[np.ix_(ages, ages)]
+    s.flat_for, s.ended, s.lowest_median = 0, "", math.inf
+
+    if changes.start:
+        space.start(p.seed, s.restarts, s.mean)
+    elif space is not old.space:
+        old.space.fold(s.mean)
+        np.clip(s.mean, space.lower, space.upper, out=s.mean)
+        space.unfold(s.mean)
+    if changes.sigma0 or was.ended:
+        s.sigma, s.success = space.sigma0, 0.0
+
+    if changes.values or (s.best_x < space.lower).any() or (s.best_x > space.upper).any():
+        s.best_cost = s.median_cost = math.inf
+        s.best_x[:] = s.mean
+        space.fold(s.best_x)
+    size = p.population_after(s.restarts)
+    if changes.values or size != old.population or changes.problem:
+        s.has_previous = False
+    else:
+        s.previous_costs[:size] = was.previous_costs[:size]
+    return s

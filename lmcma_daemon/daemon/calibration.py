@@ -1,0 +1,78 @@
+"""Measures how much memory the objective takes, on an evaluation that counts for the run."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.core import Space, new_search
+from lmcma_daemon.durable.run import Run, all_failed_error
+from lmcma_daemon.host import resident
+from lmcma_daemon.memory import Plan, plan_run, share_for
+from lmcma_daemon.objectives import Evaluator
+
+
+class Probe:
+    """Work that offers a generation's points one at a time, until one of them has a value."""
+
+    def __init__(self, run: Run) -> None:
+        self.fill, self.generation_size = run.fill, run.generation_size
+        self.first_number, self.generation_seed = run.first_number, run.generation_seed
+        self._point, self._left = run.search.point, run.pending
+        self._values: dict[int, float | None] = {}
+
+    @property
+    def _succeeded(self) -> bool:
+        return any(value is not None for value in self._values.values())
+
+    @property
+    def pending(self) -> list[int]:
+        return [] if self._succeeded else [i for i in self._left if i not in self._values][:1]
+
+    def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
+        return map(self._point, indices)
+
+    def record(self, index: int, value: float | None) -> None:
+        self._values[index] = value
+
+    def require_value(self, last_failure: str | None) -> dict[int, float | None]:
+        """What was recorded, for the run to take over. Raises if every point has failed."""
+        if not self._succeeded:
+            raise all_failed_error(last_failure)
+        return self._values
+
+
+class Calibration:
+    """Turns the peak memory that an evaluator has shown into a worker's share in the plan."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        # Both are for an objective in the daemon's process, where the two must be told apart.
+        self._objective_bytes = 0  # that loading it took
+        self._daemon_bytes = 0  # without it, just before the first probe
+
+    def load_objective(self) -> None:
+        before = resident()
+        self._evaluator.start()
+        self._objective_bytes = resident() - before
+
+    def first_probe(self, plan: Plan, space: Space) -> Probe:
+        """A probe of a run that does not exist yet. Its first points are the same at any m."""
+        probe = Probe(Run(new_search(plan.algorithm_version, replace(plan.parameters, m=2), space)))
+        self._daemon_bytes = resident() - self._objective_bytes
+        return probe
+
+    def replan(self, plan: Plan, space: Space, directory: Path) -> Plan:
+        """After the first probe: plan the new run again, with the same seed and the m that fits."""
+        config, p = plan.config, plan.parameters
+        config = replace(config, search=replace(config.search, seed=p.seed))
+        return plan_run(config, p.dimension, space, directory, self._share(self._daemon_bytes))
+
+    def with_share(self, plan: Plan) -> Plan:
+        """The plan of a run that exists, with the share that its evaluations so far call for."""
+        return replace(plan, measured_share=self._share(plan.memory_bytes - plan.parts["workers"]))
+
+    def _share(self, daemon_bytes: int) -> int:
+        if self._evaluator.settings.local_workers:
+            return share_for(self._evaluator.worker_peak())
+        return share_for(max(self._objective_bytes, resident("VmHWM") - daemon_bytes))

@@ -1,0 +1,266 @@
+"""The daemon's main thread: open the run, go from generation to generation, pause, and close."""
+
+import contextlib
+import ctypes
+import logging
+import secrets
+import threading
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol
+
+from lmcma_daemon.aliases import Json
+from lmcma_daemon.config import Config, format_size
+from lmcma_daemon.core.kernels import KERNELS
+from lmcma_daemon.durable.heartbeat import Heartbeat, Throughput
+from lmcma_daemon.durable.startup import Startup, open_run
+from lmcma_daemon.durable.writer import DurableRun
+from lmcma_daemon.errors import LmcmaError
+from lmcma_daemon.inspection.text import result_line
+from lmcma_daemon.memory import Plan
+from lmcma_daemon.objectives import Abandoned, Evaluator, source_digest
+from lmcma_daemon.states import WORKING, RunState
+from lmcma_daemon.storage.lock import Lock
+
+from .calibration import Calibration, Probe
+from .control_thread import ControlThread
+from .logs import ProgressLines
+from .settings import StartOptions, warn_of_edit
+from .signals import OUT_OF_TIME, Requests, exit_now
+
+log = logging.getLogger("lmcma_daemon")
+
+
+class Terminal(Protocol):
+    """What becomes of the terminal that a daemon was started from: it is drawn on, or let go."""
+
+    def on_wait(self) -> None:
+        """The daemon is about to wait for the lock."""
+
+    def on_start(self, daemon: "Daemon") -> None:
+        """The daemon has the lock, and its heartbeat is on."""
+
+    def close(self) -> None:
+        """The process is about to end."""
+
+
+class Daemon:
+    """Drives one run in the main thread, and does there what `Requests` asks of it.
+
+    The control thread calls only `snapshot`, `reconfigure` and `give_up_on_objective`.
+    """
+
+    def __init__(
+        self,
+        options: StartOptions,
+        lock: Lock,
+        startup: Startup,
+        requests: Requests,
+        terminal: Terminal,
+    ) -> None:
+        self.options, self.lock, self.requests, self.plan = options, lock, requests, startup.plan
+        self.token = secrets.token_hex(8)  # by which a request names this daemon
+        self.run: DurableRun | None = None
+        self.heartbeat = Heartbeat(options.directory, self._status)
+        self.closing = threading.Lock()  # taken for good by the thread that closes the daemon
+        config, n = self.plan.config, self.plan.parameters.dimension
+        self._evaluator = Evaluator(
+            config.objective, n, maximize=config.problem.maximize, interrupt=requests.interrupt
+        )
+        self._startup, self._terminal = startup, terminal
+        self._calibration = Calibration(self._evaluator)
+        self._control = ControlThread(self)
+        self._throughput, self._progress = Throughput(), ProgressLines()
+
+    def serve(self) -> None:
+        """The daemon's life, from its threads' start to the lock's release."""
+        error = None
+        try:
+            self._control.start()
+            self.heartbeat.start()
+            self._terminal.on_start(self)
+            run = self._start()
+            while self._handle_requests() and not run.stop_reason:
+                run.step(self._evaluator)
+        except Abandoned:
+            pass
+        except BaseException as failure:
+            error, known = failure, isinstance(failure, LmcmaError)
+            log.error("%s", error, exc_info=not known, extra={"shown_later": True})
+            raise
+        finally:
+            self.closing.acquire()
+            self._close(error)
+
+    # Starting
+
+    def _start(self) -> DurableRun:
+        """Load the objective, measure its memory if the plan needs that, and begin the run."""
+        startup, calibration, values = self._startup, self._calibration, {}
+        calibration.load_objective()
+        if startup.space and self.plan.needs_measuring:  # before m is fixed
+            values = self._evaluate(calibration.first_probe(self.plan, startup.space))
+            self.plan = startup.plan = calibration.replan(
+                self.plan, startup.space, self.options.directory.path
+            )
+        # Once there is a value, not even a signal may come before it is journalled.
+        with contextlib.nullcontext() if values else self.requests.abortable():
+            run = open_run(self.lock, startup)
+        with run.mutex:  # so that the other threads wait until it has begun
+            self.run = self.heartbeat.run = run
+            run.begin(self.plan, values)
+        _log_start(run)
+        self._enter(RunState.RUNNING)
+
+        # After a fork to another objective, or when a limit is set for the first time.
+        if self.plan.needs_measuring and run.pending:
+            for index, value in self._evaluate(Probe(run)).items():
+                run.record(index, value)
+            plan = calibration.with_share(self.plan)
+            run.status.worker_share = plan.measured_share  # for a fork to size m by, if this fails
+            self._adopt(plan)
+        self._limit_workers()
+        return run
+
+    def _evaluate(self, probe: Probe) -> dict[int, float | None]:
+        """The probe's values, of which one is not a failure."""
+        log.info("Measuring the objective's memory on one evaluation; worker_memory skips this.")
+        while probe.pending:
+            if not self._handle_requests():
+                raise Abandoned
+            self._evaluator.evaluate(probe)
+        return probe.require_value(self._evaluator.last_failure)
+
+    # Between evaluations
+
+    def _handle_requests(self) -> bool:
+        """Handle a pending pause, reload or stop. Return False if the daemon should exit."""
+        requests = self.requests
+        if requests.interrupt.level:
+            requests.interrupt.clear()
+            if requests.pause and requests.exit_status is None:
+                self._pause()
+            self._evaluator.configure(self.plan.config.objective)
+            if self.run and requests.exit_status is None:  # fresh workers read the file afresh
+                objective = self.plan.config.objective
+                if self.run.status.note_code(source_digest(objective)):
+                    warn_of_edit(objective)
+        return requests.exit_status is None
+
+    def _pause(self) -> None:
+        """End the workers, commit, give memory back, and wait for a resume or an end."""
+        requests, run, before = self.requests, self.run, self.heartbeat.state
+        self._evaluator.close()
+        if run:
+            with run.mutex:
+                run.stop_clock()
+                run.commit()
+        self._release_memory()
+        log.info("Paused.")
+        self._enter(RunState.PAUSED)
+        while requests.pause and requests.exit_status is None:
+            requests.interrupt.wait(1.0)
+            requests.interrupt.clear()
+        if run:
+            run.start_clock()
+        if requests.exit_status is None:
+            log.info("Resumed.")
+            self._enter(before)
+
+    def _release_memory(self) -> None:
+        if self.run:
+            self.run.release_memory()
+        with contextlib.suppress(AttributeError):  # glibc alone has it
+            ctypes.CDLL(None).malloc_trim(0)
+
+    # For the control thread, at any moment
+
+    def snapshot(self, name: str | None) -> Path:
+        assert self.run
+        path = self.run.snapshot(name)
+        if self.heartbeat.state == RunState.PAUSED:
+            self._release_memory()
+        log.info("Wrote %s.", path)
+        return path
+
+    def reconfigure(self, config: Config) -> None:
+        """Take new live settings. A new limit takes the objective as large as it has been."""
+        plan = replace(self.plan, config=config)
+        self._adopt(self._calibration.with_share(plan) if plan.needs_measuring else plan)
+
+    def give_up_on_objective(self) -> None:
+        """Close the run and end the process, since the main thread is stuck in the objective."""
+        if self.closing.acquire(blocking=False):
+            try:
+                self._close(None, stuck=True)
+                self._terminal.close()
+            finally:
+                exit_now(self.requests.exit_status or 0)
+
+    def _adopt(self, plan: Plan) -> None:
+        assert self.run
+        plan.check_with_fixed_m()
+        self.run.adopt(plan)
+        self.plan = plan
+        self._limit_workers()
+        if plan.config.objective != self._evaluator.settings or self.run.stop_reason:
+            self.requests.interrupt_loop()
+
+    def _limit_workers(self) -> None:
+        config = self.plan.config
+        limited = config.resources.memory or config.objective.worker_memory
+        self._evaluator.worker_share = self.plan.worker_share if limited else None
+
+    # Its status, and its end
+
+    def _enter(self, state: RunState) -> None:
+        self.heartbeat.state = state
+        self.heartbeat.beat()
+        self._control.wake()  # a command may be waiting for this state
+
+    def _status(self, status: Json) -> Json:
+        """What a daemon adds to each heartbeat. This is also when progress goes to the log."""
+        evaluator = self._evaluator
+        own = self._throughput.figures(status, evaluator.objective_seconds, evaluator.memory_now())
+        own |= {"daemon": self.token, "kernels": KERNELS}
+        if self.requests.pause and status["state"] in WORKING:
+            own["state"] = RunState.PAUSING
+        self._progress.offer(status | own)
+        return own
+
+    def _close(self, error: BaseException | None, stuck: bool = False) -> None:
+        """Close the run, end the workers and threads, free the directory, and answer a `stop`."""
+        run, requests = self.run, self.requests
+        self._control.stop()
+        try:
+            try:
+                if run:
+                    run.close(error)
+            finally:
+                if not stuck:
+                    self._evaluator.close()
+                self.heartbeat.close(error)
+            if run and not error:
+                log.info("%s", result_line(run.report()))
+                if run.status.state == RunState.FINISHED and requests.exit_status == OUT_OF_TIME:
+                    requests.exit_status = 0
+        finally:
+            self._control.take_last_requests()
+            self.lock.release()
+            self._control.answer_last_requests()
+
+
+def _log_start(run: DurableRun) -> None:
+    report = run.report()
+    going_on = f"Going on from evaluation {report['evaluations']:,}"
+    log.info(
+        "%s in %s: n = %s, m = %d, population %d, seed %d, planned memory %s.",
+        going_on if report["starts"] > 1 else "Starting",
+        *(run.directory.path, f"{report['dimension']:,}", report["m"], report["population"]),
+        *(report["seed"], format_size(report["memory_planned_bytes"])),
+    )
+    if KERNELS != "c":
+        log.warning(
+            "This is the slow path: the C kernels are not in use, so NumPy computes the same "
+            "results several times more slowly. Install a C compiler, then reinstall."
+        )

@@ -1,0 +1,176 @@
+"""Which settings a start uses, and whether they fit the run that is there."""
+
+import contextlib
+import logging
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from lmcma_daemon.config import (
+    Config,
+    Inputs,
+    Objective,
+    as_toml,
+    load,
+    resolve,
+    to_table,
+    to_toml,
+    with_sets,
+)
+from lmcma_daemon.config.settings import VECTORS
+from lmcma_daemon.durable.derived_files import check_config
+from lmcma_daemon.durable.metadata import RunInfo, RunStatus
+from lmcma_daemon.durable.reader import SavedRun, advising_repair
+from lmcma_daemon.durable.same_run import require_same
+from lmcma_daemon.durable.startup import Startup, prepare
+from lmcma_daemon.errors import InputError, StateError
+from lmcma_daemon.host import this_host
+from lmcma_daemon.memory import Plan
+from lmcma_daemon.objectives import source_digest
+from lmcma_daemon.storage.directory import RunDirectory
+
+from .watchers import ConfigWatch
+
+log = logging.getLogger("lmcma_daemon")
+
+
+@dataclass
+class StartOptions:
+    """What the command line says about a start. Without a `source`, it is a `resume`."""
+
+    directory: RunDirectory
+    source: Path | None = None  # the config file
+    sets: list[str] = field(default_factory=list)
+    seconds: float | None = None  # of `--for`
+    wait_for_lock: bool = False
+    any_host: bool = True
+    watch: ConfigWatch | None = field(default=None, init=False)  # on the source, as it was read
+
+    def load(self) -> Config:
+        """Read the config file, with the `--set`s over it."""
+        assert self.source
+        config = load(self.source, self.sets)
+        try:
+            to_toml(config).encode()
+        except UnicodeError:
+            raise InputError(
+                f"A path or a setting of {self.source} is not UTF-8 text, or this locale is not. "
+                "Rename the folder, or set PYTHONUTF8=1."
+            ) from None
+        self.sets = _with_absolute_paths(self.sets, config)
+        return config
+
+    def prepare(self) -> Startup:
+        """Choose the settings, and check all that can be checked without the objective."""
+        if not self.source:
+            self.directory.require_run()
+        return self._prepare(SavedRun.find(self.directory))
+
+    def preview(self) -> Plan:
+        """The plan that `run` would use: m is the run's own, if these settings are those of one."""
+        config = self.load()
+        if saved := SavedRun.find(self.directory):
+            if config.resources.memory == saved.config.resources.memory:
+                with contextlib.suppress(StateError):
+                    return self._prepare(saved).plan
+            log.warning(
+                "%s holds a run with other settings, which keeps m = %d. This is the plan of a "
+                "new run or a fork.",
+                *(self.directory.path, saved.info.parameters.m),
+            )
+        return self._prepare(None).plan
+
+    def _prepare(self, saved: SavedRun | None) -> Startup:
+        if saved and not self.source:
+            config, inputs = self._resume(saved), None
+        else:
+            config = self._load_and_watch()
+            inputs = _inputs(saved.info, config, True) if saved else resolve(config.problem)
+        code = source_digest(config.objective)
+        startup = prepare(self.directory, saved, config, inputs, code, in_daemon=True)
+        startup.source, startup.sets = str(self.source) if self.source else None, self.sets
+        if startup.other_code:
+            warn_of_edit(config.objective)
+        return startup
+
+    def _load_and_watch(self) -> Config:
+        assert self.source
+        self.watch = ConfigWatch(self.source)  # first, so that no edit falls between the two
+        return self.load()
+
+    def _resume(self, saved: SavedRun) -> Config:
+        """The settings for `resume`: the file last given to `run` if it fits, or the stored."""
+        status, given = saved.status, self.sets
+        if not self.any_host and status.host not in (None, this_host()):
+            raise InputError(
+                f"The run was last on {status.host}, and this is {this_host()}, which may be a "
+                "login node. Submit its job again, or add --here to start it on this host."
+            )
+        if status.source != str(self.directory.config):
+            with advising_repair(self.directory):
+                check_config(self.directory)
+        stored = with_sets(saved.config, given)
+        if not stored.objective.is_named:
+            raise InputError(
+                f"{self.directory.path} was made by the Python API, and names no objective. "
+                "Run that program again, or `lmcma fork` it with --set objective.python=FILE:NAME."
+            )
+        self.sets = _latest(status.sets + _with_absolute_paths(given, stored))
+        self.source = Path(status.source) if status.source else None
+        if self.source:
+            try:
+                config = self._load_and_watch()
+                self.require_same(saved.info, status, config)
+            except (InputError, StateError) as error:
+                problem = str(error).split("\n")[0]
+                log.warning("Going on with the stored settings: %s", problem)
+            else:
+                log.info("Settings: %s.", self.describe())
+                return config
+        self.require_same(saved.info, status, stored, read_files=False)
+        return stored
+
+    def describe(self) -> str:
+        overrides = "".join(f" --set {text:.60}" for text in self.sets)
+        return f"{self.source}{', overridden by' * bool(overrides)}{overrides}"
+
+    def require_same(
+        self, info: RunInfo, status: RunStatus, config: Config, read_files: bool = True
+    ) -> None:
+        inputs = _inputs(info, config, read_files)
+        require_same(info, status, config, inputs, self.directory.path)
+
+
+def warn_of_edit(objective: Objective) -> None:
+    log.warning(
+        "The objective's file has been edited. If its values have changed, the best one so far "
+        "is stale: `lmcma fork` with --set objective.%s=... clears it.",
+        "python" if objective.python else "command",
+    )
+
+
+def _inputs(info: RunInfo, config: Config, read_files: bool) -> Inputs | None:
+    """The vectors to compare with the run's, or None where its own copies must do."""
+    problem = replace(
+        config.problem, dimension=config.problem.dimension or info.parameters.dimension
+    )
+    if problem == info.config.problem:
+        files = [v for key in VECTORS if isinstance(v := getattr(problem, key), Path)]
+        if not (read_files and files and all(file.exists() for file in files)):
+            return None
+    return resolve(config.problem)
+
+
+def _with_absolute_paths(sets: list[str], config: Config) -> list[str]:
+    """The `--set`s, spelled so that they mean the same from another working directory."""
+    table, anchored = to_table(config), []
+    for text in sets:
+        name = text.partition("=")[0].strip()
+        section, _, key = name.partition(".")
+        value = table.get(section, {}).get(key)
+        anchored.append(f"{name}={as_toml(value)}" if isinstance(value, str) else text)
+    return _latest(anchored)
+
+
+def _latest(sets: list[str]) -> list[str]:
+    by_key = {text.partition("=")[0].strip(): text for text in sets}
+    return list(by_key.values())

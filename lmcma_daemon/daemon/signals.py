@@ -1,0 +1,103 @@
+"""What signals and commands have asked of the main loop. They only ask; the loop acts."""
+
+import contextlib
+import ctypes
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from types import FrameType
+from typing import NoReturn
+
+from lmcma_daemon.objectives import ABORT, DRAIN, Abandoned, Interrupt
+
+OUT_OF_TIME = 75  # the exit status that asks to be run again
+_FATAL = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+_WAKE_MAIN = signal.SIGUSR2  # reaches an objective that runs in the main thread
+
+
+class Requests:
+    """Whether the daemon has been asked to pause or to exit, and the interrupt that makes it look.
+
+    A request is noted before the interrupt is raised, so clearing the interrupt loses none.
+    """
+
+    def __init__(self, deadline: float) -> None:
+        self.deadline = deadline  # of `--for`, by time.monotonic
+        self.interrupt = Interrupt()
+        self.pause = False
+        self.exit_status: int | None = None  # set once it is to exit; negative: by that signal
+        self.aborted_at: float | None = None  # when it was first told to exit at once
+        self._abortable = False
+
+    def install_handlers(self) -> None:
+        for number in (*_FATAL, signal.SIGUSR1, _WAKE_MAIN):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                signal.signal(number, self._handle)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])  # held back during imports
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        self.on_signal(number)
+        if self.interrupt.level == ABORT and self.interrupt.in_objective:
+            raise Abandoned
+        if self._abortable and self.aborted_at:
+            self._abortable = False
+            raise Abandoned
+
+    def on_signal(self, number: int) -> None:
+        """Note what a signal asks for. The handler and the control thread both call it."""
+        if number in _FATAL:
+            self._note_exit(-number, now=True)
+        elif number == signal.SIGUSR1:
+            self._note_exit(OUT_OF_TIME, now=False)
+
+    def _note_exit(self, status: int, now: bool) -> None:
+        # The lowest status wins: a signal over a stop, and a stop over the time limit.
+        if self.exit_status is None or status < self.exit_status:
+            self.exit_status = status
+        if now and self.aborted_at is None:
+            self.aborted_at = time.monotonic()
+        self.interrupt.request(ABORT if now else DRAIN)
+
+    def request_exit(self, status: int, now: bool = False) -> None:
+        self._note_exit(status, now)
+        self.interrupt_loop(now)
+
+    def request_pause(self, now: bool) -> None:
+        self.pause = True
+        self.interrupt_loop(now)
+
+    def request_resume(self) -> None:
+        self.pause = False
+        self.interrupt.wake()
+
+    def check_deadline(self) -> None:
+        if time.monotonic() >= self.deadline and self.exit_status is None:
+            self.request_exit(OUT_OF_TIME)
+
+    def interrupt_loop(self, now: bool = False) -> None:
+        """Bring the main loop back from the evaluator: after the calls in flight, or `now`."""
+        self.interrupt.request(ABORT if now else DRAIN)
+        if now:
+            signal.pthread_kill(threading.main_thread().ident or 0, _WAKE_MAIN)
+
+    @contextlib.contextmanager
+    def abortable(self) -> Iterator[None]:
+        """Mark long work that is safe to drop, such as a recovery: an exit `now` raises in it."""
+        self._abortable = True
+        try:
+            if self.aborted_at:
+                raise Abandoned
+            yield
+        finally:
+            self._abortable = False
+
+
+def exit_now(status: int) -> NoReturn:
+    """End the process at once, from any thread."""
+    if status < 0:
+        # Python resets a handler only from the main thread.
+        ctypes.CDLL(None).signal(-status, ctypes.c_void_p(int(signal.SIG_DFL)))
+        os.kill(os.getpid(), -status)
+    os._exit(status if status >= 0 else 128 - status)  # process 1 of a container ignores signals

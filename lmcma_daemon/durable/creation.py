@@ -1,0 +1,85 @@
+"""Writes a new state.h5: for a new run, a fork or a repair."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterable, Iterator
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.config import format_size
+from lmcma_daemon.core import Space, State
+from lmcma_daemon.host import free_disk
+from lmcma_daemon.memory import Plan
+from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.journal import create_segment, segment_bytes
+from lmcma_daemon.storage.lock import Lock
+from lmcma_daemon.storage.segment import Position
+from lmcma_daemon.storage.state_file import StateFile, constants
+
+from .metadata import RunInfo, RunStatus, stored_shapes, write_commit
+from .run import Run
+
+log = logging.getLogger("lmcma_daemon")
+# Makes the run that an empty state file is to hold, with its rows in that file.
+Populate = Callable[[StateFile], Run]
+
+
+def create(
+    lock: Lock, plan: Plan, info: RunInfo, space: Space, populate: Populate | None = None
+) -> None:
+    """Make a run in the locked directory. It exists from the moment that state.h5 does."""
+    directory = lock.directory
+    if (free := free_disk(directory.path)) < plan.disk_bytes:
+        log.warning(
+            "The run may grow to %s, and the disk has %s free. Make room, or lower "
+            "resources.journal_limit or keep_snapshots.",
+            *map(format_size, (plan.disk_bytes, free)),
+        )
+    status = RunStatus()
+    status.note_plan(plan)
+    for folder in (directory.journal, directory.snapshots):
+        disk.make_directory(folder)
+    size = segment_bytes(plan.config.resources.journal_limit, plan.parameters.population + 2, 0)
+    create_segment(directory.journal, info.run_id, 0, size)
+    populate = populate or (lambda store: Run(info.new_search(space, store)))
+    with writing_state(directory, info, space, status, (0, 0), populate):
+        pass
+
+
+@contextlib.contextmanager
+def writing_state(
+    directory: RunDirectory,
+    info: RunInfo,
+    space: Space,
+    status: RunStatus,
+    position: Position,
+    populate: Populate,
+) -> Iterator[None]:
+    """Write a state file with its first commit. It takes the place of state.h5 after the block."""
+    p = info.parameters
+    with disk.creating(directory.state) as file:
+        fixed = constants(info.stored, space.arrays())
+        store = StateFile.create(file, fixed, stored_shapes(p), p.m, p.dimension)
+        write_commit(store, populate(store), status, position)
+        store.release()
+        yield
+
+
+def copy_of(
+    info: RunInfo,
+    space: Space,
+    state: State,
+    history_table: Floats,
+    seconds: float,
+    P: Iterable[Floats],
+) -> Populate:
+    """Populates with a search that comes from another file. `P` yields its rows, oldest first."""
+
+    def populate(store: StateFile) -> Run:
+        for age, row in enumerate(P):
+            state.slots[age] = store.put_p(row, state.slots[:age])
+        search = info.new_search(space, store, state)
+        search.directions.compute_v(0, 1)
+        return Run(search, history_table, seconds)
+
+    return populate

@@ -1,0 +1,189 @@
+"""What a run stores beside its rows, as types. All its stored JSON is encoded and decoded here."""
+
+import json
+import logging
+import secrets
+import time
+from dataclasses import asdict, dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from lmcma_daemon import __version__
+from lmcma_daemon.aliases import Floats, Json
+from lmcma_daemon.config import Config, from_stored, live_table, to_table, with_live
+from lmcma_daemon.config.settings import VECTORS
+from lmcma_daemon.core import Parameters, Search, Space, State
+from lmcma_daemon.core.rows import Rows
+from lmcma_daemon.core.versions import SEARCHES, new_search
+from lmcma_daemon.errors import InputError
+from lmcma_daemon.memory import Plan
+from lmcma_daemon.states import RunState
+from lmcma_daemon.storage.commit import Commit, room_for_notes
+from lmcma_daemon.storage.layout import Shapes
+from lmcma_daemon.storage.segment import Position
+from lmcma_daemon.storage.state_file import StateFile
+from lmcma_daemon.storage.versions import check_version
+
+from . import history
+from .run import Run
+
+log = logging.getLogger("lmcma_daemon")
+LIBRARY_ARGS = "args_of_minimize"  # the key of objective.args that stands for them
+_GROWTH_BYTES = 256  # that a status may gain between two changes of the settings
+
+
+@dataclass
+class RunStatus:
+    """What changes in a run's life, apart from its search. Each commit stores it as its `notes`.
+
+    A field that is added later needs a default, which is what older commits are read with.
+    """
+
+    state: RunState = RunState.STOPPED
+    closed: bool = True  # no writer has gone on from this commit
+    stop_reason: str | None = None
+    starts: int = 0
+    seconds: float = 0.0
+    committed_at: float = 0.0
+    host: str | None = None
+    live: Json = field(default_factory=dict)  # the settings that may change, as a stored table
+    python: str | None = None  # objective.python, whose file may have moved
+    source: str | None = None  # the config file last given to `run`
+    sets: list[str] = field(default_factory=list)  # and the `--set`s over it
+    source_digest: str | None = None  # of the objective's code
+    edited: bool = False  # earlier values may be from other code than that
+    worker_share: int | None = None  # as measured
+    memory_planned_bytes: int | None = None
+    disk_bytes: int | None = None
+
+    @classmethod
+    def of(cls, commit: Commit) -> Self:
+        status = cls(**commit.record["notes"])
+        status.state = RunState(status.state)
+        return status
+
+    @property
+    def stored_bytes(self) -> int:
+        return len(json.dumps(asdict(self), separators=(",", ":")))
+
+    def is_other_code(self, digest: str | None) -> bool:
+        return bool(digest and self.source_digest and digest != self.source_digest)
+
+    def note_code(self, digest: str | None) -> bool:
+        """Remember the digest of the objective's code. Return whether it has changed."""
+        other = self.is_other_code(digest)
+        self.source_digest, self.edited = digest or self.source_digest, self.edited or other
+        return other
+
+    def note_plan(self, plan: Plan) -> None:
+        """Take the plan's live settings and sizes, or refuse them if no commit could hold them."""
+        live, python = live_table(plan.config), plan.config.objective.python
+        least = replace(self, live=live, python=python, source=None, sets=[]).stored_bytes
+        if (over := least + _GROWTH_BYTES - room_for_notes(plan.parameters.m)) > 0:
+            raise InputError(
+                f"The paths in [objective] are {over:,} bytes too long to be stored with "
+                f"m = {plan.parameters.m:,}. Move the project to a shorter path."
+            )
+        self.live, self.python, self.worker_share = live, python, plan.measured_share
+        self.memory_planned_bytes, self.disk_bytes = plan.memory_bytes, plan.disk_bytes
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """What is fixed when a run is created: the dataset /run of its state and its snapshots."""
+
+    run_id: int
+    algorithm_version: int
+    parameters: Parameters
+    config: Config  # as first given; the live settings of now are in the RunStatus
+    fingerprints: dict[str, str]  # of the problem's vectors
+    stored: Json  # written back as it was read, since its checksum tells the files of one run
+
+    @classmethod
+    def new(cls, plan: Plan, fingerprints: dict[str, str], forked_from: int | None = None) -> Self:
+        config, p = plan.config, plan.parameters
+        problem = replace(config.problem, dimension=p.dimension)
+        if not config.objective.is_named:
+            # A library's caller passes its arrays again at every start.
+            arrays = [key for key in VECTORS if isinstance(getattr(problem, key), np.ndarray)]
+            problem = replace(problem, **{key: getattr(Config().problem, key) for key in arrays})
+        search = replace(config.search, seed=p.seed, m=p.m)
+        stored = {
+            "run_id": secrets.randbits(53),
+            "parameters": asdict(p),
+            "config": to_table(replace(config, problem=problem, search=search)),
+            "fingerprints": fingerprints,
+            "forked_from": forked_from,
+            "algorithm_version": plan.algorithm_version,
+            "written_by": f"lmcma-daemon {__version__}",
+            "created_at": time.time(),
+        }
+        return cls._decode(stored)
+
+    @classmethod
+    def of(cls, commit: Commit) -> Self:
+        stored = commit.run()
+        check_version(commit.path, stored["algorithm_version"], max(SEARCHES), "algorithm_version")
+        return cls._decode(stored)
+
+    @classmethod
+    def _decode(cls, stored: Json) -> Self:
+        return cls(
+            run_id=stored["run_id"],
+            algorithm_version=stored["algorithm_version"],
+            parameters=Parameters(**stored["parameters"]),
+            config=from_stored(stored["config"]),
+            fingerprints=stored["fingerprints"],
+            stored=stored,
+        )
+
+    @property
+    def sign(self) -> float:
+        """What turns a value into a cost, and back."""
+        return -1.0 if self.config.problem.maximize else 1.0
+
+    @property
+    def bounded(self) -> bool:
+        """`Space.bounded`, without reading the space."""
+        return (self.fingerprints["lower"], self.fingerprints["upper"]) != ("-inf", "inf")
+
+    def config_in_force(self, status: RunStatus) -> Config:
+        config = with_live(self.config, from_stored(status.live))
+        return replace(config, objective=replace(config.objective, python=status.python))
+
+    def read_space(self, commit: Commit) -> Space:
+        problem = self.config.problem
+        assert problem.sigma0 is not None
+        return Space(**commit.space(), sigma0=problem.sigma0, maximize=problem.maximize)
+
+    def new_search(self, space: Space, rows: Rows, state: State | None = None) -> Search:
+        return new_search(self.algorithm_version, self.parameters, space, rows, state)
+
+
+def stored_shapes(parameters: Parameters) -> Shapes:
+    """The arrays that each commit saves."""
+    shapes = {name: kind for name, kind in State.shapes(parameters).items() if all(kind[0])}
+    return shapes | {"history": history.SHAPE}
+
+
+def write_commit(store: StateFile, run: Run, status: RunStatus, position: Position) -> Commit:
+    """Save a run whose rows are in `store`, and which holds the journal up to `position`."""
+    state = run.search.state
+    status.seconds, status.committed_at = run.seconds, time.time()
+    if status.stored_bytes > room_for_notes(run.search.parameters.m):
+        log.warning("The --sets are too long to be stored: `resume` will not read the config file.")
+        status.source, status.sets = None, []
+    return store.commit(
+        state.arrays() | {"history": run.history_table},
+        state.slots[: state.directions].tolist(),
+        {"scalars": state.scalars(), "notes": asdict(status), "position": position},
+    )
+
+
+def read_state(commit: Commit, parameters: Parameters) -> tuple[State, Floats]:
+    """The search's state and the history's table, as a commit saved them."""
+    state, table = State.blank(parameters, **commit.record["scalars"]), np.zeros(*history.SHAPE)
+    for name, array in (state.arrays() | {"history": table}).items():
+        commit.read(name, array)
+    return state, table

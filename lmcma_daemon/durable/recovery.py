@@ -1,0 +1,72 @@
+"""Opens a stored run for writing. Every start is a recovery, so this path is always tested."""
+
+import contextlib
+import logging
+from os import O_RDWR
+
+from lmcma_daemon.errors import DamageError, InputError
+from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.commit import Commit, commits, newest_commit
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.journal import Journal
+from lmcma_daemon.storage.lock import Lock, share_with_readers
+from lmcma_daemon.storage.segment import Scan, numbers_in, path_of
+from lmcma_daemon.storage.state_file import StateFile
+
+from .metadata import RunInfo, RunStatus, read_state
+from .reader import advising_repair
+from .replay import replay
+from .run import Run
+from .writer import DurableRun
+
+log = logging.getLogger("lmcma_daemon")
+
+
+def recover(lock: Lock) -> DurableRun:
+    """Load the newest commit, and replay the journal after it. This calls no objective."""
+    directory = lock.directory
+    with advising_repair(directory), contextlib.ExitStack() as on_failure:
+        sync_directory_tree(directory)
+        file = on_failure.enter_context(disk.File(directory.state, O_RDWR))
+        share_with_readers(file)
+        commit = newest_commit(file)
+        info, status = RunInfo.of(commit), RunStatus.of(commit)
+        run, store = restore(commit, info, status)
+        scan = Scan(directory.journal, info.run_id, commit.position)
+        if replay(run, scan):
+            raise DamageError(f"{directory.journal} does not follow from {directory.state}.")
+        journal = Journal(directory.journal, info.run_id, scan.end)
+        on_failure.callback(journal.close)
+        writer = DurableRun(run, directory, info, status, store, journal)
+        on_failure.pop_all()
+    return writer
+
+
+def restore(commit: Commit, info: RunInfo, status: RunStatus) -> tuple[Run, StateFile]:
+    """The run as it was committed, working on the rows in the file."""
+    commit.check_rows("P")
+    state, history_table = read_state(commit, info.parameters)
+    store = StateFile(commit.container, commit)
+    search = info.new_search(info.read_space(commit), store, state)
+    search.threads = info.config_in_force(status).resources.threads
+    if (intact := commit.intact_v()) < state.directions:
+        if status.closed and len(commits(commit.container)) == 2:
+            log.warning("Row %d of V was damaged. It has been computed again from P.", intact)
+        search.directions.compute_v(intact, search.threads)
+        commit.check_rows("V")
+    return Run(search, history_table, status.seconds), store
+
+
+def sync_directory_tree(directory: RunDirectory) -> None:
+    """Make durable all that a killed writer left in the page cache. It comes before any write."""
+    for number in numbers_in(directory.journal):
+        disk.sync_and_drop_cache(path_of(directory.journal, number))
+    if directory.state.exists():
+        disk.sync_and_drop_cache(directory.state)
+    device = directory.path.stat().st_dev  # the first start may have made the folders above too
+    above = (folder for folder in directory.path.parents if folder.stat().st_dev == device)
+    for folder in (directory.journal, directory.snapshots, directory.path, *above):
+        if folder.is_dir():
+            with contextlib.suppress(InputError):  # one that may be entered but not read
+                disk.sync_directory(folder)
+    directory.remove_partial_files()

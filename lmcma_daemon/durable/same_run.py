@@ -1,0 +1,74 @@
+"""Refuses settings that would make a stored run into another one."""
+
+import os
+import shlex
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from lmcma_daemon.aliases import Json
+from lmcma_daemon.config import Config, Inputs, Objective, as_toml, fixed_changes, to_table
+from lmcma_daemon.core import Parameters
+from lmcma_daemon.errors import StateError
+from lmcma_daemon.objectives import source_digest
+
+from .metadata import RunInfo, RunStatus
+
+
+def require_same(
+    info: RunInfo, status: RunStatus, config: Config, inputs: Inputs | None, directory: Path
+) -> None:
+    """Raise unless only live settings differ. Without `inputs`, the vectors are not compared."""
+    p = info.parameters
+    if inputs and inputs.dimension != p.dimension:
+        raise StateError(
+            f"problem.dimension is {inputs.dimension}, but the run in {directory} has "
+            f"{p.dimension}. Start it in another directory."
+        )
+    resolved = Parameters.of(p.dimension, **asdict(config.search) | {"seed": p.seed})
+    before = info.config_in_force(status)
+    changes = {
+        key: (old, new)
+        for key, old, new in fixed_changes(before, config)
+        if not _means_the_same(key, old, new, p, resolved)
+    }
+    changes |= _other_code(before.objective, config.objective, status.source_digest)
+    for key, new in (inputs.fingerprints() if inputs else {}).items():
+        if new != info.fingerprints[key]:
+            changes[f"problem.{key}"] = info.fingerprints[key], new
+    if changes:
+        raise _refusal(changes, to_table(config), directory)
+
+
+def _means_the_same(key: str, old: Any, new: Any, stored: Parameters, now: Parameters) -> bool:
+    section, name = key.split(".")
+    if key == "objective.python" and old and new:
+        return Path(old).name == Path(new).name  # _other_code looks at the folder
+    if section == "search" and name != "seed":  # a default, spelled out or no longer so
+        return bool(getattr(stored, name) == getattr(now, name))
+    return False
+
+
+def _other_code(old: Objective, new: Objective, digest: str | None) -> dict[str, tuple[Any, Any]]:
+    """The change, if the objective is another project's of the same name, not moved or copied."""
+    file = (old.python or "").rpartition(":")[0]
+    key, place = ("python", file) if file.endswith(".py") else ("folder", old.folder)
+    values = getattr(old, key), getattr(new, key)
+    if values[0] == values[1] or not (digest and place and os.path.exists(place)):
+        return {}
+    return {} if source_digest(new) in (digest, None) else {f"objective.{key}": values}
+
+
+def _refusal(changes: dict[str, tuple[Any, Any]], table: Json, directory: Path) -> StateError:
+    sets = []
+    for key in changes:
+        section, name = key.split(".")
+        sets += ["--set", f"{key}={as_toml(table.get(section, {}).get(name))}"]
+    found = "; ".join(f"{key} is {new}, was {old}" for key, (old, new) in changes.items())
+    line = shlex.join(["lmcma", "fork", str(directory), f"{directory}-fork", *sets])
+    if len(line) > 1000:
+        line = f"lmcma fork, with --set for {', '.join(changes)} (a long vector as a file)"
+    return StateError(
+        f"{directory} holds a run with other settings: {found:.500}.\n"
+        f"Undo the change, or go on from it as a new run: {line}"
+    )

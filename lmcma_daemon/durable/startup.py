@@ -1,0 +1,100 @@
+"""The one way into a run directory, for the daemon and the library alike.
+
+With the directory's `Lock` held: `prepare`, `open_run`, and then `DurableRun.begin`.
+"""
+
+from dataclasses import dataclass, field
+
+from lmcma_daemon.config import Config, Inputs
+from lmcma_daemon.core import Space
+from lmcma_daemon.errors import StateError
+from lmcma_daemon.memory import Plan, plan_run
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.lock import Lock
+
+from .creation import create
+from .metadata import RunInfo
+from .reader import SavedRun
+from .recovery import recover
+from .same_run import require_same
+from .stop_rules import stop_reason
+from .writer import DurableRun
+
+
+@dataclass
+class Startup:
+    """A start that has passed its checks, and has written nothing yet."""
+
+    plan: Plan
+    code: str | None  # the digest of the objective's code, if that is known
+    # Only for a run that has yet to be created:
+    space: Space | None = None
+    fingerprints: dict[str, str] = field(default_factory=dict)
+    # Only for one that exists:
+    other_code: bool = False  # its values may have come from another objective
+    finished: bool = False  # it was closed on a stop rule that is still met, so need not begin
+    # Where a daemon's settings came from, for `resume`:
+    source: str | None = None
+    sets: list[str] = field(default_factory=list)
+
+
+def space_of(inputs: Inputs) -> Space:
+    vectors = inputs.scales, inputs.lower, inputs.upper
+    return Space.of(inputs.x0, inputs.sigma0, *vectors, inputs.maximize)
+
+
+def prepare(
+    directory: RunDirectory,
+    saved: SavedRun | None,
+    config: Config,
+    inputs: Inputs | None,
+    code: str | None,
+    in_daemon: bool,
+) -> Startup:
+    """Plan a new run, or check the settings against the `saved` one. It writes nothing.
+
+    A saved run has its own copy of the vectors, so it needs `inputs` only to compare them.
+    """
+    if not saved:
+        assert inputs
+        space = space_of(inputs)
+        plan = plan_run(config, inputs.dimension, space, directory.path, in_daemon=in_daemon)
+        return Startup(plan, code, space, inputs.fingerprints())
+
+    info, status = saved.info, saved.status
+    try:
+        require_same(info, status, config, inputs, directory.path)
+    except StateError as error:
+        evaluations, failures, _ = saved.counters.totals()
+        if evaluations > failures:
+            raise
+        raise StateError(
+            f"{str(error).splitlines()[0]}\nNo evaluation of it has succeeded, so delete "
+            f"{directory.path} and run this again."
+        ) from None
+    plan = Plan(
+        config,
+        info.algorithm_version,
+        info.parameters,
+        saved.commit.space_bytes,
+        info.bounded,
+        status.worker_share,
+        in_daemon,
+    )
+    reason = stop_reason(config.stop, saved.counters, info.sign, status.seconds)
+    finished = status.closed and reason is not None and reason == status.stop_reason
+    if not (finished and in_daemon):  # which then opens nothing
+        plan.check_with_fixed_m()
+    return Startup(plan, code, other_code=status.is_other_code(code), finished=finished)
+
+
+def open_run(lock: Lock, startup: Startup) -> DurableRun:
+    """Create the run if it is new, and recover it. The caller begins it, and must close it."""
+    if startup.space:
+        create(lock, startup.plan, RunInfo.new(startup.plan, startup.fingerprints), startup.space)
+        startup.space = None  # the plan has no room for it beside the run's own copy
+    run = recover(lock)
+    run.stop = startup.plan.config.stop
+    run.status.note_code(startup.code)
+    run.status.source, run.status.sets = startup.source, startup.sets
+    return run

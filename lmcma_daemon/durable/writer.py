@@ -1,0 +1,242 @@
+"""A run that journals every value, and commits now and then. startup.py opens one."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from time import monotonic
+
+from lmcma_daemon.aliases import Json
+from lmcma_daemon.core.kernels import KERNELS
+from lmcma_daemon.errors import DamageError, InputError, LmcmaError, ResourceError, error_text
+from lmcma_daemon.host import this_host
+from lmcma_daemon.memory import Plan
+from lmcma_daemon.states import RunState
+from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.commit import Commit
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.journal import Journal
+from lmcma_daemon.storage.segment import FAILURE, RETRY, TOLD, VALUE, path_of
+from lmcma_daemon.storage.state_file import StateFile
+
+from . import derived_files, snapshots
+from .counters import Counters
+from .metadata import RunInfo, RunStatus, write_commit
+from .run import Run
+
+log = logging.getLogger("lmcma_daemon")
+EVALUATIONS_PER_COMMIT = 1 << 17  # at most, so that readers and recovery have little to scan
+SNAPSHOT_RETRY_SECONDS = 300.0
+
+
+class DurableRun(Run):
+    """The one writer of a run directory. Whoever makes it holds the directory's `Lock`.
+
+    It takes values between `begin` and `close`. Before `begin` it can still write a snapshot.
+    """
+
+    def __init__(
+        self,
+        recovered: Run,
+        directory: RunDirectory,
+        info: RunInfo,
+        status: RunStatus,
+        store: StateFile,
+        journal: Journal,
+    ) -> None:
+        super().__init__(recovered.search, recovered.history_table, recovered.seconds)
+        self.directory, self.info, self.status, self.journal = directory, info, status, journal
+        self.error: str | None = None  # why it was closed as failed
+        self._store, self._state = store, self.search.state
+        self._committed_seconds, self._committed_evaluations = self.seconds, self._state.evaluations
+        # The journal segment and the running time at which the last automatic snapshot was taken.
+        newest = snapshots.newest_automatic(directory, info.run_id)
+        self._snapshot_segment, self._snapshot_at = newest or (-1, -math.inf)
+        self._retry_snapshot_at = -math.inf
+        self._apply_settings()
+
+    def report(self) -> Json:
+        """The run's figures, under the keys of `status --json`."""
+        s = self._state
+        counters = Counters.of(s.scalars(), s.costs, s.marks, self.seconds)
+        return counters.report(self.info, self.status, self.config) | {"kernels": KERNELS}
+
+    # Starting, and changing the settings
+
+    def begin(self, plan: Plan, values: Mapping[int, float | None] | None = None) -> None:
+        """Count a start, and get ready for values. `values` were found before the run existed."""
+        with self._changing():
+            status = self.status
+            status.state, status.stop_reason, status.host = RunState.RUNNING, None, this_host()
+            status.starts += 1
+            self.start_clock()
+            self._reserve()
+            if self.all_failed:
+                self.retry_failures()
+            for index, value in (values or {}).items():
+                self.record(index, value)
+            if len(self.pending) < self.generation_size:
+                # Draw the generation now. A snapshot forms its best point on another thread, and
+                # would otherwise draw it while this one does.
+                self.search.point(0)
+            self.adopt(plan)
+            disk.remove(self.directory.best)
+            self._checkpoint_if_due(new_segment=True)
+
+    def adopt(self, plan: Plan) -> None:
+        """Put the plan's live settings in force, and commit them. A refusal changes nothing."""
+        with self.mutex:
+            self.status.note_plan(plan)
+            with self._changing():
+                self._apply_settings()
+                self.commit()
+                if self.status.source != str(self.directory.config):  # else it is the user's own
+                    derived_files.write_config(self.directory, self.config)
+
+    def _apply_settings(self) -> None:
+        self.config = self.info.config_in_force(self.status)
+        self.stop, self.search.threads = self.config.stop, self.config.resources.threads
+
+    # The journal
+
+    def record(self, index: int, value: float | None) -> None:
+        """Journal a value, and then take it.
+
+        From the append on it survives a kill, and from the journal's next sync a power cut.
+        """
+        with self.mutex:  # this is the hot path, so it spells out `seconds` and `super().record`
+            s, seconds = self._state, monotonic() - self._origin  # type: ignore[operator]
+            if value is None:
+                self.journal.append(FAILURE, s.restarts, index, s.generation, seconds, 0.0)
+            else:
+                self.journal.append(VALUE, s.restarts, index, s.generation, seconds, value)
+            self.search.record(index, value)
+
+    def retry_failures(self) -> None:
+        with self._changing():
+            s = self._state
+            self.journal.append(RETRY, s.restarts, 0, s.generation, self.seconds, 0.0)
+            super().retry_failures()
+            self._reserve()
+
+    def tell(self) -> None:
+        with self._changing():
+            super().tell()
+            s, digest = self._state, self.search.digest()
+            self.journal.append(TOLD, s.restarts, digest, s.generation - 1, self.seconds, s.sigma)
+            self._checkpoint_if_due(new_segment=self._reserve())
+
+    def _reserve(self) -> bool:
+        """Make room in the journal for a generation and its end. True if that took a new segment.
+
+        It comes before the points are handed out, so a full disk costs no finished evaluation.
+        """
+        return self.journal.reserve(self.generation_size + 2, self.config.resources.journal_limit)
+
+    # Commits and snapshots
+
+    def _checkpoint_if_due(self, new_segment: bool) -> None:
+        """Take an automatic snapshot or commit, if either is due, and trim the journal."""
+        resources, now = self.config.resources, self.seconds
+        excess = self.journal.excess(resources.journal_limit) if new_segment else []
+        due = now - self._snapshot_at >= resources.snapshot_every
+        needed = excess and excess[-1] >= self._snapshot_segment  # before those segments can go
+        if (due or needed) and now >= self._retry_snapshot_at:
+            self.automatic_snapshot()
+        elif (
+            now - self._committed_seconds >= resources.checkpoint_every
+            or self._state.evaluations - self._committed_evaluations >= EVALUATIONS_PER_COMMIT
+        ):
+            self.commit()
+        # A snapshot is made of a commit, so the newest commit is past these segments too.
+        for number in excess:
+            if number < self._snapshot_segment:
+                disk.remove(path_of(self.directory.journal, number))
+
+    def commit(self, closed: bool = False) -> Commit:
+        """Save the run in state.h5, so that a recovery replays the journal only from here."""
+        with self._changing():
+            self.journal.sync()  # the journal must reach every position that a commit names
+            self.status.closed = closed
+            commit = write_commit(self._store, self, self.status, self.journal.position)
+            self._committed_seconds = self.status.seconds
+            self._committed_evaluations = self._state.evaluations
+            return commit
+
+    def snapshot(self, name: str | None = None) -> Path:
+        with self.mutex:
+            path = snapshots.named_path(self.directory, name, self.report()["evaluations"])
+            self._write_snapshot(path)
+            return path
+
+    def automatic_snapshot(self) -> None:
+        """Take a snapshot, and delete the oldest. If it does not fit, the run goes on without."""
+        path = snapshots.automatic_path(self.directory, self.report()["evaluations"])
+        try:
+            self._write_snapshot(path)
+        except (ResourceError, InputError) as error:
+            if self._failure:
+                raise
+            log.warning("No automatic snapshot: %s", error)
+            self._retry_snapshot_at = self.seconds + SNAPSHOT_RETRY_SECONDS
+        else:
+            self._snapshot_segment = self.journal.position[0]
+            self._snapshot_at = self.status.seconds
+            snapshots.rotate(self.directory, path, self.config.resources.keep_snapshots)
+
+    def _write_snapshot(self, path: Path) -> None:
+        commit = self.commit()
+        try:
+            snapshots.write(path, commit, self, self.info, self.config, self.report())
+        except DamageError as error:  # in state.h5, which it was copying
+            self._failure = error
+            raise
+
+    # Pausing and ending
+
+    def release_memory(self) -> None:
+        """Give back the memory that can be had again from the file."""
+        self._store.release()
+        self.search.batch.release()
+
+    def close(self, error: BaseException | None = None, keep_state: bool = False) -> None:
+        """Commit the run as failed (with an `error`), finished or stopped, and close its files.
+
+        `keep_state` is for a command that has not begun the run. If the commit fails, that is
+        raised, unless it would hide the `error`.
+        """
+        with self.mutex:
+            self.stop_clock()
+            error = error or self._failure
+            try:
+                if self._failure:  # memory is unfit to commit, but the journal holds every value
+                    self.journal.sync()
+                else:
+                    self._commit_end(failed=bool(error), keep_state=keep_state)
+            except BaseException as failure:
+                if not (error and isinstance(failure, LmcmaError)):
+                    error = failure
+                    raise
+            finally:
+                if error:
+                    self.status.state, self.error = RunState.FAILED, error_text(error)
+                self.abandon()
+
+    def _commit_end(self, failed: bool, keep_state: bool) -> None:
+        status = self.status
+        if not keep_state:
+            status.stop_reason = None if failed else self.stop_reason
+            ended = RunState.FINISHED if status.stop_reason else RunState.STOPPED
+            status.state = RunState.FAILED if failed else ended
+            if status.stop_reason:
+                derived_files.write_npy(self.directory.best, self.search.best_x)
+        self.commit(closed=True)
+        with contextlib.suppress(ResourceError):
+            derived_files.write_history(self.directory, self.history())
+
+    def abandon(self) -> None:
+        """Close the files and write nothing, as a crash would."""
+        super().close()
+        self.journal.close()
+        self._store.container.file.close()

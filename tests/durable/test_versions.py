@@ -1,0 +1,217 @@
+"""What happens to stored runs when a later release has another search, format or default."""
+
+import dataclasses
+import itertools
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from lmcma_daemon import LMCMA, StateError, memory, minimize, open_state
+from lmcma_daemon.config import from_keywords, from_stored, settings, stored, to_table
+from lmcma_daemon.core import Parameters, Search, versions
+from lmcma_daemon.durable import metadata
+from lmcma_daemon.durable.reader import SavedRun, Source
+from lmcma_daemon.inspection.summary import status
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.disk import File
+from lmcma_daemon.storage.segment import intact_header
+from lmcma_daemon.storage.versions import FORMAT_VERSIONS
+from tests.durable.commands import isolated, lmcma, succeed, write_config
+from tests.durable.runs import advance, bits, config_of, opened, saved_bits
+from tests.project import ROOT
+from tests.project import bits as public_bits
+
+RELEASED = ROOT / "tests/fixtures/format-1/plain"
+
+
+def contents(path):
+    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+def sphere(x):
+    return x @ x
+
+
+@pytest.fixture
+def released(tmp_path):
+    return shutil.copytree(RELEASED / "run", tmp_path / "released")
+
+
+def goes_on_as_released(path):
+    isolated(succeed, "resume", path, "--here", "--foreground")
+    return list(public_bits(path)) == json.loads((RELEASED / "bits.json").read_text())["end"]
+
+
+# Another search
+
+
+class TimidSearch(Search):
+    def tell(self):
+        super().tell()
+        self.state.sigma *= 0.9
+
+
+def add_version(monkeypatch, version):
+    monkeypatch.setitem(versions.SEARCHES, version, TimidSearch)
+    monkeypatch.setattr(memory, "ALGORITHM_VERSION", version)
+
+
+def test_a_run_and_its_forks_keep_their_search_beside_a_newer_one(released, monkeypatch):
+    add_version(monkeypatch, 99)
+    isolated(succeed, "fork", released, fork := released.with_name("fork"))
+    assert goes_on_as_released(released) and goes_on_as_released(fork)
+
+
+def test_a_new_run_has_the_newer_search_in_every_part_of_its_life(tmp_path, monkeypatch):
+    def sigma(**more):
+        return minimize(sphere, [1, 2, 3], seed=1, max_generations=9, **more).sigma
+
+    before = sigma()
+    add_version(monkeypatch, 99)
+    assert before != sigma() == sigma(directory=tmp_path / "library")
+    path = tmp_path / "run"
+    with opened(path, config_of()) as run:
+        advance(run, 5)
+        assert type(run.search) is TimidSearch
+        assert saved_bits(path) == (truth := bits(run.search))  # which a reader must replay
+    (path / "state.h5").unlink()
+    isolated(succeed, "repair", path)
+    isolated(succeed, "fork", path, tmp_path / "fork")
+    for directory in (path, tmp_path / "fork"):
+        with opened(directory, config_of()) as run:
+            assert type(run.search) is TimidSearch and bits(run.search) == truth
+
+
+# Other formats
+
+
+@pytest.mark.parametrize("newer", ["state", "journal", "algorithm"])
+def test_a_newer_version_is_refused_by_name_and_left_alone(tmp_path, monkeypatch, newer):
+    config, path = write_config(tmp_path / "my.toml"), tmp_path / "run"
+    key = "algorithm_version" if newer == "algorithm" else "format_version"
+    with monkeypatch.context() as later_release:
+        if newer == "algorithm":
+            add_version(later_release, 99)
+        for kind in {"state": ["state", "snapshot"], "journal": ["journal"]}.get(newer, []):
+            later_release.setitem(FORMAT_VERSIONS, kind, 99)
+        with opened(path, config_of(benchmark="rosenbrock")) as run:
+            snapshot = run.snapshot("monday")
+    before = contents(path)
+    commands = [("run", config, "--dir", path), ("fork", path, tmp_path / "fork")]
+    commands += itertools.product(("status", "inspect", "verify", "repair", "snapshot"), [path])
+    commands += itertools.product(("inspect", "verify"), [snapshot] * (newer != "journal"))
+    for command in commands:
+        result = isolated(lmcma, *command)
+        assert result.status == 4 and f"{key} 99" in result.err and "Upgrade" in result.err, command
+    assert contents(path) == before
+
+
+@pytest.mark.parametrize("kind", ["state", "snapshot", "journal", "status"])
+def test_one_kind_of_file_gets_a_new_version_alone(tmp_path, monkeypatch, kind):
+    monkeypatch.setitem(FORMAT_VERSIONS, kind, 99)
+    with LMCMA([1, 2], 1.0, directory=tmp_path) as search:
+        files = {"state": tmp_path / "state.h5", "snapshot": search.snapshot()}
+    found = {
+        name: SavedRun.of(Source.at(file)).commit.container.header["format_version"]
+        for name, file in files.items()
+    }
+    with File(tmp_path / "journal/00000000.log") as file:
+        found["journal"] = intact_header(file).version
+    found["status"] = json.loads((tmp_path / "status.json").read_text())["format_version"]
+    assert found == {name: FORMAT_VERSIONS[name] for name in found}
+    assert list(found.values()).count(99) == 1
+
+
+def test_an_old_segment_keeps_its_version_when_a_later_release_appends(released, monkeypatch):
+    monkeypatch.setitem(FORMAT_VERSIONS, "journal", 99)
+    assert goes_on_as_released(released)
+    found = {}
+    for path in sorted(released.glob("journal/*")):
+        with File(path) as file:
+            found[int(path.stem)] = intact_header(file).version
+    assert (found[1], found[2]) == (1, 99)  # the run had come as far as segment 1
+
+
+def test_a_newer_status_file_is_passed_over_for_the_saved_run(tmp_path, monkeypatch):
+    with monkeypatch.context() as later_release:
+        later_release.setitem(FORMAT_VERSIONS, "status", 99)
+        minimize(sphere, [1, 2], max_generations=3, directory=tmp_path)
+    report = status(RunDirectory(tmp_path))
+    assert (report["state"], report["generation"], report["trend"]) == ("finished", 3, [])
+
+
+def test_a_newer_request_is_refused_and_not_carried_out(project, monkeypatch):
+    with project.flag("hold"):
+        daemon = project.daemon()
+        monkeypatch.setitem(FORMAT_VERSIONS, "control", 99)
+        refusal = isolated(lmcma, "stop", project.run_dir, "--now")
+        assert refusal.status == 2 and "Restart it, to upgrade it" in refusal.err
+        assert "evaluation-0" in project.lmcma("snapshot", "runs/job").stdout
+        assert daemon.poll() is None
+
+
+# Other settings and parameters
+
+
+def change_defaults(monkeypatch, **defaults):
+    """As a later release would, by editing settings.py."""
+    for key, value in defaults.items():
+        declared = settings.SETTINGS[settings.SECTION_OF[key]]
+        monkeypatch.setitem(declared, key, declared[key]._replace(default=value))
+        init = type(getattr(settings.Config(), settings.SECTION_OF[key])).__init__
+        values = tuple(setting.default for setting in declared.values())
+        monkeypatch.setattr(init, "__defaults__", values)
+
+
+def test_every_setting_says_what_its_absence_means():
+    assert stored.WHEN_ABSENT.keys() == settings.SECTION_OF.keys()
+
+
+def test_a_stored_run_keeps_its_meaning_when_defaults_change(released, monkeypatch):
+    before = SavedRun.of(Source.at(released)).config
+    change_defaults(monkeypatch, maximize=True, noisy=True, keep_snapshots=1, max_generations=50)
+    assert from_keywords().problem.maximize
+    assert SavedRun.of(Source.at(released)).config == before
+    isolated(succeed, "fork", released, fork := released.with_name("fork"))
+    assert goes_on_as_released(released) and goes_on_as_released(fork)
+    assert SavedRun.of(Source.at(fork)).config == before
+
+
+def test_a_run_made_under_changed_defaults_stores_them(tmp_path, monkeypatch):
+    with monkeypatch.context() as later_release:
+        change_defaults(later_release, maximize=True, keep_snapshots=1)
+        minimize(sphere, [1, 2], max_generations=1, directory=tmp_path)
+    config = open_state(tmp_path).config
+    assert config["problem"]["maximize"] and config["resources"]["keep_snapshots"] == 1
+
+
+def test_a_stored_table_gives_back_every_type_of_setting():
+    config = from_keywords(
+        **{"x0": {"uniform": [0, 1]}, "scales": [1, 2], "lower": "low.npy", "upper": np.inf},
+        **{"command": ["./sim", "{input}"], "folder": ".", "timeout": "1m", "memory": "1GiB"},
+    )
+    assert repr(from_stored(json.loads(json.dumps(to_table(config))))) == repr(config)
+    config = from_keywords(args={"uniform": [0, 1], "folder": "x"})
+    assert from_stored(to_table(config)) == config
+
+
+def test_a_setting_of_a_later_release_is_refused_by_name():
+    with pytest.raises(StateError, match=r"search\.colour.*Upgrade"):
+        from_stored({"search": {"colour": "red"}})
+
+
+def test_a_repair_writes_the_runs_description_back_as_it_was(released, monkeypatch):
+    """Its checksum tells the files of one run, so a new parameter must not get into it."""
+    later = dataclasses.make_dataclass(
+        "Later", [("added", int, 7)], bases=(Parameters,), frozen=True
+    )
+    monkeypatch.setattr(metadata, "Parameters", later)
+    before = SavedRun.of(Source.at(released))
+    (released / "state.h5").unlink()
+    isolated(succeed, "repair", released)
+    after = SavedRun.of(Source.at(released))
+    assert after.info.parameters.added == 7
+    sums = [run.commit.container.datasets["run"]["checksum"] for run in (before, after)]
+    assert sums[0] == sums[1]
