@@ -227,6 +227,15 @@ def test_a_stop_before_the_run_is_made_succeeds_and_leaves_nothing(project):
     assert daemon.wait(60) == 0 and not (project.folder / "runs").exists()
 
 
+def test_a_stop_while_an_existing_run_is_measured_is_obeyed(short):
+    short.lmcma("run", "job.toml")
+    short.configure(resources={"memory": "1GiB"}, stop={"max_evaluations": None})
+    with short.flag("hold"):
+        daemon = short.daemon()
+        short.lmcma("stop", JOB, "--now", "--timeout", "1m")
+    assert daemon.wait(60) == 0 and len(short.calls()) == 111
+
+
 def test_resume_goes_on_after_the_file_of_x0_is_overwritten(project):
     (project.folder / "x0.txt").write_text("1\n" * 12)
     project.configure(problem={"x0": "x0.txt"}, stop={"max_generations": 2})

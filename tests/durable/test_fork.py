@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import LMCMA, InputError, minimize, open_state
+from lmcma_daemon.daemon.settings import StartOptions
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import Source
 from lmcma_daemon.storage.directory import RunDirectory
@@ -122,3 +123,16 @@ def test_naming_an_edited_objective_clears_the_best_point(project, between):
     assert project.json("inspect", source)["best_value"] is not None
     project.lmcma("fork", source, "runs/new", "--set=objective.python=model.py:loss")
     assert project.json("inspect", "runs/new")["best_value"] is None
+
+
+def test_a_fork_of_a_library_run_plans_for_its_vector_bounds(tmp_path):
+    """The stored config of a library run has no arrays, so it does not show the bounds."""
+    n, planned = 1000, {}
+    for name, upper in {"scalar": 5.0, "vector": np.linspace(5, 6, n)}.items():
+        LMCMA(np.zeros(n), 1.0, upper=upper, directory=tmp_path / name).close()
+        child = RunDirectory(tmp_path / f"{name}-fork")
+        run = fork(Source.at(tmp_path / name), child, ["objective.benchmark=sphere"])
+        resumed = StartOptions(child).prepare().plan
+        assert resumed.memory_bytes == run.status.memory_planned_bytes
+        planned[name] = resumed.memory_bytes - resumed.space_bytes
+    assert planned["vector"] == planned["scalar"]

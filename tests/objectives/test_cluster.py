@@ -14,6 +14,7 @@ import dask.config
 import numpy as np
 import pytest
 
+from lmcma_daemon import minimize
 from lmcma_daemon.errors import InputError, ObjectiveError
 from lmcma_daemon.objectives import ABORT, Interrupt
 from tests.objectives.support import (
@@ -88,6 +89,32 @@ def test_a_closure_runs_on_a_cluster_in_batches(scheduler):
     factor = 3.0
     values = evaluate(function=lambda x: factor * x[:, 0], batch=4, scheduler=scheduler)
     assert values == [0, 3, 6, 9, 12, 15]
+
+
+def test_minimize_on_a_cluster_has_the_bits_of_a_local_run(scheduler, tmp_path):
+    def f(x, centre):
+        with open(tmp_path / "pids", "a") as file:
+            print(os.getpid(), file=file)
+        return float((x - centre) @ (x - centre))
+
+    settings = {"args": (2.0,), "seed": 1, "directory": tmp_path / "run"}
+    minimize(f, np.zeros(4), scheduler=scheduler, max_generations=2, **settings)
+    assert len(pids := pids_in(tmp_path / "pids")) == 16 and os.getpid() not in pids
+    mixed = minimize(f, np.zeros(4), max_generations=3, **settings)
+    local = minimize(f, np.zeros(4), max_generations=3, **settings | {"directory": None})
+    assert repr(mixed) == repr(local) and np.array_equal(mixed.mean, local.mean)
+
+
+def test_minimize_names_a_module_that_the_cluster_lacks(scheduler, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text("def f(x): return 0.0")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(InputError, match=r"On the Dask worker.*only_here.*Install"):
+        minimize(__import__("only_here").f, [1, 2], scheduler=scheduler)
+
+
+def test_minimize_asks_for_an_address_in_place_of_a_client():
+    with pytest.raises(InputError, match=r"cluster\.scheduler_address"):
+        minimize(sum, [1, 2], scheduler=object())
 
 
 def test_the_file_reaches_workers_that_lack_it_and_failures_are_as_at_home(scheduler, tmp_path):

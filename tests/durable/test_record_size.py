@@ -1,0 +1,55 @@
+"""A commit record has a place of fixed size, and must fit it however the run goes on."""
+
+import numpy as np
+import pytest
+
+from lmcma_daemon import InputError
+from lmcma_daemon.core import Parameters, State
+from lmcma_daemon.durable.metadata import stored_shapes
+from lmcma_daemon.storage.commit import record_bytes, room_for_notes
+from lmcma_daemon.storage.sealed import checksum, seal
+from tests.project import wait_for
+
+JOB = "runs/job"
+LONG = "x" * 200
+
+
+@pytest.mark.parametrize("m", [2, 5, 50, 499, 500, 2000])
+def test_the_longest_record_has_the_room_for_notes_that_is_promised(m):
+    p = Parameters.of(2, 1, m=m, noisy=True, learn_scales=True)
+    longest = {float: -np.pi * 1e-300, int: 10**15, bool: False, str: "sigma_collapsed"}
+    record = {
+        "scalars": {key: longest[type(value)] for key, value in State.blank(p).scalars().items()},
+        "notes": "x" * (room_for_notes(m) - 2),
+        "position": [10**8, 10**8],
+        "sequence": 10**15,
+        "slots": list(range(m, 2 * m)),
+        "checksums": dict.fromkeys(stored_shapes(p), checksum(b"")),
+    } | dict.fromkeys("PV", [checksum(b"")] * m)
+    assert len(seal(record, record_bytes(m))) == record_bytes(m)
+
+
+def test_long_sets_do_not_overflow_the_record_once_the_rows_fill(project):
+    (project.folder / "model.py").write_text("def loss(x, **labels): return hash(x[0]) % 99991")
+    search = {"m": 1300, "period": 1, "population": 2, "d_sigma": 1e6}
+    project.configure(problem={"dimension": 2}, search=search, stop={"max_generations": 1300})
+    sets = [f"--set=objective.args.label{k}={LONG}" for k in range(28)]
+    assert "too long to be stored" in project.lmcma("run", "job.toml", *sets).stderr
+    assert project.json("inspect", JOB)["directions"] == 1300
+    assert project.json("verify", JOB)["verdict"] == "clean"
+
+
+def test_paths_that_no_record_could_hold_are_refused_before_anything_is_made(project):
+    project.configure(search={"m": 2000}, objective={"folder": "/".join([LONG] * 18)})
+    error = project.lmcma("run", "job.toml", status=InputError.exit_status).stderr
+    assert "too long" in error and "shorter path" in error and not project.run_dir.exists()
+
+
+def test_an_edit_to_such_paths_is_ignored_and_the_run_goes_on(project):
+    daemon = project.configure(objective={"args": {"pause": 0.01}}).daemon()
+    project.configure(objective={"folder": "/".join([LONG] * 50)})
+    wait_for(lambda: "too long" in project.log())
+    calls = len(project.calls())
+    wait_for(lambda: len(project.calls()) > calls + 25 or daemon.poll() is not None)
+    project.lmcma("stop", JOB)
+    assert daemon.wait(60) == 0

@@ -1,0 +1,45 @@
+"""The layers of docs/architecture.md: imports point downwards only."""
+
+import ast
+import importlib.util
+
+import pytest
+
+from tests.project import ROOT
+
+MAY_IMPORT = {
+    "core": [],
+    "config": [],
+    "storage": [],
+    "objectives": ["config"],
+    "memory": ["core", "config", "storage", "objectives"],
+    "durable": ["core", "config", "storage", "objectives", "memory"],
+    "inspection": ["config", "storage", "durable"],
+    "daemon": ["core", "config", "storage", "objectives", "memory", "durable", "inspection"],
+    "api": ["core", "config", "storage", "objectives", "memory", "durable", "inspection"],
+    "cli": ["config", "storage", "durable", "inspection", "daemon"],
+} | {name: [] for name in ("aliases", "errors", "host", "states", "units")}
+FOR_ALL = {"aliases", "errors", "host", "states", "units", "__version__"}
+
+
+def imported_parts(file):
+    package = ".".join(file.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(file.read_bytes())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            origin = "." * getattr(node, "level", 0) + (getattr(node, "module", "") or "")
+            prefix = f"{importlib.util.resolve_name(origin, package)}." if origin else ""
+            names = [(prefix + alias.name).split(".") for alias in node.names]
+            yield from (name[1] for name in names if name[0] == "lmcma_daemon")
+
+
+def test_every_part_has_a_layer():
+    parts = {path.stem for path in (ROOT / "lmcma_daemon").glob("[a-z]*")} - {"py"}
+    assert parts == MAY_IMPORT.keys()
+
+
+@pytest.mark.parametrize("part", MAY_IMPORT)
+def test_a_part_imports_only_what_lies_below_it(part):
+    place = ROOT / "lmcma_daemon" / part
+    files = list(place.rglob("*.py")) or [place.with_suffix(".py")]
+    found = {name for file in files for name in imported_parts(file)}
+    assert found - FOR_ALL - {part} == set(MAY_IMPORT[part])
