@@ -1,6 +1,7 @@
 """The plan: how much memory and disk a run takes, and so which m it gets."""
 
 import bisect
+import logging
 import math
 import secrets
 from dataclasses import asdict, dataclass, replace
@@ -18,6 +19,7 @@ from lmcma_daemon.host import free_disk, host_memory
 from lmcma_daemon.objectives import benchmark_bytes, buffer_bytes
 from lmcma_daemon.storage.journal import segment_bytes
 
+log = logging.getLogger("lmcma_daemon")
 MiB = 2**20
 INTERPRETER = 64 * MiB  # Python, NumPy, h5py, watchdog, rich and the threads' stacks
 LEAST_SHARE = 64 * MiB  # of a worker
@@ -131,6 +133,13 @@ class Plan:
 
     def check_with_fixed_m(self) -> None:
         """`check` for a run that exists, where only a fork can lower m."""
+        if replace(self, bounded=False).memory_bytes <= self.limit < self.memory_bytes:
+            # Some forks of a library's run were given their m without the vector for their bounds.
+            log.warning(
+                "The run may take up to %s, which is over resources.memory. Raise that if you can.",
+                format_size(self.memory_bytes),
+            )
+            return
         self.check("; `lmcma fork` with --set resources.memory=... makes a run with a smaller m")
 
     def check(self, remedy: str = "") -> None:

@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import signal
 import subprocess
 import sys
 
@@ -29,8 +28,8 @@ def test_the_commands_run(project, page):
         if "--watch" in words:
             watcher = project.start(*words)
             assert watcher.stdout.readline().startswith("state")
-            watcher.send_signal(signal.SIGINT)
-            assert watcher.wait(60) == 0
+            watcher.kill()  # how it ends depends on whether the run has; test_commands.py has both
+            watcher.wait()
             # A reader has watched the first values come in.
             wait_for(lambda run=words[1]: project.json("status", run)["best_value"])
         else:

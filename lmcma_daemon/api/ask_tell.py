@@ -75,18 +75,20 @@ class LMCMA:
         self._handle = open_handle(config_from(x0, sigma0, settings), directory)
         self._run, self._search = self._handle.run, self._handle.run.search
         self._asked = False
-        if directory is not None:  # a search that is forgotten frees its directory
-            weakref.finalize(self, self._handle.close)
+        # A search that is forgotten frees its directory.
+        self._finalizer = None if directory is None else weakref.finalize(self, self._handle.close)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self._finalizer:
+            self._finalizer.detach()
         self._handle.__exit__(kind, error, traceback)
 
     def close(self) -> None:
         """Commit, and free the directory. The results stay readable."""
-        self._handle.close()
+        self.__exit__(None, None, None)
 
     def ask(self) -> Points:
         """The current generation. Until it is told, every call gives the same points."""

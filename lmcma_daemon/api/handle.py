@@ -15,7 +15,7 @@ from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import ObjectiveError
-from lmcma_daemon.memory import plan_run
+from lmcma_daemon.memory import Plan, plan_run
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
@@ -30,7 +30,7 @@ class Handle:
         self.run = run
 
     def begin(self) -> None:
-        """Get the run ready for values, unless it is."""
+        """Begin the run, if it has not begun."""
 
     def close(self, error: BaseException | None = None) -> None:
         self.run.close(error)
@@ -45,21 +45,25 @@ class Handle:
 
 
 class DirectoryHandle(Handle):
-    """A run in a directory. A finished one is begun only if more points are asked of it."""
+    """Holds a `DurableRun`, with its lock and its heartbeat.
+
+    A finished run is begun only if more points are asked of it.
+    """
 
     run: DurableRun
 
     def __init__(self, directory: RunDirectory, config: Config, code: str | None) -> None:
         inputs, self._pid = resolve(config.problem), os.getpid()
         self._heartbeat = Heartbeat(directory, Throughput().figures)
+        self._closing = threading.Lock()  # taken for good by the thread that closes
         with contextlib.ExitStack() as on_failure:
             self._lock = on_failure.enter_context(Lock(directory))
             saved = SavedRun.find(directory)
             startup = prepare(directory, saved, config, inputs, code, in_daemon=False)
-            self._plan = startup.plan
+            self._plan: Plan | None = startup.plan  # until the run is begun with it
             super().__init__(open_run(self._lock, startup))
             on_failure.push(self)
-            self._heartbeat.run = self.run
+            self._heartbeat.run, self._heartbeat.state = self.run, RunState.RUNNING
             self._heartbeat.start()
             if not startup.finished:
                 self.begin()
@@ -73,23 +77,23 @@ class DirectoryHandle(Handle):
             )
 
     def begin(self) -> None:
-        if self._heartbeat.state == RunState.STARTING:
-            self.run.begin(self._plan)
-            self._heartbeat.state = RunState.RUNNING
+        plan, self._plan = self._plan, None
+        if plan:
+            self.run.begin(plan)
             self._heartbeat.beat()
             self.run.end_generation()  # a crash may have come between its last value and its tell
 
     def close(self, error: BaseException | None = None) -> None:
-        if self.run.closed or os.getpid() != self._pid:  # a forked child has no right to the files
-            return
-        if threading.current_thread() in self._heartbeat.threads:  # the garbage collector ran there
-            threading.Thread(target=self.close).start()
-            return
-        with self._lock:
-            try:
-                self.run.close(error)
-            finally:
-                self._heartbeat.close()
+        if os.getpid() != self._pid:  # a forked child has a copy, and no right to the files
+            self.run.closed = True
+        elif threading.current_thread() in self._heartbeat.threads:
+            threading.Thread(target=self.close).start()  # the garbage collector ran there
+        elif self._closing.acquire(blocking=False):
+            with self._lock:
+                try:
+                    self.run.close(error)
+                finally:
+                    self._heartbeat.close()
 
 
 def open_handle(

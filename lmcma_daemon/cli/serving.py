@@ -52,7 +52,7 @@ class _Foreground:
         from .view import View, can_draw
 
         def report() -> dict[str, Any]:
-            status = daemon.heartbeat.status | {"error": None, "stop_message": None}
+            status = daemon.heartbeat.last_status | {"error": None, "stop_message": None}
             return status | forecast(status)
 
         if can_draw(sys.stderr):

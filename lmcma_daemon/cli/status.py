@@ -1,4 +1,3 @@
-import signal
 import sys
 import time
 
@@ -37,11 +36,7 @@ def command(directory: RunDirectory, watch: bool, as_json: bool) -> None:
                 from lmcma_daemon.inspection.text import as_lines, rows
 
                 click.echo(as_lines(rows(report)) + "\n" * watch)
-            if not watch:
-                return
-            if report["state"] not in ACTIVE:
-                # A Ctrl-C that comes just too late ends the watch with status 0 as well.
-                signal.signal(signal.SIGINT, signal.SIG_IGN)
+            if not watch or report["state"] not in ACTIVE:
                 return
             time.sleep(0.5 if view else 2)
             report = status(directory)

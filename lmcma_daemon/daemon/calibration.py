@@ -5,15 +5,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.core import Space, new_search
+from lmcma_daemon.core import new_search
 from lmcma_daemon.durable.run import Run, all_failed_error
+from lmcma_daemon.durable.startup import Startup
 from lmcma_daemon.host import resident
 from lmcma_daemon.memory import Plan, plan_run, share_for
 from lmcma_daemon.objectives import Evaluator
 
 
 class Probe:
-    """Work that offers a generation's points one at a time, until one of them has a value."""
+    """Stands in for a `Run`, and offers the evaluator one point at a time until one has a value."""
 
     def __init__(self, run: Run) -> None:
         self.fill, self.generation_size = run.fill, run.generation_size
@@ -56,15 +57,18 @@ class Calibration:
         self._evaluator.start()
         self._objective_bytes = resident() - before
 
-    def first_probe(self, plan: Plan, space: Space) -> Probe:
+    def first_probe(self, startup: Startup) -> Probe:
         """A probe of a run that does not exist yet. Its first points are the same at any m."""
+        plan, space = startup.plan, startup.space
+        assert space
         probe = Probe(Run(new_search(plan.algorithm_version, replace(plan.parameters, m=2), space)))
         self._daemon_bytes = resident() - self._objective_bytes
         return probe
 
-    def replan(self, plan: Plan, space: Space, directory: Path) -> Plan:
+    def replan(self, startup: Startup, directory: Path) -> Plan:
         """After the first probe: plan the new run again, with the same seed and the m that fits."""
-        config, p = plan.config, plan.parameters
+        config, p, space = startup.plan.config, startup.plan.parameters, startup.space
+        assert space
         config = replace(config, search=replace(config.search, seed=p.seed))
         return plan_run(config, p.dimension, space, directory, self._share(self._daemon_bytes))
 

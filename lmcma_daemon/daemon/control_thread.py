@@ -116,7 +116,7 @@ class ControlThread:
         if command in ("pause", "resume"):
             if self._requests.pause != (command == "pause"):
                 raise LockError(f"A later command has undone this {command}.")
-            state = daemon.heartbeat.status.get("state")
+            state = daemon.heartbeat.last_status.get("state")
             done = state == RunState.PAUSED if command == "pause" else state in WORKING
             return {"state": state} if done else None
         if command == "snapshot":

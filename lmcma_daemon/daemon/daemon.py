@@ -32,7 +32,7 @@ log = logging.getLogger("lmcma_daemon")
 
 
 class Terminal(Protocol):
-    """What becomes of the terminal that a daemon was started from: it is drawn on, or let go."""
+    """The hooks by which the command shows a live view, or leaves a daemon in the background."""
 
     def on_wait(self) -> None:
         """The daemon is about to wait for the lock."""
@@ -80,9 +80,12 @@ class Daemon:
             self.heartbeat.start()
             self._terminal.on_start(self)
             run = self._start()
-            while self._handle_requests() and not run.stop_reason:
-                run.step(self._evaluator)
-        except Abandoned:
+            while not run.stop_reason:
+                if self.requests.interrupt.level:
+                    self._handle_requests()
+                else:
+                    run.step(self._evaluator)
+        except Abandoned:  # it was told to exit
             pass
         except BaseException as failure:
             error, known = failure, isinstance(failure, LmcmaError)
@@ -98,11 +101,10 @@ class Daemon:
         """Load the objective, measure its memory if the plan needs that, and begin the run."""
         startup, calibration, values = self._startup, self._calibration, {}
         calibration.load_objective()
-        if startup.space and self.plan.needs_measuring:  # before m is fixed
-            values = self._evaluate(calibration.first_probe(self.plan, startup.space))
-            self.plan = startup.plan = calibration.replan(
-                self.plan, startup.space, self.options.directory.path
-            )
+        if startup.is_new and self.plan.needs_measuring:  # before m is fixed
+            values = self._evaluate(calibration.first_probe(startup))
+            self.plan = startup.plan = calibration.replan(startup, self.options.directory.path)
+        startup.code = source_digest(self.plan.config.objective)  # as loaded, after any pause
         # Once there is a value, not even a signal may come before it is journalled.
         with contextlib.nullcontext() if values else self.requests.abortable():
             run = open_run(self.lock, startup)
@@ -123,29 +125,32 @@ class Daemon:
         return run
 
     def _evaluate(self, probe: Probe) -> dict[int, float | None]:
-        """The probe's values, of which one is not a failure."""
+        """Evaluate points one at a time until one succeeds. Return all the results, by index."""
         log.info("Measuring the objective's memory on one evaluation; worker_memory skips this.")
         while probe.pending:
-            if not self._handle_requests():
-                raise Abandoned
+            if self.requests.interrupt.level:
+                self._handle_requests()
             self._evaluator.evaluate(probe)
         return probe.require_value(self._evaluator.last_failure)
 
     # Between evaluations
 
-    def _handle_requests(self) -> bool:
-        """Handle a pending pause, reload or stop. Return False if the daemon should exit."""
+    def _handle_requests(self) -> None:
+        """Do what the interrupt was set for: wait out a pause, take new settings, or exit.
+
+        An exit raises `Abandoned`.
+        """
         requests = self.requests
-        if requests.interrupt.level:
-            requests.interrupt.clear()
-            if requests.pause and requests.exit_status is None:
-                self._pause()
-            self._evaluator.configure(self.plan.config.objective)
-            if self.run and requests.exit_status is None:  # fresh workers read the file afresh
-                objective = self.plan.config.objective
-                if self.run.status.note_code(source_digest(objective)):
-                    warn_of_edit(objective)
-        return requests.exit_status is None
+        requests.interrupt.clear()
+        if requests.pause and requests.exit_status is None:
+            self._pause()
+        if requests.exit_status is not None:
+            raise Abandoned
+        objective = self.plan.config.objective
+        self._evaluator.configure(objective)
+        # Fresh workers read the objective's file afresh.
+        if self.run and self.run.status.note_code(source_digest(objective)):
+            warn_of_edit(objective)
 
     def _pause(self) -> None:
         """End the workers, commit, give memory back, and wait for a resume or an end."""
@@ -184,7 +189,7 @@ class Daemon:
         return path
 
     def reconfigure(self, config: Config) -> None:
-        """Take new live settings. A new limit takes the objective as large as it has been."""
+        """Apply reloaded settings. A memory limit that is new uses the objective's peak so far."""
         plan = replace(self.plan, config=config)
         self._adopt(self._calibration.with_share(plan) if plan.needs_measuring else plan)
 
@@ -198,12 +203,13 @@ class Daemon:
                 exit_now(self.requests.exit_status or 0)
 
     def _adopt(self, plan: Plan) -> None:
+        """Put a plan in force, and call the main loop back if that has to act on it."""
         assert self.run
         plan.check_with_fixed_m()
         self.run.adopt(plan)
-        self.plan = plan
+        before, self.plan = self.plan, plan
         self._limit_workers()
-        if plan.config.objective != self._evaluator.settings or self.run.stop_reason:
+        if plan.config.objective != before.config.objective or self.run.stop_reason:
             self.requests.interrupt_loop()
 
     def _limit_workers(self) -> None:

@@ -71,7 +71,10 @@ class StartOptions:
         if saved := SavedRun.find(self.directory):
             if config.resources.memory == saved.config.resources.memory:
                 with contextlib.suppress(StateError):
-                    return self._prepare(saved).plan
+                    startup = self._prepare(saved)
+                    if startup.finished:  # which a start would not check
+                        startup.plan.check_with_fixed_m()
+                    return startup.plan
             log.warning(
                 "%s holds a run with other settings, which keeps m = %d. This is the plan of a "
                 "new run or a fork.",

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lmcma_daemon.aliases import Json
+from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.errors import LmcmaError, error_text
 from lmcma_daemon.host import resident
 from lmcma_daemon.states import RunState
@@ -36,7 +36,7 @@ class Heartbeat:
     def __init__(self, directory: RunDirectory, extra: Callable[[Json], Json]) -> None:
         self.state = RunState.STARTING
         self.run: DurableRun | None = None
-        self.status: Json = {}  # as last written
+        self.last_status: Json = {}
         self._directory, self._extra = directory, extra
         self._report: Json = {}
         self._error: str | None = None
@@ -69,28 +69,27 @@ class Heartbeat:
     def beat(self) -> None:
         """Write status.json now. Any thread may call it."""
         with self._writing, contextlib.suppress(LmcmaError, OSError):
-            run = self.run
+            run, history = self.run, None
             # A snapshot may hold the mutex for minutes; the last figures then stand.
             if run and run.mutex.acquire(timeout=0.3):
                 try:
-                    self._read(run)
+                    report, history = run.report(), run.history()
                 finally:
                     run.mutex.release()
+                self._report = report | {"trend": _trend(history)}
             status = self._report | {"state": self.state, "error": self._error}
-            self.status = status | self._extra(status)
-            write_status(self._directory, self.status)
+            self.last_status = status | self._extra(status)
+            write_status(self._directory, self.last_status)
+            if run and history is not None:
+                self._write_history_if_due(run, history)
 
-    def _read(self, run: DurableRun) -> None:
-        history = run.history()
-        picks = np.linspace(0, len(history) - 1, min(len(history), 48)).astype(int)
-        trend = [[finite(x) for x in row] for row in history[picks][:, _TREND].tolist()]
-        self._report = run.report() | {"trend": trend}
+    def _write_history_if_due(self, run: DurableRun, history: Floats) -> None:
         generation, now = self._report["generation"], time.monotonic()
-        due = generation != self._history_generation and now > self._history_at + _HISTORY_SECONDS
-        if due and not run.closed:  # under the mutex, since closing writes the same file
-            with contextlib.suppress(LmcmaError):
-                derived_files.write_history(self._directory, history)
-                self._history_generation, self._history_at = generation, now
+        if generation != self._history_generation and now > self._history_at + _HISTORY_SECONDS:
+            with run.history_lock:
+                if not run.closed:
+                    derived_files.write_history(self._directory, history)
+            self._history_generation, self._history_at = generation, now
 
     def _every(self, seconds: float, job: Callable[[], None]) -> None:
         while not self._done.wait(seconds):
@@ -102,6 +101,12 @@ class Heartbeat:
                 self.run.journal.sync()
 
 
+def _trend(history: Floats) -> list[list[float | None]]:
+    """A few rows of evaluations, best value and σ, spread over the run."""
+    picks = np.linspace(0, len(history) - 1, min(len(history), 48)).astype(int)
+    return [[finite(x) for x in row] for row in history[picks][:, _TREND].tolist()]
+
+
 class Throughput:
     """A run's recent speed, over the last 30 heartbeats that saw progress.
 
@@ -109,7 +114,7 @@ class Throughput:
     """
 
     def __init__(self) -> None:
-        self._marks: deque[tuple[float, int, float]] = deque(maxlen=30)
+        self._samples: deque[tuple[float, int, float]] = deque(maxlen=30)
 
     def figures(
         self, status: Json, objective_seconds: float | None = None, workers_bytes: int = 0
@@ -118,11 +123,11 @@ class Throughput:
         figures: Json = {"memory_bytes": resident() + workers_bytes}
         if "evaluations" not in status:
             return figures
-        if not self._marks or status["evaluations"] != self._marks[-1][1]:
-            mark = status["running_seconds"], status["evaluations"], objective_seconds or 0.0
-            self._marks.append(mark)
+        if not self._samples or status["evaluations"] != self._samples[-1][1]:
+            sample = status["running_seconds"], status["evaluations"], objective_seconds or 0.0
+            self._samples.append(sample)
         seconds, evaluations, waited = (
-            last - first for first, last in zip(self._marks[0], self._marks[-1], strict=True)
+            last - first for first, last in zip(self._samples[0], self._samples[-1], strict=True)
         )
         if seconds > 0 and evaluations > 0:
             figures["evaluations_per_second"] = evaluations / seconds

@@ -4,7 +4,7 @@ import json
 import logging
 import secrets
 import time
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Self
 
 import numpy as np
@@ -16,7 +16,7 @@ from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.core import Parameters, Search, Space, State
 from lmcma_daemon.core.rows import Rows
 from lmcma_daemon.core.versions import SEARCHES, new_search
-from lmcma_daemon.errors import InputError
+from lmcma_daemon.errors import InputError, StateError
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.commit import Commit, room_for_notes
@@ -29,8 +29,18 @@ from . import history
 from .run import Run
 
 log = logging.getLogger("lmcma_daemon")
-LIBRARY_ARGS = "args_of_minimize"  # the key of objective.args that stands for them
+LIBRARY_ARGS = "args_of_minimize"  # the key of objective.args for the digest of `minimize`'s args
 _GROWTH_BYTES = 256  # that a status may gain between two changes of the settings
+
+
+def _known(kind: type, stored: Json) -> Json:
+    """The stored fields of a dataclass. One that only a later release knows is refused."""
+    if unknown := stored.keys() - {field.name for field in fields(kind)}:
+        raise StateError(
+            f"The run has the field {min(unknown)}, which this release does not know. "
+            "Upgrade lmcma-daemon."
+        )
+    return stored
 
 
 @dataclass
@@ -41,7 +51,7 @@ class RunStatus:
     """
 
     state: RunState = RunState.STOPPED
-    closed: bool = True  # no writer has gone on from this commit
+    closed: bool = True  # a writer closed the run on this commit
     stop_reason: str | None = None
     starts: int = 0
     seconds: float = 0.0
@@ -49,7 +59,7 @@ class RunStatus:
     host: str | None = None
     live: Json = field(default_factory=dict)  # the settings that may change, as a stored table
     python: str | None = None  # objective.python, whose file may have moved
-    source: str | None = None  # the config file last given to `run`
+    source: str | None = None  # the path of the config file last given to `run`
     sets: list[str] = field(default_factory=list)  # and the `--set`s over it
     source_digest: str | None = None  # of the objective's code
     edited: bool = False  # earlier values may be from other code than that
@@ -59,7 +69,7 @@ class RunStatus:
 
     @classmethod
     def of(cls, commit: Commit) -> Self:
-        status = cls(**commit.record["notes"])
+        status = cls(**_known(cls, commit.record["notes"]))
         status.state = RunState(status.state)
         return status
 
@@ -98,7 +108,7 @@ class RunInfo:
     parameters: Parameters
     config: Config  # as first given; the live settings of now are in the RunStatus
     fingerprints: dict[str, str]  # of the problem's vectors
-    stored: Json  # written back as it was read, since its checksum tells the files of one run
+    stored: Json  # written back as read: its checksum identifies the files of one run
 
     @classmethod
     def new(cls, plan: Plan, fingerprints: dict[str, str], forked_from: int | None = None) -> Self:
@@ -132,7 +142,7 @@ class RunInfo:
         return cls(
             run_id=stored["run_id"],
             algorithm_version=stored["algorithm_version"],
-            parameters=Parameters(**stored["parameters"]),
+            parameters=Parameters(**_known(Parameters, stored["parameters"])),
             config=from_stored(stored["config"]),
             fingerprints=stored["fingerprints"],
             stored=stored,
@@ -183,7 +193,8 @@ def write_commit(store: StateFile, run: Run, status: RunStatus, position: Positi
 
 def read_state(commit: Commit, parameters: Parameters) -> tuple[State, Floats]:
     """The search's state and the history's table, as a commit saved them."""
-    state, table = State.blank(parameters, **commit.record["scalars"]), np.zeros(*history.SHAPE)
+    state = State.blank(parameters, **_known(State, commit.record["scalars"]))
+    table = np.zeros(*history.SHAPE)
     for name, array in (state.arrays() | {"history": table}).items():
         commit.read(name, array)
     return state, table

@@ -41,7 +41,7 @@ class Run:
         self.stop = Stop()
         self.mutex = threading.RLock()
         self.closed = False
-        self._failure: BaseException | None = None  # that left a change half done
+        self._failure: BaseException | None = None  # the exception that left a change half done
         self._seconds = seconds  # while the clock stands
         self._origin: float | None = None  # while it runs: the time at which it read 0
 
@@ -78,8 +78,11 @@ class Run:
     def tell(self) -> None:
         """Update the search with a complete generation, and add that to the history."""
         with self._changing():
-            self.search.tell()
-            history.add_generation(self.history_table, self.search, self.seconds)
+            self._tell()
+
+    def _tell(self) -> None:
+        self.search.tell()
+        history.add_generation(self.history_table, self.search, self.seconds)
 
     def end_generation(self, last_failure: str | None = None) -> None:
         """Go on to the next generation, if no point of this one is pending.

@@ -1,4 +1,4 @@
-"""The one way into a run directory, for the daemon and the library alike.
+"""The one way to start a run in a directory, for the daemon and the library alike.
 
 With the directory's `Lock` held: `prepare`, `open_run`, and then `DurableRun.begin`.
 """
@@ -36,6 +36,10 @@ class Startup:
     # Where a daemon's settings came from, for `resume`:
     source: str | None = None
     sets: list[str] = field(default_factory=list)
+
+    @property
+    def is_new(self) -> bool:
+        return self.space is not None
 
 
 def space_of(inputs: Inputs) -> Space:
@@ -83,7 +87,7 @@ def prepare(
     )
     reason = stop_reason(config.stop, saved.counters, info.sign, status.seconds)
     finished = status.closed and reason is not None and reason == status.stop_reason
-    if not (finished and in_daemon):  # which then opens nothing
+    if not (finished and in_daemon):  # a daemon does not open a finished run
         plan.check_with_fixed_m()
     return Startup(plan, code, other_code=status.is_other_code(code), finished=finished)
 

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 from time import monotonic
@@ -48,6 +49,7 @@ class DurableRun(Run):
         super().__init__(recovered.search, recovered.history_table, recovered.seconds)
         self.directory, self.info, self.status, self.journal = directory, info, status, journal
         self.error: str | None = None  # why it was closed as failed
+        self.history_lock = threading.Lock()  # for history.csv, which the heartbeat writes too
         self._store, self._state = store, self.search.state
         self._committed_seconds, self._committed_evaluations = self.seconds, self._state.evaluations
         # The journal segment and the running time at which the last automatic snapshot was taken.
@@ -58,9 +60,10 @@ class DurableRun(Run):
 
     def report(self) -> Json:
         """The run's figures, under the keys of `status --json`."""
-        s = self._state
-        counters = Counters.of(s.scalars(), s.costs, s.marks, self.seconds)
-        return counters.report(self.info, self.status, self.config) | {"kernels": KERNELS}
+        with self.mutex:
+            s = self._state
+            counters = Counters.of(s.scalars(), s.costs, s.marks, self.seconds)
+            return counters.report(self.info, self.status, self.config) | {"kernels": KERNELS}
 
     # Starting, and changing the settings
 
@@ -120,12 +123,12 @@ class DurableRun(Run):
             super().retry_failures()
             self._reserve()
 
-    def tell(self) -> None:
-        with self._changing():
-            super().tell()
-            s, digest = self._state, self.search.digest()
-            self.journal.append(TOLD, s.restarts, digest, s.generation - 1, self.seconds, s.sigma)
-            self._checkpoint_if_due(new_segment=self._reserve())
+    def _tell(self) -> None:
+        """Also journal the end of the generation, and commit if that is due."""
+        super()._tell()
+        s, digest = self._state, self.search.digest()
+        self.journal.append(TOLD, s.restarts, digest, s.generation - 1, self.seconds, s.sigma)
+        self._checkpoint_if_due(new_segment=self._reserve())
 
     def _reserve(self) -> bool:
         """Make room in the journal for a generation and its end. True if that took a new segment.
@@ -203,14 +206,18 @@ class DurableRun(Run):
     def close(self, error: BaseException | None = None, keep_state: bool = False) -> None:
         """Commit the run as failed (with an `error`), finished or stopped, and close its files.
 
-        `keep_state` is for a command that has not begun the run. If the commit fails, that is
-        raised, unless it would hide the `error`.
+        `keep_state` leaves the stored RunState as it is. If the commit fails, that is raised,
+        unless it would hide the `error`.
         """
         with self.mutex:
+            if self.closed:
+                return
             self.stop_clock()
-            error = error or self._failure
+            if isinstance(self._failure, Exception):  # and not a Ctrl-C
+                error = error or self._failure
             try:
                 if self._failure:  # memory is unfit to commit, but the journal holds every value
+                    self.status.state = RunState.STOPPED
                     self.journal.sync()
                 else:
                     self._commit_end(failed=bool(error), keep_state=keep_state)
@@ -232,7 +239,8 @@ class DurableRun(Run):
             if status.stop_reason:
                 derived_files.write_npy(self.directory.best, self.search.best_x)
         self.commit(closed=True)
-        with contextlib.suppress(ResourceError):
+        with self.history_lock, contextlib.suppress(ResourceError):
+            self.closed = True  # so that no heartbeat writes an older history over this one
             derived_files.write_history(self.directory, self.history())
 
     def abandon(self) -> None:

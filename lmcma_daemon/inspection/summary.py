@@ -38,9 +38,12 @@ def _writer(directory: RunDirectory, report: Json) -> Json:
             return {"state": RunState.STARTING}
         state = beat["state"] if is_fresh(beat) else RunState.UNREACHABLE
         return who | {"state": state, "pid": beat.get("pid"), "host": beat.get("host")}
-    if beat.get("state") == RunState.FAILED and beat["heartbeat"] >= report.get("committed_at", 0):
-        return who | {"state": RunState.FAILED}
-    if report.get("state", RunState.STARTING) in ACTIVE:
+    # A writer that could not commit at its end has still said how it ended.
+    ending = beat["state"] if beat and beat["heartbeat"] >= report.get("committed_at", 0) else None
+    unclosed = report.get("state", RunState.STARTING) in ACTIVE
+    if ending == RunState.FAILED or (ending == RunState.STOPPED and unclosed):
+        return who | {"state": ending}
+    if unclosed:
         here = report.get("host", beat.get("host")) in (this_host(), None)
         return who | {"state": RunState.CRASHED if here else RunState.UNREACHABLE}
     return who

@@ -1,14 +1,18 @@
 """How a program leaves its run directory: as a daemon would have."""
 
+import gc
 import shutil
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from lmcma_daemon import LMCMA, LockError, ObjectiveError, ResourceError, minimize
+from lmcma_daemon import LMCMA, InputError, LockError, ObjectiveError, ResourceError, minimize
 from lmcma_daemon.inspection.summary import inspect, status
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
+from tests.durable.commands import isolated
 from tests.project import bits
 
 X0 = np.full(4, 3.0)
@@ -84,6 +88,7 @@ def test_a_finished_run_counts_no_start_until_it_goes_on(tmp_path):
     assert repr(again) == repr(first) and np.array_equal(np.load(tmp_path / "best.npy"), first.x)
     with LMCMA(X0, 1.0, **settings) as search:
         assert search.stop_reason == "max_generations" and search.snapshot().exists()
+        assert ending(tmp_path) == ("running", None)
         with pytest.raises(LockError):
             LMCMA(X0, 1.0, **settings)
     assert life() == before and before[0] == 1
@@ -97,3 +102,41 @@ def test_a_finished_run_counts_no_start_until_it_goes_on(tmp_path):
     shutil.rmtree(tmp_path)
     minimize(sphere, X0, **settings | {"max_generations": 4})
     assert bits(tmp_path) == expected
+
+
+def interrupt_a_tell(search, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("lmcma_daemon.core.step_size.success_rule", throw(KeyboardInterrupt))
+        search.tell(search.ask(), range(8))
+
+
+def test_ctrl_c_inside_a_tell_stops_the_run_and_loses_no_value(tmp_path, monkeypatch):
+    search = LMCMA(X0, 1.0, directory=tmp_path)
+    interrupt_a_tell(search, monkeypatch)
+    search.close()
+    assert ending(tmp_path) == ("stopped", None)
+    remains = weakref.ref(search)
+    del search
+    gc.collect()
+    assert remains() is None
+    with LMCMA(X0, 1.0, directory=tmp_path) as search:
+        assert (search.generation, search.evaluations) == (1, 8)
+
+
+def test_several_threads_may_close_it_at_once(tmp_path):
+    search = LMCMA(X0, 1.0, directory=tmp_path)
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(LMCMA.close, [search] * 4))
+    assert ending(tmp_path) == ("stopped", None)
+
+
+def test_a_forked_child_closes_only_its_copy(tmp_path):
+    def child():
+        search.close()
+        with pytest.raises(InputError, match="closed"):
+            search.ask()
+
+    with LMCMA(X0, 1.0, directory=tmp_path) as search:
+        isolated(child)
+        search.tell(search.ask(), range(8))
+        assert ending(tmp_path) == ("running", None)

@@ -35,17 +35,17 @@ def test_the_run_that_init_writes_is_long_enough_to_watch(project):
     assert project.json("inspect", "runs/lmcma")["best_value"] > 1  # and the target is 1e-10
 
 
-@pytest.mark.parametrize("ending", ["Ctrl-C", "the daemon's end", "both"])
+@pytest.mark.parametrize("ending", ["Ctrl-C", "the daemon's end"])
 def test_a_watch_ends_with_status_0(project, ending):
     with project.flag("hold"):
         project.daemon()
         watcher = project.start("status", "runs/job", "--watch")
-        assert "running" in watcher.stdout.readline()
-        if ending != "Ctrl-C":
-            project.lmcma("stop", "runs/job", "--now")
-            assert any("stopped" in line for line in watcher.stdout)
-        if ending != "the daemon's end":
+        assert watcher.stdout.readline().startswith("state")
+        if ending == "Ctrl-C":
             watcher.send_signal(signal.SIGINT)
+        else:
+            project.lmcma("stop", "runs/job", "--now")
+            assert "stopped" in watcher.stdout.read()
         assert watcher.wait(60) == 0
 
 

@@ -150,3 +150,43 @@ def test_an_edit_during_a_pause_is_warned_of_once(slow):
         assert slow.log().count("has been edited") == warnings
     slow.lmcma("stop", JOB)
     assert daemon.wait(60) == 0
+
+
+def test_a_pause_during_the_last_evaluation_lets_the_run_finish(project):
+    (project.folder / "last.py").write_text(
+        "import itertools, model\ncount = itertools.count(1)\ndef loss(x):\n"
+        "    if next(count) == 11: (model.here / 'hold').touch()\n    return model.loss(x)"
+    )
+    project.configure(objective={"python": "last.py:loss"}, stop={"max_generations": 1})
+    daemon = project.daemon()
+    wait_for(lambda: len(project.calls()) == 11)
+    pause = project.start("pause", JOB)
+    wait_for(lambda: project.beat()["state"] == "pausing")
+    (project.folder / "hold").unlink()
+    assert (daemon.wait(60), pause.wait(60)) == (0, 5) and (project.run_dir / "best.npy").exists()
+
+
+def test_an_edit_that_is_undone_while_workers_end_is_not_lost(slow):
+    with open(slow.folder / "model.py", "a") as file:
+        file.write("import atexit\natexit.register(time.sleep, 9)\n")
+        file.write("atexit.register(os.write, calls, b'x ending\\n')")
+    daemon = slow.configure(objective={"workers": 1}).daemon()
+    slow.configure(objective={"workers": 3})
+    wait_for(lambda: slow.calls("x"))
+    slow.configure(objective={"workers": 1})
+    wait_for(lambda: "workers = 1" in slow.log())
+    calls = len(slow.calls())
+    wait_for(lambda: len(slow.calls()) > calls + 30)
+    assert len(psutil.Process(daemon.pid).children()) == 1
+
+
+def test_an_objective_that_is_mended_before_its_first_value_has_no_stale_values(project):
+    project.configure(resources={"memory": "1GiB"}, stop={"max_generations": 1})
+    with project.flag("hold"):
+        daemon = project.daemon()
+        project.lmcma("pause", JOB, "--now")
+        with open(project.folder / "model.py", "a") as file:
+            file.write("# mended\n")
+    project.start("resume", JOB).wait(60)
+    assert daemon.wait(60) == 0
+    assert "edited" not in project.lmcma("run", "job.toml").stderr

@@ -61,6 +61,15 @@ def test_a_finished_run_does_nothing_until_its_budget_is_raised(short):
     assert (short.run_dir / "history.csv").read_text().splitlines()[-1].startswith("20,220,")
 
 
+def test_the_plan_of_a_finished_run_is_checked_too(short):
+    short.configure(resources={"memory": "200MiB"}).lmcma("run", "job.toml")
+    short.lmcma("run", "job.toml", "--set=objective.workers=16")
+    assert (
+        "too little"
+        in short.lmcma("plan", "job.toml", "--set=objective.workers=16", status=6).stderr
+    )
+
+
 def test_other_settings_are_refused_with_a_fork_line_that_works(short):
     np.save(short.folder / "x0.npy", np.ones(12))
     short.configure(problem={"x0": "x0.npy"}).lmcma("run", "job.toml")

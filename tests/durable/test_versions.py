@@ -11,7 +11,7 @@ import pytest
 from lmcma_daemon import LMCMA, StateError, memory, minimize, open_state
 from lmcma_daemon.config import from_keywords, from_stored, settings, stored, to_table
 from lmcma_daemon.core import Parameters, Search, versions
-from lmcma_daemon.durable import metadata
+from lmcma_daemon.durable import metadata, recovery
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.inspection.summary import status
 from lmcma_daemon.storage.directory import RunDirectory
@@ -200,6 +200,15 @@ def test_a_stored_table_gives_back_every_type_of_setting():
 def test_a_setting_of_a_later_release_is_refused_by_name():
     with pytest.raises(StateError, match=r"search\.colour.*Upgrade"):
         from_stored({"search": {"colour": "red"}})
+
+
+def test_a_field_that_a_later_release_has_committed_is_refused_by_name(released, monkeypatch):
+    later = dataclasses.make_dataclass("Later", [("added", int, 7)], bases=(metadata.RunStatus,))
+    with monkeypatch.context() as later_release:
+        later_release.setattr(recovery, "RunStatus", later)
+        isolated(succeed, "snapshot", released)
+    refusal = isolated(lmcma, "inspect", released)
+    assert refusal.status == 4 and "field added" in refusal.err and "Upgrade" in refusal.err
 
 
 def test_a_repair_writes_the_runs_description_back_as_it_was(released, monkeypatch):
