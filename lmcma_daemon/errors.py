@@ -2,7 +2,7 @@
 
 
 class LmcmaError(Exception):
-    """The message says what is wrong, where, and what to do, in one or two lines."""
+    """The base of our errors. Its message says what is wrong, where, and what to do."""
 
     exit_status = 1
 
@@ -30,7 +30,7 @@ class DamageError(StateError):
 
 
 class LockError(LmcmaError):
-    """Another writer holds the directory, or no daemon answers."""
+    """Another process is in the way: it holds the run, does not answer, or overtakes a command."""
 
     exit_status = 5
 

@@ -52,14 +52,14 @@ class DirectoryHandle(Handle):
 
     run: DurableRun
 
-    def __init__(self, directory: RunDirectory, config: Config, code: str | None) -> None:
+    def __init__(self, directory: RunDirectory, config: Config, code_digest: str | None) -> None:
         inputs, self._pid = resolve(config.problem), os.getpid()
         self._heartbeat = Heartbeat(directory, Throughput().figures)
         self._closing = threading.Lock()  # taken for good by the thread that closes
         with contextlib.ExitStack() as on_failure:
             self._lock = on_failure.enter_context(Lock(directory))
             saved = SavedRun.find(directory)
-            startup = prepare(directory, saved, config, inputs, code, in_daemon=False)
+            startup = prepare(directory, saved, config, inputs, code_digest, in_daemon=False)
             self._plan: Plan | None = startup.plan  # until the run is begun with it
             super().__init__(open_run(self._lock, startup))
             on_failure.push(self)
@@ -68,7 +68,7 @@ class DirectoryHandle(Handle):
             if not startup.finished:
                 self.begin()
             on_failure.pop_all()
-        if startup.other_code:
+        if startup.code_changed:
             log.warning(
                 "%s was last run with another function, other values bound to it, or another "
                 "Python. If its results have changed, the best point is stale: use a new "
@@ -97,15 +97,15 @@ class DirectoryHandle(Handle):
 
 
 def open_handle(
-    config: Config, directory: str | os.PathLike[str] | None, code: str | None = None
+    config: Config, directory: str | os.PathLike[str] | None, code_digest: str | None = None
 ) -> Handle:
-    """Start a run, or go on with the one in `directory`. `code` is the objective's digest."""
+    """Start a run, or go on with the one in `directory`."""
     if directory is not None:
-        return DirectoryHandle(RunDirectory(directory), config, code)
+        return DirectoryHandle(RunDirectory(directory), config, code_digest)
     inputs = resolve(config.problem)
     space = copy.deepcopy(space_of(inputs))  # the caller may change its arrays
     plan = plan_run(config, inputs.dimension, space, None, in_daemon=False)
     run = Run(new_search(plan.algorithm_version, plan.parameters, space))
-    run.stop, run.search.threads = config.stop, config.resources.threads
+    run.stop_rules, run.search.threads = config.stop, config.resources.threads
     run.start_clock()
     return Handle(run)

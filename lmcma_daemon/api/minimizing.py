@@ -46,7 +46,7 @@ def minimize(
     """
     if not callable(f):
         raise InputError(f"f is {f!r:.60}, not a function. Call minimize(f, x0, sigma0).")
-    code = None if directory is None else digests.of_function(f)
+    code_digest = None if directory is None else digests.of_function(f)
     if directory is not None and (not isinstance(args, tuple) or args):
         settings["args"] = {LIBRARY_ARGS: digests.of_arguments(args)}
     if isinstance(args, Mapping):
@@ -55,7 +55,7 @@ def minimize(
         f = partial(_call_with, f, args if isinstance(args, tuple) else (args,))
     config = config_from(x0, sigma0, from_scipy(settings, bounds), _OBJECTIVE_KEYS)
     notify = _notifier(callback)
-    with open_handle(config, directory, code) as handle:
+    with open_handle(config, directory, code_digest) as handle:
         run = handle.run
         with Evaluator(
             replace(config.objective, args={}),

@@ -46,7 +46,7 @@ def evaluations_of(run: Run) -> int:
 
 def result_of(run: Run) -> Result:
     search, s, reason = run.search, run.search.state, run.stop_reason
-    success = reason == "target" or (reason in _CONVERGED and run.stop.target is None)
+    success = reason == "target" or (reason in _CONVERGED and run.stop_rules.target is None)
     message = MESSAGES.get(reason or "", "the search has not ended")
     if search.parameters.noisy:
         message += "; under noise x and fun are partly luck, so prefer mean"

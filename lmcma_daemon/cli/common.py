@@ -63,11 +63,11 @@ def say(text: str) -> None:
 
 
 def ask_daemon(directory: RunDirectory, timeout: float, command: str, **details: object) -> Any:
-    from lmcma_daemon.daemon.control import ask
+    from lmcma_daemon.daemon.control import send_command
 
     if not directory.status.exists():
         directory.require_run()
-    return ask(directory, timeout, command, **details)
+    return send_command(directory, timeout, command, **details)
 
 
 class Stderr(logging.Handler):

@@ -18,7 +18,7 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
       lmcma plan my.toml --set resources.memory=512MiB
     """
     from lmcma_daemon.config import format_size
-    from lmcma_daemon.daemon.settings import StartOptions
+    from lmcma_daemon.daemon.start_options import StartOptions
     from lmcma_daemon.inspection.text import as_lines
 
     plan = StartOptions(directory_for(config, where), config, list(sets)).preview()

@@ -36,7 +36,7 @@ def command(
     return serve(
         detach,
         directory=directory_for(config, where),
-        source=Path(os.path.abspath(config)),
+        config_file=Path(os.path.abspath(config)),
         sets=list(sets),
         seconds=seconds,
         wait_for_lock=wait_lock,

@@ -26,9 +26,9 @@ def serve(detached: bool, **options: Any) -> int:
         return handle
 
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])  # until it has a handler
+    from lmcma_daemon.daemon.requests import exit_now
     from lmcma_daemon.daemon.serve import serve
-    from lmcma_daemon.daemon.settings import StartOptions
-    from lmcma_daemon.daemon.signals import exit_now
+    from lmcma_daemon.daemon.start_options import StartOptions
 
     terminal = _Background(handle) if handle else _Foreground()
     with contextlib.closing(terminal):

@@ -44,7 +44,7 @@ def load(path: str | os.PathLike[str], sets: Sequence[str] = ()) -> Config:
             raise InputError("No objective. Give benchmark, python or command in [objective].")
         for key in ("x0", "sigma0"):
             if getattr(config.problem, key) is None:
-                example = SETTINGS["problem"][key].starter
+                example = SETTINGS["problem"][key].init_value
                 raise InputError(f"problem.{key} is missing. Add, for example: {key} = {example}")
     except InputError as error:
         if str(error).startswith("--set"):
@@ -110,7 +110,7 @@ def template() -> str:
     for section, declared in SETTINGS.items():
         lines += ["", f"[{section}]"]
         for key, setting in declared.items():
-            if value := setting.starter or setting.example:
-                entry = f"{'' if setting.starter else '# '}{key} = {value}"
+            if value := setting.init_value or setting.example:
+                entry = f"{'' if setting.init_value else '# '}{key} = {value}"
                 lines.append(f"{entry:<32} # {setting.help}")
     return "\n".join(lines) + "\n"

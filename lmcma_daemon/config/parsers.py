@@ -31,6 +31,8 @@ BACKSLASH_ADVICE = "Write paths with forward slashes, or put text with \\ in 'si
 
 
 class Uniform(NamedTuple):
+    """The range from which each variable of a start is drawn."""
+
     low: float
     high: float
 

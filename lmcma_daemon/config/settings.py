@@ -29,9 +29,9 @@ class Setting(NamedTuple):
     parse: p.Parser
     help: str
     default: Any = None
-    live: bool = False  # may change during a run; the others are the run's identity
-    owner: str | None = None  # the only kind of objective that it applies to
-    starter: str | None = None  # its TOML value in a new config
+    live: bool = False  # may change during a run; to change another takes a fork
+    only_for: str | None = None  # the only kind of objective that it applies to
+    init_value: str | None = None  # its TOML value in a new config
     example: str | None = None  # or the value of its commented line there
 
 
@@ -50,14 +50,19 @@ def same(a: object, b: object) -> bool:
 
 @dataclass(frozen=True)
 class Problem:
+    """The [problem] section: the variables, their start and their bounds."""
+
     dimension: int | None = setting(
-        None, p.count(1, p.MAX_DIMENSION), "the number of variables", starter="10_000"
+        None, p.count(1, p.MAX_DIMENSION), "the number of variables", init_value="10_000"
     )
     x0: VectorSource | Uniform | None = setting(
-        None, p.start, "the start: a range, number, list or file", starter="{ uniform = [-5, 5] }"
+        None,
+        p.start,
+        "the start: a range, number, list or file",
+        init_value="{ uniform = [-5, 5] }",
     )
     sigma0: float | None = setting(
-        None, p.positive, "the first step size: about a third of the range", starter="3.0"
+        None, p.positive, "the first step size: about a third of the range", init_value="3.0"
     )
     scales: VectorSource = setting(1.0, p.vector, "each variable's step, relative to sigma0")
     lower: VectorSource = setting(
@@ -76,8 +81,10 @@ class Problem:
 
 @dataclass(frozen=True)
 class Objective:
+    """The [objective] section: what is evaluated, where, and what a failure leads to."""
+
     benchmark: str | None = setting(
-        None, p.choice(*BENCHMARKS), "a built-in test function", starter='"sphere"'
+        None, p.choice(*BENCHMARKS), "a built-in test function", init_value='"sphere"'
     )
     # "/absolute/file.py:name" or "package.module:name"
     python: str | None = setting(
@@ -87,14 +94,14 @@ class Objective:
         None, p.command, "or a program, run without a shell", example='["./sim", "{input}"]'
     )
     args: dict[str, Any] = setting(
-        {}, p.arguments, "keyword arguments of the function", owner="python"
+        {}, p.arguments, "keyword arguments of the function", only_for="python"
     )
-    rotated: bool = setting(False, p.flag, "rotate the benchmark", owner="benchmark")
+    rotated: bool = setting(False, p.flag, "rotate the benchmark", only_for="benchmark")
     batch: int | None = setting(
-        None, p.count(1, 100_000), "the most rows of x in one call", live=True, owner="python"
+        None, p.count(1, 100_000), "the most rows of x in one call", live=True, only_for="python"
     )
     input_format: Literal["npy", "text", "raw"] = setting(
-        "npy", p.choice("npy", "text", "raw"), "how a command gets its point", owner="command"
+        "npy", p.choice("npy", "text", "raw"), "how a command gets its point", only_for="command"
     )
     folder: Path | None = setting(
         None, p.path, "where a command runs and modules are found", live=True
@@ -135,7 +142,9 @@ class Objective:
 
 @dataclass(frozen=True)
 class SearchSettings:
-    seed: int | None = setting(None, p.count(0), "the same seed gives the same run", starter="1")
+    """The [search] section. `core.Parameters` fills in what it leaves open."""
+
+    seed: int | None = setting(None, p.count(0), "the same seed gives the same run", init_value="1")
     m: int | None = setting(None, p.count(2, 2000), "the number of stored directions")
     population: int | None = setting(None, p.count(2, 100_000), "candidates per generation, λ")
     c_sigma: float | None = setting(None, p.fraction, "learning rate of the step-size rule")
@@ -161,15 +170,17 @@ class SearchSettings:
 
 @dataclass(frozen=True)
 class Stop:
+    """The [stop] section: the rules by which a run is finished."""
+
     target: float | None = setting(
         None,
         p.number("a finite number", lambda _: True),
         "stop at a value this good",
         live=True,
-        starter="1e-10",
+        init_value="1e-10",
     )
     max_evaluations: int | None = setting(
-        None, p.count(1), "checked between generations", live=True, starter="1e7"
+        None, p.count(1), "checked between generations", live=True, init_value="1e7"
     )
     max_generations: int | None = setting(None, p.count(1), "over all restarts", live=True)
     max_time: float | None = setting(
@@ -179,6 +190,8 @@ class Stop:
 
 @dataclass(frozen=True)
 class Resources:
+    """The [resources] section: memory, threads and disk."""
+
     memory: int | None = setting(
         None, p.memory, "for the optimizer and its local workers", live=True, example='"2GiB"'
     )

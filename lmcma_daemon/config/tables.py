@@ -177,7 +177,7 @@ def _apply(text: str, given: Table, overridden: set[str]) -> None:
         # What an earlier --set gave stays, so that the order of the flags does not matter.
         others = set(OBJECTIVE_KINDS) - {keys[0]}
         for key, setting in SETTINGS[section].items():
-            if key in others or (setting.owner in others and key not in overridden):
+            if key in others or (setting.only_for in others and key not in overridden):
                 table.pop(key, None)
     overridden.add(keys[0])
     for key in keys[:-1]:
@@ -212,9 +212,9 @@ def _check_objective(objective: Objective) -> None:
         raise InputError(f"[objective] has both {kinds[0]} and {kinds[1]}. Keep only one.")
     kind = kinds[0] if kinds else "python"  # a library's caller passes the function itself
     for key, setting in SETTINGS["objective"].items():
-        if setting.owner not in (None, kind) and getattr(objective, key) != setting.default:
+        if setting.only_for not in (None, kind) and getattr(objective, key) != setting.default:
             raise InputError(
-                f"objective.{key} applies only with objective.{setting.owner}. Remove it."
+                f"objective.{key} applies only with objective.{setting.only_for}. Remove it."
             )
     if objective.workers == 0 and not objective.scheduler:
         for key in ("timeout", "command"):

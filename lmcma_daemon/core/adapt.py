@@ -14,7 +14,7 @@ from .state import State
 
 @dataclass(frozen=True)
 class Changes:
-    """What is new about the problem. A change of the parameters shows in themselves."""
+    """What a fork changes in the problem, apart from the parameters."""
 
     start: bool  # the mean moves to the space's start
     sigma0: bool  # σ starts again

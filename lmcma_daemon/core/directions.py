@@ -27,7 +27,10 @@ def least_useful(born: list[int], n_steps: int) -> int:
 
 
 class Directions:
-    """Keeps each row of V a function of the rows of P up to it, to the bit."""
+    """Adds and replaces the rows of P, and derives V from them.
+
+    Each row of V is a function of the rows of P up to it, to the bit.
+    """
 
     def __init__(self, parameters: Parameters, state: State, rows: Rows) -> None:
         self._p, self._state, self._rows = parameters, state, rows

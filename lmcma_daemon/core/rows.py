@@ -8,6 +8,8 @@ from .buffers import aligned
 
 
 class Rows(Protocol):
+    """The storage of P and V: `MemoryRows`, or the mapped `storage.StateFile`."""
+
     P: Floats  # in any order: State.slots says which row is which
     V: Floats  # oldest first
 
@@ -19,6 +21,8 @@ class Rows(Protocol):
 
 
 class MemoryRows:
+    """P and V as plain arrays."""
+
     def __init__(self, m: int, n: int) -> None:
         self.P = aligned(m, n)
         self.V = aligned(m, n)

@@ -29,6 +29,8 @@ RANGE = 1e8  # how far a scale may move from the given one, either way
 
 
 class Scaling:
+    """Updates the learned scales in a State after each generation."""
+
     def __init__(self, state: State, given: Floats) -> None:
         self._state, self._given = state, given
         self._n = n = len(state.scales)

@@ -77,7 +77,7 @@ class Search:
         self._size_population()
 
     def _initialize(self) -> None:
-        """Line 2."""
+        """Reset the mean, the paths and σ, at the start or a restart: line 2."""
         s = self.state
         self.space.start(self.parameters.seed, s.restarts, s.mean)
         s.path[:] = s.sigma_path[:] = s.scale_path[:] = s.swing[:] = 0

@@ -20,7 +20,10 @@ LARGEST_STEP, LARGEST_SCALE = 1e220, 1e200
 
 @dataclass(frozen=True)
 class Space:
-    """Each vector has n numbers, or one for all variables. A start is drawn in [low, high]."""
+    """Maps between the user's coordinates and the search's, and draws a start in [low, high].
+
+    Each vector has n numbers, or one for all variables.
+    """
 
     start_low: Floats
     start_high: Floats  # empty when the start is the point `start_low`

@@ -1,4 +1,4 @@
-"""All that changes in a search, but for the rows of P and V. Each stored field is declared here."""
+"""All that changes in a search, but for the rows of P and V. A commit saves these fields."""
 
 import math
 from dataclasses import dataclass, fields

@@ -53,7 +53,7 @@ def take_requests(directory: RunDirectory) -> Iterator[tuple[Path, Json]]:
 
 
 def is_newer(request: Json) -> bool:
-    """Whether a later release has sent it, in a format that this one may misread."""
+    """Whether the request's format is newer than this release's."""
     return bool(request.get("format_version", 0) > FORMAT_VERSIONS["control"])
 
 
@@ -64,7 +64,7 @@ def reply(path: Path, answer: Json | LmcmaError) -> None:
         _send(path, answer)
 
 
-def ask(directory: RunDirectory, timeout: float, command: str, **details: object) -> Json:
+def send_command(directory: RunDirectory, timeout: float, command: str, **details: object) -> Json:
     """Send a command to the run's daemon, and return its reply once it has been carried out."""
     deadline, refused_by = time.monotonic() + timeout, None
     while is_held(directory):

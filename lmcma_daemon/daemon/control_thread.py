@@ -40,8 +40,8 @@ class ControlThread:
         with disk.explained(self._directory.control):
             self._directory.control.mkdir(exist_ok=True)
         self._wakeup.watch(self._directory.control, ".request")
-        if source := self._daemon.options.source:
-            self._wakeup.watch(source.parent, source.name)
+        if file := self._daemon.options.config_file:
+            self._wakeup.watch(file.parent, file.name)
         self._thread.start()
 
     def wake(self) -> None:
@@ -129,18 +129,20 @@ class ControlThread:
 
     def _reload(self) -> None:
         daemon, options = self._daemon, self._daemon.options
-        assert daemon.run and options.source
+        assert daemon.run and options.config_file
         try:
-            config = load(options.source, options.sets)
+            config = load(options.config_file, options.sets)
             options.require_same(daemon.run.info, daemon.run.status, config, read_files=False)
             before, after = live_table(daemon.plan.config), live_table(config)
             if before != after:
                 daemon.reconfigure(config)
-                log.info("Reloaded %s: %s.", options.source, ", ".join(_differences(before, after)))
+                log.info(
+                    "Reloaded %s: %s.", options.config_file, ", ".join(_differences(before, after))
+                )
             else:
                 log.info("No setting has changed in %s.", options.describe())
         except LmcmaError as error:
-            log.warning("Ignoring the edit of %s: %s", options.source, error)
+            log.warning("Ignoring the edit of %s: %s", options.config_file, error)
 
 
 def _too_old(command: object) -> InputError:

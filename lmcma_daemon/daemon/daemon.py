@@ -25,8 +25,8 @@ from lmcma_daemon.storage.lock import Lock
 from .calibration import Calibration, Probe
 from .control_thread import ControlThread
 from .logs import ProgressLines
-from .settings import StartOptions, warn_of_edit
-from .signals import OUT_OF_TIME, Requests, exit_now
+from .requests import OUT_OF_TIME, Requests, exit_now
+from .start_options import StartOptions, warn_of_edit
 
 log = logging.getLogger("lmcma_daemon")
 
@@ -104,7 +104,9 @@ class Daemon:
         if startup.is_new and self.plan.needs_measuring:  # before m is fixed
             values = self._evaluate(calibration.first_probe(startup))
             self.plan = startup.plan = calibration.replan(startup, self.options.directory.path)
-        startup.code = source_digest(self.plan.config.objective)  # as loaded, after any pause
+        startup.code_digest = source_digest(
+            self.plan.config.objective
+        )  # as loaded, after any pause
         # Once there is a value, not even a signal may come before it is journalled.
         with contextlib.nullcontext() if values else self.requests.abortable():
             run = open_run(self.lock, startup)
@@ -149,7 +151,7 @@ class Daemon:
         objective = self.plan.config.objective
         self._evaluator.configure(objective)
         # Fresh workers read the objective's file afresh.
-        if self.run and self.run.status.note_code(source_digest(objective)):
+        if self.run and self.run.status.update_code_digest(source_digest(objective)):
             warn_of_edit(objective)
 
     def _pause(self) -> None:

@@ -15,8 +15,8 @@ from lmcma_daemon.storage.lock import Lock
 
 from .daemon import Daemon, Terminal
 from .logs import open_log
-from .settings import StartOptions
-from .signals import Requests
+from .requests import Requests
+from .start_options import StartOptions
 
 log = logging.getLogger("lmcma_daemon")
 
@@ -38,7 +38,7 @@ def serve(options: StartOptions, terminal: Terminal) -> int:
 
 
 def _take_lock(options: StartOptions, requests: Requests, terminal: Terminal) -> Lock:
-    if options.source:
+    if options.config_file:
         options.load()  # a misspelt key should not wait for the lock
     waited = False
     while True:

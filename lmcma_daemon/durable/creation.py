@@ -36,7 +36,7 @@ def create(
             *map(format_size, (plan.disk_bytes, free)),
         )
     status = RunStatus()
-    status.note_plan(plan)
+    status.take_plan(plan)
     for folder in (directory.journal, directory.snapshots):
         disk.make_directory(folder)
     size = segment_bytes(plan.config.resources.journal_limit, plan.parameters.population + 2, 0)

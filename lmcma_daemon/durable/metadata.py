@@ -77,16 +77,16 @@ class RunStatus:
     def stored_bytes(self) -> int:
         return len(json.dumps(asdict(self), separators=(",", ":")))
 
-    def is_other_code(self, digest: str | None) -> bool:
+    def has_code_changed(self, digest: str | None) -> bool:
         return bool(digest and self.source_digest and digest != self.source_digest)
 
-    def note_code(self, digest: str | None) -> bool:
+    def update_code_digest(self, digest: str | None) -> bool:
         """Remember the digest of the objective's code. Return whether it has changed."""
-        other = self.is_other_code(digest)
+        other = self.has_code_changed(digest)
         self.source_digest, self.edited = digest or self.source_digest, self.edited or other
         return other
 
-    def note_plan(self, plan: Plan) -> None:
+    def take_plan(self, plan: Plan) -> None:
         """Take the plan's live settings and sizes, or refuse them if no commit could hold them."""
         live, python = live_table(plan.config), plan.config.objective.python
         least = replace(self, live=live, python=python, source=None, sets=[]).stored_bytes
@@ -133,7 +133,7 @@ class RunInfo:
 
     @classmethod
     def of(cls, commit: Commit) -> Self:
-        stored = commit.run()
+        stored = commit.run_info()
         check_version(commit.path, stored["algorithm_version"], max(SEARCHES), "algorithm_version")
         return cls._decode(stored)
 

@@ -117,7 +117,7 @@ class SavedRun:
 
     @classmethod
     def find(cls, directory: RunDirectory) -> Self | None:
-        """`of` the directory, if it holds a run."""
+        """Read a directory's run as `of` does, or return None if it has none."""
         return cls.of(Source(directory.state, directory)) if directory.holds_run() else None
 
     def report(self) -> Json:

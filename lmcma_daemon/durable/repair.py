@@ -73,7 +73,7 @@ def repair(directory: RunDirectory) -> Report:
                 disk.make_directory(folder)
         counts = _rebuild_state(directory, report) if directory.state in damage else []
         segments = numbers_in(directory.journal)
-        reached = _restart_journal(directory, report, counts)
+        reached = _rebuild_journal(directory, report, counts)
         for path in damage.keys() - {directory.state, directory.journal}:
             _set_aside(directory, path, report)
         disk.remove(directory.status, durable=False)  # its figures may no longer be the run's
@@ -120,7 +120,7 @@ def _candidates(directory: RunDirectory, files: contextlib.ExitStack) -> Iterato
 
 
 def _run_checksum(commit: Commit) -> object:
-    """The checksum of /run. It tells the files of one run, even if that dataset is damaged."""
+    """The checksum of /run. It identifies the files of one run, even if that dataset is damaged."""
     return commit.container.datasets["run"]["checksum"]
 
 
@@ -181,7 +181,7 @@ def _take_later_settings(directory: RunDirectory, info: RunInfo, status: RunStat
         status.live, status.source, status.sets = live_table(now), None, []
 
 
-def _restart_journal(
+def _rebuild_journal(
     directory: RunDirectory, report: Report, counts: list[CommitCounts]
 ) -> Reached:
     """If the journal is damaged: commit what can be replayed of it, at the start of a new one.
@@ -193,8 +193,8 @@ def _restart_journal(
         commit = newest_commit(file)
         info, status = RunInfo.of(commit), RunStatus.of(commit)
         run_id, folder = info.run_id, directory.journal
-        marks = [*counts, CommitCounts.of(commit, info)]
-        last = max(marks, key=lambda mark: (mark.position, mark.final))
+        counts = [*counts, CommitCounts.of(commit, info)]
+        last = max(counts, key=lambda one: (one.position, one.final))
         for needed in {commit.position, last.position}:
             report.findings.attempt(folder, check_journal, directory, run_id, needed)
         if folder not in report.findings.damage:

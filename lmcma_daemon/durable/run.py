@@ -38,10 +38,10 @@ class Run:
         self.search = search
         self.stream, self.fill = search.stream, search.fill
         self.history_table = np.zeros(*history.SHAPE) if history_table is None else history_table
-        self.stop = Stop()
+        self.stop_rules = Stop()
         self.mutex = threading.RLock()
         self.closed = False
-        self._failure: BaseException | None = None  # the exception that left a change half done
+        self._broken_by: BaseException | None = None  # the exception that left a change half done
         self._seconds = seconds  # while the clock stands
         self._origin: float | None = None  # while it runs: the time at which it read 0
 
@@ -125,7 +125,7 @@ class Run:
 
     @property
     def stop_reason(self) -> str | None:
-        return stop_reason(self.stop, self.search.state, self.search.space.sign, self.seconds)
+        return stop_reason(self.stop_rules, self.search.state, self.search.space.sign, self.seconds)
 
     def history(self) -> Floats:
         return history.rows(self.history_table, self.search, self.seconds)
@@ -140,9 +140,9 @@ class Run:
     def require_open(self) -> None:
         if self.closed:
             raise InputError("This search is closed. Make a new LMCMA to go on.")
-        if isinstance(self._failure, LmcmaError):
-            raise self._failure
-        if self._failure:
+        if isinstance(self._broken_by, LmcmaError):
+            raise self._broken_by
+        if self._broken_by:
             raise InputError(
                 "This search was interrupted in the middle of an update. Make a new LMCMA: with "
                 "directory=, it goes on exactly."
@@ -159,5 +159,5 @@ class Run:
             try:
                 yield
             except BaseException as error:
-                self._failure = error
+                self._broken_by = error
                 raise

@@ -26,15 +26,15 @@ class Startup:
     """A start that has passed its checks, and has written nothing yet."""
 
     plan: Plan
-    code: str | None  # the digest of the objective's code, if that is known
+    code_digest: str | None  # of the objective, if its code is known
     # Only for a run that has yet to be created:
     space: Space | None = None
     fingerprints: dict[str, str] = field(default_factory=dict)
     # Only for one that exists:
-    other_code: bool = False  # its values may have come from another objective
+    code_changed: bool = False  # its values may have come from another objective
     finished: bool = False  # it was closed on a stop rule that is still met, so need not begin
     # Where a daemon's settings came from, for `resume`:
-    source: str | None = None
+    config_file: str | None = None
     sets: list[str] = field(default_factory=list)
 
     @property
@@ -52,7 +52,7 @@ def prepare(
     saved: SavedRun | None,
     config: Config,
     inputs: Inputs | None,
-    code: str | None,
+    code_digest: str | None,
     in_daemon: bool,
 ) -> Startup:
     """Plan a new run, or check the settings against the `saved` one. It writes nothing.
@@ -63,7 +63,7 @@ def prepare(
         assert inputs
         space = space_of(inputs)
         plan = plan_run(config, inputs.dimension, space, directory.path, in_daemon=in_daemon)
-        return Startup(plan, code, space, inputs.fingerprints())
+        return Startup(plan, code_digest, space, inputs.fingerprints())
 
     info, status = saved.info, saved.status
     try:
@@ -89,7 +89,9 @@ def prepare(
     finished = status.closed and reason is not None and reason == status.stop_reason
     if not (finished and in_daemon):  # a daemon does not open a finished run
         plan.check_with_fixed_m()
-    return Startup(plan, code, other_code=status.is_other_code(code), finished=finished)
+    return Startup(
+        plan, code_digest, code_changed=status.has_code_changed(code_digest), finished=finished
+    )
 
 
 def open_run(lock: Lock, startup: Startup) -> DurableRun:
@@ -98,7 +100,7 @@ def open_run(lock: Lock, startup: Startup) -> DurableRun:
         create(lock, startup.plan, RunInfo.new(startup.plan, startup.fingerprints), startup.space)
         startup.space = None  # the plan has no room for it beside the run's own copy
     run = recover(lock)
-    run.stop = startup.plan.config.stop
-    run.status.note_code(startup.code)
-    run.status.source, run.status.sets = startup.source, startup.sets
+    run.stop_rules = startup.plan.config.stop
+    run.status.update_code_digest(startup.code_digest)
+    run.status.source, run.status.sets = startup.config_file, startup.sets
     return run

@@ -90,7 +90,7 @@ class DurableRun(Run):
     def adopt(self, plan: Plan) -> None:
         """Put the plan's live settings in force, and commit them. A refusal changes nothing."""
         with self.mutex:
-            self.status.note_plan(plan)
+            self.status.take_plan(plan)
             with self._changing():
                 self._apply_settings()
                 self.commit()
@@ -99,7 +99,7 @@ class DurableRun(Run):
 
     def _apply_settings(self) -> None:
         self.config = self.info.config_in_force(self.status)
-        self.stop, self.search.threads = self.config.stop, self.config.resources.threads
+        self.stop_rules, self.search.threads = self.config.stop, self.config.resources.threads
 
     # The journal
 
@@ -179,7 +179,7 @@ class DurableRun(Run):
         try:
             self._write_snapshot(path)
         except (ResourceError, InputError) as error:
-            if self._failure:
+            if self._broken_by:
                 raise
             log.warning("No automatic snapshot: %s", error)
             self._retry_snapshot_at = self.seconds + SNAPSHOT_RETRY_SECONDS
@@ -193,7 +193,7 @@ class DurableRun(Run):
         try:
             snapshots.write(path, commit, self, self.info, self.config, self.report())
         except DamageError as error:  # in state.h5, which it was copying
-            self._failure = error
+            self._broken_by = error
             raise
 
     # Pausing and ending
@@ -213,10 +213,10 @@ class DurableRun(Run):
             if self.closed:
                 return
             self.stop_clock()
-            if isinstance(self._failure, Exception):  # and not a Ctrl-C
-                error = error or self._failure
+            if isinstance(self._broken_by, Exception):  # and not a Ctrl-C
+                error = error or self._broken_by
             try:
-                if self._failure:  # memory is unfit to commit, but the journal holds every value
+                if self._broken_by:  # memory is unfit to commit, but the journal holds every value
                     self.status.state = RunState.STOPPED
                     self.journal.sync()
                 else:

@@ -10,6 +10,7 @@ _YOUNG = 60  # generations, before which nothing counts as a stall
 
 
 def forecast(status: Json) -> Json:
+    """The keys `next_stop`, `progress`, `seconds_left` and `advice` of a status."""
     rules = _rules(status) if status.get("evaluations") is not None else []
     timed = [rule for rule in rules if rule[2] is not None]
     nearest = (

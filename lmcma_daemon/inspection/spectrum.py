@@ -20,6 +20,8 @@ BLOCK_NUMBERS = 1 << 18  # of P, read at a time: 2 MiB
 
 @dataclass(frozen=True, slots=True)
 class Spectrum:
+    """The eigenvalues of the learned covariance, and its leading axes."""
+
     eigenvalues: list[float]  # in the span of the directions, descending
     bulk: float  # the eigenvalue of every other axis
     bulk_count: int

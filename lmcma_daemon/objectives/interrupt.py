@@ -11,7 +11,7 @@ ABORT = 2  # abandon what is in flight, and record no failure
 
 
 class Abandoned(BaseException):
-    """Unwinds the main thread after an abort. A signal handler raises it where that is safe."""
+    """Unwinds the main thread out of work that is to be dropped, where dropping it is safe."""
 
 
 class Interrupt:

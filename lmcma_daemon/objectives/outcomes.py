@@ -14,6 +14,8 @@ _FROM_OUTSIDE = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL, s
 
 
 class Failure(NamedTuple):
+    """Why an evaluation gave no value. It is returned, and not raised."""
+
     kind: str  # the first failure of each kind is logged in full
     text: str
     from_outside: bool = False  # perhaps no fault of the objective's
@@ -39,6 +41,7 @@ def describe(error: BaseException) -> str:
 
 
 def raised(error: BaseException) -> Failure:
+    """The failure of an objective that raised this."""
     name = type(error).__name__
     action = "called exit" if isinstance(error, SystemExit) else f"raised {name}"
     return Failure(name, f"the objective {action}:\n{describe(error)}")
@@ -58,6 +61,7 @@ def ended(who: str, status: int) -> Failure:
 def checked(
     result: Any, maximize: bool, parse: Callable[[Any], Any] | None = None
 ) -> float | Failure:
+    """What the objective returned, as a value or a failure."""
     try:
         return as_value(parse(result) if parse else result, maximize)
     except BadValue as error:

@@ -28,7 +28,7 @@ _SCRIPTS = (".py", ".sh", ".jl", ".R", ".r", ".m", ".pl", ".rb", ".js", ".lua", 
 
 @dataclass(frozen=True)
 class ObjectiveSpec:
-    """What a worker needs to load the objective. As a copy, it spares it the config's imports."""
+    """What a worker needs to load the objective, copied so that it need not import `config`."""
 
     dimension: int
     maximize: bool

@@ -57,7 +57,7 @@ class Commit:
 
     def __init__(self, container: Container, record: CommitRecord) -> None:
         self.container, self.record, self.is_snapshot = container, record, container.is_snapshot
-        self._slot = 0 if self.is_snapshot else record["sequence"] % 2
+        self._side = 0 if self.is_snapshot else record["sequence"] % 2  # of the two copies
         self._group = "search" if self.is_snapshot else "live"
 
     @property
@@ -69,7 +69,8 @@ class Commit:
         segment, index = self.record["position"]
         return segment, index
 
-    def run(self) -> Json:
+    def run_info(self) -> Json:
+        """The JSON that was stored when the run was created."""
         run: Json = json.loads(self.container.constant("run")[0])
         return run
 
@@ -87,13 +88,13 @@ class Commit:
 
     def read(self, name: str, out: NDArray[Any]) -> None:
         expected = self.record["checksums"][name]
-        self.container.read(f"{self._group}/{name}", self._slot * out.nbytes, out, expected)
+        self.container.read(f"{self._group}/{name}", self._side * out.nbytes, out, expected)
 
     def chunks(self, name: str) -> Iterator[bytes]:
         dataset = f"{self._group}/{name}"
         size = self.container.nbytes(dataset) // (1 if self.is_snapshot else 2)
         expected = self.record["checksums"][name]
-        return self.container.chunks(dataset, self._slot * size, size, expected)
+        return self.container.chunks(dataset, self._side * size, size, expected)
 
     def _row(self, matrix: Matrix, age: int) -> tuple[str, int, int, str]:
         dataset = matrix if self.is_snapshot else f"live/{matrix}"
@@ -102,7 +103,7 @@ class Commit:
         return dataset, row * size, size, self.record[matrix][age]
 
     def read_row(self, matrix: Matrix, age: int, out: NDArray[Any]) -> None:
-        """Row `age` of P or V, counted from the oldest."""
+        """Read a row of P or V. `age` is its place by age: 0 is the oldest."""
         dataset, at, _, expected = self._row(matrix, age)
         self.container.read(dataset, at, out, expected)
 

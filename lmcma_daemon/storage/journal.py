@@ -71,12 +71,14 @@ class Journal:
     def append(
         self, kind: Kind, restarts: int, index: int, generation: int, seconds: float, value: float
     ) -> None:
+        """Write a record. It then survives a kill of the process, but not yet a power cut."""
         at = self._at
         body = BODY.pack(kind, restarts, index, generation & 0xFFFFFFFF, seconds, value)
         self._file.write(at, body + CHECK.pack(xxh3_64_intdigest(body, self._key ^ at)))
         self._at = at + RECORD_BYTES
 
     def sync(self) -> None:
+        """Make every record so far safe from a power cut."""
         with self._syncing:
             self._sync()
 

@@ -40,7 +40,10 @@ def _has_open(pid: int, path: Path) -> bool:
 
 
 def _has_heartbeat(directory: RunDirectory) -> bool:
-    """Whether a writer lives that the lock misses: locks are per host or absent, or it is gone."""
+    """Whether a fresh heartbeat shows a writer that the lock misses.
+
+    Locks may be per host or absent, and the lock file may have been deleted.
+    """
     status = read_status(directory)
     if not is_fresh(status):
         return False

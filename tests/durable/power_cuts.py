@@ -168,7 +168,7 @@ class Schedule:
             assert bits(run.search) == expected(self.case)[0], "other bits"
             self.counts["event", "restarts of the search"] += run.search.state.restarts
             self.finished = None
-            run.stop = Stop(max_generations=self.last)
+            run.stop_rules = Stop(max_generations=self.last)
             self.close(run)
             self.finished = True
 

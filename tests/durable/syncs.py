@@ -44,8 +44,8 @@ NEEDED = {
 }
 _REPAIR = "a second repair would make good its loss; every new segment gets one"
 SPARE = {
-    "journal/ in create_segment < _restart_journal": _REPAIR,
-    "segment in create_segment < _restart_journal": _REPAIR,
+    "journal/ in create_segment < _rebuild_journal": _REPAIR,
+    "segment in create_segment < _rebuild_journal": _REPAIR,
     "run/ in writing_state": "a recovery follows, and syncs it again; every new file gets one",
     "run/ in sync_directory_tree": "a start syncs it again; `snapshot` and `repair` need it",
     "run/ in write_config": "a start syncs it again; it is there for a reload of the settings",

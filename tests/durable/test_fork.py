@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import LMCMA, InputError, ResourceError, minimize, open_state
-from lmcma_daemon.daemon.settings import StartOptions
+from lmcma_daemon.daemon.start_options import StartOptions
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import Source
 from lmcma_daemon.storage.directory import RunDirectory

@@ -16,6 +16,8 @@ Line = tuple[int, str]
 
 
 class Layout(NamedTuple):
+    """Where the numbers of a text file begin, and what stands between and before them."""
+
     first_line: int
     separator: str
     is_row: bool

@@ -1,4 +1,4 @@
-"""What signals and commands have asked of the main loop. They only ask; the loop acts."""
+"""What commands and signals have asked of the main loop: to pause, or to exit."""
 
 import contextlib
 import ctypes
@@ -13,14 +13,14 @@ from typing import NoReturn
 from lmcma_daemon.objectives import ABORT, DRAIN, Abandoned, Interrupt
 
 OUT_OF_TIME = 75  # the exit status that asks to be run again
-_FATAL = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+_EXIT_NOW = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _WAKE_MAIN = signal.SIGUSR2  # reaches an objective that runs in the main thread
 
 
 class Requests:
     """Whether the daemon has been asked to pause or to exit, and the interrupt that makes it look.
 
-    A request is noted before the interrupt is raised, so clearing the interrupt loses none.
+    A request is noted before the interrupt is set, so clearing the interrupt loses none.
     """
 
     def __init__(self, deadline: float) -> None:
@@ -32,7 +32,7 @@ class Requests:
         self._abortable = False
 
     def install_handlers(self) -> None:
-        for number in (*_FATAL, signal.SIGUSR1, _WAKE_MAIN):
+        for number in (*_EXIT_NOW, signal.SIGUSR1, _WAKE_MAIN):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 signal.signal(number, self._handle)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])  # held back during imports
@@ -47,7 +47,7 @@ class Requests:
 
     def on_signal(self, number: int) -> None:
         """Note what a signal asks for. The handler and the control thread both call it."""
-        if number in _FATAL:
+        if number in _EXIT_NOW:
             self._note_exit(-number, now=True)
         elif number == signal.SIGUSR1:
             self._note_exit(OUT_OF_TIME, now=False)

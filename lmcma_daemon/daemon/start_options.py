@@ -35,33 +35,33 @@ log = logging.getLogger("lmcma_daemon")
 
 @dataclass
 class StartOptions:
-    """What the command line says about a start. Without a `source`, it is a `resume`."""
+    """What the command line says about a start. Without a config file, it is a `resume`."""
 
     directory: RunDirectory
-    source: Path | None = None  # the config file
+    config_file: Path | None = None
     sets: list[str] = field(default_factory=list)
     seconds: float | None = None  # of `--for`
     wait_for_lock: bool = False
     any_host: bool = True
-    watch: ConfigWatch | None = field(default=None, init=False)  # on the source, as it was read
+    watch: ConfigWatch | None = field(default=None, init=False)  # on that file, as it was read
 
     def load(self) -> Config:
         """Read the config file, with the `--set`s over it."""
-        assert self.source
-        config = load(self.source, self.sets)
+        assert self.config_file
+        config = load(self.config_file, self.sets)
         try:
             to_toml(config).encode()
         except UnicodeError:
             raise InputError(
-                f"A path or a setting of {self.source} is not UTF-8 text, or this locale is not. "
-                "Rename the folder, or set PYTHONUTF8=1."
+                f"A path or a setting of {self.config_file} is not UTF-8 text, or this locale is "
+                "not. Rename the folder, or set PYTHONUTF8=1."
             ) from None
         self.sets = _with_absolute_paths(self.sets, config)
         return config
 
     def prepare(self) -> Startup:
         """Choose the settings, and check all that can be checked without the objective."""
-        if not self.source:
+        if not self.config_file:
             self.directory.require_run()
         return self._prepare(SavedRun.find(self.directory))
 
@@ -83,21 +83,24 @@ class StartOptions:
         return self._prepare(None).plan
 
     def _prepare(self, saved: SavedRun | None) -> Startup:
-        if saved and not self.source:
+        if saved and not self.config_file:
             config, inputs = self._resume(saved), None
         else:
             config = self._load_and_watch()
             inputs = _inputs(saved.info, config, True) if saved else resolve(config.problem)
-        code = source_digest(config.objective)
-        startup = prepare(self.directory, saved, config, inputs, code, in_daemon=True)
-        startup.source, startup.sets = str(self.source) if self.source else None, self.sets
-        if startup.other_code:
+        code_digest = source_digest(config.objective)
+        startup = prepare(self.directory, saved, config, inputs, code_digest, in_daemon=True)
+        startup.config_file, startup.sets = (
+            str(self.config_file) if self.config_file else None,
+            self.sets,
+        )
+        if startup.code_changed:
             warn_of_edit(config.objective)
         return startup
 
     def _load_and_watch(self) -> Config:
-        assert self.source
-        self.watch = ConfigWatch(self.source)  # first, so that no edit falls between the two
+        assert self.config_file
+        self.watch = ConfigWatch(self.config_file)  # first, so that no edit falls between the two
         return self.load()
 
     def _resume(self, saved: SavedRun) -> Config:
@@ -118,8 +121,8 @@ class StartOptions:
                 "Run that program again, or `lmcma fork` it with --set objective.python=FILE:NAME."
             )
         self.sets = _latest(status.sets + _with_absolute_paths(given, stored))
-        self.source = Path(status.source) if status.source else None
-        if self.source:
+        self.config_file = Path(status.source) if status.source else None
+        if self.config_file:
             try:
                 config = self._load_and_watch()
                 self.require_same(saved.info, status, config)
@@ -134,7 +137,7 @@ class StartOptions:
 
     def describe(self) -> str:
         overrides = "".join(f" --set {text:.60}" for text in self.sets)
-        return f"{self.source}{', overridden by' * bool(overrides)}{overrides}"
+        return f"{self.config_file}{', overridden by' * bool(overrides)}{overrides}"
 
     def require_same(
         self, info: RunInfo, status: RunStatus, config: Config, read_files: bool = True
