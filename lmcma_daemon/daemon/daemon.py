@@ -104,9 +104,7 @@ class Daemon:
         if startup.is_new and self.plan.needs_measuring:  # before m is fixed
             values = self._evaluate(calibration.first_probe(startup))
             self.plan = startup.plan = calibration.replan(startup, self.options.directory.path)
-        startup.code_digest = source_digest(
-            self.plan.config.objective
-        )  # as loaded, after any pause
+        startup.code_digest = source_digest(self.plan.config.objective)  # anew, after any pause
         # Once there is a value, not even a signal may come before it is journalled.
         with contextlib.nullcontext() if values else self.requests.abortable():
             run = open_run(self.lock, startup)

@@ -87,13 +87,11 @@ class StartOptions:
             config, inputs = self._resume(saved), None
         else:
             config = self._load_and_watch()
-            inputs = _inputs(saved.info, config, True) if saved else resolve(config.problem)
+            inputs = _inputs(saved.info, config) if saved else resolve(config.problem)
         code_digest = source_digest(config.objective)
         startup = prepare(self.directory, saved, config, inputs, code_digest, in_daemon=True)
-        startup.config_file, startup.sets = (
-            str(self.config_file) if self.config_file else None,
-            self.sets,
-        )
+        startup.config_file = str(self.config_file) if self.config_file else None
+        startup.sets = self.sets
         if startup.code_changed:
             warn_of_edit(config.objective)
         return startup
@@ -154,7 +152,7 @@ def warn_of_edit(objective: Objective) -> None:
     )
 
 
-def _inputs(info: RunInfo, config: Config, read_files: bool) -> Inputs | None:
+def _inputs(info: RunInfo, config: Config, read_files: bool = True) -> Inputs | None:
     """The vectors to compare with the run's, or None where its own copies must do."""
     problem = replace(
         config.problem, dimension=config.problem.dimension or info.parameters.dimension

@@ -15,7 +15,6 @@ from lmcma_daemon.core.adapt import Changes, adapt, most_useful
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.memory import plan_run
 from lmcma_daemon.objectives import source_digest
-from lmcma_daemon.storage.commit import Commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 
@@ -33,9 +32,7 @@ def fork(source: Source, directory: RunDirectory, sets: Sequence[str]) -> Durabl
     if directory.holds_run():
         raise InputError(f"{directory.path} already holds a run. Fork into a new directory.")
     with Lock(directory) as lock:
-        code = source.read_with_retry(
-            lambda commit: _create(SavedRun(source, commit), commit, lock, sets)
-        )
+        code = source.read_with_retry(lambda commit: _create(SavedRun(source, commit), lock, sets))
         run = recover(lock)
         try:
             run.status.source_digest, run.status.edited = code
@@ -46,9 +43,7 @@ def fork(source: Source, directory: RunDirectory, sets: Sequence[str]) -> Durabl
         return run
 
 
-def _create(
-    saved: SavedRun, commit: Commit, lock: Lock, sets: Sequence[str]
-) -> tuple[str | None, bool]:
+def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | None, bool]:
     """Write the new run. Return its `source_digest` and `edited`: which code gave its values."""
     parent, before, status = saved.info, saved.config, saved.status
     n, keys = parent.parameters.dimension, {text.partition("=")[0].strip() for text in sets}
@@ -95,7 +90,7 @@ def _create(
     if new_objective:
         plan = replace(plan, measured_share=None)  # the next start measures it
     ages = most_useful(old.state, plan.parameters)
-    rows = _rows(old, ages) if len(old.rows.P) else stored_rows(commit, ages, n)
+    rows = _rows(old, ages) if len(old.rows.P) else stored_rows(saved.commit, ages, n)
     if plan.parameters == old.parameters and not (changed or old.state.ended):
         state = old.state
     else:
@@ -116,18 +111,18 @@ def _create(
     return status.source_digest, status.edited
 
 
-def _with_stored_vectors(problem: Problem, given: set[str], run: RunInfo, space: Space) -> Problem:
+def _with_stored_vectors(problem: Problem, given: set[str], info: RunInfo, space: Space) -> Problem:
     """The problem with the run's own copy of each vector not `given`, as its file may change."""
     vectors: dict[str, Any] = {"x0": space.start_low, "lower": space.lower, "upper": space.upper}
     # Narrow bounds have capped the stored scales, and those of fixed variables are 0.
     vectors["scales"] = np.where(space.scales > 0, space.scales, 1.0)
     vectors = {key: v if len(v) > 1 else float(v[0]) for key, v in vectors.items()}
     with contextlib.suppress(ValueError):
-        vectors["scales"] = float(run.fingerprints["scales"])
+        vectors["scales"] = float(info.fingerprints["scales"])
     if space.start_high.size:
         vectors["x0"] = Uniform(vectors["x0"], float(space.start_high[0]))
     stored = {key: vector for key, vector in vectors.items() if key not in given}
-    return replace(problem, dimension=run.parameters.dimension, **stored)
+    return replace(problem, dimension=info.parameters.dimension, **stored)
 
 
 def _rows(search: Search, ages: list[int]) -> Iterator[Floats]:

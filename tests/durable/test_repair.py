@@ -45,9 +45,9 @@ def crashed():
             for index in range(3):
                 run.record(index, value_at(run.search, index))
             run.journal.sync()
-            facts, records = run.report(), run.journal.position[1]
-        assert facts["restarts"] and facts["failures"]
-        yield path, facts["evaluations"], records, retry
+            figures, records = run.report(), run.journal.position[1]
+        assert figures["restarts"] and figures["failures"]
+        yield path, figures["evaluations"], records, retry
 
 
 def repaired(original, places, fill):
