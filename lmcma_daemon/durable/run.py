@@ -1,6 +1,7 @@
 """A run in memory. writer.py adds the files."""
 
 import contextlib
+import copy
 import threading
 import time
 from collections.abc import Iterator
@@ -41,7 +42,8 @@ class Run:
         self.stop_rules = Stop()
         self.mutex = threading.RLock()
         self.closed = False
-        self._broken_by: BaseException | None = None  # the exception that left a change half done
+        self._broken = False  # a change was left half done
+        self._broken_by: LmcmaError | None = None  # why, if that was one of our errors
         self._seconds = seconds  # while the clock stands
         self._origin: float | None = None  # while it runs: the time at which it read 0
 
@@ -140,9 +142,9 @@ class Run:
     def require_open(self) -> None:
         if self.closed:
             raise InputError("This search is closed. Make a new LMCMA to go on.")
-        if isinstance(self._broken_by, LmcmaError):
-            raise self._broken_by
         if self._broken_by:
+            raise copy.copy(self._broken_by)
+        if self._broken:
             raise InputError(
                 "This search was interrupted in the middle of an update. Make a new LMCMA: with "
                 "directory=, it goes on exactly."
@@ -159,5 +161,10 @@ class Run:
             try:
                 yield
             except BaseException as error:
-                self._broken_by = error
+                self._break(error)
                 raise
+
+    def _break(self, error: BaseException) -> None:
+        self._broken = True
+        if isinstance(error, LmcmaError):  # a copy, or its traceback would keep files and rows open
+            self._broken_by = copy.copy(error)

@@ -179,7 +179,7 @@ class DurableRun(Run):
         try:
             self._write_snapshot(path)
         except (ResourceError, InputError) as error:
-            if self._broken_by:
+            if self._broken:
                 raise
             log.warning("No automatic snapshot: %s", error)
             self._retry_snapshot_at = self.seconds + SNAPSHOT_RETRY_SECONDS
@@ -193,7 +193,7 @@ class DurableRun(Run):
         try:
             snapshots.write(path, commit, self, self.info, self.config, self.report())
         except DamageError as error:  # in state.h5, which it was copying
-            self._broken_by = error
+            self._break(error)
             raise
 
     # Pausing and ending
@@ -213,10 +213,9 @@ class DurableRun(Run):
             if self.closed:
                 return
             self.stop_clock()
-            if isinstance(self._broken_by, Exception):  # and not a Ctrl-C
-                error = error or self._broken_by
+            error = error or self._broken_by
             try:
-                if self._broken_by:  # memory is unfit to commit, but the journal holds every value
+                if self._broken:  # memory is unfit to commit, but the journal holds every value
                     self.status.state = RunState.STOPPED
                     self.journal.sync()
                 else:

@@ -123,6 +123,13 @@ def test_ctrl_c_inside_a_tell_stops_the_run_and_loses_no_value(tmp_path, monkeyp
         assert (search.generation, search.evaluations) == (1, 8)
 
 
+def test_an_interrupted_search_that_is_forgotten_frees_its_directory(tmp_path, monkeypatch):
+    interrupt_a_tell(LMCMA(X0, 1.0, directory=tmp_path), monkeypatch)
+    gc.collect()
+    with LMCMA(X0, 1.0, directory=tmp_path) as search:
+        assert search.generation == 1
+
+
 def test_several_threads_may_close_it_at_once(tmp_path):
     search = LMCMA(X0, 1.0, directory=tmp_path)
     with ThreadPoolExecutor(4) as threads:
