@@ -85,7 +85,8 @@ class Evaluator:
 
     def worker_peak(self) -> int:
         """The largest peak so far of a local worker with its children, without shared points."""
-        return max(self._peak, self._backend.peak if self._backend else 0)
+        backend = self._backend  # read once, as below: a reload asks from the control thread
+        return max(self._peak, backend.peak if backend else 0)
 
     def memory_now(self) -> int:
         backend = self._backend  # read once, since the main thread may close it
