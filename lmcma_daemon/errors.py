@@ -46,6 +46,12 @@ def error_text(error: BaseException) -> str:
     return str(error) if isinstance(error, LmcmaError) else f"{type(error).__name__}: {error}"
 
 
+def unknown_to_this_release(what: str) -> StateError:
+    return StateError(
+        f"The run has {what}, which this release does not know. Upgrade lmcma-daemon."
+    )
+
+
 def missing_extra(extra: str, purpose: str) -> InputError:
     return InputError(
         f"{purpose} needs the '{extra}' extra. In the project's folder, run: "

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.config.settings import SETTINGS, VECTORS, Config, Uniform
-from lmcma_daemon.errors import StateError
+from lmcma_daemon.errors import unknown_to_this_release
 
 # What a key means when a stored table leaves it out. Never change an entry, whatever becomes of the
 # setting's default. A new setting gets the value that does what runs did before it existed.
@@ -36,10 +36,7 @@ def from_stored(table: Mapping[str, Mapping[str, Any]]) -> Config:
     """
     for section, keys in table.items():
         if unknown := keys.keys() - SETTINGS.get(section, {}).keys():
-            raise StateError(
-                f"The run has the setting {section}.{min(unknown)}, which this release does not "
-                "know. Upgrade lmcma-daemon."
-            )
+            raise unknown_to_this_release(f"the setting {section}.{min(unknown)}")
     sections = {}
     for section, defaults in vars(Config()).items():
         values = {key: WHEN_ABSENT[key] for key in SETTINGS[section] if key in WHEN_ABSENT}

@@ -52,11 +52,6 @@ def take_requests(directory: RunDirectory) -> Iterator[tuple[Path, Json]]:
                     path.unlink()
 
 
-def is_newer(request: Json) -> bool:
-    """Whether the request's format is newer than this release's."""
-    return bool(request.get("format_version", 0) > FORMAT_VERSIONS["control"])
-
-
 def reply(path: Path, answer: Json | LmcmaError) -> None:
     if isinstance(answer, LmcmaError):
         answer = {"error": type(answer).__name__, "message": str(answer)}

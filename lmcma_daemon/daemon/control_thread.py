@@ -11,6 +11,7 @@ from lmcma_daemon.config import live_table, load
 from lmcma_daemon.errors import InputError, LmcmaError, LockError
 from lmcma_daemon.states import WORKING, RunState
 from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.versions import is_newer
 
 from . import control
 from .watchers import Wakeup
@@ -89,7 +90,7 @@ class ControlThread:
             if request.get("daemon") != self._daemon.token:
                 control.reply(path, {"stale": True})
                 continue
-            if control.is_newer(request):
+            if is_newer("control", request):
                 control.reply(path, _too_old(command))
                 continue
             if command == "stop":

@@ -16,7 +16,7 @@ from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.core import Parameters, Search, Space, State
 from lmcma_daemon.core.rows import Rows
 from lmcma_daemon.core.versions import SEARCHES, new_search
-from lmcma_daemon.errors import InputError, StateError
+from lmcma_daemon.errors import InputError, unknown_to_this_release
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.commit import Commit, room_for_notes
@@ -36,10 +36,7 @@ _GROWTH_BYTES = 256  # that a status may gain between two changes of the setting
 def _known(kind: type, stored: Json) -> Json:
     """The stored fields of a dataclass. One that only a later release knows is refused."""
     if unknown := stored.keys() - {field.name for field in fields(kind)}:
-        raise StateError(
-            f"The run has the field {min(unknown)}, which this release does not know. "
-            "Upgrade lmcma-daemon."
-        )
+        raise unknown_to_this_release(f"the field {min(unknown)}")
     return stored
 
 
@@ -136,6 +133,11 @@ class RunInfo:
         stored = commit.run_info()
         check_version(commit.path, stored["algorithm_version"], max(SEARCHES), "algorithm_version")
         return cls._decode(stored)
+
+    @staticmethod
+    def run_id_of(commit: Commit) -> int:
+        """Which run a file belongs to. Nothing else is decoded, since it may be any run's."""
+        return int(commit.run_info()["run_id"])
 
     @classmethod
     def _decode(cls, stored: Json) -> Self:

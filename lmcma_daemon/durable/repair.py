@@ -141,7 +141,7 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> list[CommitCounts
         whole = []
         for commit in found:
             with contextlib.suppress(DamageError):
-                whole.append((_owns_journal(directory, RunInfo.of(commit).run_id), commit))
+                whole.append((_owns_journal(directory, RunInfo.run_id_of(commit)), commit))
         # A snapshot that someone copied in from another run comes last.
         whole.sort(key=lambda pair: (pair[0], pair[1].position), reverse=True)
         for _, base in whole:

@@ -74,7 +74,7 @@ def newest_automatic(directory: RunDirectory, run_id: int) -> tuple[int, float] 
             with disk.File(path) as file:
                 commit = newest_commit(file)
                 followed = path_of(directory.journal, commit.position[0]).exists()
-                if followed and RunInfo.of(commit).run_id == run_id:
+                if followed and RunInfo.run_id_of(commit) == run_id:
                     return commit.position[0], RunStatus.of(commit).seconds
         except DamageError:
             break

@@ -9,7 +9,7 @@ from lmcma_daemon.states import ACTIVE, RunState
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held
 from lmcma_daemon.storage.status_file import is_fresh, read_status
-from lmcma_daemon.storage.versions import FORMAT_VERSIONS
+from lmcma_daemon.storage.versions import is_newer
 
 from .forecast import forecast
 
@@ -51,7 +51,7 @@ def _writer(directory: RunDirectory, report: Json) -> Json:
 
 def status(directory: RunDirectory) -> Json:
     beat = read_status(directory)
-    if beat.get("format_version", 0) > FORMAT_VERSIONS["status"]:
+    if is_newer("status", beat):
         beat = {}  # a later release wrote it, and the saved run has the figures too
     if is_fresh(beat) and "evaluations" in beat and is_held(directory):
         report = beat

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.errors import StateError
 
 FileKind = Literal["state", "snapshot", "journal", "status", "control"]
@@ -15,6 +16,11 @@ FORMAT_VERSIONS: dict[FileKind, int] = {
     "status": 1,
     "control": 1,
 }
+
+
+def is_newer(kind: FileKind, content: Json) -> bool:
+    """Whether a JSON file has a newer format than this release reads."""
+    return bool(content.get("format_version", 0) > FORMAT_VERSIONS[kind])
 
 
 def check_version(path: Path, found: int, known: int, key: str = "format_version") -> None:
