@@ -11,6 +11,12 @@ def this_host() -> str:
     return os.uname().nodename
 
 
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """The path from the root. It keeps its links, but `..` after one means what the kernel says."""
+    as_text, real = os.path.abspath(path), os.path.realpath(path)
+    return Path(as_text if os.path.realpath(as_text) == real else real)
+
+
 def free_disk(path: Path) -> int:
     """Bytes free on the file system that holds this path, or would hold it."""
     return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free

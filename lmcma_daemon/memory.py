@@ -13,7 +13,7 @@ from lmcma_daemon.config.settings import same
 from lmcma_daemon.core import Parameters, Space, State
 from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.core.parameters import default_size
-from lmcma_daemon.core.versions import ALGORITHM_VERSION, SEARCHES
+from lmcma_daemon.core.versions import SEARCHES, version_for
 from lmcma_daemon.errors import ResourceError
 from lmcma_daemon.host import free_disk, host_memory
 from lmcma_daemon.objectives import benchmark_bytes, buffer_bytes
@@ -171,7 +171,7 @@ def plan_run(
     chosen = asdict(config.search)
     seed = chosen.pop("seed")
     wanted = Parameters.of(dimension, secrets.randbits(31) if seed is None else seed, **chosen)
-    version = algorithm_version or ALGORITHM_VERSION
+    version = algorithm_version or version_for(wanted)
     space_bytes = sum(array.nbytes for array in space.arrays().values())
     plan = Plan(config, version, wanted, space_bytes, space.bounded, measured_share, in_daemon)
     plan = plan._with(max_population=wanted.population, m=config.search.m or 2)

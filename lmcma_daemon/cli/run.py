@@ -1,7 +1,8 @@
-import os
 from pathlib import Path
 
 import click
+
+from lmcma_daemon.host import absolute
 
 from .common import config_argument, dir_option, directory_for, duration_option, set_option
 
@@ -36,7 +37,7 @@ def command(
     return serve(
         detach,
         directory=directory_for(config, where),
-        config_file=Path(os.path.abspath(config)),
+        config_file=absolute(config),
         sets=list(sets),
         seconds=seconds,
         wait_for_lock=wait_lock,

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.host import host_memory
+from lmcma_daemon.host import absolute, host_memory
 from lmcma_daemon.units import format_size, parse_duration, parse_size
 
 Parser = Callable[[Any, Path], Any]
@@ -140,7 +140,7 @@ def path(value: Any, folder: Path) -> Path:
         raise _expected("a path", value)
     if re.search(r"[\x00-\x1f]|^(?:[A-Za-z]:|\.\.?)\\", text):  # "data\new.csv" holds a newline
         raise InputError(f"{text!r:.200} has Windows backslashes. Use forward slashes.")
-    return Path(os.path.abspath(folder / os.path.expanduser(text)))
+    return absolute(folder / os.path.expanduser(text))
 
 
 def function(value: Any, folder: Path) -> str:

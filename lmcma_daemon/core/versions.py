@@ -10,6 +10,11 @@ SEARCHES: dict[int, type[Search]] = {1: Search}
 ALGORITHM_VERSION = 1  # of a new run; a run keeps its version for life, and so do its forks
 
 
+def version_for(parameters: Parameters) -> int:
+    """The version of a new run."""
+    return ALGORITHM_VERSION
+
+
 def new_search(
     version: int,
     parameters: Parameters,

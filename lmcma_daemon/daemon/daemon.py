@@ -228,7 +228,7 @@ class Daemon:
         """What a daemon adds to each heartbeat. This is also when progress goes to the log."""
         evaluator = self._evaluator
         own = self._throughput.figures(status, evaluator.objective_seconds, evaluator.memory_now())
-        own |= {"daemon": self.token, "kernels": KERNELS}
+        own |= {"daemon": self.token, "kernels": KERNELS, "waiting_for": evaluator.waiting_for}
         if self.requests.pause and status["state"] in WORKING:
             own["state"] = RunState.PAUSING
         self._progress.offer(status | own)

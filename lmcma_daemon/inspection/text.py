@@ -5,7 +5,7 @@ import shlex
 import textwrap
 
 from lmcma_daemon.aliases import Json
-from lmcma_daemon.states import RunState
+from lmcma_daemon.states import WORKING, RunState
 from lmcma_daemon.units import format_duration, format_size
 
 from .forecast import forecast
@@ -67,6 +67,8 @@ def sparkline(values: list[float | None], width: int = 32) -> str:
 def rows(report: Json) -> Rows:
     """Labels and texts, for whichever figures the report has."""
     r, state = report, report["state"]
+    if r.get("waiting_for") and state in WORKING:
+        state = f"waiting for {r['waiting_for']}"
     if r.get("pid"):
         state += f" (process {r['pid']} on {r['host']})"
     if r.get("kernels") == "numpy":

@@ -72,6 +72,7 @@ class Backend(ABC):
     size = 1  # the calls that it can have in flight
     share: int | None = None  # the memory that a local worker may take before it is replaced
     peak = 0  # the most that a local worker has taken, with its children and without shared points
+    waiting_for: str | None = None  # what it lacks, if it can evaluate nothing now
 
     @abstractmethod
     def start(self) -> None:

@@ -83,6 +83,10 @@ class Evaluator:
     def objective_seconds(self) -> float:
         return self._watch.seconds
 
+    @property
+    def waiting_for(self) -> str | None:
+        return getattr(self._backend, "waiting_for", None)
+
     def worker_peak(self) -> int:
         """The largest peak so far of a local worker with its children, without shared points."""
         backend = self._backend  # read once, as below: a reload asks from the control thread

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.host import absolute
 
 from . import disk
 
@@ -52,7 +53,7 @@ class RunDirectory:
     damaged = _Entry("damaged")
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(os.path.abspath(os.path.expanduser(path)))
+        self.path = absolute(os.path.expanduser(path))
 
     def _own(self) -> list[Path]:
         names = [entry.name for entry in vars(RunDirectory).values() if isinstance(entry, _Entry)]

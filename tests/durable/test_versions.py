@@ -55,7 +55,7 @@ class TimidSearch(Search):
 
 def add_version(monkeypatch, version):
     monkeypatch.setitem(versions.SEARCHES, version, TimidSearch)
-    monkeypatch.setattr(memory, "ALGORITHM_VERSION", version)
+    monkeypatch.setattr(memory, "version_for", lambda parameters: version)
 
 
 def test_a_run_and_its_forks_keep_their_search_beside_a_newer_one(released, monkeypatch):
