@@ -1,6 +1,7 @@
 """LM-CMA for black boxes of millions of variables: small in memory, and safe to kill."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from .errors import (
@@ -12,6 +13,9 @@ from .errors import (
     ResourceError,
     StateError,
 )
+
+if os.name != "posix":
+    raise ImportError("lmcma-daemon does not run on Windows. Install it in WSL.")
 
 if TYPE_CHECKING:
     from .api import LMCMA, Points, Result, SavedState, minimize, open_state

@@ -1,10 +1,27 @@
-"""What this machine is called, and how much memory and disk it has for this process."""
+"""What this machine is and is called, and how much memory and disk it has for this process."""
 
 import os
 import shutil
+import signal
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+
+from lmcma_daemon.errors import InputError
+
+
+def is_linux() -> bool:
+    """Whether the calls are there that writers and workers rest on."""
+    return sys.platform == "linux" and hasattr(signal, "SIGRTMIN") and hasattr(os, "posix_fadvise")
+
+
+def require_linux(what: str) -> None:
+    if not is_linux():
+        raise InputError(
+            f"{what} needs Linux. Here you can read runs and snapshots, and use the library "
+            "without `directory` and `workers`."
+        )
 
 
 def this_host() -> str:
@@ -19,7 +36,21 @@ def absolute(path: str | os.PathLike[str]) -> Path:
 
 def free_disk(path: Path) -> int:
     """Bytes free on the file system that holds this path, or would hold it."""
-    return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+    return shutil.disk_usage(_nearest_existing(path)).free
+
+
+def file_system(path: Path) -> str | None:
+    """The type of the file system that holds this path, or would hold it, as `mount` names it."""
+    with suppress(OSError), open("/proc/self/mountinfo", errors="replace") as mounts:
+        device = _nearest_existing(path).stat().st_dev
+        for line in mounts:
+            if line.split()[2] == f"{os.major(device)}:{os.minor(device)}":
+                return line.partition(" - ")[2].split()[0]
+    return None
+
+
+def _nearest_existing(path: Path) -> Path:
+    return next(p for p in (path, *path.parents) if p.exists())
 
 
 def resident(key: str = "VmRSS") -> int:

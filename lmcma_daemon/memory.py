@@ -4,6 +4,7 @@ import bisect
 import logging
 import math
 import secrets
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.core.parameters import default_size
 from lmcma_daemon.core.versions import SEARCHES, version_for
 from lmcma_daemon.errors import ResourceError
-from lmcma_daemon.host import free_disk, host_memory
+from lmcma_daemon.host import file_system, free_disk, host_memory
 from lmcma_daemon.objectives import benchmark_bytes, buffer_bytes
 from lmcma_daemon.storage.journal import segment_bytes
 
@@ -45,6 +46,7 @@ class Plan:
     bounded: bool
     measured_share: int | None = None  # the memory for one worker, from a real evaluation
     in_daemon: bool = True  # a library's caller pays for the interpreter and its own objective
+    m_without_disk: int | None = None  # what m would be, if free disk has lowered it
 
     @property
     def limit(self) -> int:
@@ -112,6 +114,27 @@ class Plan:
     @property
     def disk_bytes(self) -> int:
         return sum(self.disk_parts.values())
+
+    def disk_warnings(self, directory: Path) -> list[str]:
+        """What the user should know of the file system under a new run."""
+        free, most, found = free_disk(directory), format_size(self.disk_bytes), []
+        if self.m_without_disk:
+            found.append(
+                f"m is {self.parameters.m} and not {self.m_without_disk}, for the life of the run, "
+                f"because the disk has only {format_size(free)} free. To keep the larger m, make "
+                "room first or set search.m."
+            )
+        if free < self.disk_bytes:
+            found.append(
+                f"The run may grow to {most}, and the disk has {format_size(free)} free. Make "
+                "room, or lower resources.journal_limit or keep_snapshots."
+            )
+        if (kind := file_system(directory)) in ("tmpfs", "ramfs", "devtmpfs"):
+            found.append(
+                f"{directory} is on {kind}, which is memory: its files, up to {most}, come on top "
+                "of resources.memory, and a reboot erases them. Put the run on a disk."
+            )
+        return found
 
     def as_json(self) -> dict[str, Any]:
         p = self.parameters
@@ -187,15 +210,22 @@ def plan_run(
     if config.search.m:
         return plan
 
-    most = default_size(dimension)
-    free = math.inf
+    default = most = default_size(dimension)
     if config.resources.memory:
         most = max(most, min(math.floor(2 * math.sqrt(dimension)), 200))
-        free = free_disk(directory) if directory else free
+    m = _largest(2, most, lambda m: plan._with(m=m).memory_bytes <= limit)
+    if m > default and directory:
+        free = free_disk(directory)  # which some file systems give as 0, so it cannot lower m far
 
-    def too_large(m: int) -> bool:
-        candidate = plan._with(m=m)
-        disk = candidate.disk_parts
-        return candidate.memory_bytes > limit or disk["state"] + disk["snapshots"] > free
+        def fits_disk(m: int) -> bool:
+            disk = plan._with(m=m).disk_parts
+            return disk["state"] + disk["snapshots"] <= free
 
-    return plan._with(m=2 + bisect.bisect_left(range(3, most + 1), True, key=too_large))
+        if (on_disk := _largest(default, m, fits_disk)) < m:
+            return replace(plan._with(m=on_disk), m_without_disk=m)
+    return plan._with(m=m)
+
+
+def _largest(least: int, most: int, fits: Callable[[int], bool]) -> int:
+    """The largest number in the range that fits, or else the least."""
+    return least + bisect.bisect_left(range(least + 1, most + 1), True, key=lambda m: not fits(m))

@@ -18,8 +18,8 @@ MAY_IMPORT = {
     "daemon": ["core", "config", "storage", "objectives", "memory", "durable", "inspection"],
     "api": ["core", "config", "storage", "objectives", "memory", "durable", "inspection"],
     "cli": ["config", "storage", "durable", "inspection", "daemon"],
-} | {name: [] for name in ("aliases", "errors", "host", "states", "units")}
-FOR_ALL = {"aliases", "errors", "host", "states", "units", "__version__"}
+} | {name: [] for name in ("aliases", "errors", "host", "os_errors", "states", "units")}
+FOR_ALL = {"aliases", "errors", "host", "os_errors", "states", "units", "__version__"}
 
 
 def imported_parts(file):

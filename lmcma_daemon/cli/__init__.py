@@ -10,7 +10,7 @@ from typing import NoReturn
 import click
 
 from lmcma_daemon import __version__
-from lmcma_daemon.errors import LmcmaError, ResourceError
+from lmcma_daemon.os_errors import as_ours
 
 from . import (
     completion,
@@ -59,10 +59,12 @@ def lmcma() -> None:
     """
 
 
-def _fail(error: LmcmaError) -> NoReturn:
+def _fail(error: Exception) -> NoReturn:
+    if not (ours := as_ours(error)):
+        raise error
     with contextlib.suppress(OSError):
-        click.echo(f"Error: {error}", err=True)
-    sys.exit(error.exit_status)
+        click.echo(f"Error: {ours}", err=True)
+    sys.exit(ours.exit_status)
 
 
 def main() -> None:
@@ -86,11 +88,5 @@ def main() -> None:
     except click.Abort:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         os.kill(os.getpid(), signal.SIGINT)
-    except LmcmaError as error:
+    except Exception as error:
         _fail(error)
-    except MemoryError:
-        _fail(ResourceError("Out of memory. Raise the job's limit, or lower resources.memory."))
-    except OSError as error:
-        from lmcma_daemon.storage.disk import explain
-
-        _fail(explain(error, error.filename or "A system call failed"))

@@ -2,7 +2,15 @@ from pathlib import Path
 
 import click
 
-from .common import config_argument, dir_option, directory_for, echo_json, json_option, set_option
+from .common import (
+    config_argument,
+    dir_option,
+    directory_for,
+    echo_json,
+    json_option,
+    say,
+    set_option,
+)
 
 
 @click.command("plan")
@@ -21,7 +29,10 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
     from lmcma_daemon.daemon.start_options import StartOptions
     from lmcma_daemon.inspection.text import as_lines
 
-    plan = StartOptions(directory_for(config, where), config, list(sets)).preview()
+    directory = directory_for(config, where)
+    plan = StartOptions(directory, config, list(sets)).preview()
+    for warning in [] if directory.holds_run() else plan.disk_warnings(directory.path):
+        say(f"Warning: {warning}")
     report = plan.as_json()
     if as_json:
         return echo_json(report)

@@ -21,6 +21,7 @@ from lmcma_daemon.storage.status_file import is_fresh, read_status
 from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 
 _LARGEST = 1 << 16
+_MESSAGE_LIMIT = _LARGEST // 16  # JSON spells a character in up to 12 bytes
 _KEEP_SECONDS = 3600.0
 
 
@@ -35,28 +36,34 @@ def _take(path: Path) -> Json | None:
             text = file.read(_LARGEST)
         path.unlink()
         content = json.loads(text)
-    except (OSError, ValueError):
+    except OSError:
         return None
-    return content if isinstance(content, dict) else None
+    except (ValueError, RecursionError):
+        return {}
+    return content if isinstance(content, dict) else {}
 
 
-def take_requests(directory: RunDirectory) -> Iterator[tuple[Path, Json]]:
-    """Each request, oldest first, with the path for its reply."""
+def take_requests(directory: RunDirectory) -> Iterator[tuple[str, Json]]:
+    """Each request, oldest first, after its name. One that makes no sense is empty."""
     for path in sorted(directory.control.glob("*")):
         if path.suffix == ".request":
-            if request := _take(path):
-                yield path.with_suffix(".reply"), request
+            if (request := _take(path)) is not None:
+                yield path.stem, request
         else:
             with contextlib.suppress(OSError):
                 if time.time() - path.stat().st_mtime > _KEEP_SECONDS:
                     path.unlink()
 
 
-def reply(path: Path, answer: Json | LmcmaError) -> None:
+def reply(directory: RunDirectory, name: str, answer: Json | LmcmaError) -> bool:
+    """Return whether the reply could be written."""
     if isinstance(answer, LmcmaError):
-        answer = {"error": type(answer).__name__, "message": str(answer)}
-    with contextlib.suppress(LmcmaError):  # on a full disk, the client times out
-        _send(path, answer)
+        answer = {"error": type(answer).__name__, "message": str(answer)[:_MESSAGE_LIMIT]}
+    try:
+        _send(directory.control / f"{name}.reply", answer)
+    except LmcmaError:
+        return False
+    return True
 
 
 def send_command(directory: RunDirectory, timeout: float, command: str, **details: object) -> Json:

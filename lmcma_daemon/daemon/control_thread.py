@@ -1,16 +1,17 @@
 """The thread that takes commands, config edits and the deadline, whatever the main loop does."""
 
+import contextlib
 import logging
 import threading
 import time
-from pathlib import Path
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import live_table, load
-from lmcma_daemon.errors import InputError, LmcmaError, LockError
+from lmcma_daemon.errors import InputError, LmcmaError, LockError, ResourceError, error_text
+from lmcma_daemon.os_errors import as_ours, explained
 from lmcma_daemon.states import WORKING, RunState
-from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.versions import is_newer
 
 from . import control
@@ -32,13 +33,14 @@ class ControlThread:
     def __init__(self, daemon: "Daemon") -> None:
         self._daemon, self._requests = daemon, daemon.requests
         self._directory = daemon.options.directory
-        self._unanswered: list[tuple[Path, Json]] = []  # each request, after the path for its reply
+        self._unanswered: list[tuple[str, Json]] = []  # each request, after its name
+        self._replies: list[tuple[str, Json | LmcmaError]] = []  # that a full disk has held up
         self._done = False
         self._wakeup = Wakeup()
         self._thread = threading.Thread(target=self._loop, daemon=True)
 
     def start(self) -> None:
-        with disk.explained(self._directory.control):
+        with explained(self._directory.control):
             self._directory.control.mkdir(exist_ok=True)
         self._wakeup.watch(self._directory.control, ".request")
         if file := self._daemon.options.config_file:
@@ -56,27 +58,34 @@ class ControlThread:
 
     def take_last_requests(self) -> None:
         """Take what has come since `stop`, while the directory is still this daemon's."""
-        self._unanswered += control.take_requests(self._directory)
+        with contextlib.suppress(LmcmaError, OSError):
+            self._unanswered += control.take_requests(self._directory)
 
     def answer_last_requests(self) -> None:
         """Reply once the directory is free, so that a `stop` can be followed by a start."""
         state = self._daemon.heartbeat.state
-        for path, request in self._unanswered:
-            ended = LockError(f"The daemon has ended ({state}). See `lmcma status`.")
-            control.reply(path, {"state": state} if request.get("command") == "stop" else ended)
+        ended = LockError(f"The daemon has ended ({state}). See `lmcma status`.")
+        for name, request in self._unanswered:
+            is_stop = request.get("command") == "stop"
+            self._replies.append((name, {"state": state} if is_stop else ended))
+        self._send_replies()
 
     def _loop(self) -> None:
         daemon, requests, config_watch = self._daemon, self._requests, self._daemon.options.watch
         while not self._done:
             requests.check_deadline()
             try:
-                self._take_requests()
-                self._unanswered = [one for one in self._unanswered if not self._try_reply(*one)]
+                daemon.lock.check()
+                self._serve_requests()
                 if config_watch and daemon.run and config_watch.changed():
                     self._reload()
-            except Exception:  # the run must stay within reach, whatever one request did
-                log.exception("Dropping the requests in hand.")
-                self._unanswered = []
+                daemon.check_code()
+            except LockError:  # the directory is no longer this daemon's
+                requests.request_exit(LockError.exit_status, now=True)
+            except (ResourceError, OSError):  # a failing disk ends the run at its next write
+                pass
+            except Exception:  # the run must stay within reach
+                log.exception("The control thread met an error, and goes on.")
             aborted_at, now = requests.aborted_at, time.monotonic()
             if aborted_at and now > aborted_at + GRACE_SECONDS and requests.interrupt.in_objective:
                 daemon.give_up_on_objective()
@@ -84,35 +93,48 @@ class ControlThread:
             for number in self._wakeup.wait(min(max(left, 0.0), 1.0)):
                 requests.on_signal(number)
 
-    def _take_requests(self) -> None:
-        for path, request in control.take_requests(self._directory):
-            command, now = request.get("command"), bool(request.get("now"))
-            if request.get("daemon") != self._daemon.token:
-                control.reply(path, {"stale": True})
-                continue
-            if is_newer("control", request):
-                control.reply(path, _too_old(command))
-                continue
-            if command == "stop":
-                self._requests.request_exit(0, now)
-            elif command == "pause":
-                self._requests.request_pause(now)
-            elif command == "resume":
-                self._requests.request_resume()
-            self._daemon.heartbeat.beat()
-            self._unanswered.append((path, request))
+    def _serve_requests(self) -> None:
+        self._send_replies()
+        for name, request in control.take_requests(self._directory):
+            if not self._try(self._accept, name, request):
+                self._unanswered.append((name, request))
+        self._unanswered = [one for one in self._unanswered if not self._try(self._answer, *one)]
 
-    def _try_reply(self, path: Path, request: Json) -> bool:
-        """Reply if the request is done, can be done now, or has failed. Return whether it was."""
+    def _try(self, step: Callable[[Json], Json | None], name: str, request: Json) -> bool:
+        """Reply with what the step returns or raises, if anything. Return whether it did."""
         try:
-            answer: Json | LmcmaError | None = self._answer(request)
-        except LmcmaError as error:
-            answer = error
+            answer: Json | LmcmaError | None = step(request)
+        except Exception as error:
+            if not (answer := as_ours(error)):
+                log.exception("A request has failed.")
+                answer = LmcmaError(f"The daemon failed at this: {error_text(error)}")
         if answer is not None:
-            control.reply(path, answer)
+            self._replies.append((name, answer))
+            self._send_replies()
         return answer is not None
 
+    def _send_replies(self) -> None:
+        self._replies = [one for one in self._replies if not control.reply(self._directory, *one)]
+
+    def _accept(self, request: Json) -> Json | None:
+        command, now = request.get("command"), bool(request.get("now"))
+        if not command:
+            raise InputError("The daemon cannot read this request. Is an argument very long?")
+        if request.get("daemon") != self._daemon.token:
+            return {"stale": True}
+        if is_newer("control", request):
+            raise _too_old(command)
+        if command == "stop":
+            self._requests.request_exit(0, now)
+        elif command == "pause":
+            self._requests.request_pause(now)
+        elif command == "resume":
+            self._requests.request_resume()
+        self._daemon.heartbeat.beat()
+        return None
+
     def _answer(self, request: Json) -> Json | None:
+        """The reply, if the request is done or can be done now."""
         daemon, command = self._daemon, request.get("command")
         if command in ("pause", "resume"):
             if self._requests.pause != (command == "pause"):

@@ -19,13 +19,15 @@ from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.inspection.text import result_line
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.objectives import Abandoned, Evaluator, source_digest
+from lmcma_daemon.os_errors import as_ours
 from lmcma_daemon.states import WORKING, RunState
 from lmcma_daemon.storage.lock import Lock
 
 from .calibration import Calibration, Probe
 from .control_thread import ControlThread
+from .exits import exit_now
 from .logs import ProgressLines
-from .requests import OUT_OF_TIME, Requests, exit_now
+from .requests import OUT_OF_TIME, Requests
 from .start_options import StartOptions, warn_of_edit
 
 log = logging.getLogger("lmcma_daemon")
@@ -47,7 +49,7 @@ class Terminal(Protocol):
 class Daemon:
     """Drives one run in the main thread, and does there what `Requests` asks of it.
 
-    The control thread calls only `snapshot`, `reconfigure` and `give_up_on_objective`.
+    The control thread calls only the methods that are marked for it.
     """
 
     def __init__(
@@ -79,16 +81,16 @@ class Daemon:
             self._control.start()
             self.heartbeat.start()
             self._terminal.on_start(self)
-            run = self._start()
-            while not run.stop_reason:
-                if self.requests.interrupt.level:
-                    self._handle_requests()
-                else:
-                    run.step(self._evaluator)
-        except Abandoned:  # it was told to exit
-            pass
+            with contextlib.suppress(Abandoned):  # it was told to exit
+                run = self._start()
+                while not run.stop_reason:
+                    if self.requests.interrupt.level:
+                        self._handle_requests()
+                    else:
+                        run.step(self._evaluator)
+            self.lock.check()  # whose loss may be why
         except BaseException as failure:
-            error, known = failure, isinstance(failure, LmcmaError)
+            error = (known := as_ours(failure)) or failure
             log.error("%s", error, exc_info=not known, extra={"shown_later": True})
             raise
         finally:
@@ -100,6 +102,8 @@ class Daemon:
     def _start(self) -> DurableRun:
         """Load the objective, measure its memory if the plan needs that, and begin the run."""
         startup, calibration, values = self._startup, self._calibration, {}
+        self._evaluator.sources.edited(self.plan.config.objective)  # as it is before it is loaded
+        self._limit_workers()
         calibration.load_objective()
         if startup.is_new and self.plan.needs_measuring:  # before m is fixed
             values = self._evaluate(calibration.first_probe(startup))
@@ -115,7 +119,9 @@ class Daemon:
         self._enter(RunState.RUNNING)
 
         # After a fork to another objective, or when a limit is set for the first time.
-        if self.plan.needs_measuring and run.pending:
+        if self.plan.needs_measuring:
+            run.end_generation()  # a crash may have come between its last value and its tell
+        if self.plan.needs_measuring and not run.stop_reason:
             for index, value in self._evaluate(Probe(run)).items():
                 run.record(index, value)
             plan = calibration.with_share(self.plan)
@@ -146,11 +152,7 @@ class Daemon:
             self._pause()
         if requests.exit_status is not None:
             raise Abandoned
-        objective = self.plan.config.objective
-        self._evaluator.configure(objective)
-        # Fresh workers read the objective's file afresh.
-        if self.run and self.run.status.update_code_digest(source_digest(objective)):
-            warn_of_edit(objective)
+        self._evaluator.configure(self.plan.config.objective)
 
     def _pause(self) -> None:
         """End the workers, commit, give memory back, and wait for a resume or an end."""
@@ -190,8 +192,24 @@ class Daemon:
 
     def reconfigure(self, config: Config) -> None:
         """Apply reloaded settings. A memory limit that is new uses the objective's peak so far."""
-        plan = replace(self.plan, config=config)
+        assert self.run
+        plan, before, now = (
+            replace(self.plan, config=config),
+            self.plan.config.objective,
+            config.objective,
+        )
         self._adopt(self._calibration.with_share(plan) if plan.needs_measuring else plan)
+        moved = (before.python, before.folder) != (now.python, now.folder)
+        if moved and self.run.status.update_code_digest(source_digest(now)):
+            warn_of_edit(now)
+
+    def check_code(self) -> None:
+        """Say so if a file of the objective has been edited: a fresh worker would load that."""
+        objective, run = self.plan.config.objective, self.run
+        if run and (files := self._evaluator.sources.edited(objective)):
+            run.status.update_code_digest(source_digest(objective))
+            run.status.edited = True  # the stored digest does not cover imported modules
+            warn_of_edit(objective, files)
 
     def give_up_on_objective(self) -> None:
         """Close the run and end the process, since the main thread is stuck in the objective."""
@@ -199,6 +217,9 @@ class Daemon:
             try:
                 self._close(None, stuck=True)
                 self._terminal.close()
+            except LmcmaError as error:
+                log.error("%s", error)
+                exit_now(error.exit_status)
             finally:
                 exit_now(self.requests.exit_status or 0)
 
@@ -213,9 +234,11 @@ class Daemon:
             self.requests.interrupt_loop()
 
     def _limit_workers(self) -> None:
-        config = self.plan.config
-        limited = config.resources.memory or config.objective.worker_memory
-        self._evaluator.worker_share = self.plan.worker_share if limited else None
+        plan, config = self.plan, self.plan.config
+        limit, budget = config.resources.memory, self._evaluator.budget
+        known = (limit or config.objective.worker_memory) and not plan.needs_measuring
+        budget.share, budget.measuring = plan.worker_share if known else None, plan.needs_measuring
+        budget.spare = max(0, plan.limit - plan.memory_bytes) if limit else None
 
     # Its status, and its end
 
@@ -241,6 +264,7 @@ class Daemon:
         try:
             try:
                 if run:
+                    self.check_code()
                     run.close(error)
             finally:
                 if not stuck:

@@ -1,25 +1,38 @@
 """daemon.log, bounded in size, and the progress lines that go into it."""
 
+import contextlib
 import logging
 import logging.handlers
 import time
 
 from lmcma_daemon.aliases import Json
+from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
+from lmcma_daemon.os_errors import explained
 from lmcma_daemon.states import RunState
-from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 
 log = logging.getLogger("lmcma_daemon")
 
 
+class _LogFile(logging.handlers.RotatingFileHandler):
+    """Follows a folder that has moved, and rotates nothing in one that is another writer's."""
+
+    def __init__(self, directory: RunDirectory) -> None:
+        super().__init__(directory.log, "a", LOG_BYTES, 1, "utf-8", errors="backslashreplace")
+        self._directory = directory
+
+    def doRollover(self) -> None:
+        with contextlib.suppress(LmcmaError):
+            self.baseFilename = str(self._directory.log)
+            super().doRollover()
+
+
 def open_log(directory: RunDirectory) -> None:
     logging.raiseExceptions = False  # a full disk is reported once, by whatever needs it
-    with disk.explained(directory.log):
-        handler = logging.handlers.RotatingFileHandler(
-            directory.log, "a", LOG_BYTES, 1, encoding="utf-8", errors="backslashreplace"
-        )
+    with explained(directory.log):
+        handler = _LogFile(directory)
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     log.addHandler(handler)
 

@@ -1,20 +1,19 @@
 """What commands and signals have asked of the main loop: to pause, or to exit."""
 
 import contextlib
-import ctypes
 import os
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from types import FrameType
-from typing import NoReturn
 
 from lmcma_daemon.objectives import ABORT, DRAIN, Abandoned, Interrupt
 
 OUT_OF_TIME = 75  # the exit status that asks to be run again
 _EXIT_NOW = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _WAKE_MAIN = signal.SIGUSR2  # reaches an objective that runs in the main thread
+_HANDLED = (*_EXIT_NOW, signal.SIGUSR1, _WAKE_MAIN)
 
 
 class Requests:
@@ -30,12 +29,35 @@ class Requests:
         self.exit_status: int | None = None  # set once it is to exit; negative: by that signal
         self.aborted_at: float | None = None  # when it was first told to exit at once
         self._abortable = False
+        self._masks: dict[int, set[int | signal.Signals]] = {}  # of each thread that is forking
 
     def install_handlers(self) -> None:
-        for number in (*_EXIT_NOW, signal.SIGUSR1, _WAKE_MAIN):
+        for number in _HANDLED:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 signal.signal(number, self._handle)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])  # held back during imports
+        os.register_at_fork(
+            before=self._block_signals,
+            after_in_parent=self._unblock_signals,
+            after_in_child=self._disown_signals,
+        )
+
+    # A child that the objective forks would pass each signal that it gets on to the daemon.
+
+    def _block_signals(self) -> None:
+        self._masks[threading.get_ident()] = signal.pthread_sigmask(signal.SIG_BLOCK, _HANDLED)
+
+    def _unblock_signals(self) -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, self._masks.pop(threading.get_ident()))
+
+    def _disown_signals(self) -> None:
+        signal.set_wakeup_fd(-1)
+        for number in _HANDLED:
+            if signal.getsignal(number) == self._handle:
+                # SIGUSR1 may go to a whole job, and lets the evaluation in flight finish.
+                drains = number == signal.SIGUSR1
+                signal.signal(number, (lambda *_: None) if drains else signal.SIG_DFL)
+        self._unblock_signals()
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.on_signal(number)
@@ -92,12 +114,3 @@ class Requests:
             yield
         finally:
             self._abortable = False
-
-
-def exit_now(status: int) -> NoReturn:
-    """End the process at once, from any thread."""
-    if status < 0:
-        # Python resets a handler only from the main thread.
-        ctypes.CDLL(None).signal(-status, ctypes.c_void_p(int(signal.SIG_DFL)))
-        os.kill(os.getpid(), -status)
-    os._exit(status if status >= 0 else 128 - status)  # process 1 of a container ignores signals

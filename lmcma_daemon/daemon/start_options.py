@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -144,10 +145,13 @@ class StartOptions:
         require_same(info, status, config, inputs, self.directory.path)
 
 
-def warn_of_edit(objective: Objective) -> None:
+def warn_of_edit(objective: Objective, files: Sequence[Path] = ()) -> None:
+    """`files` are those that have been edited under a live run."""
+    when = "at once" if objective.command else "once it is replaced, or after a pause"
     log.warning(
-        "The objective's file has been edited. If its values have changed, the best one so far "
+        "The objective's file has been edited%s. If its values have changed, the best one so far "
         "is stale: `lmcma fork` with --set objective.%s=... clears it.",
+        f" ({', '.join(map(str, files))}), and a worker uses that {when}" if files else "",
         "python" if objective.python else "command",
     )
 

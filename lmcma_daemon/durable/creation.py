@@ -5,9 +5,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config import format_size
 from lmcma_daemon.core import Space, State
-from lmcma_daemon.host import free_disk
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
@@ -29,12 +27,8 @@ def create(
 ) -> None:
     """Make a run in the locked directory. It exists from the moment that state.h5 does."""
     directory = lock.directory
-    if (free := free_disk(directory.path)) < plan.disk_bytes:
-        log.warning(
-            "The run may grow to %s, and the disk has %s free. Make room, or lower "
-            "resources.journal_limit or keep_snapshots.",
-            *map(format_size, (plan.disk_bytes, free)),
-        )
+    for warning in plan.disk_warnings(directory.path):
+        log.warning("%s", warning)
     status = RunStatus()
     status.take_plan(plan)
     for folder in (directory.journal, directory.snapshots):

@@ -9,6 +9,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Config, from_stored, to_toml
 from lmcma_daemon.errors import DamageError
+from lmcma_daemon.os_errors import explained
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.sealed import checksum
@@ -33,7 +34,7 @@ def write_config(directory: RunDirectory, config: Config) -> None:
 def check_config(directory: RunDirectory) -> None:
     """Refuse a config.toml that has changed: an edit cannot be told from damage."""
     if directory.config.exists():
-        with disk.explained(directory.config):
+        with explained(directory.config):
             first, _, body = directory.config.read_bytes().partition(b"\n")
         if first != _first_line(body):
             raise DamageError(

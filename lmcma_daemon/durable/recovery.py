@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-from os import O_RDWR
 
 from lmcma_daemon.errors import DamageError, InputError
 from lmcma_daemon.storage import disk
@@ -27,7 +26,7 @@ def recover(lock: Lock) -> DurableRun:
     directory = lock.directory
     with advising_repair(directory), contextlib.ExitStack() as on_failure:
         sync_directory_tree(directory)
-        file = on_failure.enter_context(disk.File(directory.state, O_RDWR))
+        file = on_failure.enter_context(directory.open_for_writing(directory.state))
         share_with_readers(file)
         commit = newest_commit(file)
         info, status = RunInfo.of(commit), RunStatus.of(commit)
@@ -35,7 +34,7 @@ def recover(lock: Lock) -> DurableRun:
         scan = Scan(directory.journal, info.run_id, commit.position)
         if replay(run, scan):
             raise DamageError(f"{directory.journal} does not follow from {directory.state}.")
-        journal = Journal(directory.journal, info.run_id, scan.end)
+        journal = Journal(directory, info.run_id, scan.end)
         on_failure.callback(journal.close)
         writer = DurableRun(run, directory, info, status, store, journal)
         on_failure.pop_all()

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -188,7 +187,7 @@ def _rebuild_journal(
 
     Returns how far the run had come, if that may be further than it is now.
     """
-    with disk.File(directory.state, os.O_RDWR) as file:
+    with directory.open_for_writing(directory.state) as file:
         share_with_readers(file)
         commit = newest_commit(file)
         info, status = RunInfo.of(commit), RunStatus.of(commit)

@@ -4,7 +4,7 @@ from lmcma_daemon.objectives.backend import Work
 from lmcma_daemon.objectives.benchmarks import benchmark, benchmark_bytes
 from lmcma_daemon.objectives.evaluator import Evaluator, buffer_bytes
 from lmcma_daemon.objectives.interrupt import ABORT, DRAIN, NONE, Abandoned, Interrupt
-from lmcma_daemon.objectives.spec import source_digest
+from lmcma_daemon.objectives.sources import source_digest
 from lmcma_daemon.objectives.values import BadValue, as_value
 
 __all__ = [

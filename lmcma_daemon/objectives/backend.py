@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from time import perf_counter
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from lmcma_daemon.aliases import Floats
 
@@ -42,6 +42,16 @@ class Work(Protocol):
         """Take a checked value, or None for a failure. A `DurableRun` journals it."""
 
 
+class Wave:
+    """A `Work` that offers only some of its pending points."""
+
+    def __init__(self, work: Work, pending: list[int]) -> None:
+        self._work, self.pending = work, pending
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._work, name)
+
+
 class Stopwatch:
     """Adds up the time spent waiting for the objective.
 
@@ -70,7 +80,6 @@ class Backend(ABC):
     """A place where the objective runs: this process, local workers or a Dask cluster."""
 
     size = 1  # the calls that it can have in flight
-    share: int | None = None  # the memory that a local worker may take before it is replaced
     peak = 0  # the most that a local worker has taken, with its children and without shared points
     waiting_for: str | None = None  # what it lacks, if it can evaluate nothing now
 

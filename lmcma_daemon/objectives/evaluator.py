@@ -6,14 +6,16 @@ import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
-from lmcma_daemon.objectives.backend import Backend, Stopwatch, Work
+from lmcma_daemon.objectives.backend import Backend, Stopwatch, Wave, Work
 from lmcma_daemon.objectives.benchmarks import benchmark_bytes
+from lmcma_daemon.objectives.budget import Budget
 from lmcma_daemon.objectives.command import input_bytes
 from lmcma_daemon.objectives.in_process import InProcess
 from lmcma_daemon.objectives.interrupt import ABORT, Abandoned, Interrupt
 from lmcma_daemon.objectives.output import OutputLog
 from lmcma_daemon.objectives.policy import FailurePolicy
 from lmcma_daemon.objectives.pool import Pool
+from lmcma_daemon.objectives.sources import SourceWatch
 from lmcma_daemon.objectives.spec import ObjectiveSpec
 
 if TYPE_CHECKING:
@@ -59,7 +61,8 @@ class Evaluator:
         function: Callable[..., Any] | None = None,
         worker_share: int | None = None,
     ) -> None:
-        self.worker_share = worker_share
+        self.budget, self.sources = Budget(settings, dimension), SourceWatch()
+        self.budget.share = worker_share
         self.settings, self._interrupt = settings, interrupt
         self._spec = ObjectiveSpec.of(settings, dimension, maximize, function)
         self._policy = FailurePolicy(settings, interrupt)
@@ -100,6 +103,7 @@ class Evaluator:
         """Take other live settings. If they differ, the next `evaluate` starts fresh workers."""
         if settings != self.settings:
             self.close()
+            self.budget.settings = settings
             spec, self.settings, self._peak = self._spec, settings, 0
             self._spec = ObjectiveSpec.of(settings, spec.dimension, spec.maximize, spec.function)
             self._policy = FailurePolicy(settings, self._interrupt)
@@ -135,17 +139,28 @@ class Evaluator:
         backend, policy = self._backend, self._policy
         if backend is None:
             return
-        backend.share = self.worker_share
         if backend.size > work.generation_size:
             self._warn_of_idle(backend.size, work.generation_size)
         policy.begin()
         try:
-            backend.evaluate(work, policy, self._watch)
+            if self.settings.batch and not self.settings.scheduler:
+                self._evaluate_in_waves(backend, work)
+            if not policy.fatal_error:
+                backend.evaluate(work, policy, self._watch)
         except BaseException:
             self.close()
             raise
         if policy.fatal_error:
             raise policy.fatal_error
+
+    def _evaluate_in_waves(self, backend: Backend, work: Work) -> None:
+        """While the budget has no room for whole batches, offer only as many points as fit."""
+        policy = self._policy
+        while not (self._interrupt.level or policy.fatal_error):
+            rows, pending = self.budget.rows, work.pending
+            if rows == self.settings.batch or not pending:
+                return
+            backend.evaluate(Wave(work, pending[: rows * backend.size]), policy, self._watch)
 
     def _create_backend(self) -> Backend:
         settings, spec, interrupt = self.settings, self._spec, self._interrupt
@@ -154,8 +169,10 @@ class Evaluator:
 
             return Cluster(spec, settings, calls_in_flight(settings, spec.dimension), interrupt)
         if settings.local_workers:
-            return Pool(spec, settings.local_workers, settings.timeout, interrupt)
-        return InProcess(spec, interrupt, self._output)
+            return Pool(
+                spec, self.budget.workers, settings.timeout, interrupt, self.budget, self.sources
+            )
+        return InProcess(spec, interrupt, self._output, self.budget)
 
     def _warn_of_idle(self, workers: int, population: int) -> None:
         if not self._warned_of_idle:

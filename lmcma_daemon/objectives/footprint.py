@@ -5,6 +5,8 @@ from collections.abc import Collection
 
 from lmcma_daemon.objectives.reaper import processes
 
+REGROWTH = 1.25  # how far a worker may grow that is over its share from the start
+
 
 def resident(reapers: Collection[int]) -> dict[int, tuple[int, int]]:
     """For each reaper, its own resident bytes and those of all its descendants.
@@ -50,4 +52,4 @@ class Footprint:
         if share is None:
             return False
         # If a fresh worker is too large already, another would be no smaller.
-        return self.peak + leak > (share if self.first <= share else 1.25 * self.first)
+        return self.peak + leak > (share if self.first <= share else REGROWTH * self.first)

@@ -1,5 +1,6 @@
 """Evaluation inside this process."""
 
+import os
 from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -10,9 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from lmcma_daemon.host import resident
 from lmcma_daemon.objectives.backend import Backend, Stopwatch, Work
+from lmcma_daemon.objectives.budget import Budget
 from lmcma_daemon.objectives.interrupt import ABORT, Abandoned, Interrupt
-from lmcma_daemon.objectives.outcomes import Outcome, checked, checked_batch, raised
+from lmcma_daemon.objectives.outcomes import (
+    Failure,
+    Outcome,
+    checked,
+    checked_batch,
+    end_stray_fork,
+    raised,
+)
 from lmcma_daemon.objectives.output import OutputLog
 from lmcma_daemon.objectives.policy import FailurePolicy
 from lmcma_daemon.objectives.spec import ObjectiveSpec
@@ -27,16 +37,22 @@ class InProcess(Backend):
 
     _function: Callable[..., Any]
 
-    def __init__(self, spec: ObjectiveSpec, interrupt: Interrupt, output: OutputLog) -> None:
-        self._spec, self._interrupt = spec, interrupt
+    def __init__(
+        self, spec: ObjectiveSpec, interrupt: Interrupt, output: OutputLog, budget: Budget
+    ) -> None:
+        self._spec, self._interrupt, self._budget = spec, interrupt, budget
+        self._pid = os.getpid()
+        self._at_rest = 0  # the memory that a daemon's objective holds between calls
         # A benchmark prints nothing, and a library caller's function prints where it likes.
         self._capture = partial(output.capture, interrupt) if spec.python else nullcontext
 
     def start(self) -> None:
+        before = resident() if self._spec.python else 0
         with self._capture():
             try:
                 self._interrupt.in_objective = self._spec.python is not None
                 self._function = self._spec.load()
+                self._at_rest = resident() - before if before else 0
             finally:
                 self._interrupt.in_objective = False
 
@@ -44,6 +60,7 @@ class InProcess(Backend):
         pass  # the objective goes with this object
 
     def evaluate(self, work: Work, policy: FailurePolicy, watch: Stopwatch) -> None:
+        self._pid = os.getpid()
         with self._capture():
             try:
                 if self._spec.batch:
@@ -57,6 +74,20 @@ class InProcess(Backend):
             finally:
                 self._interrupt.in_objective = False
                 watch.stop()
+                if self._interrupt.level:
+                    end_stray_fork(self._pid)
+
+    def _failure(self, error: BaseException) -> Failure:
+        """What the objective raised, as a failure, unless it is meant for whoever called us."""
+        self._interrupt.in_objective = False
+        end_stray_fork(self._pid, error)
+        # Not by its class, since asyncio is a large import.
+        failed = (
+            isinstance(error, Exception | SystemExit) or type(error).__name__ == "CancelledError"
+        )
+        if isinstance(error, Abandoned) or not (failed or self._spec.python):
+            raise error
+        return raised(error)
 
     def _one_by_one(
         self, work: Work, policy: FailurePolicy, watch: Stopwatch, indices: list[int]
@@ -81,10 +112,9 @@ class InProcess(Backend):
                 result = function(x)
                 interrupt.in_objective = False
                 watch.mark += clock()
-            except (Exception, SystemExit) as error:
-                interrupt.in_objective = False
+            except BaseException as error:
+                outcome: Outcome = self._failure(error)
                 watch.stop()
-                outcome: Outcome = raised(error)
             else:
                 if isinstance(result, float) and isfinite(result) and not interrupt.level:
                     x = None  # type: ignore[assignment]
@@ -116,6 +146,7 @@ class InProcess(Backend):
         x = np.empty((len(indices), self._spec.dimension))
         for row, index in enumerate(indices):
             work.fill(index, x[row])
+        before = resident() if self._spec.python and self._budget.wants_call(len(x)) else 0
         watch.start()
         try:
             self._interrupt.in_objective = True
@@ -124,8 +155,11 @@ class InProcess(Backend):
             result = self._function(x)
             self._interrupt.in_objective = False
             return checked_batch(result, len(indices), self._spec.maximize)
-        except (Exception, SystemExit) as error:
-            self._interrupt.in_objective = False
-            return raised(error)
+        except BaseException as error:
+            return self._failure(error)
         finally:
             watch.stop()
+            if before:  # the process's peak may be an earlier one, which errs on the safe side
+                peak = self._at_rest + resident("VmHWM") - before
+                self._at_rest += resident() - before
+                self._budget.note_call(len(indices), peak, self._at_rest)

@@ -24,6 +24,7 @@ class Interrupt:
         self.level = NONE
         self.in_objective = False  # the user's code is running in the main thread
         self._read_fd, self._write_fd = os.pipe()
+        _instances.add(self)
         for end in (self._read_fd, self._write_fd):
             os.set_blocking(end, False)
             weakref.finalize(self, os.close, end).atexit = False
@@ -51,3 +52,16 @@ class Interrupt:
         poller.register(self._read_fd, select.POLLIN)
         if poller.poll(1000 * seconds):
             os.read(self._read_fd, 2**16)
+
+
+_instances: weakref.WeakSet[Interrupt] = weakref.WeakSet()
+
+
+def _abort_in_child() -> None:
+    """A child that the objective forks must not go on with the run, should it ever return."""
+    for interrupt in _instances:
+        if interrupt.in_objective:
+            interrupt.level, interrupt.in_objective = ABORT, False
+
+
+os.register_at_fork(after_in_child=_abort_in_child)

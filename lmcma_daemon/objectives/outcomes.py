@@ -1,5 +1,6 @@
 """One call of the objective, turned into values and failures in the same way everywhere."""
 
+import os
 import signal
 import traceback
 from collections.abc import Callable
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lmcma_daemon.objectives.values import BadValue, as_value
+from lmcma_daemon.os_errors import address_limit_advice
 
 TEXT_LIMIT = 4000
 # What a scheduler or a shutdown sends to every process at once.
@@ -44,7 +46,15 @@ def raised(error: BaseException) -> Failure:
     """The failure of an objective that raised this."""
     name = type(error).__name__
     action = "called exit" if isinstance(error, SystemExit) else f"raised {name}"
-    return Failure(name, f"the objective {action}:\n{describe(error)}")
+    hint = address_limit_advice() if isinstance(error, MemoryError) else ""
+    return Failure(name, f"the objective {action}:\n{describe(error)}\n{hint}".rstrip())
+
+
+def end_stray_fork(pid: int, error: BaseException | None = None) -> None:
+    """End a child that the objective forked, and that has come back into the code of `pid`."""
+    if os.getpid() != pid:
+        code = error.code if isinstance(error, SystemExit) else error
+        os._exit(code if isinstance(code, int) else int(code is not None))
 
 
 def ended(who: str, status: int) -> Failure:

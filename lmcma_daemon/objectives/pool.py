@@ -7,18 +7,25 @@ import socket
 import time
 
 from lmcma_daemon.errors import InputError, ObjectiveError, ResourceError
+from lmcma_daemon.host import require_linux
 from lmcma_daemon.objectives import reaper, worker
+from lmcma_daemon.objectives.backend import Stopwatch, Work
+from lmcma_daemon.objectives.budget import Budget
 from lmcma_daemon.objectives.footprint import Footprint, resident
+from lmcma_daemon.objectives.forking import DEADLOCK, blocked_state
 from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
 from lmcma_daemon.objectives.outcomes import Failure, ended
 from lmcma_daemon.objectives.output import OutputLog
 from lmcma_daemon.objectives.parallel import Fill, Finished, Job, ParallelBackend
-from lmcma_daemon.objectives.policy import is_milestone
+from lmcma_daemon.objectives.policy import FailurePolicy, is_milestone
 from lmcma_daemon.objectives.process import WorkerProcess
+from lmcma_daemon.objectives.sources import SourceWatch
 from lmcma_daemon.objectives.spec import ObjectiveSpec
+from lmcma_daemon.os_errors import address_limit_advice, explain
 
 log = logging.getLogger("lmcma_daemon")
 _TAIL = 2000
+_DEADLOCK_SAMPLES = 3
 
 
 class _Worker(WorkerProcess):
@@ -33,6 +40,24 @@ class _Worker(WorkerProcess):
         self.deadline = math.inf
         self.tail = b""
         self.footprint = Footprint()
+        self.blocked: list[str] = []  # see blocked_state
+        self.blocked_for = 0  # samples in a row
+
+
+class _AwakeClock:
+    """Stands still while the job is suspended, so that no evaluation times out for that.
+
+    It is read at least once a `tick`, and takes any longer gap for a suspension.
+    """
+
+    def __init__(self, timeout: float) -> None:
+        self.tick = min(max(timeout / 50, 0.002), 1.0)
+        self._seconds, self._read_at = 0.0, time.monotonic()
+
+    def read(self) -> float:
+        before, self._read_at = self._read_at, time.monotonic()
+        self._seconds += min(self._read_at - before, 2 * self.tick)
+        return self._seconds
 
 
 class Pool(ParallelBackend):
@@ -42,10 +67,18 @@ class Pool(ParallelBackend):
     """
 
     def __init__(
-        self, spec: ObjectiveSpec, size: int, timeout: float | None, interrupt: Interrupt
+        self,
+        spec: ObjectiveSpec,
+        size: int,
+        timeout: float | None,
+        interrupt: Interrupt,
+        budget: Budget | None = None,
+        sources: SourceWatch | None = None,
     ) -> None:
+        require_linux("A worker process")
         super().__init__(spec, size, interrupt)
-        self._timeout = timeout
+        self._timeout, self._budget, self._sources = timeout, budget, sources
+        self._clock = _AwakeClock(timeout or math.inf)
         self._workers: dict[int, _Worker] = {}
         self._idle: list[_Worker] = []
         self._owners: dict[int, _Worker] = {}  # of the polled files
@@ -60,11 +93,14 @@ class Pool(ParallelBackend):
         self._next_sample = 0.0
 
     def start(self) -> None:
-        # One first, so that a broken objective is reported once and at little cost.
-        for count in (1, self.size):
-            while len(self._idle) < count and self._interrupt.level != ABORT:
-                self._start_workers(count)
-                self.wait()
+        # One first: a broken objective is then reported once, and a large one is seen in time.
+        while len(self._idle) < self.size and self._interrupt.level != ABORT:
+            self._start_workers(self.size if self._loaded else 1)
+            self.wait()
+
+    def evaluate(self, work: Work, policy: FailurePolicy, watch: Stopwatch) -> None:
+        self.size = self._budget.workers if self._budget else self.size
+        super().evaluate(work, policy, watch)
 
     def has_room(self) -> bool:
         if len(self._workers) < self.size:
@@ -86,16 +122,17 @@ class Pool(ParallelBackend):
         one.indices, one.results, one.tail = job.indices, [], b""
         one.footprint.shared = max(one.footprint.shared, 8 * rows * self._spec.dimension)
         if self._timeout:
-            one.deadline = time.monotonic() + self._timeout
+            one.deadline = self._clock.read() + self._timeout
         return True
 
     def wait(self, seconds: float = 1.0) -> Finished:
         now = time.monotonic()
         if now >= self._next_sample:
             self._sample()
-        until = min(self._next_sample, now + seconds)
-        if self._timeout:
-            until = min([until, *(one.deadline for one in self._workers.values())])
+        until, awake = (
+            min(self._next_sample, now + min(seconds, self._clock.tick)),
+            self._clock.read(),
+        )
         replied = []
         for file, _ in self._poller.poll(max(0.0, 1000 * (until - now))):
             one = self._owners.get(file)
@@ -111,7 +148,7 @@ class Pool(ParallelBackend):
             self._receive(one, finished)
         if self._timeout:
             # As of before the poll: a value that came while the daemon was busy is still good.
-            for one in [w for w in self._workers.values() if w.deadline <= now]:
+            for one in [w for w in self._workers.values() if w.deadline <= awake]:
                 if one not in replied:
                     text = f"the objective ran past objective.timeout ({self._timeout:g} s)"
                     finished.append((one.indices, self._explain(one, Failure("timeout", text))))
@@ -146,10 +183,8 @@ class Pool(ParallelBackend):
             try:
                 one = self._workers[slot] = _Worker(self._spec, slot)
             except OSError as error:
-                raise ResourceError(
-                    f"Cannot start worker {slot + 1} of {self.size}: {error.strerror}. "
-                    "Lower objective.workers, or raise the limit that ran out (ulimit -a)."
-                ) from None
+                what = f"Cannot start worker {slot + 1} of {self.size}"
+                raise ResourceError(str(explain(error, what))) from None
             for file in (one.channel.fileno(), one.output):
                 if file is not None:
                     self._owners[file] = one
@@ -168,7 +203,7 @@ class Pool(ParallelBackend):
         if tag == worker.VALUE:
             one.results.append(value)
         elif tag == worker.READY:
-            self._on_ready(one)
+            self._on_ready(one, peak, text.decode())
             return
         elif tag == worker.UNUSABLE:
             raise (ObjectiveError if self._loaded else InputError)(text.decode())
@@ -183,17 +218,30 @@ class Pool(ParallelBackend):
             finished.append((one.indices, one.results))
         else:
             return
-        one.indices, one.deadline = [], math.inf
+        rows, one.indices, one.deadline = len(one.indices), [], math.inf
         self._note_peak(one, one.footprint.reaper + peak)
+        if budget := self._budget:
+            footprint = one.footprint
+            if footprint.first is None and rows == 1:
+                budget.note_fresh(footprint.peak)
+            if budget.wants_call(rows):
+                at_rest = footprint.in_tree(resident([one.pid])[one.pid][1])
+                budget.note_call(rows, footprint.peak, at_rest)
+            self.size = budget.workers
         self._keep_or_replace(one)
 
-    def _on_ready(self, one: _Worker) -> None:
+    def _on_ready(self, one: _Worker, peak: int, modules: str) -> None:
         own, descendants = resident([one.pid])[one.pid]
         if one.forked:
             one.footprint.inherited = descendants
         else:
             one.footprint.reaper = own
         self._note_peak(one, one.footprint.in_tree(descendants))
+        if self._budget:
+            self._budget.note_fresh(max(one.footprint.peak, one.footprint.reaper + peak))
+            self.size = self._budget.workers
+        if self._sources:
+            self._sources.add(modules)
         if not self._loaded:
             self._sample_gap, self._next_sample = 0.02, 0.0
         one.ready = self._loaded = True
@@ -209,29 +257,34 @@ class Pool(ParallelBackend):
             finished.append((one.indices, failure))
         elif not one.ready and self._interrupt.level != ABORT:
             if not failure.from_outside or one.slot in self._killed_loading:
+                cause = failure.text.rpartition("\n")[2]
+                if advice := address_limit_advice():
+                    raise ResourceError(f"A worker cannot start. {advice}\nIt ended thus: {cause}")
                 error = ObjectiveError if self._loaded or failure.from_outside else InputError
                 raise error(f"The objective cannot be loaded: {failure.text}")
             self._killed_loading.add(one.slot)
 
     def _keep_or_replace(self, one: _Worker) -> None:
-        footprint = one.footprint
-        if footprint.outgrows(self.share):
+        footprint, share = one.footprint, self._budget.worker_limit if self._budget else None
+        outgrown = footprint.outgrows(share)
+        if outgrown:
             self._replaced += 1
             if is_milestone(self._replaced):
                 log.warning(
                     "Worker %d grew to %.0f MiB with a share of %.0f MiB, and is replaced (%d so "
                     "far). If the objective does not leak, raise objective.worker_memory.",
-                    *(one.slot, footprint.peak / 2**20, (self.share or 0) / 2**20, self._replaced),
+                    *(one.slot, footprint.peak / 2**20, (share or 0) / 2**20, self._replaced),
                 )
+        if outgrown or one.slot >= self.size:
             one.close_requests()
             self._remove(one, grace=2.0)
             return
-        if self.share and (footprint.first or 0) > self.share and not self._warned_of_share:
+        if share and (footprint.first or 0) > share and not self._warned_of_share:
             self._warned_of_share = True
             log.warning(
                 "A fresh worker takes %.0f MiB, more than its share of %.0f MiB, so the memory "
                 "limit may not hold. Raise objective.worker_memory.",
-                *((footprint.first or 0) / 2**20, self.share / 2**20),
+                *((footprint.first or 0) / 2**20, share / 2**20),
             )
         self._idle.append(one)
 
@@ -243,11 +296,21 @@ class Pool(ParallelBackend):
             own, descendants = sizes[one.pid]
             if one.ready:
                 self._note_peak(one, one.footprint.in_tree(descendants))
+            if one.forked and one.indices:
+                self._check_for_deadlock(one)
             if not own and one.reaper_is_dead():  # an orphan may hold the channel open
                 one.channel.shutdown(socket.SHUT_RD)
         cost = time.monotonic() - began  # grows with the number of processes on the host
         self._next_sample = began + max(self._sample_gap, min(1.0, 50 * cost))
         self._sample_gap = min(1.0, 1.3 * self._sample_gap)
+
+    def _check_for_deadlock(self, one: _Worker) -> None:
+        before, one.blocked = one.blocked, blocked_state(one.pid)
+        one.blocked_for = one.blocked_for + 1 if before and before == one.blocked else 0
+        if one.blocked_for == _DEADLOCK_SAMPLES:
+            if not self._timeout:
+                raise ObjectiveError(DEADLOCK)
+            log.warning("%s", DEADLOCK)
 
     def _note_peak(self, one: _Worker, peak: int) -> None:
         if peak > one.footprint.peak:

@@ -1,6 +1,7 @@
 """The daemon's handle on one worker: starting it, its channels, and ending it."""
 
 import contextlib
+import ctypes
 import mmap
 import os
 import pickle
@@ -11,12 +12,15 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
+from typing import IO
 
+from lmcma_daemon.errors import ResourceError
 from lmcma_daemon.objectives import reaper, worker
+from lmcma_daemon.objectives.forking import fork_worker
 from lmcma_daemon.objectives.spec import ObjectiveSpec
 
+_CLOSE_ON_EXEC = 1
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -35,6 +39,25 @@ def _threads() -> int | None:
     return None if any(os.environ.get(name) for name in _THREAD_VARIABLES) else 1
 
 
+def _memory_file(name: bytes) -> IO[bytes]:
+    """A file with no name, in memory. Not by os.memfd_create, which conda-forge's Python lacks."""
+    create = getattr(ctypes.CDLL(None), "memfd_create", None)  # as does glibc before 2.27
+    if create and (fd := create(name, _CLOSE_ON_EXEC)) >= 0:
+        return open(fd, "w+b")
+    folder = "/dev/shm" if os.access("/dev/shm", os.W_OK) else _temporary_folder()
+    return tempfile.TemporaryFile(dir=folder)
+
+
+def _temporary_folder() -> str:
+    try:
+        return tempfile.gettempdir()
+    except FileNotFoundError:
+        raise ResourceError(
+            "There is no temporary folder that can be written to: /tmp may be full or read-only. "
+            "Set TMPDIR to a folder with room."
+        ) from None
+
+
 class WorkerProcess:
     """One worker with its reaper, its message channel and its shared buffer of points.
 
@@ -49,19 +72,19 @@ class WorkerProcess:
         self._scratch = ""
         if spec.command or spec.source is not None:
             # Only named here. The worker creates it, when there is a reaper to remove it.
-            self._scratch = os.path.join(tempfile.gettempdir(), f"lmcma-{os.urandom(8).hex()}")
+            self._scratch = os.path.join(_temporary_folder(), f"lmcma-{os.urandom(8).hex()}")
         with contextlib.ExitStack() as theirs, contextlib.ExitStack() as ours:
             self.channel, far_end = socket.socketpair(type=socket.SOCK_SEQPACKET)
             self.channel.setblocking(True)  # whatever socket.setdefaulttimeout says
             far_end.setblocking(True)
             ours.enter_context(self.channel)
             theirs.enter_context(far_end)
-            shared = theirs.enter_context(open(os.memfd_create("lmcma-points"), "wb"))
+            shared = theirs.enter_context(_memory_file(b"lmcma-points"))
             shared.truncate(8 * spec.dimension * (spec.batch or 1))
             self._mapping, self.points = worker.map_points(shared.fileno(), spec)
             ends = far_end.fileno(), shared.fileno()
             if self.forked:
-                self.pid = _fork(spec, *ends, _threads())
+                self.pid = fork_worker(spec, *ends, _threads())
             else:
                 self.pid = self._spawn(spec, *ends, _threads())
             ours.pop_all()
@@ -69,7 +92,7 @@ class WorkerProcess:
     def _spawn(self, spec: ObjectiveSpec, channel: int, points: int, threads: int | None) -> int:
         limits = dict.fromkeys(_THREAD_VARIABLES, str(threads)) if threads else {}
         path = [*map(os.path.abspath, sys.path), str(Path(__file__).parents[2])]
-        with open(os.memfd_create("lmcma-spec"), "w+b") as file:
+        with _memory_file(b"lmcma-spec") as file:
             pickle.dump(spec, file)
             file.seek(0)
             files = channel, points, file.fileno()
@@ -146,25 +169,3 @@ class WorkerProcess:
             except ChildProcessError:  # the caller ignores SIGCHLD, or reaps for itself
                 self._status = 0
         return self._status
-
-
-def _fork(spec: ObjectiveSpec, channel: int, points: int, threads: int | None) -> int:
-    """Start a worker as a fork, since a fresh interpreter could not import a caller's function."""
-    daemon = os.getpid()
-    worker.flush_output()  # or each worker would print what is buffered once more
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # about BLAS's idle threads
-            pid = os.fork()
-        if pid:
-            return pid
-        os.setsid()
-        reaper.supervise(
-            daemon, channel, "", lambda: worker.serve_forked(channel, points, spec, threads)
-        )
-    finally:
-        if os.getpid() != daemon:
-            os._exit(0)
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-    raise AssertionError("a child of the fork went on")

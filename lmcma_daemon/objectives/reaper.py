@@ -11,7 +11,8 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 
-TERMINATE = signal.SIGRTMIN  # from the daemon; no scheduler sends this one
+# From the daemon; no scheduler sends this one. Only Linux has it, and only Linux starts workers.
+TERMINATE: int = getattr(signal, "SIGRTMIN", 0)
 ENDED = b"E"  # the reaper's one message, followed by the worker's exit status
 _SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
 

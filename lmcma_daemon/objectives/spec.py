@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import importlib
 import inspect
-import os
 import pickle
 import sys
 from collections.abc import Callable
@@ -15,15 +14,15 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from lmcma_daemon.errors import InputError
+from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objectives.benchmarks import benchmark
-from lmcma_daemon.objectives.command import find_executable, missing_file
+from lmcma_daemon.objectives.command import missing_file
+from lmcma_daemon.objectives.interrupt import Abandoned
 from lmcma_daemon.objectives.outcomes import describe
+from lmcma_daemon.os_errors import as_ours, is_host_fault
 
 if TYPE_CHECKING:
     from lmcma_daemon.config.settings import Objective
-
-_SCRIPTS = (".py", ".sh", ".jl", ".R", ".r", ".m", ".pl", ".rb", ".js", ".lua", ".awk", ".jar")
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,11 @@ class ObjectiveSpec:
         try:
             importlib.invalidate_caches()
             found: Any = (_run_file if place.endswith(".py") else importlib.import_module)(place)
-        except (Exception, SystemExit) as error:
+        except Abandoned:
+            raise
+        except BaseException as error:
+            if is_host_fault(error):
+                raise ResourceError(f"Cannot import {place}. {as_ours(error)}") from None
             if isinstance(error, ModuleNotFoundError):
                 raise InputError(
                     f"objective.python: importing {place} failed: {error}. Check the name, or "
@@ -174,26 +177,3 @@ def python_file(place: str, folder: Path | None) -> Path | None:
             return None
         origin, path = spec.origin, list(spec.submodule_search_locations or ())
     return Path(origin) if origin else None
-
-
-def source_digest(settings: Objective) -> str | None:
-    """A hash of the Python file, or of the executable and the scripts among its arguments."""
-    import xxhash  # not in workers; hashlib would bring in megabytes of OpenSSL
-
-    try:
-        files = []
-        if settings.python:
-            files = [python_file(settings.python.rpartition(":")[0], settings.folder)]
-        elif settings.command:
-            files = [find_executable(settings.command[0], settings.folder)]
-            # Other files may be the command's own logs, which change with every evaluation.
-            named = (Path(settings.folder or "", word) for word in settings.command[1:])
-            files += [file for file in named if file.suffix in _SCRIPTS and os.path.isfile(file)]
-        digest = xxhash.xxh3_128()
-        for file in filter(None, files):
-            with file.open("rb") as stream:
-                while chunk := stream.read(2**16):
-                    digest.update(chunk)
-    except (OSError, InputError):
-        return None
-    return digest.hexdigest() if any(files) else None

@@ -18,13 +18,22 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objectives.command import Command
-from lmcma_daemon.objectives.outcomes import Failure, Outcome, checked, checked_batch, raised
+from lmcma_daemon.objectives.outcomes import (
+    Failure,
+    Outcome,
+    checked,
+    checked_batch,
+    end_stray_fork,
+    raised,
+)
+from lmcma_daemon.objectives.sources import imported_files
 from lmcma_daemon.objectives.spec import ObjectiveSpec
+from lmcma_daemon.os_errors import explained
 
 # Each message is one packet, so that a worker's death never leaves half of one.
 REQUEST = struct.Struct("qqqq")  # rows, then {index}, {seed} and {worker}
 REPLY = struct.Struct("cdq")  # one of the tags below, a value, the peak memory; then any text
-READY = b"R"
+READY = b"R"  # with the modules that the objective has imported
 VALUE = b"V"  # of one row
 ROW_FAILED = b"F"
 CALL_FAILED = b"C"
@@ -84,15 +93,15 @@ def serve(
         reply(tag, text=f"{failure.from_outside:d}\0{failure.kind}\0{failure.text}")
 
     try:
-        call = _load(spec, points, scratch)
-        reply(READY)
+        with explained("The objective's folder"):
+            call = _load(spec, points, scratch)
+        reply(READY, text=imported_files(spec))
         while request := os.read(channel, REQUEST.size):
             rows, index, seed, label = REQUEST.unpack(request)
             touched = max(touched, rows)
             outcome = call(rows, index, seed, label)
             flush_output()
-            if os.getpid() != worker:  # the objective forked, and its child came back here
-                os._exit(0)
+            end_stray_fork(worker)
             if isinstance(outcome, Failure):
                 fail(CALL_FAILED, outcome)
                 continue
@@ -126,6 +135,8 @@ def _load(spec: ObjectiveSpec, points: Floats, scratch: str) -> Call:
         ]
     function = spec.load(Path(scratch) if scratch else None)
 
+    worker = os.getpid()
+
     def call(rows: int, index: int, seed: int, label: int) -> Outcome:
         # A copy, because the objective may keep its x.
         try:
@@ -133,6 +144,7 @@ def _load(spec: ObjectiveSpec, points: Floats, scratch: str) -> Call:
                 return checked_batch(function(points[:rows].copy()), rows, spec.maximize)
             return [checked(function(points[0].copy()), spec.maximize)]
         except BaseException as error:
+            end_stray_fork(worker, error)
             return raised(error)
 
     return call

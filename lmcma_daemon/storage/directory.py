@@ -5,11 +5,16 @@ import os
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import absolute
+from lmcma_daemon.os_errors import explained
 
 from . import disk
+
+if TYPE_CHECKING:
+    from .lease import Lease
 
 AUTOMATIC = "auto-"
 
@@ -28,16 +33,18 @@ def is_ours(path: Path) -> bool:
 class _Entry:
     name: str
 
-    def __set_name__(self, owner: type, attribute: str) -> None:
-        self.attribute = attribute
-
     def __get__(self, directory: "RunDirectory", owner: type) -> Path:
-        path = vars(directory)[self.attribute] = directory.path / self.name
-        return path
+        if directory.lease:
+            directory.lease.check()
+        return directory.path / self.name
 
 
 class RunDirectory:
-    """The folder of one run, with an attribute for the path of each of its files."""
+    """The folder of one run, with an attribute for the path of each of its files.
+
+    For its writer, each attribute first checks the lease, and so follows a move of the folder or
+    raises. Keep no such path for later.
+    """
 
     state = _Entry("state.h5")
     journal = _Entry("journal")
@@ -54,6 +61,10 @@ class RunDirectory:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = absolute(os.path.expanduser(path))
+        self.lease: Lease | None = None
+
+    def open_for_writing(self, path: Path) -> disk.File:
+        return disk.File(path, os.O_RDWR, self.lease.renew if self.lease else None)
 
     def _own(self) -> list[Path]:
         names = [entry.name for entry in vars(RunDirectory).values() if isinstance(entry, _Entry)]
@@ -61,6 +72,9 @@ class RunDirectory:
 
     def holds_run(self) -> bool:
         """Whether a run was created here, whatever has been lost since."""
+        # A file server that is down must not pass for a folder that is not there.
+        with explained(self.path), contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            os.stat(self.journal)
         if self.journal.is_dir() and (
             self.state.exists() or self.config.exists() or any(self.snapshots.glob("*.h5"))
         ):
@@ -81,7 +95,7 @@ class RunDirectory:
         """Refuse a folder that holds more than a run, or what a failed first start has left."""
         if not self.path.exists() or self.holds_run():
             return
-        with disk.explained(self.path):
+        with explained(self.path):
             others = set(self.path.iterdir()) - {self.path / "lost+found"}
         if self.lock in others:
             others -= set(self._own()) - {self.state}

@@ -6,43 +6,29 @@ Tests replace this module's `os` to record the calls, cut the power, or make one
 import contextlib
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
-from lmcma_daemon.errors import DamageError, InputError, LmcmaError, ResourceError
+from lmcma_daemon.errors import DamageError, LmcmaError, ResourceError
+from lmcma_daemon.os_errors import explain, explained, is_bad_path, needing
 
 PARTIAL = ".partial"  # ends the name of a file that is not yet in place
-_DISK_FAULTS = (errno.EIO, errno.ESTALE, errno.ENOMEM, errno.EMFILE, errno.ENFILE)
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EXDEV)
-
-
-def explain(error: OSError, path: object) -> LmcmaError:
-    cause = f"{path}: {error.strerror or error}."
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return ResourceError(f"{cause} Make room and try again; nothing is lost.")
-    if error.errno in _DISK_FAULTS:
-        return ResourceError(f"{cause} Check the disk and the host, then try again.")
-    return InputError(f"{cause} Check the path and its permissions.")
-
-
-@contextlib.contextmanager
-def explained(path: object) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise explain(error, path) from error
 
 
 class File:
     """An open file, read and written by offset, whose errors say what to do.
 
     Once a write or a sync has failed, every later one fails too: a failed sync may drop the dirty
-    pages, so a second one would report a false success.
+    pages, so a second one would report a false success. `guard` is called before each write, and
+    raises if the file is no longer this process's to change.
     """
 
-    def __init__(self, path: Path, flags: int = os.O_RDONLY) -> None:
-        self.path = path
+    def __init__(
+        self, path: Path, flags: int = os.O_RDONLY, guard: Callable[[], None] | None = None
+    ) -> None:
+        self.path, self._guard = path, guard
         self._failure: LmcmaError | None = None
         try:
             self.fd = os.open(path, flags, 0o666)
@@ -50,6 +36,7 @@ class File:
             if error.errno == errno.ENOENT and not flags & os.O_CREAT:
                 raise DamageError(f"{path} is missing.") from None
             raise explain(error, path) from error
+        self._had_name = bool(guard) and self._has_name()  # some file systems count no names
 
     def __enter__(self) -> Self:
         return self
@@ -66,6 +53,10 @@ class File:
     @property
     def size(self) -> int:
         return os.fstat(self.fd).st_size
+
+    def _has_name(self) -> bool:
+        with explained(self.path):
+            return os.fstat(self.fd).st_nlink > 0
 
     def read_into(self, offset: int, out: Any) -> None:
         rest = memoryview(out).cast("B")
@@ -86,24 +77,39 @@ class File:
     def write(self, offset: int, data: bytes | memoryview) -> None:
         if self._failure:
             raise self._failure
+        if self._guard:
+            self._guard()
         try:
             while (done := os.pwrite(self.fd, data, offset)) < len(data):
                 data, offset = memoryview(data)[done:], offset + done
         except OSError as error:
-            self._failure = explain(error, self.path)
-            raise self._failure from error
+            raise self._fail(error) from error
 
     def sync(self) -> None:
         if self._failure:
             raise self._failure
         try:
-            os.fdatasync(self.fd)
+            (getattr(os, "fdatasync", None) or os.fsync)(self.fd)  # macOS has only the latter
         except OSError as error:
-            self._failure = explain(error, self.path)
-            raise self._failure from error
+            raise self._fail(error) from error
+        if self._guard and self._had_name and not self._has_name():
+            self._guard()  # which knows if the whole folder is gone
+            self._failure = DamageError(
+                f"{self.path} has been deleted or replaced under the live run. Run `lmcma repair`."
+            )
+            raise self._failure
+
+    def _fail(self, error: OSError) -> LmcmaError:
+        self._failure = explain(error, self.path)
+        if is_bad_path(error):  # it cannot be the path, since the file is open
+            self._failure = ResourceError(
+                f"{self.path}: {error.strerror}, though it is open for writing. A lock may be in "
+                "the way (mount SMB with nobrl), or a ticket for the file server has expired."
+            )
+        return self._failure
 
     def allocate(self, size: int) -> None:
-        with explained(self.path):
+        with needing("fallocate", self.path):
             os.posix_fallocate(self.fd, 0, size)
 
     def drop_cache(self) -> None:
@@ -163,20 +169,32 @@ def remove(path: Path, *, durable: bool = True) -> None:
 def creating(path: Path, *, durable: bool = True) -> Iterator[File]:
     """A file that appears whole or not at all. If it is not durable, a power cut may spoil it."""
     partial = path.with_name(path.name + PARTIAL)
-    try:
-        with File(partial, os.O_RDWR | os.O_CREAT | os.O_TRUNC) as file:
-            file.path = path
+    if os.path.lexists(partial):  # a suspended writer may still have it open
+        remove(partial, durable=False)
+    with File(partial, os.O_RDWR | os.O_CREAT | os.O_TRUNC) as file:
+        file.path = path
+        try:
             yield file
             if durable:
                 file.sync()
-        with explained(path):
-            os.replace(partial, path)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            os.unlink(partial)
-        raise
+            with explained(path):
+                if not _is_at(file, partial):  # the name may be another run's by now
+                    raise ResourceError(f"{path.parent} has moved during a write. Try again.")
+                os.replace(partial, path)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                if _is_at(file, partial):
+                    os.unlink(partial)
+            raise
     if durable:
         sync_directory(path.parent)
+
+
+def _is_at(file: File, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(file.fd), os.stat(path))
+    except FileNotFoundError:
+        return False
 
 
 def save(path: Path, data: bytes, *, durable: bool = True) -> None:

@@ -1,12 +1,12 @@
 """Writes the journal: the write-ahead log of objective values."""
 
-import os
 import threading
 from pathlib import Path
 
 from xxhash import xxh3_64_intdigest
 
 from . import disk
+from .directory import RunDirectory
 from .segment import (
     BODY,
     CHECK,
@@ -40,9 +40,9 @@ def create_segment(folder: Path, run_id: int, number: int, size: int) -> None:
 class Journal:
     """Appends records to the newest segment, from one thread at a time. Any thread may `sync`."""
 
-    def __init__(self, folder: Path, run_id: int, end: Position) -> None:
+    def __init__(self, directory: RunDirectory, run_id: int, end: Position) -> None:
         """Go on at `end`, which a Scan has found."""
-        self._folder, self._run_id = folder, run_id
+        self._directory, self._run_id = directory, run_id
         self._syncing = threading.Lock()
         self._open(*end)
         try:
@@ -56,7 +56,7 @@ class Journal:
             raise
 
     def _open(self, number: int, index: int) -> None:
-        file = disk.File(path_of(self._folder, number), os.O_RDWR)
+        file = self._directory.open_for_writing(path_of(self._directory.journal, number))
         try:
             self._header = read_header(file, self._run_id, number)
         except BaseException:
@@ -99,7 +99,7 @@ class Journal:
             old, header, number = self._file, self._header, self._header.number + 1
             old.sync()  # the header's last claim, so that any hole in a full segment is damage
             size = segment_bytes(limit, records, number)
-            create_segment(self._folder, self._run_id, number, size)
+            create_segment(self._directory.journal, self._run_id, number, size)
             self._open(number, 0)
         with old:
             old.write(0, header._replace(continued=1).pack())  # so that a deleted one is missed
@@ -107,9 +107,9 @@ class Journal:
 
     def excess(self, limit: int) -> list[int]:
         """The oldest segments, as many as must go for the rest to fit in the limit."""
-        numbers, total = numbers_in(self._folder), 0
+        numbers, total = numbers_in(self._directory.journal), 0
         while numbers:
-            total += path_of(self._folder, numbers[-1]).stat().st_size
+            total += path_of(self._directory.journal, numbers[-1]).stat().st_size
             if total > limit and numbers[-1] < self._header.number:
                 break
             numbers.pop()

@@ -6,17 +6,23 @@ import fcntl
 import os
 import struct
 import threading
+import time
 from pathlib import Path
 from typing import Self
 
-from lmcma_daemon.errors import LockError
-from lmcma_daemon.host import this_host
+from lmcma_daemon.aliases import Json
+from lmcma_daemon.errors import LmcmaError, LockError
+from lmcma_daemon.host import file_system, is_linux, require_linux, this_host
+from lmcma_daemon.os_errors import explained
+from lmcma_daemon.states import ACTIVE
 
 from . import disk
 from .directory import RunDirectory
+from .lease import LEASE_SECONDS, Lease
 from .status_file import FRESH_SECONDS, is_fresh, read_status
 
 _TAKEN = (errno.EACCES, errno.EAGAIN)  # any other error: this file system has no locks
+_MANDATORY_FLOCK = ("cifs", "smb3")  # where a shared lock would bar our own writes; see flock(2)
 _FLOCK = struct.Struct("hhqqi4x")  # Linux's struct flock
 
 # lockf does not exclude the process that holds it, and closing any descriptor of the file drops
@@ -39,21 +45,28 @@ def _has_open(pid: int, path: Path) -> bool:
     return False
 
 
-def _has_heartbeat(directory: RunDirectory) -> bool:
-    """Whether a fresh heartbeat shows a writer that the lock misses.
-
-    Locks may be per host or absent, and the lock file may have been deleted.
-    """
-    status = read_status(directory)
-    if not is_fresh(status):
+def _may_be_alive(directory: RunDirectory, status: Json) -> bool:
+    """Whether another process wrote this status, did not close the run, and is not known dead."""
+    if status.get("state") not in ACTIVE:
         return False
     if status["host"] != this_host():
         return True
     return status["pid"] != os.getpid() and _has_open(status["pid"], directory.lock)
 
 
+def _has_heartbeat(directory: RunDirectory) -> bool:
+    """Whether a fresh heartbeat shows a writer that the lock misses.
+
+    Locks may be per host or absent, and the lock file may have been deleted.
+    """
+    status = read_status(directory)
+    return is_fresh(status) and _may_be_alive(directory, status)
+
+
 def is_held(directory: RunDirectory) -> bool:
     """Whether a writer has the directory. It takes no lock and writes nothing."""
+    if not is_linux():  # where no writer runs, and struct flock is another
+        return _has_heartbeat(directory)
     with _registry, contextlib.suppress(OSError):
         if _key(directory) in _held:
             return True
@@ -84,6 +97,7 @@ class Lock:
     """
 
     def __init__(self, directory: RunDirectory) -> None:
+        require_linux("Writing to a run directory")
         directory.require_usable()
         self.directory = directory
         self.keep_log = False  # nobody is left to see an error anywhere else
@@ -102,12 +116,27 @@ class Lock:
                     self._file.close()
                     raise _refusal(directory) from None
             _held.add(self._key)
-        if not directory.holds_run():
-            try:  # after a power cut, the lock file shows that the other files are ours
+        try:
+            self._take_lease()
+            if not directory.holds_run():
+                # After a power cut, the lock file shows that the other files are ours.
                 disk.sync_directory(directory.path)
-            except BaseException:
-                self.release()
-                raise
+        except BaseException:
+            self.release()
+            raise
+
+    def _take_lease(self) -> None:
+        directory = self.directory
+        with explained(directory.lock):
+            lease = Lease(directory, self._file.fd)
+        if _may_be_alive(directory, read_status(directory)):
+            time.sleep(1.5 * LEASE_SECONDS)  # it may have woken just before the token changed
+        directory.lease = lease
+
+    def check(self) -> None:
+        """Raise `LockError` if the directory is no longer this writer's."""
+        if lease := self.directory.lease:
+            lease.check()
 
     def __enter__(self) -> Self:
         return self
@@ -119,17 +148,25 @@ class Lock:
         with _registry:
             if self._file.fd < 0:
                 return
-            if not self.keep_log:
-                self.directory.remove_failed_start()
+            made = []
+            with contextlib.suppress(LmcmaError, OSError):  # nothing of another writer's goes
+                self.check()
+                if not self.keep_log:
+                    self.directory.remove_failed_start()
+                made = self._made if self.directory.path in self._made else []
+            if (lease := self.directory.lease) and not lease.lost:  # a lost one keeps refusing
+                self.directory.lease = None
             self._file.close()
             _held.discard(self._key)
         with contextlib.suppress(OSError):
-            for path in self._made:
+            for path in made:
                 path.rmdir()
 
 
 def share_with_readers(file: disk.File) -> None:
     """Take a shared flock, as HDF5 does: h5py may then read the file, but not open it `r+`."""
+    if file_system(file.path) in _MANDATORY_FLOCK:
+        return
     try:
         fcntl.flock(file.fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except OSError as error:

@@ -6,9 +6,9 @@ import mmap
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.os_errors import needing
 
 from .container import Container
-from .disk import explained
 
 
 class MappedMatrix:
@@ -18,7 +18,7 @@ class MappedMatrix:
         entry, size = container.datasets[name], container.nbytes(name)
         self._lead = entry["offset"] % mmap.ALLOCATIONGRANULARITY
         self._row_bytes = container.row_bytes(name)
-        with explained(container.file.path):
+        with needing("shared mappings (mmap)", container.file.path):
             self._map = mmap.mmap(
                 container.file.fd,
                 self._lead + max(size, 1),

@@ -196,10 +196,10 @@ def test_a_leaking_worker_is_replaced_before_it_passes_its_share(tmp_path, caplo
     )
     with evaluator(**settings) as running:
         running.evaluate(FakeWork(1))
-        running.worker_share = running.worker_peak() + 36 * MIB
+        running.budget.share = running.worker_peak() + 36 * MIB
         running.evaluate(work := FakeWork(12))
     assert len(set(work.ordered)) == 3
-    assert running.worker_peak() <= running.worker_share
+    assert running.worker_peak() <= running.budget.share
     assert "is replaced" in caplog.text
 
 

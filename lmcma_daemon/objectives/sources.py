@@ -1,0 +1,99 @@
+"""The files that hold the objective's code, so that an edit of one is noticed."""
+
+from __future__ import annotations
+
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lmcma_daemon.errors import InputError
+from lmcma_daemon.objectives.command import find_executable
+from lmcma_daemon.objectives.spec import ObjectiveSpec, python_file
+
+if TYPE_CHECKING:
+    from lmcma_daemon.config.settings import Objective
+
+_SCRIPTS = (".py", ".sh", ".jl", ".R", ".r", ".m", ".pl", ".rb", ".js", ".lua", ".awk", ".jar")
+_LIST_BYTES = 30_000  # of a worker's list of its modules, which is one message
+
+
+def _source_files(settings: Objective) -> list[Path]:
+    """The Python file, or the executable and the scripts among its arguments."""
+    if settings.python:
+        file = python_file(settings.python.rpartition(":")[0], settings.folder)
+        return [file] if file else []
+    if not settings.command:
+        return []
+    # Other files may be the command's own logs, which change with every evaluation.
+    named = (Path(settings.folder or "", word) for word in settings.command[1:])
+    scripts = [file for file in named if file.suffix in _SCRIPTS and os.path.isfile(file)]
+    return [find_executable(settings.command[0], settings.folder), *scripts]
+
+
+def _hash(files: list[Path]) -> str:
+    import xxhash  # not in workers; hashlib would bring in megabytes of OpenSSL
+
+    digest = xxhash.xxh3_128()
+    for file in files:
+        with file.open("rb") as stream:
+            while chunk := stream.read(2**16):
+                digest.update(chunk)
+    return digest.hexdigest()
+
+
+def source_digest(settings: Objective) -> str | None:
+    """A hash of the files that the settings name. A run stores it."""
+    try:
+        files = _source_files(settings)
+        return _hash(files) if files else None
+    except (OSError, InputError):
+        return None
+
+
+def imported_files(spec: ObjectiveSpec) -> str:
+    """In a worker: the modules that the objective has imported from the user's own folders."""
+    place = (spec.python or "").rpartition(":")[0]
+    folders = spec.folder, Path(place).parent if place.endswith(".py") else None
+    own = tuple(os.path.join(folder, "") for folder in folders if folder and place)
+    files = (getattr(module, "__dict__", {}).get("__file__") for module in [*sys.modules.values()])
+    installed = (os.path.join(sys.base_prefix, "lib"), str(Path(__file__).parents[1]), "-packages/")
+    listed = "".join(
+        f"{file}\0"
+        for file in files
+        if isinstance(file, str) and file.startswith(own) and not any(p in file for p in installed)
+    )
+    return listed.encode(errors="backslashreplace")[:_LIST_BYTES].decode(errors="ignore")
+
+
+class SourceWatch:
+    """Notices that the content of one of the objective's files has changed."""
+
+    def __init__(self) -> None:
+        self._seen: dict[Path, tuple[tuple[int, int, int], str]] = {}  # its stamp, and its hash
+
+    def add(self, listed: str) -> None:
+        """Watch what `imported_files` has listed as well. Any thread may call it."""
+        for name in listed.split("\0")[:-1]:
+            if Path(name) not in self._seen:
+                self._has_changed(Path(name))
+
+    def edited(self, settings: Objective) -> list[Path]:
+        """The files that have changed since the last call."""
+        try:
+            named = _source_files(settings)
+        except (OSError, InputError):
+            named = []
+        return [file for file in {*named, *list(self._seen)} if self._has_changed(file)]
+
+    def _has_changed(self, file: Path) -> bool:
+        before = self._seen.get(file)
+        try:
+            stat = file.stat()
+            stamp = stat.st_ino, stat.st_size, stat.st_ctime_ns
+            if not stat.st_size or (before and before[0] == stamp):  # an editor empties it first
+                return False
+            self._seen[file] = now = stamp, _hash([file])
+        except OSError:
+            return False
+        return before is not None and before[1] != now[1]

@@ -1,0 +1,93 @@
+"""A writer's proof that the run directory is still its own.
+
+A lock does not show that. The folder may be moved or deleted, and where locks are per host, another
+writer takes over from one that is suspended for long enough.
+"""
+
+import contextlib
+import logging
+import os
+from pathlib import Path
+from time import time
+
+from lmcma_daemon.errors import LockError
+from lmcma_daemon.host import this_host
+from lmcma_daemon.os_errors import explained
+
+from .directory import RunDirectory
+from .status_file import read_status
+
+log = logging.getLogger("lmcma_daemon")
+
+LEASE_SECONDS = 1.0  # for which a check holds; a successor waits longer before its first write
+_GAP_SECONDS = 2.5  # between checks, which the heartbeat makes every second
+_TOKEN_BYTES = 16
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        stat = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return stat.st_dev, stat.st_ino
+
+
+class Lease:
+    """Each writer puts a new token in the lock file, and writes only while it finds that there.
+
+    It takes no mutex, since a signal handler or the log may call it at any moment.
+    """
+
+    def __init__(self, directory: RunDirectory, lock_fd: int) -> None:
+        self._directory, self._fd = directory, lock_fd
+        self._folder, self._lock_file = _identity(directory.path), _identity(directory.lock)
+        self._earlier_status = read_status(directory)
+        self._checked_at = time()  # unlike the monotonic clock, this goes on while a host sleeps
+        self.lost: str | None = None
+        with contextlib.suppress(OSError):  # on a full disk, where little else is written either
+            os.pwrite(lock_fd, os.urandom(_TOKEN_BYTES // 2).hex().encode(), 0)
+        self._token = self._read_token()
+
+    def renew(self) -> None:
+        """`check`, unless that has just been done. It comes before each write to an open file."""
+        if self.lost or not 0 <= time() - self._checked_at < LEASE_SECONDS:
+            self.check()
+
+    def check(self) -> None:
+        """Follow the folder if it has moved. Raise if it is gone, or another writer's."""
+        now = time()
+        with explained(self._directory.path):
+            self.lost = self.lost or self._why_lost(abs(now - self._checked_at) > _GAP_SECONDS)
+        if self.lost:
+            raise LockError(
+                f"{self._directory.path} {self.lost}, so this process writes no more to it."
+            )
+        self._checked_at = now
+
+    def _why_lost(self, after_gap: bool) -> str | None:
+        if _identity(self._directory.path) != self._folder and not self._follow():
+            return "has been deleted, or moved to another file system"
+        place = RunDirectory(self._directory.path)  # without the lease, which its names consult
+        lock_file = _identity(place.lock)
+        if not (lock_file or _identity(place.journal)):
+            if _identity(place.path) != self._folder:  # it has moved just now
+                return self._why_lost(after_gap)
+            return "has been emptied"
+        taken = lock_file not in (None, self._lock_file) or self._read_token() != self._token
+        # A successor of an earlier release leaves no token, but it does leave its heartbeat.
+        if after_gap and (status := read_status(place)) and status != self._earlier_status:
+            taken |= (status["host"], status["pid"]) != (this_host(), os.getpid())
+        return "has been taken over by another writer (see `lmcma status`)" if taken else None
+
+    def _follow(self) -> bool:
+        folder = Path(os.readlink(f"/proc/self/fd/{self._fd}")).parent
+        if _identity(folder) == self._folder:
+            before, self._directory.path = self._directory.path, folder
+            log.warning("%s has been moved to %s. The run goes on there.", before, folder)
+            return True
+        return False
+
+    def _read_token(self) -> bytes:
+        # Through the lock's own descriptor, since closing another would drop the lock.
+        os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)  # so that a file server is asked
+        return os.pread(self._fd, _TOKEN_BYTES, 0)
