@@ -9,6 +9,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lmcma_daemon.config import Config, format_size
 from lmcma_daemon.config.settings import same
 from lmcma_daemon.core import Parameters, Space, State
@@ -26,6 +28,8 @@ INTERPRETER = 64 * MiB  # Python, NumPy, h5py, watchdog, rich and the threads' s
 LEAST_SHARE = 64 * MiB  # of a worker
 LOG_BYTES = 4 * MiB  # each of the two log files
 _SMALL_FILES = 2 * MiB
+# A number in the config itself is held as text and as objects, and again at a reload or a snapshot.
+_INLINE_BYTES, _INLINE_IN_INTERPRETER = 160, 75_000
 
 
 def share_for(peak: int) -> int:
@@ -33,6 +37,15 @@ def share_for(peak: int) -> int:
     wanted = max(LEAST_SHARE, math.ceil(1.2 * peak))
     step = max(32 * MiB, 2 ** (wanted.bit_length() - 3))
     return -(-wanted // step) * step
+
+
+def _items_in(value: object) -> int:
+    """How many numbers a setting holds. A list is taken to be as flat as its first item."""
+    if isinstance(value, dict):
+        return sum(map(_items_in, value.values()))
+    if isinstance(value, list) and value and isinstance(value[0], list | dict):
+        return sum(map(_items_in, value))
+    return len(value) if isinstance(value, list | np.ndarray) else 1
 
 
 @dataclass(frozen=True)
@@ -70,6 +83,13 @@ class Plan:
         return objective.worker_memory or self.measured_share or guess
 
     @property
+    def inline_bytes(self) -> int:
+        """What long lists in the config take. A library's arrays are its caller's."""
+        objective = self.config.objective
+        items = _items_in([vars(self.config.problem), objective.args]) if objective.is_named else 0
+        return _INLINE_BYTES * max(0, items - _INLINE_IN_INTERPRETER)
+
+    @property
     def parts(self) -> dict[str, int]:
         p, objective, problem = self.parameters, self.config.objective, self.config.problem
         workers = objective.local_workers
@@ -86,7 +106,7 @@ class Plan:
             p, bounded, in_process, self.config.resources.threads
         )
         return {
-            "interpreter": INTERPRETER * self.in_daemon,
+            "interpreter": INTERPRETER * self.in_daemon + self.inline_bytes,
             "directions": search["directions"],
             "vectors": search["vectors"] + self.space_bytes,
             "buffers": search["buffers"] + 4 * MiB + buffer_bytes(objective, p.dimension),
@@ -156,8 +176,10 @@ class Plan:
 
     def check_with_fixed_m(self) -> None:
         """`check` for a run that exists, where only a fork can lower m."""
-        if replace(self, bounded=False).memory_bytes <= self.limit < self.memory_bytes:
-            # Some forks of a library's run were given their m without the vector for their bounds.
+        # Some runs were given their m without their config's lists, and some forks of a library's
+        # run without the vector for their bounds.
+        least = replace(self, bounded=False).memory_bytes - self.inline_bytes
+        if least <= self.limit < self.memory_bytes:
             log.warning(
                 "The run may take up to %s, which is over resources.memory. Raise that if you can.",
                 format_size(self.memory_bytes),
@@ -171,13 +193,18 @@ class Plan:
             return
         given = self.config.resources.memory == self.limit
         least = f"{math.ceil(self.memory_bytes / MiB)}MiB"
-        workers = self.parts["workers"]
+        workers, lists = self.parts["workers"], self.inline_bytes
         raise ResourceError(
             f"{'resources.memory is' if given else 'This host has only'} "
             f"{format_size(self.limit)}, too little for n = {self.parameters.dimension:,} with "
             f"m = {self.parameters.m}"
             + (f" and {format_size(workers)} for the objective" if workers else "")
             + f". The smallest limit that would do is {least}{remedy}."
+            + (
+                f" Lists in the config take {format_size(lists)}: put them in files."
+                if lists
+                else ""
+            )
         )
 
 

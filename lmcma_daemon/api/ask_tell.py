@@ -18,7 +18,8 @@ from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import BadValue, as_value
 
-from .handle import open_handle
+from .copying import RunCopy
+from .handle import Handle, open_handle
 from .keywords import config_from
 from .result import Result, evaluations_of, result_of
 
@@ -62,6 +63,7 @@ class LMCMA:
     `x0` is a vector, a vector file, or with `dimension` a number or {"uniform": [low, high]}.
     `settings` carry the config's names: seed, lower, upper, m, noisy, target, memory and so on.
     With `directory`, every value is journalled, and the same call goes on after a crash.
+    Without one, it can be copied and pickled.
     """
 
     def __init__(
@@ -77,6 +79,14 @@ class LMCMA:
         self._asked = False
         # A search that is forgotten frees its directory.
         self._finalizer = None if directory is None else weakref.finalize(self, self._handle.close)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {key: item for key, item in vars(self).items() if key not in ("_run", "_search")}
+        return own | {"_handle": RunCopy.of(self._run)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _handle=Handle(state["_handle"].restore()))
+        self._run, self._search = self._handle.run, self._handle.run.search
 
     def __enter__(self) -> Self:
         return self

@@ -16,6 +16,7 @@ from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import ObjectiveError
 from lmcma_daemon.memory import Plan, plan_run
+from lmcma_daemon.os_errors import explained
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
@@ -56,7 +57,7 @@ class DirectoryHandle(Handle):
         inputs, self._pid = resolve(config.problem), os.getpid()
         self._heartbeat = Heartbeat(directory, Throughput().figures)
         self._closing = threading.Lock()  # taken for good by the thread that closes
-        with contextlib.ExitStack() as on_failure:
+        with explained(directory.path), contextlib.ExitStack() as on_failure:
             self._lock = on_failure.enter_context(Lock(directory))
             saved = SavedRun.find(directory)
             startup = prepare(directory, saved, config, inputs, code_digest, in_daemon=False)

@@ -1,0 +1,57 @@
+"""A run in memory as plain data, by which an `LMCMA` is copied and pickled."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.config import Stop
+from lmcma_daemon.core import Parameters, Search, Space, State
+from lmcma_daemon.core.rows import MemoryRows
+from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable.writer import DurableRun
+from lmcma_daemon.errors import InputError
+
+
+@dataclass(frozen=True)
+class RunCopy:
+    """What a commit would save of a run. It views that run's arrays, and `restore` copies them."""
+
+    kind: type[Search]
+    parameters: Parameters
+    space: Space
+    state: State
+    P: Floats  # only the rows in use, here and in V
+    V: Floats
+    threads: int
+    history_table: Floats
+    seconds: float
+    stop_rules: Stop
+    closed: bool
+
+    @classmethod
+    def of(cls, run: Run) -> Self:
+        if isinstance(run, DurableRun):
+            raise InputError(
+                "A search with a directory cannot be copied or pickled, since a directory has one "
+                "writer. It is saved already: make an LMCMA with the same directory= to go on, or "
+                "`lmcma fork` it."
+            )
+        if not run.closed:
+            run.require_open()
+        search, s = run.search, run.search.state
+        rows = search.rows.P[: s.slots.max() + 1], search.rows.V[: s.directions]
+        return cls(
+            *(type(search), search.parameters, search.space, s, *rows, search.threads),
+            *(run.history_table, run.seconds, run.stop_rules, run.closed),
+        )
+
+    def restore(self) -> Run:
+        p = self.parameters
+        state, rows = State.blank(p, **self.state.scalars()), MemoryRows(p.m, p.dimension)
+        for name, array in state.arrays().items():
+            array[:] = getattr(self.state, name)
+        rows.P[: len(self.P)], rows.V[: len(self.V)] = self.P, self.V
+        run = Run(self.kind(p, self.space, rows, state), self.history_table.copy(), self.seconds)
+        run.stop_rules, run.search.threads = self.stop_rules, self.threads
+        run.close() if self.closed else run.start_clock()
+        return run
