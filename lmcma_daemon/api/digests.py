@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from lmcma_daemon.config.limits import TOO_LARGE
 from lmcma_daemon.storage.sealed import checksum
 
 _DEEPEST = 8  # also ends a cycle
@@ -35,6 +36,8 @@ def _data(value: Any, depth: int) -> object:
         return value.name
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, int) and abs(value) >= TOO_LARGE:
+        return hex(value)
     if isinstance(value, str | bytes | int | float | complex | None):
         return value
     if isinstance(value, os.PathLike):

@@ -2,14 +2,14 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from lmcma_daemon.config.limits import parse_toml, parts
 from lmcma_daemon.config.parsers import BACKSLASH_ADVICE
 from lmcma_daemon.config.settings import SETTINGS, Config
-from lmcma_daemon.config.tables import from_table, to_table
+from lmcma_daemon.config.tables import from_table, require_storable, to_table
 from lmcma_daemon.config.text import as_text, open_input
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.units import format_size
@@ -35,11 +35,12 @@ _ADVICE = (
 def load(path: str | os.PathLike[str], sets: Sequence[str] = ()) -> Config:
     """Read and check a whole config. Vector files are left for `resolve`."""
     path = Path(path)
-    if path.is_dir():
+    if os.path.isdir(path):
         raise InputError(f"{path} is a folder. Name a config file; for a run, use `lmcma resume`.")
     table = _read(path)
     try:
         config = from_table(table, sets, path.parent.resolve())
+        require_storable(config)
         if not config.objective.is_named:
             raise InputError("No objective. Give benchmark, python or command in [objective].")
         for key in ("x0", "sigma0"):
@@ -65,11 +66,16 @@ def _read(path: Path) -> dict[str, Any]:
     if "\0" in text:
         raise InputError(f"{path} is not a text file. `lmcma init` writes a config to start from.")
     try:
-        table = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+        table = parse_toml(text)
+        # A legacy code page does no harm in a comment, but in a value it would be a guess.
+        guessed = "\ufffd" in text and any(
+            isinstance(part, str) and "\ufffd" in part for part in parts(table, depth=-2)
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except ValueError as error:
         raise _syntax_error(path, text, str(error)) from None
-    # A legacy code page does no harm in a comment, but in a value it would be a guess.
-    if "\ufffd" in text and "\ufffd" in repr(table):
+    if guessed:
         raise InputError(f"{path} has letters in an unknown encoding. Save it as UTF-8.")
     return table
 
@@ -91,6 +97,7 @@ def _syntax_error(path: Path, text: str, message: str) -> InputError:
 def to_toml(config: Config) -> str:
     import tomli_w
 
+    require_storable(config)
     table = {
         section: {key: value for key, value in keys.items() if value is not None}
         for section, keys in to_table(config).items()

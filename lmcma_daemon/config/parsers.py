@@ -20,13 +20,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lmcma_daemon.config.arrays import MAX_DIMENSION as MAX_DIMENSION
+from lmcma_daemon.config.arrays import as_vector
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import absolute, host_memory
 from lmcma_daemon.units import format_size, parse_duration, parse_size
 
 Parser = Callable[[Any, Path], Any]
 
-MAX_DIMENSION = 10**9
+MAX_PATH, MAX_NAME = 4095, 255  # Linux's limits, in bytes
 BACKSLASH_ADVICE = "Write paths with forward slashes, or put text with \\ in 'single quotes'."
 
 
@@ -47,7 +49,7 @@ def _expected(what: str, value: object) -> InputError:
 
 
 def _real(value: object) -> float | None:
-    if isinstance(value, str | numbers.Real) and not isinstance(value, bool):
+    if isinstance(value, str | numbers.Real | Decimal) and not isinstance(value, bool):
         with suppress(ValueError, OverflowError):
             return float(value)
     return None
@@ -67,12 +69,24 @@ positive = number("a finite number above 0", lambda x: x > 0)
 fraction = number("a number above 0 and at most 1", lambda x: 0 < x <= 1)
 
 
+def step(value: Any, folder: Path) -> float:
+    is_file = isinstance(value, str) and re.search(r"\.[a-z]+$", value)
+    if is_file or (isinstance(value, Iterable | os.PathLike) and not isinstance(value, str)):
+        raise InputError(
+            f"{_expected('one number', value)} For a step in each variable, give these as scales, "
+            "with sigma0 = 1."
+        )
+    result: float = positive(value, folder)
+    return result
+
+
 def count(low: int, high: int = 2**63 - 1) -> Parser:
     def parse(value: Any, _: Path) -> int:
         if _real(value) is not None:
-            exact = Decimal(value if isinstance(value, int | str) else float(value))
-            if exact.is_finite() and low <= exact <= high and exact == int(exact):
-                return int(exact)
+            with suppress(ArithmeticError):  # an exponent that even Decimal cannot hold
+                exact = Decimal(value if isinstance(value, int | str | Decimal) else float(value))
+                if exact.is_finite() and low <= exact <= high and exact == int(exact):
+                    return int(exact)
         top = "2**63 - 1" if high == 2**63 - 1 else f"{high:,}"
         raise _expected(f"a whole number from {low} to {top}", value)
 
@@ -140,7 +154,16 @@ def path(value: Any, folder: Path) -> Path:
         raise _expected("a path", value)
     if re.search(r"[\x00-\x1f]|^(?:[A-Za-z]:|\.\.?)\\", text):  # "data\new.csv" holds a newline
         raise InputError(f"{text!r:.200} has Windows backslashes. Use forward slashes.")
-    return absolute(folder / os.path.expanduser(text))
+    try:
+        encoded = os.fsencode(folder / os.path.expanduser(text))
+    except UnicodeError:
+        raise InputError(
+            f"{text!r:.200} is not UTF-8 text, or this locale is not. Type it again, or set "
+            "PYTHONUTF8=1."
+        ) from None
+    if len(encoded) > MAX_PATH or max(map(len, encoded.split(b"/"))) > MAX_NAME:
+        raise _expected(f"a path of up to {MAX_PATH:,} bytes, with names of up to {MAX_NAME}", text)
+    return absolute(os.fsdecode(encoded))
 
 
 def function(value: Any, folder: Path) -> str:
@@ -181,21 +204,9 @@ def arguments(value: Any, _: Path) -> dict[str, Any]:
         raise _expected("a table, like { hidden = 32 }", value)
     try:
         result: dict[str, Any] = json.loads(json.dumps(dict(value), default=plain))
-    except (TypeError, RecursionError):
+    except TypeError:
         raise _expected("a table that JSON can hold", value) from None
     return result
-
-
-def flat(array: NDArray[Any]) -> NDArray[Any]:
-    """A row or a column of real numbers, as one axis."""
-    if array.dtype.kind not in "fiu":
-        raise InputError(f"expected real numbers, not values of type {array.dtype}.")
-    if not 1 <= array.size <= MAX_DIMENSION or array.size != max(array.shape, default=1):
-        raise InputError(
-            f"expected one row or column of 1 to {MAX_DIMENSION:,} numbers, "
-            f"not the shape {array.shape}."
-        )
-    return array.reshape(-1)
 
 
 def vector(value: Any, folder: Path) -> float | NDArray[np.float64] | Path:
@@ -205,24 +216,14 @@ def vector(value: Any, folder: Path) -> float | NDArray[np.float64] | Path:
         return single
     if isinstance(value, str | os.PathLike):
         return path(value, folder)
-    if isinstance(value, Uniform | Mapping | numbers.Number):
-        raise _expected("a number, a list of numbers or a file", value)
-    if isinstance(value, list | tuple):
-        for index, item in enumerate(value):
-            if item is None or isinstance(item, bool | str):
-                raise _expected(f"a number for variable {index}", item)
-    try:
-        array = np.asarray(value)
-    except (ValueError, TypeError, RuntimeError):
-        raise _expected("one flat list of numbers", value) from None
-    # A read-only view: no copy of a large array, and no way to write to the caller's.
-    view = np.ascontiguousarray(flat(array), dtype=np.float64).view()
-    view.flags.writeable = False
-    return view
+    if isinstance(value, Uniform | numbers.Number):
+        raise _expected("a real number within ±1.8e308, a list of them or a file", value)
+    return as_vector(value)
 
 
 def start(value: Any, folder: Path) -> float | NDArray[np.float64] | Path | Uniform:
-    if not isinstance(value, Uniform | Mapping):
+    is_range = isinstance(value, Mapping) and any(nearest(str(key), ["uniform"]) for key in value)
+    if not is_range and not isinstance(value, Uniform):
         return vector(value, folder)
     ends = value.get("uniform") if isinstance(value, Mapping) and len(value) == 1 else value
     if isinstance(ends, np.ndarray):

@@ -62,7 +62,7 @@ class Problem:
         init_value="{ uniform = [-5, 5] }",
     )
     sigma0: float | None = setting(
-        None, p.positive, "the first step size: about a third of the range", init_value="3.0"
+        None, p.step, "the first step size: about a third of the range", init_value="3.0"
     )
     scales: VectorSource = setting(1.0, p.vector, "each variable's step, relative to sigma0")
     lower: VectorSource = setting(

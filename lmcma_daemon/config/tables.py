@@ -2,14 +2,16 @@
 
 import copy
 import json
-import tomllib
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lmcma_daemon.config.limits import check_size, check_utf8, parse_toml
 from lmcma_daemon.config.parsers import Uniform, nearest
 from lmcma_daemon.config.settings import (
     OBJECTIVE_KINDS,
@@ -23,11 +25,12 @@ from lmcma_daemon.config.stored import WHEN_ABSENT
 from lmcma_daemon.errors import InputError
 
 Table = dict[str, dict[str, Any]]
+_NUMPY = (np.generic, np.ndarray)
 
 # What other optimizers call these settings: too far off for a match by spelling.
 _SYNONYMS = {
     **dict.fromkeys(["popsize", "lambda"], "population"),
-    **dict.fromkeys(["maxfev", "maxfevals", "budget"], "max_evaluations"),
+    **dict.fromkeys(["maxfev", "maxfun", "maxfevals", "budget"], "max_evaluations"),
     **dict.fromkeys(["n", "dim"], "dimension"),
     "maxiter": "max_generations",
     "bounds": "lower",
@@ -54,7 +57,16 @@ def from_table(
 
 def with_sets(config: Config, sets: Sequence[str]) -> Config:
     """The config with these `--set`s. Its other values stay as they are, and are not parsed."""
-    return _build({name: dict(vars(keys)) for name, keys in vars(config).items()}, sets, None)
+    config = _build({name: dict(vars(keys)) for name, keys in vars(config).items()}, sets, None)
+    require_storable(config)
+    return config
+
+
+def require_storable(config: Config) -> None:
+    """Refuse text that a run directory cannot hold. A search in memory may read any file name."""
+    for section, keys in vars(config).items():
+        for key, value in vars(keys).items():
+            check_utf8(f"{section}.{key}", value)
 
 
 def _build(given: Table, sets: Sequence[str], folder: Path | None) -> Config:
@@ -66,14 +78,12 @@ def _build(given: Table, sets: Sequence[str], folder: Path | None) -> Config:
     for section, defaults in vars(Config()).items():
         values = {}
         for key, value in given[section].items():
-            if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
-                value = value.item()
             base = Path() if key in overridden else folder
             try:
                 if base is None:
                     values[key] = value
                 elif value is not None:
-                    values[key] = SETTINGS[section][key].parse(value, base)
+                    values[key] = _parse(section, key, value, base)
             except InputError as error:
                 origin = "--set " if key in overridden else ""
                 raise InputError(f"{origin}{section}.{key}: {error}") from None
@@ -81,6 +91,24 @@ def _build(given: Table, sets: Sequence[str], folder: Path | None) -> Config:
     config = Config(**sections)
     _check_objective(config.objective)
     return config
+
+
+def _parse(section: str, key: str, value: Any, folder: Path) -> Any:
+    if isinstance(value, np.timedelta64):  # in nanoseconds, its item is a bare count
+        value = value.astype("m8[us]")
+    # A tensor with no axes is a number too, except as x0, where it is the only variable.
+    if getattr(value, "ndim", None) == 0 and (key != "x0" or isinstance(value, _NUMPY)):
+        with suppress(AttributeError, RuntimeError):
+            value = value.item()
+    check_size(value)
+    setting = SETTINGS[section][key]
+    try:
+        return None if value is None else setting.parse(value, folder)
+    except InputError as error:
+        is_limit = section == "stop" or key in ("timeout", "memory")
+        if is_limit and isinstance(value, float) and math.isinf(value):
+            raise InputError(f"{error} For no limit, leave it out.") from None
+        raise
 
 
 def from_keywords(**keywords: Any) -> Config:
@@ -160,6 +188,7 @@ def _check_key(section: str, key: str) -> None:
 
 def _apply(text: str, given: Table, overridden: set[str]) -> None:
     """Apply one `--set` to `given`. Nested tables are copied, for they may be the caller's."""
+    check_utf8("--set", text)
     name, _, spelled = (part.strip() for part in text.partition("="))
     section, *keys = name.split(".")
     try:
@@ -194,9 +223,12 @@ def _set_value(text: str) -> Any:
     if text.lower() == "none":
         return None
     try:
-        (value,) = tomllib.loads(f"value = {text}").values()
+        (value,) = parse_toml(f"value = {text}").values()
+        check_size(value)
         json.dumps(value)  # a date or a time of day stays text
-    except (ValueError, TypeError, RecursionError):
+    except InputError:
+        raise
+    except (ValueError, TypeError):
         if text[0] in "[{\"'":
             raise InputError(
                 'The value is not valid TOML. Text in a list needs "quotes", and the shell '

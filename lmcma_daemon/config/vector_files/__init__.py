@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from lmcma_daemon.config.parsers import flat
+from lmcma_daemon.config.arrays import flat
 from lmcma_daemon.config.text import as_text, open_input
 from lmcma_daemon.config.vector_files.delimited import read_delimited
 from lmcma_daemon.errors import InputError

@@ -8,21 +8,24 @@ from typing import TextIO
 from lmcma_daemon.errors import InputError
 
 PIECE = 2**15
-_PADDING = " \t\u00a0\u202f\u200b\ufeff\x1a\"'[]"
-_EMPTY = _PADDING + ",;|"
+PADDING = " \t\u00a0\u202f\u200b\ufeff\x1a\"'[]"
+SEPARATORS = ",;|\t "
+_EMPTY = PADDING + SEPARATORS
 # A spreadsheet's errors look like comments, but each stands for a value.
 _COMMENT = re.compile(r'^"?\s*(?:%|!|//)|(?:^"?|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]|#+$)')
 _TYPESET = str.maketrans({"−": "-", "－": "-", "．": ".", "∞": "inf"})
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dDqQ](?=[-+]?\d+$)|(?=[-+]\d{3}$))")
 
 
-def pieces(stream: TextIO, separator: str) -> Iterator[tuple[int, str]]:
+def pieces(stream: TextIO, separator: str, brackets: bool = False) -> Iterator[tuple[int, str]]:
     """(line number, text), without comments and empty rows.
 
     A long line comes in pieces with the same number, each cut at a `separator` character.
+    A row of nothing but brackets counts as empty, unless `brackets` is set.
     """
     stream.seek(0)
     number, rest, skipping = 1, "", False
+    empty = _EMPTY.replace("[]", "") if brackets else _EMPTY
     while (read := stream.readline(PIECE)) or rest:
         text, rest = rest + read, ""
         ended = len(read) < PIECE or read[-1] == "\n"
@@ -37,7 +40,7 @@ def pieces(stream: TextIO, separator: str) -> Iterator[tuple[int, str]]:
             cut = _last_break(text, separator, number)
             text, rest = text[:cut], text[cut + 1 :]
         # Two quotes alone are how pandas writes a missing value, which must not vanish.
-        if text.strip(_EMPTY) or text == '""' or (continued and text):
+        if text.strip(empty) or text == '""' or (continued and text):
             yield number, text
         if ended:
             number, skipping = number + 1, False
@@ -60,12 +63,12 @@ def split(text: str, separator: str) -> list[str]:
         cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     else:
         cells = text.split(separator)
-    return [cell.strip(_PADDING) for cell in cells if cell or separator != " "]
+    return [cell.strip(PADDING) for cell in cells if cell or separator != " "]
 
 
 def words(text: str) -> list[str]:
     """The parts of a line, before its separator is known."""
-    parts = (part.strip(_PADDING) for part in re.split(r"[\s,;|]+", text))
+    parts = (part.strip(PADDING) for part in re.split(r"[\s,;|]+", text))
     return [part for part in parts if part]
 
 

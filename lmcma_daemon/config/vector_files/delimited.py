@@ -7,7 +7,8 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from lmcma_daemon.config.parsers import MAX_DIMENSION
+from lmcma_daemon.config.arrays import MAX_DIMENSION
+from lmcma_daemon.config.vector_files.brackets import check_lists, explain_lists
 from lmcma_daemon.config.vector_files.cells import pieces, split, to_number
 from lmcma_daemon.config.vector_files.layout import Layout, find_layout
 from lmcma_daemon.errors import InputError
@@ -23,6 +24,7 @@ class _Numbers:
         self.point_line = self.comma_line = 0  # where each decimal mark was last seen
         self.maybe_thousands = True
         self.whole = 0  # cells that are written as integers
+        self.commas = 0  # cells with a decimal comma
         self.first = ""
 
     def add(self, cell: str, line: int) -> None:
@@ -31,7 +33,7 @@ class _Numbers:
         elif cell.lstrip("-").isdigit():
             self.whole += 1
         if "," in cell:
-            self.comma_line = line
+            self.comma_line, self.commas = line, self.commas + 1
             self.maybe_thousands = self.maybe_thousands and bool(_GROUPED.fullmatch(cell))
         value = to_number(cell.replace(",", "."))
         if value is None:
@@ -52,11 +54,22 @@ class _Numbers:
 
 
 def read_delimited(stream: TextIO, dimension: int | None) -> NDArray[np.float64]:
-    layout = find_layout(stream, dimension)
     numbers = _Numbers()
-    (_read_row if layout.is_row else _read_column)(stream, layout, numbers)
+    try:
+        layout = find_layout(stream, dimension)
+        (_read_row if layout.is_row else _read_column)(stream, layout, numbers)
+    except InputError:
+        explain_lists(stream)
+        raise
     if not numbers.values:
         raise InputError(f"line {layout.first_line} has a label but no number. Add the numbers.")
+    size = len(numbers.values)
+    in_lists = check_lists(stream, layout, (size, size + numbers.commas))
+    if in_lists and numbers.commas == size != dimension:
+        raise InputError(
+            f"line {numbers.comma_line}: the commas could mark decimals, or the cells of a matrix, "
+            "which is not one row or column. Write one flat list, with decimal points."
+        )
     # Semicolons are what spreadsheets use where the comma is the decimal mark.
     if numbers.comma_line and numbers.maybe_thousands and layout.separator != ";":
         raise InputError(
@@ -65,7 +78,7 @@ def read_delimited(stream: TextIO, dimension: int | None) -> NDArray[np.float64]
         )
     result = np.frombuffer(numbers.values, np.float64)
     # pandas heads an unnamed column with 0, and writes no float as an integer.
-    lone_zero = numbers.first == "0" and numbers.whole == 1 and result.size > 1
+    lone_zero = numbers.first == "0" and numbers.whole == 1 and size > 1 and not in_lists
     if lone_zero and not (layout.has_header or layout.is_row or layout.first_index is not None):
         if dimension is None:
             raise InputError(
@@ -77,13 +90,9 @@ def read_delimited(stream: TextIO, dimension: int | None) -> NDArray[np.float64]
     return result
 
 
-def _cuts(layout: Layout) -> str:
-    return " \t" if layout.separator == " " else layout.separator
-
-
 def _read_row(stream: TextIO, layout: Layout, numbers: _Numbers) -> None:
     skip, gap = layout.margin + layout.labelled, False
-    for line, text in pieces(stream, _cuts(layout)):
+    for line, text in pieces(stream, layout.cuts):
         if line > layout.first_line:
             raise InputError(
                 f"line {line}: {text[:40]!r} follows the numbers. Correct it, or begin a note "
@@ -98,8 +107,8 @@ def _read_row(stream: TextIO, layout: Layout, numbers: _Numbers) -> None:
 
 
 def _read_column(stream: TextIO, layout: Layout, numbers: _Numbers) -> None:
-    place = layout.margin + layout.labelled
-    for line, text in pieces(stream, _cuts(layout)):
+    place, dashes = layout.margin + layout.labelled, set()
+    for line, text in pieces(stream, layout.cuts):
         if line < layout.first_line:
             continue
         cells = split(text, layout.separator)
@@ -117,4 +126,10 @@ def _read_column(stream: TextIO, layout: Layout, numbers: _Numbers) -> None:
                 )
         if layout.labelled and cells[layout.margin].lower() in ("total", "sum"):
             raise InputError(f"line {line} looks like a sum, not a variable. Remove or rename it.")
+        dashes.add(layout.labelled and cells[layout.margin] == "-")
+        if len(dashes) > 1:
+            raise InputError(
+                f"line {line}: a YAML list and other entries are not one row or column. "
+                "Keep only the variables."
+            )
         numbers.add(cells[place] if len(cells) > place else "", line)

@@ -4,7 +4,7 @@ import re
 from itertools import groupby, islice
 from typing import NamedTuple, TextIO
 
-from lmcma_daemon.config.vector_files.cells import pieces, split, to_number, words
+from lmcma_daemon.config.vector_files.cells import SEPARATORS, pieces, split, to_number, words
 from lmcma_daemon.errors import InputError
 
 _HEAD_LINES = 100
@@ -26,9 +26,14 @@ class Layout(NamedTuple):
     first_index: int | None  # where the labels count from, if they are an index
     has_header: bool
 
+    @property
+    def cuts(self) -> str:
+        """The characters that end a cell."""
+        return " \t" if self.separator == " " else self.separator
+
 
 def find_layout(stream: TextIO, dimension: int | None) -> Layout:
-    lines = groupby(pieces(stream, ",;|\t "), key=lambda piece: piece[0])
+    lines = groupby(pieces(stream, SEPARATORS), key=lambda piece: piece[0])
     head = [next(group) for _, group in islice(lines, _HEAD_LINES)]
     body, named = _body(head)
     titles = [line for line in head if line[0] < body[0][0]]

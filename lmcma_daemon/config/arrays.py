@@ -1,0 +1,116 @@
+"""Turns a list, an array or a tensor into a vector, or says how the caller can."""
+
+import numbers
+import reprlib
+from collections.abc import Iterator, Mapping, Set, ValuesView
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmcma_daemon.errors import InputError
+
+MAX_DIMENSION = 10**9
+
+_JOIN = "np.concatenate([np.ravel(a) for a in {}])"
+_JOIN_TENSORS = "torch.cat([t.detach().cpu().double().ravel() for t in {}])"
+
+
+def flat(array: NDArray[Any]) -> NDArray[Any]:
+    """A row or a column of real numbers, as one axis."""
+    if array.dtype.kind not in "fiu":
+        advice = "Convert them with .astype(float)."
+        if array.dtype.kind == "c":
+            advice = "Make two variables of each, with .view(float)."
+        raise InputError(f"expected real numbers, not values of type {array.dtype}. {advice}")
+    if not 1 <= array.size <= MAX_DIMENSION:
+        raise InputError(f"expected 1 to {MAX_DIMENSION:,} numbers, not the shape {array.shape}.")
+    if array.size != max(array.shape, default=1):
+        raise InputError(
+            f"expected one row or column, not a matrix of shape {array.shape}. If all of it is "
+            "variables, flatten it (np.ravel) and reshape x in the objective."
+        )
+    return array.reshape(-1)
+
+
+def as_vector(value: Any) -> NDArray[np.float64]:
+    """A read-only view: no copy of a large array, and no way to write to the caller's."""
+    if isinstance(value, ValuesView):
+        value = list(value)
+    if isinstance(value, list | tuple):
+        for index, item in enumerate(value):
+            if item is None or isinstance(item, bool | str):
+                raise _no_number(index, item)
+    if isinstance(value, Mapping):
+        raise InputError(_advice(value))
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        raise InputError(_advice(value)) from None
+    if array.dtype == object:  # fractions, large integers, or a row of a mixed pandas table
+        if not array.ndim:
+            raise InputError(_advice(value))
+        floats = np.fromiter(map(_as_float, range(array.size), array.flat), np.float64)
+        array = floats.reshape(array.shape)
+    view = np.ascontiguousarray(flat(array), dtype=np.float64).view()
+    view.flags.writeable = False
+    return view
+
+
+def _as_float(index: int, item: Any) -> float:
+    if isinstance(item, list | tuple | np.ndarray):
+        raise InputError(_advice([item]))
+    if isinstance(item, bool) or not isinstance(item, numbers.Real | Decimal):
+        raise _no_number(index, item)
+    try:
+        return float(item)
+    except (OverflowError, ValueError):
+        raise _no_number(index, item) from None
+
+
+def _no_number(index: int, item: object) -> InputError:
+    advice = "Give a number within ±1.8e308, without quotes."
+    if item is None:
+        advice = "Fill it in; for no bound, write -inf or inf."
+    return InputError(f"expected a number for variable {index}, not {reprlib.repr(item)}. {advice}")
+
+
+def _advice(value: Any) -> str:
+    """Why NumPy makes no vector of this, and what to give in its place."""
+    if hasattr(value, "detach"):
+        dense = ".to_dense()" if "sparse" in str(getattr(value, "layout", "")) else ""
+        return (
+            "NumPy cannot read this tensor, because of its gradient, device or type. "
+            f"Give tensor.detach().cpu(){dense}.double().ravel()."
+        )
+    if isinstance(value, Mapping):
+        return (
+            "expected a number, a list of numbers or a file, not a table or a dict. Give the entry "
+            f"that holds the variables, or join all: {_join(value.values(), 'd.values()')}. "
+            "Only x0 may be { uniform = [low, high] }."
+        )
+    if isinstance(value, list | tuple):
+        what = "tensors" if _has_tensors(value) else "nested lists of unequal length or depth"
+        return (
+            f"expected one row or column of numbers, not {what}. Keep only the variables, in one "
+            f"flat list. In Python: {_join(value, 'parts')}."
+        )
+    advice = "Convert it to a list or a NumPy array."
+    if isinstance(value, Iterator):
+        advice = "Wrap it in list(...)."
+    elif isinstance(value, Set):
+        advice = "A set has no order: give a list."
+    elif hasattr(value, "toarray"):
+        advice = "Give its .toarray().ravel()."
+    elif hasattr(value, "parameters"):
+        advice = f"For a model's weights, give {_JOIN_TENSORS.format('model.parameters()')}."
+    return f"expected a number, a list of numbers or a file, not {reprlib.repr(value)}. {advice}"
+
+
+def _join(parts: Any, name: str) -> str:
+    return (_JOIN_TENSORS if _has_tensors(parts) else _JOIN).format(name)
+
+
+def _has_tensors(parts: Any) -> bool:
+    return any(hasattr(part, "detach") for part in parts)

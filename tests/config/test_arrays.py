@@ -1,0 +1,65 @@
+from decimal import Decimal
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from lmcma_daemon.config import from_keywords, from_table
+from lmcma_daemon.config.settings import VECTORS
+from lmcma_daemon.errors import InputError
+
+
+class Tensor:
+    """Like one of PyTorch's that has a gradient, another device or the type bfloat16."""
+
+    detach = None
+
+    def __array__(self, *_, **__):
+        raise RuntimeError
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        [[1, 2]],
+        ((1,), (2,)),
+        range(1, 3),
+        {"a": 1, "b": 2}.values(),
+        np.array([1, 2.0], object),
+        [Decimal(1), Fraction(2)],
+    ],
+)
+def test_a_row_or_column_of_any_kind_is_a_vector(value):
+    assert from_keywords(x0=value).problem.x0.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("key", VECTORS)
+def test_anything_else_gets_its_remedy(key):
+    for value, remedy in [
+        (np.ones((2, 3)), "ravel"),
+        ([[1, 2], 3], "unequal length or depth"),
+        (np.array([[1, 2], 3], object), "unequal length or depth"),
+        ([np.ones((2, 2)), np.ones(2)], "np.concatenate"),
+        (Tensor(), r"detach\(\).cpu\(\).double"),
+        ([Tensor()], "torch.cat.*detach"),
+        ({"weight": Tensor()}, r"detach.*values\(\)"),
+        (iter([1, 2]), r"list\("),
+        ({1, 2}, "no order"),
+        ([1, None], "variable 1.*inf"),
+        ([1, 10**400], "variable 1.*e308"),
+        (np.ones(2, bool), "astype"),
+    ]:
+        with pytest.raises(InputError, match=f"{key}: .*{remedy}"):
+            from_keywords(**{key: value})
+    with pytest.raises(InputError, match="one row or column"):
+        from_table({}, [f"problem.{key}=[[1,2],3]"])
+
+
+@pytest.mark.parametrize("value", [[1, 2], np.ones(2), "steps.npy"])
+def test_a_step_for_each_variable_is_sent_to_scales(value):
+    with pytest.raises(InputError, match="scales"):
+        from_keywords(sigma0=value)
+
+
+def test_a_numpy_duration_keeps_its_unit():
+    assert from_keywords(max_time=np.timedelta64(5 * 10**9, "ns")).stop.max_time == 5
