@@ -1,6 +1,9 @@
 """Turns the keyword arguments of `LMCMA` and `minimize` into a Config."""
 
-from collections.abc import Collection
+import math
+import numbers
+import os
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,8 +12,16 @@ from lmcma_daemon.config import Config, from_keywords
 from lmcma_daemon.config.settings import SETTINGS
 from lmcma_daemon.errors import InputError
 
-_SCIPY_NAMES = {"maxiter": "max_generations", "maxfev": "max_evaluations"}
-_SCIPY_UNUSED = ("jac", "hess", "hessp", "disp")
+_SCIPY_LIMITS = {
+    "maxiter": "max_generations",
+    "maxfev": "max_evaluations",
+    "maxfun": "max_evaluations",
+}
+_SCIPY_UNUSED = (
+    *("jac", "hess", "hessp", "disp", "iprint"),
+    *("eps", "finite_diff_rel_step", "maxls", "maxcor"),
+)
+_SCIPY_TOLERANCES = ("tol", "ftol", "gtol")
 
 
 def config_from(
@@ -19,31 +30,56 @@ def config_from(
     """Check the keywords. Of [objective], only `objective_keys` have an effect and are allowed."""
     for key in SETTINGS["objective"]:
         if key not in objective_keys and settings.get(key) is not None:
-            raise InputError(f"{key} would have no effect here, where you bring the function.")
+            raise InputError(
+                f"{key} would have no effect here, where you bring the function. Leave it out."
+            )
+    if "options" in settings:
+        raise InputError("Give the options as keywords: **options.")
+    if "bounds" in settings:
+        raise InputError("LMCMA takes its bounds as lower= and upper=, each a number or a vector.")
     return from_keywords(x0=x0, sigma0=sigma0, **settings)
 
 
-def from_scipy(settings: dict[str, Any], bounds: Any) -> dict[str, Any]:
-    """SciPy's options and bounds, under the config's names."""
-    if settings.pop("constraints", None):
-        raise InputError("Constraints are not supported. Use bounds, or return inf outside them.")
-    if settings.pop("tol", None) is not None:
-        raise InputError("tol is not supported. Give target, or let the search converge.")
-    settings = {_SCIPY_NAMES.get(k, k): v for k, v in settings.items() if k not in _SCIPY_UNUSED}
-    if bounds is None:
-        return settings
-    if "lower" in settings or "upper" in settings:
-        raise InputError("Both bounds and lower or upper are given. Keep one of them.")
-    if hasattr(bounds, "lb"):
-        lower, upper = (np.asarray(side, float) for side in (bounds.lb, bounds.ub))
-    else:
-        try:
-            lower = np.array([-np.inf if low is None else low for low, _ in bounds], float)
-            upper = np.array([np.inf if high is None else high for _, high in bounds], float)
-        except (TypeError, ValueError):
-            raise InputError(
-                "bounds must be one (lower, upper) for each variable. For one range for all, "
-                "give lower= and upper=."
-            ) from None
-    sides = {"lower": lower, "upper": upper}
-    return settings | {key: side.item() if side.size == 1 else side for key, side in sides.items()}
+def is_from_scipy(settings: dict[str, Any]) -> bool:
+    """Whether `scipy.optimize.minimize` is the caller: it always passes these to a method."""
+    return {"jac", "hess", "hessp", "constraints"} <= settings.keys()
+
+
+def from_scipy(settings: dict[str, Any]) -> dict[str, Any]:
+    """SciPy's options under the config's names, without those that have no use here."""
+    by_scipy, known = is_from_scipy(settings), {}
+    for key, value in settings.items():
+        if key == "constraints":
+            if any(True for _ in value) if isinstance(value, Iterable) else value:
+                raise InputError(
+                    "Constraints are not supported. Use bounds, or return inf outside them."
+                )
+        elif key in _SCIPY_TOLERANCES:
+            # Without them the search ends no sooner, so its result is at least as exact.
+            if value is not None and not by_scipy:
+                raise InputError(
+                    f"{key} is not supported. Give target, or let the search converge."
+                )
+        elif key in _SCIPY_LIMITS:
+            known[_SCIPY_LIMITS[key]] = _limit(value)
+        elif key == "workers" and by_scipy:
+            known[key] = _workers(value)
+        elif key not in _SCIPY_UNUSED:
+            known[key] = value
+    return known
+
+
+def _limit(value: Any) -> Any:
+    """A limit as L-BFGS-B reads it: any number, which is checked after each iteration."""
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    if not isinstance(value, int | float) or value != value:
+        return value
+    return math.ceil(max(value, 1)) if value < 2**63 else None
+
+
+def _workers(value: Any) -> Any:
+    """SciPy also takes -1 for every core, and a `map`, which would change only the speed."""
+    if callable(value):
+        return None
+    return os.cpu_count() if isinstance(value, numbers.Integral) and value == -1 else value

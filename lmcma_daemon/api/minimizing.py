@@ -13,9 +13,11 @@ from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import Evaluator, Interrupt
 
 from . import digests
+from .bounds import with_bounds
 from .handle import open_handle
-from .keywords import config_from, from_scipy
+from .keywords import config_from, from_scipy, is_from_scipy
 from .result import Result, result_of
+from .scipy_result import for_caller
 
 # The keys of [objective] that say how a function is evaluated, and not which function it is.
 _OBJECTIVE_KEYS = (
@@ -38,8 +40,8 @@ def minimize(
     """Minimize `f(x, *args)` from `x0`, with steps that start at `sigma0` in each variable.
 
     `settings` carry the config's names, as for LMCMA. `f` runs in this process, unless `workers`
-    or a Dask `scheduler` is given. `bounds` is a list of (lower, upper), None for no bound, or
-    SciPy's Bounds.
+    or a Dask `scheduler` is given. `bounds` yields a (lower, upper) for each variable, with None
+    for no bound, or is SciPy's Bounds.
     `callback` gets the best point after each generation, or the Result if its argument is named
     `intermediate_result`; it may raise StopIteration. With `directory`, the same call goes on
     where an interrupted one ended.
@@ -50,10 +52,17 @@ def minimize(
     if directory is not None and (not isinstance(args, tuple) or args):
         settings["args"] = {LIBRARY_ARGS: digests.of_arguments(args)}
     if isinstance(args, Mapping):
+        if not all(isinstance(key, str) for key in args):
+            raise InputError("A dict as args names keywords. To pass it whole, give args=(d,).")
         f = partial(f, **args)
     elif not isinstance(args, tuple) or args:
         f = partial(_call_with, f, args if isinstance(args, tuple) else (args,))
-    config = config_from(x0, sigma0, from_scipy(settings, bounds), _OBJECTIVE_KEYS)
+    if settings.get("jac") is True and not settings.get("batch"):
+        f = partial(_without_gradient, f)
+    if bounds is not None and any(settings.get(key) is not None for key in ("lower", "upper")):
+        raise InputError("Both bounds and lower or upper are given. Keep one of them.")
+    config = config_from(x0, sigma0, from_scipy(settings), _OBJECTIVE_KEYS)
+    config = replace(config, problem=with_bounds(config.problem, bounds, is_from_scipy(settings)))
     notify = _notifier(callback)
     with open_handle(config, directory, code_digest) as handle:
         run = handle.run
@@ -70,18 +79,29 @@ def minimize(
                 if notify and not notify(run):
                     result = result_of(run)
                     result.stop_reason, result.message = "callback", "the callback ended it"
-                    return result
-        return result_of(run)
+                    return for_caller(result)
+        return for_caller(result_of(run))
+
+
+# SciPy's shgo looks up `method.lower()` in its table of solvers, where this is a function's row.
+minimize.lower = lambda: "_custom"  # type: ignore[attr-defined]
 
 
 def _call_with(f: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
     return f(x, *args)
 
 
+def _without_gradient(f: Callable[..., Any], x: Any) -> Any:
+    result = f(x)
+    return result[0] if isinstance(result, tuple | list) and len(result) == 2 else result
+
+
 def _notifier(callback: Callable[..., object] | None) -> Callable[[Run], bool] | None:
     """The callback as a function of the run, which returns whether to go on."""
     if callback is None:
         return None
+    if not callable(callback):
+        raise InputError(f"callback is {callback!r:.60}, not a function. Give one, or None.")
     try:
         wants_result = list(inspect.signature(callback).parameters) == ["intermediate_result"]
     except ValueError:  # a built-in, such as list.append
@@ -90,7 +110,7 @@ def _notifier(callback: Callable[..., object] | None) -> Callable[[Run], bool] |
     def notify(run: Run) -> bool:
         try:
             if wants_result:
-                callback(intermediate_result=result_of(run))
+                callback(intermediate_result=for_caller(result_of(run)))
             else:
                 callback(run.search.best_x)
         except StopIteration:

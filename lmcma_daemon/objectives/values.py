@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 import reprlib
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -16,6 +17,7 @@ _NUMBER = re.compile(
     r"|(?P<word>[+-]?(?:inf|infinity|nan))",
     re.ASCII | re.IGNORECASE,
 )
+_TEXT = (str, bytes, bytearray)
 
 
 class BadValue(ValueError):
@@ -35,8 +37,17 @@ def as_value(result: Any, maximize: bool) -> float:
     return value
 
 
+def unwrapped(result: Any) -> Any:
+    """The only item of `[v]`, `(v,)` or `[[v]]`. Anything else stays as it is."""
+    for _ in range(64):  # NumPy's limit, which also ends a cycle
+        if not isinstance(result, Sequence) or isinstance(result, _TEXT) or len(result) != 1:
+            break
+        result = result[0]
+    return result
+
+
 def _convert(result: Any) -> float:
-    item = result
+    item = result = unwrapped(result)
     if hasattr(result, "shape"):  # NumPy, and the tensors of PyTorch or JAX
         shape = tuple(result.shape)
         if math.prod(shape) != 1:

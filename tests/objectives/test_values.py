@@ -22,6 +22,10 @@ from lmcma_daemon.objectives.values import parse_number
         np.array([[2]]),
         Fraction(2),
         Decimal(2),
+        [2],
+        (2.0,),
+        [[2.0]],
+        (np.array([2.0]),),
     ],
 )
 def test_one_real_number_is_a_value(result):
@@ -42,6 +46,10 @@ def test_one_real_number_is_a_value(result):
         (1j, "complex"),
         (np.complex128(1), "complex"),
         ((1.0, 2.0), "tuple"),
+        ([[1.0, 2.0]], "list"),
+        ([], "list"),
+        ([math.nan], "NaN"),
+        (b"1", "bytes"),
         (np.ones(3), r"shape \(3,\)"),
         (np.ones(0), r"shape \(0,\)"),
         (np.ma.masked, "masked"),
