@@ -30,8 +30,10 @@ def this_host() -> str:
 
 def absolute(path: str | os.PathLike[str]) -> Path:
     """The path from the root. It keeps its links, but `..` after one means what the kernel says."""
-    as_text, real = os.path.abspath(path), os.path.realpath(path)
-    return Path(as_text if os.path.realpath(as_text) == real else real)
+    parts = Path(path).absolute().parts
+    last = max((i + 1 for i, part in enumerate(parts) if part == ".."), default=1)
+    as_text, real = os.path.abspath(Path(*parts[:last])), os.path.realpath(Path(*parts[:last]))
+    return Path(as_text if os.path.realpath(as_text) == real else real, *parts[last:])
 
 
 def free_disk(path: Path) -> int:

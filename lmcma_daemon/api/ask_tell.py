@@ -17,6 +17,7 @@ from lmcma_daemon.durable.stop_rules import MESSAGES
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import BadValue, as_value
+from lmcma_daemon.objectives.values import unwrapped
 
 from .copying import RunCopy
 from .handle import Handle, open_handle
@@ -154,6 +155,7 @@ class LMCMA:
             self._end_generation()
 
     def _checked(self, value: Any) -> float | None:
+        value = unwrapped(value)
         if value is None:
             return None
         try:

@@ -8,6 +8,7 @@ import threading
 from typing import Self
 
 from lmcma_daemon.config import Config, resolve
+from lmcma_daemon.config.tables import require_storable
 from lmcma_daemon.core import new_search
 from lmcma_daemon.durable.heartbeat import Heartbeat, Throughput
 from lmcma_daemon.durable.reader import SavedRun
@@ -102,6 +103,7 @@ def open_handle(
 ) -> Handle:
     """Start a run, or go on with the one in `directory`."""
     if directory is not None:
+        require_storable(config)
         return DirectoryHandle(RunDirectory(directory), config, code_digest)
     inputs = resolve(config.problem)
     space = copy.deepcopy(space_of(inputs))  # the caller may change its arrays

@@ -82,6 +82,8 @@ def checked(
 
 
 def checked_batch(result: Any, rows: int, maximize: bool) -> Outcome:
+    if hasattr(result, "columns"):  # a DataFrame would yield its columns' names
+        result = result.to_numpy()
     shape = getattr(result, "shape", None)
     if isinstance(result, list | tuple):
         shape = (len(result),)
