@@ -7,6 +7,8 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
+import textwrap
 import time
 from pathlib import Path
 
@@ -160,3 +162,11 @@ class Project:
         for process in self.processes():
             with contextlib.suppress(psutil.Error):
                 process.send_signal(signal.SIGKILL)
+
+    def patched(self, code):
+        """The environment of a Python that runs this code first, as do its workers."""
+        site = Path(tempfile.mkdtemp(dir=self.folder))
+        (site / "sitecustomize.py").write_text(textwrap.dedent(code))
+        return {
+            "PYTHONPATH": os.pathsep.join([str(site), *filter(None, [os.getenv("PYTHONPATH")])])
+        }

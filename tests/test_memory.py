@@ -26,11 +26,35 @@ def test_m_is_the_papers_without_a_limit_and_capped_with_one():
     assert [plan(n, memory="1GiB").parameters.m for n in (10, 2500, 10**5)] == [10, 100, 200]
 
 
-def test_a_small_host_or_disk_lowers_m(monkeypatch, tmp_path):
+def test_a_small_host_lowers_m(monkeypatch):
     monkeypatch.setattr(memory, "host_memory", lambda: 512 * MiB)
     assert plan().parameters.m == plan(memory="512MiB").parameters.m
-    monkeypatch.setattr(memory, "free_disk", lambda path: 1500 * MiB)
-    assert plan(directory=tmp_path, memory="512MiB").parameters.m == 12  # 13 would take 1529 MiB
+
+
+@pytest.mark.parametrize(
+    ("limit", "free", "m", "said"),
+    [("2GiB", 7000, 68, True), ("2GiB", 0, 45, True), ("512MiB", 0, 25, False)],
+)
+def test_a_small_disk_lowers_m_aloud_and_not_below_the_default(
+    monkeypatch, tmp_path, limit, free, m, said
+):
+    monkeypatch.setattr(memory, "free_disk", lambda path: free * MiB)
+    chosen = plan(directory=tmp_path, memory=limit)
+    assert chosen.parameters.m == m
+    assert (f"m is {m} and not" in " ".join(chosen.disk_warnings(tmp_path))) == said
+
+
+@pytest.mark.parametrize("kind", ["x0", "args"])
+def test_long_lists_in_a_config_are_paid_for_and_named(kind):
+    def with_list(length, **more):
+        if kind == "x0":
+            return plan(x0=[0.5] * length, **more)
+        table = {"data": [[0.5] * 100] * (length // 100)}
+        return plan(benchmark=None, python="m.py:f", args=table, **more)
+
+    assert with_list(50_000, m=2).memory_bytes == with_list(100, m=2).memory_bytes
+    with pytest.raises(ResourceError, match="put them in files"):
+        with_list(10**6, memory="250MiB")
 
 
 @pytest.mark.parametrize("m", [None, 30])

@@ -1,11 +1,12 @@
 """The `lmcma` command. Each command has a file, and imports what it needs when it runs."""
 
+import codecs
 import contextlib
 import logging
 import os
 import signal
 import sys
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
@@ -67,15 +68,24 @@ def _fail(error: Exception) -> NoReturn:
     sys.exit(ours.exit_status)
 
 
+def _printable(error: Any) -> tuple[str | bytes, int]:
+    """A file name that is not UTF-8 keeps its bytes. A σ that the locale lacks becomes a `?`."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.replace_errors(error)
+
+
 def main() -> None:
     # A closed standard descriptor would be taken by the next file, and then written to.
     while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(fd, True)
         setattr(sys, ("stdin", "stdout", "stderr")[fd], os.fdopen(fd, "w" if fd else "r"))
     os.close(fd)
+    codecs.register_error("lmcma", _printable)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # for a locale without σ
+            stream.reconfigure(errors="lmcma")
     log = logging.getLogger("lmcma_daemon")
     log.setLevel(logging.INFO)
     log.addHandler(Stderr())

@@ -44,6 +44,8 @@ def as_vector(value: Any) -> NDArray[np.float64]:
                 raise _no_number(index, item)
     if isinstance(value, Mapping):
         raise InputError(_advice(value))
+    if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
+        raise InputError("some of its numbers are masked. Give them values, with .filled().")
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):

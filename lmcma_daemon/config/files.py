@@ -3,8 +3,11 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from lmcma_daemon.config.limits import parse_toml, parts
 from lmcma_daemon.config.parsers import BACKSLASH_ADVICE
@@ -15,6 +18,7 @@ from lmcma_daemon.errors import InputError
 from lmcma_daemon.units import format_size
 
 MAX_CONFIG_BYTES = 8 * 2**20
+_BLOCK = 2**12
 
 # The likely cause of a syntax error, by what its line holds. The first match wins.
 _ADVICE = (
@@ -98,14 +102,23 @@ def to_toml(config: Config) -> str:
     import tomli_w
 
     require_storable(config)
+    # Long vectors are spelled here, in blocks, since tomli_w would take 100 bytes for each number.
+    vectors = {k: v for k, v in vars(config.problem).items() if isinstance(v, np.ndarray)}
+    empty: dict[str, Any] = dict.fromkeys(vectors, np.empty(0))
+    problem = replace(config.problem, **empty)
     table = {
         section: {key: value for key, value in keys.items() if value is not None}
-        for section, keys in to_table(config).items()
+        for section, keys in to_table(replace(config, problem=problem)).items()
     }
     try:
-        return tomli_w.dumps(table)
+        text = tomli_w.dumps(table)
     except TypeError:
         raise InputError("objective.args holds None, which TOML cannot. Leave it out.") from None
+    for key, vector in vectors.items():
+        blocks = (vector[at : at + _BLOCK].tolist() for at in range(0, len(vector), _BLOCK))
+        lines = "".join("".join(f"    {x!r},\n" for x in block) for block in blocks)
+        text = text.replace(f"\n{key} = []\n", f"\n{key} = [\n{lines}]\n", 1)
+    return text
 
 
 def template() -> str:

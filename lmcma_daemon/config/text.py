@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.os_errors import explain, is_bad_path
 
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -24,6 +25,8 @@ def open_input(path: Path) -> Iterator[io.BufferedReader]:
         with path.open("rb") as file:
             yield file
     except OSError as error:
+        if not is_bad_path(error):
+            raise explain(error, path) from None
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 

@@ -79,7 +79,8 @@ class ControlThread:
                 self._serve_requests()
                 if config_watch and daemon.run and config_watch.changed():
                     self._reload()
-                daemon.check_code()
+                if daemon.run:
+                    daemon.check_code()
             except LockError:  # the directory is no longer this daemon's
                 requests.request_exit(LockError.exit_status, now=True)
             except (ResourceError, OSError):  # a failing disk ends the run at its next write

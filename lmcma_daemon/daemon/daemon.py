@@ -71,7 +71,7 @@ class Daemon:
         )
         self._startup, self._terminal = startup, terminal
         self._calibration = Calibration(self._evaluator)
-        self._control = ControlThread(self)
+        self._control, self._checking_code = ControlThread(self), threading.Lock()
         self._throughput, self._progress = Throughput(), ProgressLines()
 
     def serve(self) -> None:
@@ -102,7 +102,7 @@ class Daemon:
     def _start(self) -> DurableRun:
         """Load the objective, measure its memory if the plan needs that, and begin the run."""
         startup, calibration, values = self._startup, self._calibration, {}
-        self._evaluator.sources.edited(self.plan.config.objective)  # as it is before it is loaded
+        self.check_code()  # so that it is known as it was before it was loaded
         self._limit_workers()
         calibration.load_objective()
         if startup.is_new and self.plan.needs_measuring:  # before m is fixed
@@ -153,6 +153,7 @@ class Daemon:
         if requests.exit_status is not None:
             raise Abandoned
         self._evaluator.configure(self.plan.config.objective)
+        self.check_code()  # fresh workers read it afresh
 
     def _pause(self) -> None:
         """End the workers, commit, give memory back, and wait for a resume or an end."""
@@ -206,10 +207,11 @@ class Daemon:
     def check_code(self) -> None:
         """Say so if a file of the objective has been edited: a fresh worker would load that."""
         objective, run = self.plan.config.objective, self.run
-        if run and (files := self._evaluator.sources.edited(objective)):
-            run.status.update_code_digest(source_digest(objective))
-            run.status.edited = True  # the stored digest does not cover imported modules
-            warn_of_edit(objective, files)
+        with self._checking_code:
+            if (files := self._evaluator.sources.edited(objective)) and run:
+                run.status.update_code_digest(source_digest(objective))
+                run.status.edited = True  # the stored digest does not cover imported modules
+                warn_of_edit(objective, files)
 
     def give_up_on_objective(self) -> None:
         """Close the run and end the process, since the main thread is stuck in the objective."""

@@ -14,7 +14,6 @@ from lmcma_daemon.config import (
     load,
     resolve,
     to_table,
-    to_toml,
     with_sets,
 )
 from lmcma_daemon.config.settings import VECTORS
@@ -50,13 +49,6 @@ class StartOptions:
         """Read the config file, with the `--set`s over it."""
         assert self.config_file
         config = load(self.config_file, self.sets)
-        try:
-            to_toml(config).encode()
-        except UnicodeError:
-            raise InputError(
-                f"A path or a setting of {self.config_file} is not UTF-8 text, or this locale is "
-                "not. Rename the folder, or set PYTHONUTF8=1."
-            ) from None
         self.sets = _with_absolute_paths(self.sets, config)
         return config
 
@@ -170,7 +162,7 @@ def _inputs(info: RunInfo, config: Config, read_files: bool = True) -> Inputs | 
 
 def _with_absolute_paths(sets: list[str], config: Config) -> list[str]:
     """The `--set`s, spelled so that they mean the same from another working directory."""
-    table, anchored = to_table(config), []
+    table, anchored = to_table(config) if sets else {}, []
     for text in sets:
         name = text.partition("=")[0].strip()
         section, _, key = name.partition(".")

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import IO
 
 from lmcma_daemon.errors import ResourceError
+from lmcma_daemon.host import absolute
 from lmcma_daemon.objectives import reaper, worker
 from lmcma_daemon.objectives.forking import fork_worker
 from lmcma_daemon.objectives.spec import ObjectiveSpec
@@ -91,7 +92,7 @@ class WorkerProcess:
 
     def _spawn(self, spec: ObjectiveSpec, channel: int, points: int, threads: int | None) -> int:
         limits = dict.fromkeys(_THREAD_VARIABLES, str(threads)) if threads else {}
-        path = [*map(os.path.abspath, sys.path), str(Path(__file__).parents[2])]
+        path = [*(str(absolute(folder)) for folder in sys.path), str(Path(__file__).parents[2])]
         with _memory_file(b"lmcma-spec") as file:
             pickle.dump(spec, file)
             file.seek(0)

@@ -60,11 +60,14 @@ class RunDirectory:
     damaged = _Entry("damaged")
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = absolute(os.path.expanduser(path))
+        try:
+            self.path = absolute(os.path.expanduser(os.fsdecode(path)))
+        except (TypeError, ValueError):
+            raise InputError(f"{path!r:.200} cannot name a folder. Give a path.") from None
         self.lease: Lease | None = None
 
     def open_for_writing(self, path: Path) -> disk.File:
-        return disk.File(path, os.O_RDWR, self.lease.renew if self.lease else None)
+        return disk.File(path, os.O_RDWR, self.lease)
 
     def _own(self) -> list[Path]:
         names = [entry.name for entry in vars(RunDirectory).values() if isinstance(entry, _Entry)]

@@ -6,12 +6,15 @@ Tests replace this module's `os` to record the calls, cut the power, or make one
 import contextlib
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from lmcma_daemon.errors import DamageError, LmcmaError, ResourceError
 from lmcma_daemon.os_errors import explain, explained, is_bad_path, needing
+
+if TYPE_CHECKING:
+    from .lease import Lease
 
 PARTIAL = ".partial"  # ends the name of a file that is not yet in place
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EXDEV)
@@ -21,14 +24,12 @@ class File:
     """An open file, read and written by offset, whose errors say what to do.
 
     Once a write or a sync has failed, every later one fails too: a failed sync may drop the dirty
-    pages, so a second one would report a false success. `guard` is called before each write, and
-    raises if the file is no longer this process's to change.
+    pages, so a second one would report a false success. With a `lease`, a write raises if the
+    run is no longer this process's.
     """
 
-    def __init__(
-        self, path: Path, flags: int = os.O_RDONLY, guard: Callable[[], None] | None = None
-    ) -> None:
-        self.path, self._guard = path, guard
+    def __init__(self, path: Path, flags: int = os.O_RDONLY, lease: "Lease | None" = None) -> None:
+        self.path, self._lease = path, lease
         self._failure: LmcmaError | None = None
         try:
             self.fd = os.open(path, flags, 0o666)
@@ -36,7 +37,7 @@ class File:
             if error.errno == errno.ENOENT and not flags & os.O_CREAT:
                 raise DamageError(f"{path} is missing.") from None
             raise explain(error, path) from error
-        self._had_name = bool(guard) and self._has_name()  # some file systems count no names
+        self._had_name = bool(lease) and self._has_name()  # some file systems count no names
 
     def __enter__(self) -> Self:
         return self
@@ -77,8 +78,8 @@ class File:
     def write(self, offset: int, data: bytes | memoryview) -> None:
         if self._failure:
             raise self._failure
-        if self._guard:
-            self._guard()
+        if self._lease:
+            self._lease.renew()
         try:
             while (done := os.pwrite(self.fd, data, offset)) < len(data):
                 data, offset = memoryview(data)[done:], offset + done
@@ -92,8 +93,8 @@ class File:
             (getattr(os, "fdatasync", None) or os.fsync)(self.fd)  # macOS has only the latter
         except OSError as error:
             raise self._fail(error) from error
-        if self._guard and self._had_name and not self._has_name():
-            self._guard()  # which knows if the whole folder is gone
+        if self._lease and self._had_name and not self._has_name():
+            self._lease.check()  # which knows if the whole folder is gone
             self._failure = DamageError(
                 f"{self.path} has been deleted or replaced under the live run. Run `lmcma repair`."
             )

@@ -1,0 +1,101 @@
+"""Copies of a search, and forks of its caller."""
+
+import copy
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from lmcma_daemon import LMCMA, InputError, ObjectiveError, minimize
+
+WAYS = [copy.copy, copy.deepcopy, lambda search: pickle.loads(pickle.dumps(search))]
+OPENMP = """
+double f(double *x, int n) {
+    double sum = 0;
+    #pragma omp parallel for reduction(+:sum) num_threads(2)
+    for (int i = 0; i < n; i++) sum += x[i] * x[i];
+    return sum;
+}
+"""
+USES_OPENMP = """
+import ctypes, numpy as np, lmcma_daemon
+(native := ctypes.CDLL("./f.so").f).restype = ctypes.c_double
+def f(x): return native(ctypes.c_void_p(x.ctypes.data), len(x))
+print(f(np.ones(5)), lmcma_daemon.minimize(f, np.ones(5), workers=2, maxiter=2).nfev, f(np.ones(5)))
+"""
+
+
+def advance(search, evaluations):
+    while search.evaluations < evaluations and not search.stop_reason:
+        index = search.pending[-1]
+        x = search.ask()[index]
+        search.tell_one(index, float(x @ (x * np.arange(1, 7))))
+    return search.mean.tobytes(), search.best_x.tobytes(), search.sigma, search.stop_reason
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("at", [0, 13, 454])
+@pytest.mark.parametrize("options", [{}, {"noisy": True, "learn_scales": True, "lower": 0.5}])
+def test_a_copy_goes_on_by_itself_to_the_same_bits(way, at, options):
+    search = LMCMA(np.ones(6), 0.5, seed=1, m=3, max_generations=70, **options)
+    before = advance(search, at)
+    twin = way(search)
+    after = advance(twin, 10_000)
+    assert advance(search, at) == before != after
+    assert advance(search, 10_000) == after and after[-1] == "max_generations"
+
+
+def test_points_that_are_copied_with_their_search_can_be_told_to_the_copy():
+    search = LMCMA(np.ones(6), 0.5)
+    twin, points = pickle.loads(pickle.dumps((search, search.ask())))
+    twin.tell(points, [x @ x for x in points])
+    assert (twin.generation, search.generation) == (1, 0)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_search_with_a_directory_says_why_it_has_no_copy(way, tmp_path):
+    with LMCMA(np.ones(6), 0.5, directory=tmp_path) as search:
+        with pytest.raises(InputError, match="directory="):
+            way(search)
+        assert advance(search, 20)
+
+
+def test_workers_can_use_openmp_after_their_caller_has(tmp_path):
+    build = ["cc", "-fopenmp", "-shared", "-fPIC", "-xc", "-", "-o", "f.so"]
+    if (
+        not shutil.which("cc")
+        or subprocess.run(build, input=OPENMP.encode(), cwd=tmp_path).returncode
+    ):
+        pytest.skip("there is no C compiler with OpenMP")
+    out = subprocess.check_output([sys.executable, "-c", USES_OPENMP], cwd=tmp_path, timeout=60)
+    assert out.split() == [b"5.0", b"16", b"5.0"]
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/syscall"), reason="this kernel does not tell")
+def test_workers_that_wait_for_their_callers_threads_are_refused_with_the_way_out():
+    with ThreadPoolExecutor(1) as pool:
+
+        def f(x):
+            return pool.submit(np.dot, x, x).result()
+
+        f(np.ones(3))
+        with pytest.raises(ObjectiveError, match="workers=0"):
+            minimize(f, np.ones(3), workers=1)
+
+
+def test_a_cancelled_coroutine_is_a_failure_and_ctrl_c_is_not():
+    import asyncio
+
+    def f(x, error):
+        if x[0] > 1:
+            raise error
+        return x @ x
+
+    assert minimize(f, np.ones(3), args=(asyncio.CancelledError,), seed=1, maxiter=2).failures
+    with pytest.raises(KeyboardInterrupt):
+        minimize(f, np.ones(3), args=(KeyboardInterrupt,), seed=1)

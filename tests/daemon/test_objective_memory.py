@@ -1,0 +1,71 @@
+"""The memory limit holds where the objective takes more than was planned for it."""
+
+import contextlib
+import time
+
+import psutil
+import pytest
+
+from tests.daemon.limits import MiB, tree_bytes
+
+HEAVY = """
+import os, time
+import numpy as np
+data = np.ones(100 * 2**17)
+print(os.getpid(), file=open("loaded", "a"), flush=True)
+def f(x):
+    return float(x @ x)
+"""
+BATCHED = """
+import time
+import numpy as np
+def f(x):
+    print(len(x), file=open("rows", "a"), flush=True)
+    scratch = np.ones((len(x), 20 * 2**17))
+    time.sleep(0.03)
+    return (x * x).sum(axis=1)
+"""
+
+
+def run(project, code, limit, **objective):
+    """Its exit status, its messages, and the most memory that its tree was seen to take."""
+    (project.folder / "own.py").write_text(code)
+    project.configure(objective={"python": "own.py:f"} | objective, resources={"memory": limit})
+    daemon, most = project.start("run", "job.toml", "--set", "stop.max_generations=3"), 0
+    while daemon.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            most = max(most, tree_bytes(daemon.pid))
+        time.sleep(0.01)
+    return daemon.returncode, daemon.communicate()[1], most / MiB
+
+
+def numbers(file):
+    return [int(word) for word in file.read_text().split()]
+
+
+def test_one_worker_is_measured_before_the_others_load(project):
+    status, error, most = run(project, HEAVY, "480MiB", workers=6)
+    assert status == 6 and "smallest limit" in error
+    assert len(numbers(project.folder / "loaded")) == 1 and most <= 480
+
+
+def test_fewer_workers_run_if_their_share_is_too_small(project):
+    status, error, most = run(project, HEAVY, "480MiB", workers=6, worker_memory="64MiB")
+    assert status == 0 and "Only 2 of 6 workers" in error
+    assert len(numbers(project.folder / "loaded")) == 2 and most <= 480
+
+
+@pytest.mark.parametrize(("workers", "limit"), [(0, 220), (1, 250), (2, 400)])
+def test_a_batch_has_only_the_rows_that_fit(project, workers, limit):
+    project.configure(search={"population": 32})
+    status, error, most = run(project, BATCHED, f"{limit}MiB", workers=workers, batch=16)
+    assert status == 0 and "rows of objective.batch" in error and most <= limit
+    rows = numbers(project.folder / "rows")
+    assert sum(rows) == 96 and 3 <= max(rows) <= 8
+
+
+def test_a_batch_that_fits_is_soon_whole(project):
+    project.configure(search={"population": 16})
+    status, error, _ = run(project, BATCHED, "1GiB", workers=1, batch=8)
+    assert status == 0 and "Warning" not in error.replace("Warning: The run may grow", "")
+    assert numbers(project.folder / "rows") == [1, 2, 4, 8, 1, 8, 8, 8, 8]

@@ -1,0 +1,131 @@
+"""A writer whose directory is moved, deleted or taken over."""
+
+import os
+import shutil
+import signal
+
+import pytest
+
+from lmcma_daemon import LMCMA, DamageError, LockError
+from lmcma_daemon.storage import disk, lease, status_file
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.lock import Lock
+from tests.project import bits, wait_for
+
+JOB = "runs/job"
+OTHER_RUN = "run", "job.toml", "--set=search.seed=2", "--set=stop.max_evaluations=22"
+# It has locks of its own, and by its clock the last heartbeat is a minute old.
+ANOTHER_HOST = """
+    import fcntl, os, time
+    fcntl.lockf = lambda *_: None
+    os.uname = lambda real=os.uname(): type(real)((real[0], "node7", *real[2:]))
+    time.time = lambda real=time.time: real() + 60
+"""
+
+
+def contents(folder):
+    files = [path for path in folder.rglob("*") if path.is_file() and path.name != "daemon.log"]
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+@pytest.fixture
+def slow(project):
+    return project.configure(
+        objective={"args": {"pause": 0.002}},
+        search={"max_restarts": 5},
+        resources={"journal_limit": 4096, "checkpoint_every": 0},  # so that new files keep coming
+    )
+
+
+def suspended_daemon(project):
+    """One that stands still in the middle of an evaluation."""
+    daemon = project.daemon()
+    wait_for(lambda: project.beat().get("generation"))
+    with project.flag("hold"):
+        wait_for(lambda: project.beat()["evaluations"] + 1 == len(project.calls()))
+        daemon.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, daemon.pid, os.WSTOPPED)
+    return daemon
+
+
+def test_a_daemon_follows_its_folder_and_leaves_the_old_name_alone(slow):
+    daemon, moved = suspended_daemon(slow), slow.run_dir.rename(slow.folder / "moved")
+    slow.lmcma(*OTHER_RUN)
+    before, calls = contents(slow.run_dir), len(slow.calls())
+    daemon.send_signal(signal.SIGCONT)
+    wait_for(lambda: len(slow.calls()) > calls + 300)
+    slow.lmcma("snapshot", moved, "--name", "monday")
+    slow.lmcma("stop", moved)
+    assert daemon.wait(60) == 0 and "has been moved" in (moved / "daemon.log").read_text()
+    assert contents(slow.run_dir) == before
+    assert slow.lmcma("verify", moved).stdout == "clean\n"
+    budget = len(slow.calls()) + 20
+    slow.lmcma("resume", moved, "--foreground", f"--set=stop.max_evaluations={budget}")
+    assert bits(moved) == slow.undisturbed(budget)
+
+
+@pytest.mark.parametrize("fate", ["deleted", "emptied", "taken over"])
+def test_a_daemon_that_has_lost_its_folder_writes_nothing_more(slow, fate):
+    daemon = suspended_daemon(slow)
+    if fate == "taken over":
+        budget = f"--set=stop.max_evaluations={len(slow.calls()) + 40}"
+        slow.lmcma("run", "job.toml", budget, env=slow.patched(ANOTHER_HOST))
+    elif fate == "deleted":
+        shutil.rmtree(slow.run_dir)
+        slow.lmcma(*OTHER_RUN)
+    else:
+        for path in slow.run_dir.iterdir():
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    before = contents(slow.run_dir)
+    daemon.send_signal(signal.SIGCONT)
+    error = daemon.communicate(timeout=60)[1]
+    assert daemon.returncode == 5 and f"has been {fate}" in error and "Traceback" not in error
+    assert contents(slow.run_dir) == before
+
+
+def test_a_paused_daemon_ends_when_its_folder_is_deleted(slow):
+    daemon = slow.daemon()
+    slow.lmcma("pause", JOB)
+    wait_for(lambda: shutil.rmtree(slow.run_dir, ignore_errors=True) or not slow.run_dir.exists())
+    assert daemon.wait(60) == 5 and not slow.run_dir.exists()
+
+
+def tell_once(search):
+    points = search.ask()
+    search.tell(points, [x @ x for x in points])
+
+
+def test_a_library_follows_its_folder_too(tmp_path):
+    with LMCMA([1, 2, 3], 1.0, directory=tmp_path / "run", max_generations=2) as search:
+        tell_once(search)
+        (tmp_path / "run").rename(tmp_path / "moved")
+        with LMCMA([5, 5], 1.0, directory=tmp_path / "run"):
+            tell_once(search)
+    assert [path.parent.name for path in tmp_path.rglob("best.npy")] == ["moved"]
+
+
+def test_a_journal_that_is_deleted_under_a_writer_is_not_written_in_silence(tmp_path):
+    search = LMCMA([1, 2, 3], 1.0, directory=tmp_path)
+    (tmp_path / "journal" / "00000000.log").unlink()
+    with pytest.raises(DamageError, match="deleted or replaced"), search:
+        tell_once(search)
+
+
+def test_a_successor_that_leaves_no_token_is_known_by_its_heartbeat(tmp_path, monkeypatch):
+    with Lock(directory := RunDirectory(tmp_path)) as lock:
+        monkeypatch.setattr(status_file, "this_host", lambda: "node7")
+        status_file.write_status(RunDirectory(tmp_path), {"state": "running"})
+        later = lease.time() + 42
+        monkeypatch.setattr(lease, "time", lambda: later)
+        with pytest.raises(LockError, match="taken over"):
+            lock.check()
+    assert (directory.path / "status.json").exists()
+
+
+def test_a_file_that_was_begun_before_a_move_does_not_land_in_another_run(tmp_path):
+    (run := tmp_path / "run").mkdir()
+    with pytest.raises(Exception, match="has moved"), disk.creating(run / "best.npy"):
+        run.rename(tmp_path / "moved")
+        run.mkdir()
+        (run / "best.npy.partial").touch()
+    assert [path.name for path in run.iterdir()] == ["best.npy.partial"]
