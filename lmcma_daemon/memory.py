@@ -29,7 +29,7 @@ LEAST_SHARE = 64 * MiB  # of a worker
 LOG_BYTES = 4 * MiB  # each of the two log files
 _SMALL_FILES = 2 * MiB
 # A number in the config itself is held as text and as objects, and again at a reload or a snapshot.
-_INLINE_BYTES, _INLINE_IN_INTERPRETER = 160, 75_000
+_INLINE_BYTES, _INLINE_IN_INTERPRETER = 180, 75_000
 
 
 def share_for(peak: int) -> int:

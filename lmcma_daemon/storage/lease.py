@@ -8,7 +8,7 @@ import contextlib
 import logging
 import os
 from pathlib import Path
-from time import time
+from time import sleep, time
 
 from lmcma_daemon.errors import LockError
 from lmcma_daemon.host import this_host
@@ -19,7 +19,7 @@ from .status_file import read_status
 
 log = logging.getLogger("lmcma_daemon")
 
-LEASE_SECONDS = 1.0  # for which a check holds; a successor waits longer before its first write
+LEASE_SECONDS = 1.0  # for which a check holds
 _GAP_SECONDS = 2.5  # between checks, which the heartbeat makes every second
 _TOKEN_BYTES = 16
 
@@ -33,7 +33,7 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 
 class Lease:
-    """Each writer puts a new token in the lock file, and writes only while it finds that there.
+    """A writer writes only while the token in the lock file stays the same. A successor changes it.
 
     It takes no mutex, since a signal handler or the log may call it at any moment.
     """
@@ -44,9 +44,14 @@ class Lease:
         self._earlier_status = read_status(directory)
         self._checked_at = time()  # unlike the monotonic clock, this goes on while a host sleeps
         self.lost: str | None = None
-        with contextlib.suppress(OSError):  # on a full disk, where little else is written either
-            os.pwrite(lock_fd, os.urandom(_TOKEN_BYTES // 2).hex().encode(), 0)
         self._token = self._read_token()
+
+    def take_over(self) -> None:
+        """End the lease of an earlier writer that may be alive, and wait until it must know."""
+        with contextlib.suppress(OSError):  # on a full disk, where little else is written either
+            os.pwrite(self._fd, os.urandom(_TOKEN_BYTES // 2).hex().encode(), 0)
+        self._token = self._read_token()
+        sleep(1.5 * LEASE_SECONDS)
 
     def renew(self) -> None:
         """`check`, unless that has just been done. It comes before each write to an open file."""

@@ -6,7 +6,6 @@ import fcntl
 import os
 import struct
 import threading
-import time
 from pathlib import Path
 from typing import Self
 
@@ -18,7 +17,7 @@ from lmcma_daemon.states import ACTIVE
 
 from . import disk
 from .directory import RunDirectory
-from .lease import LEASE_SECONDS, Lease
+from .lease import Lease
 from .status_file import FRESH_SECONDS, is_fresh, read_status
 
 _TAKEN = (errno.EACCES, errno.EAGAIN)  # any other error: this file system has no locks
@@ -129,8 +128,8 @@ class Lock:
         directory = self.directory
         with explained(directory.lock):
             lease = Lease(directory, self._file.fd)
-        if _may_be_alive(directory, read_status(directory)):
-            time.sleep(1.5 * LEASE_SECONDS)  # it may have woken just before the token changed
+            if _may_be_alive(directory, read_status(directory)):
+                lease.take_over()
         directory.lease = lease
 
     def check(self) -> None:

@@ -46,8 +46,8 @@ def test_paths_that_no_record_could_hold_are_refused_before_anything_is_made(pro
 
 
 def test_an_edit_to_such_paths_is_ignored_and_the_run_goes_on(project):
-    daemon = project.configure(objective={"args": {"pause": 0.01}}).daemon()
-    project.configure(objective={"folder": "/".join([LONG] * 50)})
+    daemon = project.configure(objective={"args": {"pause": 0.01}}, search={"m": 2000}).daemon()
+    project.configure(objective={"folder": "/".join([LONG] * 18)})
     wait_for(lambda: "too long" in project.log())
     calls = len(project.calls())
     wait_for(lambda: len(project.calls()) > calls + 25 or daemon.poll() is not None)
