@@ -1,17 +1,17 @@
 """Runs a daemon for `run` and `resume`: here with a view or log lines, or in the background."""
 
 import contextlib
-import os
 import signal
 import sys
 import threading
 import time
 from typing import TYPE_CHECKING, Any
 
+from lmcma_daemon.daemon.address_space import fit_address_space
 from lmcma_daemon.daemon.detach import Detached, detach
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.host import require_linux
-from lmcma_daemon.os_errors import address_limit, as_ours, out_of_memory
+from lmcma_daemon.os_errors import address_limit, as_ours
 from lmcma_daemon.states import WORKING, RunState
 
 from .common import Stderr
@@ -19,7 +19,6 @@ from .common import Stderr
 if TYPE_CHECKING:
     from lmcma_daemon.daemon.daemon import Daemon
 
-_M_ARENA_MAX = -8
 _START_SECONDS = 20.0  # after this, a daemon that is still starting is left to it
 
 
@@ -27,13 +26,13 @@ def serve(detached: bool, **options: Any) -> int:
     """Run a daemon with these `StartOptions`, and return the command's exit status."""
     require_linux("The daemon")
     # Before NumPy starts any thread, which a fork would not survive.
-    if address_limit():
-        _fit_address_space()
     handle = detach() if detached else None
     if isinstance(handle, int):
         return handle
 
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])  # until it has a handler
+    if address_limit():
+        fit_address_space()
     from lmcma_daemon.daemon.exits import exit_now, limit_exit
     from lmcma_daemon.daemon.serve import serve
     from lmcma_daemon.daemon.start_options import StartOptions
@@ -49,23 +48,6 @@ def serve(detached: bool, **options: Any) -> int:
         exit_now(status)
     limit_exit(status)
     return status
-
-
-def _fit_address_space() -> None:
-    """Under `ulimit -v`: waste none of it, and refuse if NumPy's BLAS would end the process."""
-    import ctypes
-
-    with contextlib.suppress(AttributeError):  # glibc reserves 64 MiB for each thread's arena
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
-    if not (pid := os.fork()):
-        try:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-            __import__("numpy")
-            os._exit(0)
-        finally:
-            os._exit(1)
-    if os.waitpid(pid, 0)[1]:
-        raise out_of_memory("Cannot load NumPy.")
 
 
 class _Foreground:
