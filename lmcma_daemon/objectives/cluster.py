@@ -6,17 +6,19 @@ import asyncio
 import contextlib
 import dataclasses
 import logging
+import operator
 import os
-import threading
+import pickle
+import time
 from collections.abc import Coroutine
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from lmcma_daemon.aliases import Floats
+from lmcma_daemon import __version__
 from lmcma_daemon.errors import InputError, LmcmaError, ObjectiveError, missing_extra
-from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
+from lmcma_daemon.objectives.interrupt import Interrupt
 from lmcma_daemon.objectives.outcomes import Outcome
 from lmcma_daemon.objectives.parallel import Fill, Finished, Job, ParallelBackend
 from lmcma_daemon.objectives.spec import ObjectiveSpec, python_file, require_file
@@ -24,10 +26,12 @@ from lmcma_daemon.objectives.spec import ObjectiveSpec, python_file, require_fil
 try:
     import cloudpickle  # type: ignore[import-untyped]
     import dask.config
-    from dask.utils import parse_timedelta
-    from distributed import Client, KilledWorker
+    from distributed import KilledWorker
+    from distributed.scheduler import NoWorkerError
+    from toolz import compose  # type: ignore[import-untyped]
 
     from lmcma_daemon.objectives import remote
+    from lmcma_daemon.objectives.connection import CLOSE_SECONDS, ClientThread, Connection, within
 except ImportError:
     raise missing_extra("dask", "objective.scheduler") from None
 
@@ -37,13 +41,25 @@ if TYPE_CHECKING:
 log = logging.getLogger("lmcma_daemon")
 T = TypeVar("T")
 _SUBMISSIONS = 3  # of one call; Dask itself moves each past several dead workers
-_CLOSE_SECONDS = 2.0
+_POLL_SECONDS = 0.5
+_RECONNECT_SECONDS = 5.0
+_SILENT_SECONDS = 10.0  # a drain does not wait for a worker that says nothing for this long
+_STALL_SECONDS = 5.0
+# A task travels as bytes, to be unpickled as it runs. Had Dask to unpickle it, the scheduler would
+# need this package, and a worker without it would die.
+_EVALUATE = compose(operator.methodcaller("evaluate"), pickle.loads)
+
+
+class _Call(NamedTuple):
+    indices: list[int]
+    key: str  # of its task in Dask
+    future: Future[Outcome | None]  # cancelled if the call is withdrawn
 
 
 class Cluster(ParallelBackend):
     """The workers of a Dask scheduler. `size` follows their threads, up to `limit`.
 
-    The client lives in a thread of its own, so that no wait outlasts an abort.
+    The client lives in a thread of its own, so that no wait outlasts an interrupt.
     """
 
     def __init__(
@@ -52,173 +68,224 @@ class Cluster(ParallelBackend):
         super().__init__(_with_code(spec), limit if settings.workers else 1, interrupt)
         self._settings, self._limit = settings, limit
         self._token = f"lmcma-{os.urandom(8).hex()}"
-        self._connect_timeout = float(
-            parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
-        )
-        self._client: Any = None
-        self._threads: int | None = None
-        self._calls: dict[int, tuple[list[int], Future[Outcome]]] = {}  # by {worker}
-        self._watcher: Future[None] | None = None
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever, name="dask", daemon=True)
+        self._connection = Connection(settings.scheduler or "")
+        self._threads: int | None = None  # None while it is not connected
+        self._calls: dict[int, _Call] = {}  # by {worker}
+        self._serial = 0  # of the last call
+        self._last_result = time.monotonic()
+        self._placeholders: list[Any] = []
+        self._withdrawal: Future[None] | None = None
+        self._thread = ClientThread()
         self._thread.start()
+        self._watcher = self._launch(self._watch())
 
     def start(self) -> None:
-        self._run_to_end(self._connect())
-        if self._interrupt.level == ABORT:
-            return
-        self._watcher = self._launch(self._watch())
-        if self._threads:  # find a broken objective now, if there is a worker to try it on
-            self._run_to_end(self._call(Job([], 0, 0), np.empty(0), 0))
+        while self._threads is None and not self._interrupt.level:
+            self.wait()
+        self._last_result = time.monotonic()
+        if self._threads:  # find a broken objective now, if a worker is free to try it
+            self.submit(Job([], 0, 0), lambda *_: None)
+        while self._calls and not self._interrupt.level:
+            if self.is_stalled():
+                self.withdraw()
+            self.wait()
+        self.abandon()
 
     def has_room(self) -> bool:
-        return len(self._calls) < self.size
+        return bool(self._threads) and len(self._calls) < self.size
 
     def submit(self, job: Job, fill: Fill) -> bool:
         points = np.empty((len(job.indices), self._spec.dimension))
         for row, index in enumerate(job.indices):
             fill(index, points[row])
         label = min(set(range(len(self._calls) + 1)) - self._calls.keys())
-        self._calls[label] = job.indices, self._launch(self._call(job, points, label))
+        self._serial += 1
+        spec, timeout = self._spec, self._settings.timeout
+        task = remote.Task(
+            __version__, self._token, self._serial, spec, timeout, job, points, label
+        )
+        key = _new_key()
+        self._calls[label] = _Call(job.indices, key, self._launch(self._call(task, key)))
         return True
 
     def wait(self) -> Finished:
-        if not any(future.done() for _, future in self._calls.values()):
-            self._wait_for_news()
-        done = {label: call for label, call in self._calls.items() if call[1].done()}
-        # Values first: an error keeps until the next call.
-        good = [label for label, (_, future) in done.items() if not future.exception()]
-        for label in good or done:
+        if not any(call.future.done() for call in self._calls.values()):
+            if self._watcher.done() and not self._interrupt.level:  # a drain needs no scheduler
+                self._watcher.result()
+            self._interrupt.wait(1.0)
+        done = [label for label, call in self._calls.items() if call.future.done()]
+        finished: Finished = []
+        for label in done:
+            indices, _, future = self._calls[label]
+            outcome = None
+            if not future.cancelled():
+                if future.exception() and finished:
+                    continue  # values first: an error keeps until the next call
+                if (outcome := future.result()) is not None:
+                    self._last_result = time.monotonic()
             del self._calls[label]
-        return [(done[label][0], done[label][1].result()) for label in good or done]
+            finished.append((indices, outcome))
+        return finished
+
+    def is_stalled(self) -> bool:
+        return self._threads == 0 or time.monotonic() > self._last_result + _STALL_SECONDS
+
+    def withdraw(self) -> None:
+        if self._withdrawal is None or self._withdrawal.done():
+            self._withdrawal = self._launch(self._withdraw([*self._calls.values()], self._serial))
 
     def abandon(self) -> None:
-        for _, future in self._calls.values():
-            future.cancel()
+        for call in self._calls.values():
+            call.future.cancel()
         self._calls.clear()
 
     def close(self) -> None:
         self.abandon()
+        loop = self._thread.loop
         with contextlib.suppress(Exception):  # the scheduler may be gone
-            asyncio.run_coroutine_threadsafe(self._disconnect(), self._loop).result(
-                4 * _CLOSE_SECONDS
-            )
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join(_CLOSE_SECONDS)
+            asyncio.run_coroutine_threadsafe(self._disconnect(), loop).result(4 * CLOSE_SECONDS)
+        loop.call_soon_threadsafe(loop.stop)
+        self._thread.join(CLOSE_SECONDS)
         if not self._thread.is_alive():
-            self._loop.close()
+            loop.close()
 
     def _launch(self, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
-        future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        future = asyncio.run_coroutine_threadsafe(coroutine, self._thread.loop)
         future.add_done_callback(lambda _: self._interrupt.wake())
         return future
 
-    def _wait_for_news(self) -> None:
-        if self._watcher and self._watcher.done():
-            self._watcher.result()
-        self._interrupt.wait(1.0)
-
-    def _run_to_end(self, coroutine: Coroutine[Any, Any, Any]) -> None:
-        future = self._launch(coroutine)
-        while not future.done():
-            if self._interrupt.level == ABORT:
-                future.cancel()
-                return
-            self._wait_for_news()
-        future.result()
-
-    def _unreachable(self, what: str, error: BaseException) -> ObjectiveError:
-        cause = str(error).partition("\n")[0] or f"no answer in {self._connect_timeout:g} s"
-        if not isinstance(error, OSError | ValueError):
-            cause = "the connection was closed"
-        return ObjectiveError(
-            f"{what} the Dask scheduler at {self._settings.scheduler} ({cause}).\n"
-            "Start it, or correct objective.scheduler, and run again; nothing is lost."
-        )
-
     # Everything below runs in the client's thread.
 
-    async def _connect(self) -> None:
-        place = self._settings.scheduler or ""
-        where = {"scheduler_file" if os.path.isabs(place) else "address": place}
-        try:
-            async with asyncio.timeout(self._connect_timeout):  # Dask waits for a file for ever
-                self._client = Client(asynchronous=True, set_as_default=False, **where)
-                await self._client
-                await self._count_threads()
-        except Exception as error:
-            missing = "scheduler_file" in where and not os.path.exists(place)
-            cause = OSError("there is no such scheduler file") if missing else error
-            raise self._unreachable("Cannot reach", cause) from None
-
-    async def _count_threads(self) -> None:
-        threads = sum((await self._client.scheduler.ncores()).values())
-        if not threads and self._threads != 0:
-            log.warning(
-                "The Dask scheduler at %s has no workers; waiting.", self._settings.scheduler
-            )
-        self._threads = threads
-        if not self._settings.workers and self.size != (size := min(self._limit, max(1, threads))):
-            self.size = size
-            self._interrupt.wake()
-
     async def _watch(self) -> None:
-        """Notices workers that come and go, and a scheduler that falls silent."""
-        try:
-            while True:
-                await asyncio.sleep(1.0)
-                async with asyncio.timeout(self._connect_timeout):
-                    await self._count_threads()
-        except Exception as error:
-            raise self._unreachable("Lost", error) from None
+        """Connect, and follow the workers as they come and go. It ends only by an error."""
+        connection = self._connection
+        await connection.open(connection.timeout, "Cannot reach")
+        while True:
+            try:
+                self._note_threads(await connection.count_threads())
+                self._show_backlog()
+            except LmcmaError:
+                raise
+            except TimeoutError:
+                raise connection.error("Lost", f"no answer in {connection.timeout:g} s") from None
+            except Exception:  # only the connection may be lost, or the scheduler be back at once
+                self._threads, self._placeholders = None, []
+                await connection.open(min(_RECONNECT_SECONDS, connection.timeout), "Lost")
+                log.warning("Connected again to the Dask scheduler at %s.", connection.place)
+            await asyncio.sleep(_POLL_SECONDS)
 
-    async def _call(self, job: Job, points: Floats, label: int) -> Outcome:
+    def _note_threads(self, threads: int) -> None:
+        if threads == self._threads:
+            return
+        if not threads:
+            if self._threads and (error := self._connection.version_error("its workers have died")):
+                raise error
+            log.warning("The Dask scheduler at %s has no workers; waiting.", self._connection.place)
+        if not self._settings.workers:
+            self.size = min(self._limit, max(1, threads))
+        self._threads, self.waiting_for = threads, None if threads else "Dask workers"
+        self._interrupt.wake()
+
+    def _show_backlog(self) -> None:
+        """Keep a task with the scheduler for each call that more threads would let us make.
+
+        An adaptive cluster grows by them. They ask for a resource that no worker has, so they never
+        run, and unlike the calls themselves they hold no point and no {worker} number.
+        """
+        wanted = min(self.backlog, self._limit - len(self._calls))
+        pending = [future for future in self._placeholders if future.status == "pending"]
+        self._placeholders = pending[:wanted]  # Dask drops a task with its last future
+        while len(self._placeholders) < wanted:
+            self._placeholders.append(
+                self._connection.client.submit(int, key=_new_key(), resources={"lmcma-backlog": 1})
+            )
+
+    async def _call(self, task: remote.Task, key: str) -> Outcome | None:
         """Run one call on the cluster. No error of Dask's counts as the objective's failure."""
-        # As one object, or Dask would search the arguments for its own keys and tasks.
-        task = remote.Task(self._token, self._spec, self._settings.timeout, job, points, label)
+        connection = self._connection
         for _ in range(_SUBMISSIONS):
+            while not self._threads:
+                await asyncio.sleep(_POLL_SECONDS)
             future = None
             try:
                 with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
-                    future = self._client.submit(task.run, key=f"lmcma-{os.urandom(16).hex()}")
-                outcome: Outcome | LmcmaError = await future
+                    future = connection.client.submit(_EVALUATE, pickle.dumps(task, 5), key=key)
+                outcome: Outcome | LmcmaError | None = await future
+            except NoWorkerError:  # the scheduler's no-workers-timeout
+                return None
             except KilledWorker:
-                continue
+                failure = connection.version_error("its workers have died") or ObjectiveError(
+                    "Every Dask worker that took an evaluation has died. "
+                    "See their logs and memory limits, and run again; nothing is lost."
+                )
             except (Exception, asyncio.CancelledError) as error:
                 current = asyncio.current_task()
                 if current and current.cancelling():
                     raise
-                if future is None or future.status != "error":
-                    raise self._unreachable("Lost", error) from None
-                raise ObjectiveError(
-                    f"A Dask worker cannot run the task ({type(error).__name__}: {error}).\n"
-                    "Install the same lmcma-daemon there as here, and run again."
-                ) from None
+                if future is not None and future.status == "error":
+                    raise self._cannot_run(error) from None
+                failure = connection.version_error(
+                    "the scheduler drops our tasks"
+                ) or connection.error("Lost", "it drops our tasks; see its log")
+            else:
+                connection.has_worked = True
+                if not isinstance(outcome, LmcmaError):
+                    return outcome
+                raise ObjectiveError(str(outcome)) if task.job.indices else outcome
             finally:
                 if future is not None:
                     future.release()
-            if not isinstance(outcome, LmcmaError):
-                return outcome
-            raise ObjectiveError(str(outcome)) if job.indices else outcome
-        raise ObjectiveError(
-            "Every Dask worker that took an evaluation has died. "
-            "See their logs and memory limits, and run again; nothing is lost."
+            await asyncio.sleep(2 * _POLL_SECONDS)  # for `_watch` to see whether it is all gone
+        raise failure
+
+    def _cannot_run(self, error: BaseException) -> ObjectiveError:
+        symptom = f"Dask worker cannot run the task ({type(error).__name__}: {error})"
+        about_us = "lmcma" in str(error) or "'Task' object" in str(error)
+        if not about_us and (mismatch := self._connection.version_error(f"a {symptom}")):
+            return mismatch
+        return ObjectiveError(
+            f"A {symptom}.\nInstall the same version of lmcma-daemon there as here "
+            f"({__version__}), restart the Dask workers, and run again."
         )
 
+    async def _withdraw(self, calls: list[_Call], serial: int) -> None:
+        """Cancel the calls that no worker has begun, once no worker can begin them."""
+        client, keys = self._connection.client, [call.key for call in calls]
+        begun: set[str] = set()
+
+        async def ask(worker: str) -> None:  # each on its own, since some may never answer
+            answers = await client.run(
+                remote.withdraw, self._token, serial, keys, workers=[worker], on_error="ignore"
+            )
+            begun.update(*answers.values())
+
+        with contextlib.suppress(Exception):
+            if self._threads:
+                workers = await within(_SILENT_SECONDS, client.scheduler.ncores())
+                asking = asyncio.gather(*map(ask, workers), return_exceptions=True)
+                await within(_SILENT_SECONDS, asking)
+        for call in calls:
+            if call.key not in begun:
+                call.future.cancel()
+        await asyncio.sleep(_POLL_SECONDS)  # until the next round, which finds workers that died
+
     async def _disconnect(self) -> None:
-        if self._watcher:
-            self._watcher.cancel()
-        if self._client is not None:
-            if self._client.status == "running":
-                with contextlib.suppress(Exception):
-                    closing = self._client.run(remote.close_workers, self._token, on_error="ignore")
-                    await asyncio.wait_for(closing, _CLOSE_SECONDS)
+        self._watcher.cancel()
+        if self._threads:
             with contextlib.suppress(Exception):
-                await asyncio.wait_for(self._client.close(), _CLOSE_SECONDS)
+                client = self._connection.client
+                closing = client.run(remote.close_workers, self._token, on_error="ignore")
+                await within(CLOSE_SECONDS, closing)
+        await self._connection.close()
         if others := asyncio.all_tasks() - {asyncio.current_task()}:
             for task in others:
                 task.cancel()
-            await asyncio.wait(others, timeout=_CLOSE_SECONDS)
+            await asyncio.wait(others, timeout=CLOSE_SECONDS)
+
+
+def _new_key() -> str:
+    """Dask takes the part before the dash as the kind of task, and learns how long those take."""
+    return f"lmcma-{os.urandom(16).hex()}"
 
 
 def _with_code(spec: ObjectiveSpec) -> ObjectiveSpec:

@@ -13,7 +13,7 @@ from lmcma_daemon.objectives.policy import FailurePolicy
 from lmcma_daemon.objectives.spec import ObjectiveSpec
 
 Fill = Callable[[int, Floats], None]
-Finished = list[tuple[list[int], Outcome]]
+Finished = list[tuple[list[int], Outcome | None]]  # None: the call was not made, and is still due
 
 
 class Job(NamedTuple):
@@ -26,6 +26,8 @@ class Job(NamedTuple):
 
 class ParallelBackend(Backend):
     """A back end that takes calls one by one, and reports them in the order in which they end."""
+
+    backlog = 0  # the calls that are waiting for room
 
     def __init__(self, spec: ObjectiveSpec, size: int, interrupt: Interrupt) -> None:
         self._spec, self.size, self._interrupt = spec, size, interrupt
@@ -46,6 +48,13 @@ class ParallelBackend(Backend):
     def abandon(self) -> None:
         """End the calls in flight, with no result."""
 
+    def withdraw(self) -> None:
+        """Take back the calls in flight that no worker is executing. `wait` reports them."""
+
+    def is_stalled(self) -> bool:
+        """Whether it may be waiting for workers that never come."""
+        return False
+
     def evaluate(self, work: Work, policy: FailurePolicy, watch: Stopwatch) -> None:
         interrupt = self._interrupt
         pending, first_number, seed = work.pending, work.first_number, work.generation_seed
@@ -53,13 +62,23 @@ class ParallelBackend(Backend):
         rows = max(1, min(self._spec.batch or 1, -(-len(pending) // self.size)))
         calls = deque(pending[start : start + rows] for start in range(0, len(pending), rows))
         in_flight = 0
+
+        def is_draining() -> bool:
+            # `max_time` lets a generation end, unless that may take for ever.
+            late = self.is_stalled() and getattr(work, "stop_reason", None) == "max_time"
+            return bool(interrupt.level or policy.fatal_error or late)
+
         while interrupt.level != ABORT:
-            while calls and not interrupt.level and not policy.fatal_error and self.has_room():
+            while calls and not is_draining() and self.has_room():
                 if self.submit(Job(calls[0], first_number, seed), work.fill):
                     calls.popleft()
                     in_flight += 1
-            if not in_flight and (not calls or interrupt.level or policy.fatal_error):
+            draining = is_draining()
+            self.backlog = 0 if draining else len(calls)
+            if not in_flight and not self.backlog:
                 return
+            if draining:
+                self.withdraw()
             watch.start()
             try:
                 finished = self.wait()
@@ -67,6 +86,8 @@ class ParallelBackend(Backend):
                 watch.stop()
             for indices, outcome in finished:
                 in_flight -= 1
-                if again := policy.handle_outcome(work, indices, outcome):
+                if outcome is None:
+                    calls.appendleft(indices)
+                elif again := policy.handle_outcome(work, indices, outcome):
                     calls.extendleft([index] for index in reversed(again))
         self.abandon()
