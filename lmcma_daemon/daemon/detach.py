@@ -28,6 +28,16 @@ class Detached:
             self._pipe = -1
 
 
+def _batch_system() -> str | None:
+    """The batch system in one of whose jobs this process runs."""
+    for variable, system in (("SLURM_JOB_ID", "SLURM"), ("PBS_JOBID", "PBS"), ("LSB_JOBID", "LSF")):
+        if os.environ.get(variable):
+            return system
+    # JOB_ID alone is too common a name, and SGE_ROOT is set on login nodes too.
+    has_sge = any(name.startswith("SGE_") for name in os.environ)
+    return "Grid Engine" if has_sge and os.environ.get("JOB_ID") else None
+
+
 def detach() -> Detached | int:
     """Fork. Return a `Detached` in the daemon, and the exit status in the command."""
     reader, writer = os.pipe()
@@ -38,6 +48,13 @@ def detach() -> Detached | int:
     os.close(writer)
     if os.read(reader, 1):
         print(f"The daemon goes on in the background, as process {pid}.", file=sys.stderr)
+        if system := _batch_system():
+            print(
+                f"Warning: This is inside a batch job ({system}), so the daemon dies when the job "
+                "or its script ends. In a job, use `lmcma run` without --detach, or "
+                "`lmcma resume --foreground`.",
+                file=sys.stderr,
+            )
         return 0
     status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
     return status if status >= 0 else 128 - status
