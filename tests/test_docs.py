@@ -3,6 +3,8 @@
 import os
 import re
 import shlex
+import shutil
+import signal
 import subprocess
 import sys
 
@@ -65,21 +67,73 @@ def test_h5py_and_h5dump_read_a_snapshot_on_their_own(project):
     assert f"(0): {float(first):.17g}," in dumped and 'DATASET "P"' in dumped
 
 
-def test_the_batch_script_requeues_until_the_run_is_done(project):
-    programs = {"lmcma": f'exec "{sys.executable}" -m lmcma_daemon "$@"', "scontrol": 'echo "$@"'}
-    for name, body in programs.items():
+def batch_job(project, lmcma=f'exec "{sys.executable}" -m lmcma_daemon "$@"', **variables):
+    """slurm.sbatch, with an scontrol that prints its arguments. check_slurm.py has a real one."""
+    for name, body in {"lmcma": lmcma, "scontrol": 'echo "$@"'}.items():
         (project.folder / name).write_text(f"#!/bin/sh\n{body}\n")
         (project.folder / name).chmod(0o755)
-    env = os.environ | {"PATH": f"{project.folder}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+    variables |= {"PATH": f"{project.folder}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+    script = ["bash", "-c", 'exec bash "$0" job.toml', ROOT / "configs/slurm.sbatch"]
+    return project.start(prefix=script, env=variables)
 
-    def job(time):
-        command = ["bash", ROOT / "configs/slurm.sbatch", "job.toml"]
-        return subprocess.check_output(command, cwd=project.folder, env=env | {"RUN_FOR": time})
 
+def outcome(job):
+    return job.communicate(timeout=60)[0], job.returncode
+
+
+def test_the_batch_script_requeues_until_the_run_is_done(project):
     project.configure(objective={"args": {"pause": 0.01}})
-    assert job("1s") == b"requeue 7\n"
+    assert outcome(batch_job(project, RUN_FOR="1s")) == ("requeue 7\n", 0)
     project.configure(stop={"max_evaluations": len(project.calls()) + 20})
-    assert job("1h") == b""
+    assert outcome(batch_job(project)) == ("", 0)
+    assert outcome(batch_job(project, "exit 3")) == ("", 3)
+
+
+@pytest.mark.parametrize(
+    ("number", "expected"), [(signal.SIGUSR1, ("requeue 7\n", 0)), (signal.SIGTERM, ("", 143))]
+)
+def test_the_batch_script_passes_signals_on(project, number, expected):
+    job = batch_job(project)
+    wait_for(project.calls)
+    job.send_signal(number)
+    assert outcome(job) == expected and project.beat()["state"] == "stopped"
+
+    job = batch_job(project, "touch began; exec sleep 600")  # it has no handlers yet
+    wait_for((project.folder / "began").exists)
+    job.send_signal(number)
+    assert outcome(job) == expected
+
+
+def test_a_cancelled_job_is_not_requeued_though_its_time_was_up(project):
+    job = batch_job(project, "trap 'exit 75' TERM; touch began; while :; do sleep 0.05; done")
+    wait_for((project.folder / "began").exists)
+    job.terminate()
+    assert outcome(job) == ("", 75)
+
+
+@pytest.mark.parametrize(
+    ("variables", "warns"),
+    [
+        *((name, True) for name in ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "JOB_ID SGE_ROOT")),
+        *((name, False) for name in ("JOB_ID", "SGE_ROOT")),
+    ],
+)
+def test_detaching_inside_a_batch_job_warns(variables, warns):
+    script = "from lmcma_daemon.daemon.detach import detach\n"
+    script += "if daemon := detach(): daemon.release_terminal()"
+    env = {"PYTHONPATH": ROOT} | dict.fromkeys(variables.split(), "7")
+    done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, check=True)
+    assert (b"inside a batch job" in done.stderr) == warns
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+def test_systemd_accepts_the_unit(tmp_path):
+    unit = (ROOT / "configs/lmcma@.service").read_text()
+    (file := tmp_path / "lmcma@my.service").write_text(
+        unit.replace("%h/.local/bin/lmcma", "/bin/true")
+    )
+    done = subprocess.run(["systemd-analyze", "verify", file], capture_output=True, text=True)
+    assert done.returncode == 0 and "lmcma" not in done.stderr, done.stderr
 
 
 def test_the_reference_has_every_command_and_flag():

@@ -27,7 +27,7 @@ try:
     import cloudpickle  # type: ignore[import-untyped]
     import dask.config
     from distributed import KilledWorker
-    from distributed.scheduler import NoWorkerError
+    from distributed.scheduler import NoValidWorkerError, NoWorkerError
     from toolz import compose  # type: ignore[import-untyped]
 
     from lmcma_daemon.objectives import remote
@@ -211,12 +211,12 @@ class Cluster(ParallelBackend):
                 with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
                     future = connection.client.submit(_EVALUATE, pickle.dumps(task, 5), key=key)
                 outcome: Outcome | LmcmaError | None = await future
-            except NoWorkerError:  # the scheduler's no-workers-timeout
+            except (NoWorkerError, NoValidWorkerError):  # the scheduler's no-workers-timeout
                 return None
             except KilledWorker:
                 failure = connection.version_error("its workers have died") or ObjectiveError(
                     "Every Dask worker that took an evaluation has died. "
-                    "See their logs and memory limits, and run again; nothing is lost."
+                    "See their logs, memory and time limits, and run again; nothing is lost."
                 )
             except (Exception, asyncio.CancelledError) as error:
                 current = asyncio.current_task()

@@ -163,15 +163,15 @@ class Connection:
     async def _connect(self, address: str) -> bool:
         try:
             self._line = await connect(address, **_security(address))
-            kind = (await send_recv(self._line, op="identity"))["type"]
-            if kind in ("Worker", "Nanny"):
-                self._obstacle = f"{address} is a Dask {kind.lower()}, not a scheduler"
-                return False
             self._compared, self._mismatches = set(), {}
             self._compare("the scheduler", await send_recv(self._line, op="versions"))
         except Exception:
             return False
         try:
+            kind = (await send_recv(self._line, op="identity"))["type"]
+            if kind in ("Worker", "Nanny"):
+                self._obstacle = f"{address} is a Dask {kind.lower()}, not a scheduler"
+                return False
             self.client = Client(address, asynchronous=True, set_as_default=False)
             await self.client
         except Exception as error:

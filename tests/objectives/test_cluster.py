@@ -8,15 +8,18 @@ import socket
 import subprocess
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask.config
 import numpy as np
 import pytest
+from distributed import Client, Event, LocalCluster
 
 from lmcma_daemon import minimize
 from lmcma_daemon.errors import InputError, ObjectiveError
-from lmcma_daemon.objectives import ABORT, Interrupt
+from lmcma_daemon.objectives import ABORT, DRAIN, Interrupt
 from tests.objectives.support import (
     TIMEOUT,
     FakeWork,
@@ -27,6 +30,7 @@ from tests.objectives.support import (
     python_objective,
     wait_for,
 )
+from tests.project import bits
 
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 # Evaluation 1 notes its process and hangs, the first time only.
@@ -36,6 +40,14 @@ HANGS_ONCE = """
         time.sleep(600)
     return x[0]
 """
+# Each evaluation notes its process and its index, and waits for the file `go`.
+GATED = """
+    with open(HERE / "pids", "a") as file: print(os.getpid(), file=file)
+    with open(HERE / "begun", "a") as file: print(int(x[0]), file=file)
+    while not (HERE / "go").exists(): time.sleep(0.01)
+    return x[0]
+"""
+CONNECT = "distributed.comm.timeouts.connect"
 
 
 class Dask(contextlib.ExitStack):
@@ -56,11 +68,15 @@ class Dask(contextlib.ExitStack):
         self.callback(process.kill)
         return process
 
-    def scheduler(self):
-        return self.launch("scheduler", "--port", "0", "--scheduler-file", self.file)
+    def scheduler(self, *options):
+        return self.launch("scheduler", "--port", "0", "--scheduler-file", self.file, *options)
 
-    def worker(self):
-        return self.launch("worker", "--no-nanny", "--nthreads", "2", "--scheduler-file", self.file)
+    def worker(self, *options):
+        options += ("--no-nanny", "--nthreads", "2", "--scheduler-file", self.file)
+        return self.launch("worker", *options)
+
+    def client(self):
+        return Client(scheduler_file=self.file, set_as_default=False)
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +86,44 @@ def scheduler(tmp_path_factory):
         cluster.worker()
         evaluate(FakeWork(1), benchmark="sphere", scheduler=cluster.file)
         yield json.loads(Path(cluster.file).read_text())["address"]
+
+
+@pytest.fixture(scope="module")
+def bare_scheduler(tmp_path_factory):
+    with Dask(tmp_path_factory.mktemp("dask")) as cluster:
+        cluster.scheduler()
+        with cluster.client() as client:
+            yield cluster, client
+
+
+@pytest.fixture
+def empty(bare_scheduler):
+    """A cluster with no workers but those that the test starts."""
+    shared, client = bare_scheduler
+    wait_for(lambda: not client.nthreads())
+    with Dask(shared.folder) as cluster:
+        cluster.observer = client
+        yield cluster
+
+
+@contextlib.contextmanager
+def in_background(method, *arguments, **settings):
+    """Call a method of an evaluator in a thread. Yield the call's future, and the interrupt."""
+    interrupt = Interrupt()
+    with evaluator(**settings, interrupt=interrupt) as running, ThreadPoolExecutor(1) as thread:
+        try:
+            yield thread.submit(getattr(running, method), *arguments), interrupt
+        finally:
+            interrupt.request(ABORT)
+
+
+def our_tasks(client):
+    """The states of our tasks, as the scheduler has them."""
+
+    def states(dask_scheduler):
+        return sorted(task.state for key, task in dask_scheduler.tasks.items() if "lmcma" in key)
+
+    return client.run_on_scheduler(states)
 
 
 def when_hanging(folder, action):
@@ -165,22 +219,165 @@ def test_aborting_ends_the_remote_evaluation(scheduler, tmp_path):
         wait_for(lambda: not alive(pids_in(tmp_path / "pids")[0]))
 
 
-def test_a_killed_worker_loses_nothing_and_a_lost_scheduler_records_no_failure(tmp_path):
-    with Dask(tmp_path) as cluster:
-        scheduler, worker = cluster.scheduler(), cluster.worker()
-        settings = python_objective(tmp_path, HANGS_ONCE)
-        with evaluator(**settings, scheduler=cluster.file) as running:
-            when_hanging(tmp_path, lambda: (worker.kill(), cluster.worker()))
-            running.evaluate(work := FakeWork())
-            assert work.ordered == list(np.arange(6.0))
-            wait_for(lambda: not alive(pids_in(tmp_path / "pids")[0]))
+def test_a_drain_waits_for_the_calls_that_are_executing_and_no_others(scheduler, tmp_path):
+    settings = python_objective(tmp_path, GATED) | {"scheduler": scheduler, "workers": 6}
+    work = FakeWork()
+    with (
+        Client(scheduler, set_as_default=False) as client,
+        in_background("evaluate", work, **settings) as (call, interrupt),
+    ):
+        wait_for(lambda: len(pids_in(tmp_path / "begun")) == 2 and len(our_tasks(client)) == 6)
+        interrupt.request(DRAIN)
+        wait_for(lambda: len(our_tasks(client)) == 2)
+        (tmp_path / "go").touch()
+        call.result(60)
+    begun = pids_in(tmp_path / "begun")
+    assert len(begun) == 2 and work.values == {index: index for index in begun}
 
-            (tmp_path / "pids").unlink()
-            when_hanging(tmp_path, lambda: scheduler.send_signal(signal.SIGKILL))
-            with pytest.raises(ObjectiveError, match="Lost the Dask scheduler"):
-                running.evaluate(work := FakeWork())
-            assert 1 in work.pending
-            assert None not in work.values.values()
+
+def test_workers_busy_for_another_client_hold_up_no_start_drain_or_max_time(scheduler, monkeypatch):
+    with Client(scheduler, set_as_default=False) as client:
+        free = Event("free", client)
+        others = client.map(lambda _: Event("free").wait(), range(2))
+        try:
+            wait_for(lambda: sum(map(len, client.call_stack().values())) == len(others))
+            with in_background("start", benchmark="sphere", scheduler=scheduler) as (call, drain):
+                wait_for(lambda: our_tasks(client))
+                drain.request(DRAIN)
+                call.result(60)
+            monkeypatch.setattr("lmcma_daemon.objectives.cluster._STALL_SECONDS", 0.2)
+            result = minimize(sum, [1, 2], scheduler=scheduler, max_time=0.5)
+            assert (result.stop_reason, result.nfev) == ("max_time", 0)
+        finally:
+            free.set()
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_drain_ends_when_the_last_worker_dies_or_freezes(empty, tmp_path, monkeypatch, blow):
+    monkeypatch.setattr("lmcma_daemon.objectives.cluster._SILENT_SECONDS", 1.0)
+    worker, work = empty.worker(), FakeWork()
+    settings = python_objective(tmp_path, GATED) | {"scheduler": empty.file, "workers": 3}
+    with in_background("evaluate", work, **settings) as (call, interrupt):
+        wait_for(lambda: len(pids_in(tmp_path / "begun")) == 2)
+        interrupt.request(DRAIN)
+        wait_for(lambda: len(our_tasks(empty.observer)) < 3)
+        worker.send_signal(blow)
+        call.result(60)
+        worker.kill()
+    assert not work.values
+    wait_for(lambda: not any(map(alive, pids_in(tmp_path / "pids"))))
+
+
+def test_a_daemon_without_workers_says_so_and_obeys(empty, project):
+    project.configure(objective={"scheduler": empty.file}, stop={"max_evaluations": 22})
+    daemon = project.start("run", "job.toml")
+    wait_for(lambda: project.beat().get("waiting_for") == "Dask workers")
+    project.lmcma("pause", project.run_dir, "--timeout=60s")
+    project.lmcma("resume", project.run_dir)
+    wait_for(lambda: our_tasks(empty.observer))
+    daemon.send_signal(signal.SIGUSR1)
+    assert daemon.wait(60) == 75 and project.beat()["failures"] == 0
+    wait_for(lambda: not our_tasks(empty.observer))
+    project.lmcma("run", "job.toml", "--set=stop.max_time=0.1s", "--dir=brief")
+    assert project.json("status", "brief")["stop_reason"] == "max_time"
+
+
+def test_an_adaptive_cluster_grows_from_nothing_and_worker_numbers_stay_low(tmp_path):
+    script = "echo $0 >>numbers; until [ -e go ]; do sleep 0.05; done; echo 1"
+    work = FakeWork(30)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with LocalCluster(
+        n_workers=0, threads_per_worker=1, processes=False, protocol="tcp", **options
+    ) as cluster:
+        cluster.adapt(minimum=0, maximum=3, interval="100ms", target_duration="100ms")
+        settings = {"command": ("sh", "-c", script, "{worker}"), "folder": tmp_path}
+        address = cluster.scheduler_address
+        with in_background("evaluate", work, scheduler=address, **settings) as (call, _):
+            wait_for(lambda: len(pids_in(tmp_path / "numbers")) >= 3)
+            (tmp_path / "go").touch()
+            call.result(60)
+    assert work.ordered == [1] * 30 and set(pids_in(tmp_path / "numbers")) == {0, 1, 2}
+
+
+def test_a_worker_whose_job_ends_loses_nothing_and_fails_nothing(empty, tmp_path, caplog):
+    worker = empty.worker()
+
+    def end_job():  # SLURM signals its processes one after another
+        os.kill(pids_in(tmp_path / "pids")[0], signal.SIGTERM)
+        time.sleep(0.3)
+        worker.kill()
+        empty.worker()
+
+    when_hanging(tmp_path, end_job)
+    values = evaluate(**python_objective(tmp_path, HANGS_ONCE), scheduler=empty.file)
+    assert values == list(np.arange(6.0)) and "SIGTERM" not in caplog.text
+
+
+def test_a_run_outlasts_a_suspension_and_a_new_scheduler_but_not_a_lost_one(project, tmp_path):
+    with Dask(tmp_path) as cluster, Dask(tmp_path / "spare") as spare:
+        spare.folder.mkdir()
+        first, second = cluster.scheduler(), spare.scheduler()
+        cluster.worker(), spare.worker()
+        for one in (cluster, spare):
+            with one.client() as client:
+                client.wait_for_workers(1)
+        project.configure(objective={"scheduler": cluster.file, "on_failure": "stop"})
+        with project.flag("hold"):
+            daemon = project.daemon(env={"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "3s"})
+            first.send_signal(signal.SIGSTOP)
+            time.sleep(0.7)  # so that the daemon is suspended with a question unanswered
+            daemon.send_signal(signal.SIGSTOP)
+            time.sleep(3)
+            daemon.send_signal(signal.SIGCONT)
+            first.send_signal(signal.SIGCONT)
+        wait_for(lambda: len(project.calls("<")) > 20 or daemon.poll())
+        os.replace(spare.file, cluster.file)
+        first.kill()
+        wait_for(lambda: "Connected again" in project.log() or daemon.poll())
+        before = len(project.calls("<"))
+        wait_for(lambda: len(project.calls("<")) > before + 20 or daemon.poll())
+        assert daemon.poll() is None, daemon.communicate()
+        second.kill()
+        errors = daemon.communicate(timeout=60)[1]
+    assert daemon.returncode == 3 and "Error: Lost the Dask scheduler" in errors
+    assert "Traceback" not in errors and "distributed." not in errors, errors
+    evaluations = project.beat()["evaluations"] + 30
+    project.configure(objective={"scheduler": None}, stop={"max_evaluations": evaluations})
+    project.lmcma("run", "job.toml")
+    assert bits(project.run_dir) == project.undisturbed(evaluations)
+
+
+def test_a_worker_without_the_package_is_named_and_survives(empty):
+    worker = empty.worker("--preload", "import sys; sys.modules['lmcma_daemon'] = None")
+    with pytest.raises(ObjectiveError, match=r"(?s)cannot run the task.*lmcma_daemon.*Install"):
+        evaluate(benchmark="sphere", scheduler=empty.file)
+    assert worker.poll() is None and empty.observer.nthreads()
+
+
+def test_a_worker_with_another_version_of_the_package_is_named(scheduler, monkeypatch):
+    monkeypatch.setattr("lmcma_daemon.objectives.cluster.__version__", "99.0")
+    with pytest.raises(ObjectiveError, match=r"it has lmcma-daemon .*, and the run has 99\.0"):
+        evaluate(benchmark="sphere", scheduler=scheduler)
+
+
+def test_a_scheduler_of_another_version_is_named(tmp_path):
+    # As with the real 2024.8, whose `identity` does not take a later client's arguments.
+    older = """
+def dask_setup(scheduler):
+    versions = scheduler.versions()
+    versions["packages"]["distributed"] = "2024.1.0"
+    scheduler.handlers.update(versions=lambda: versions, identity=lambda unknown: None)
+"""
+    with Dask(tmp_path) as cluster:
+        cluster.scheduler("--preload", older)
+        with pytest.raises(ObjectiveError, match=r"versions differ.*has distributed 2024\.1\.0"):
+            evaluate(benchmark="sphere", scheduler=cluster.file)
+
+
+def test_an_objective_that_raises_cancelled_error_has_failed(scheduler, tmp_path):
+    body = "if x[0] == 1: raise asyncio.CancelledError\nreturn x[0]"
+    settings = python_objective(tmp_path, body, top="import asyncio")
+    assert evaluate(FakeWork(3), **settings, scheduler=scheduler) == [0, None, 2]
 
 
 @pytest.fixture
@@ -190,17 +387,34 @@ def closed_port():
         yield f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
 
 
-def test_an_unreachable_scheduler_is_a_resumable_error(closed_port, tmp_path):
-    with dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
-        with pytest.raises(ObjectiveError, match=f"Cannot reach .* at {closed_port}"):
-            evaluator(benchmark="sphere", scheduler=closed_port).start()
-        with pytest.raises(ObjectiveError, match="no such scheduler file"):
-            evaluator(benchmark="sphere", scheduler=str(tmp_path / "none.json")).start()
+def refusal(place):
+    with dask.config.set({CONNECT: "500ms"}), pytest.raises(ObjectiveError) as caught:
+        evaluator(benchmark="sphere", scheduler=str(place)).start()
     assert "dask" not in [thread.name for thread in threading.enumerate()]
+    assert f"Cannot reach the Dask scheduler at {place}" in str(caught.value)
+    return str(caught.value)
 
 
-def test_aborting_ends_the_wait_for_a_scheduler(closed_port):
+def test_an_unreachable_scheduler_is_a_resumable_error_that_says_why(closed_port, tmp_path):
+    file = tmp_path / "scheduler.json"
+    assert "refused" in refusal(closed_port)
+    assert "no such scheduler file" in refusal(file)
+    for text in ("", '{"type": "Scheduler", "addr'):
+        file.write_text(text)
+        assert "empty, cut short" in refusal(file)
+    file.write_text(json.dumps({"address": closed_port}))
+    assert f"names {closed_port}, and may be stale" in refusal(file)
+
+
+def test_a_port_that_is_not_a_schedulers_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        assert "another program" in refusal(f"tcp://127.0.0.1:{silent.getsockname()[1]}")
+
+
+@pytest.mark.parametrize("level", [DRAIN, ABORT])
+def test_an_interrupt_ends_the_wait_for_a_scheduler(closed_port, level):
     interrupt = Interrupt()
-    threading.Timer(0.1, interrupt.request, [ABORT]).start()
-    evaluator(benchmark="sphere", scheduler=closed_port, interrupt=interrupt).start()
+    threading.Timer(0.1, interrupt.request, [level]).start()
+    with evaluator(benchmark="sphere", scheduler=closed_port, interrupt=interrupt) as running:
+        running.start()
     assert "dask" not in [thread.name for thread in threading.enumerate()]
