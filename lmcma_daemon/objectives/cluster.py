@@ -6,12 +6,13 @@ import asyncio
 import contextlib
 import dataclasses
 import logging
-import operator
 import os
 import pickle
 import time
 from collections.abc import Coroutine
 from concurrent.futures import Future
+from functools import partial
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -45,9 +46,6 @@ _POLL_SECONDS = 0.5
 _RECONNECT_SECONDS = 5.0
 _SILENT_SECONDS = 10.0  # a drain does not wait for a worker that says nothing for this long
 _STALL_SECONDS = 5.0
-# A task travels as bytes, to be unpickled as it runs. Had Dask to unpickle it, the scheduler would
-# need this package, and a worker without it would die.
-_EVALUATE = compose(operator.methodcaller("evaluate"), pickle.loads)
 
 
 class _Call(NamedTuple):
@@ -208,8 +206,7 @@ class Cluster(ParallelBackend):
                 await asyncio.sleep(_POLL_SECONDS)
             future = None
             try:
-                with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
-                    future = connection.client.submit(_EVALUATE, pickle.dumps(task, 5), key=key)
+                future = self._send(task, key)
                 outcome: Outcome | LmcmaError | None = await future
             except (NoWorkerError, NoValidWorkerError):  # the scheduler's no-workers-timeout
                 return None
@@ -237,6 +234,18 @@ class Cluster(ParallelBackend):
                     future.release()
             await asyncio.sleep(2 * _POLL_SECONDS)  # for `_watch` to see whether it is all gone
         raise failure
+
+    def _send(self, task: remote.Task, key: str) -> Any:
+        """Submit a task as bytes, to be unpickled as it runs.
+
+        Had Dask to unpickle it, the scheduler would need this package, and a worker without it
+        would die. It is all one object, or Dask would search the arguments for its own keys.
+        """
+        points: list[pickle.PickleBuffer] = []  # beside the pickle, so that they are not copied
+        pickled = pickle.dumps(task, 5, buffer_callback=points.append)
+        run = compose(methodcaller("evaluate"), partial(pickle.loads, pickled, buffers=points))
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
+            return self._connection.client.submit(run, key=key)
 
     def _cannot_run(self, error: BaseException) -> ObjectiveError:
         symptom = f"Dask worker cannot run the task ({type(error).__name__}: {error})"

@@ -32,6 +32,7 @@ from tests.objectives.support import (
 )
 from tests.project import bits
 
+PYTHONPATH = f"{Path(__file__).parents[2]}:{os.environ.get('PYTHONPATH', '')}".rstrip(":")
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 # Evaluation 1 notes its process and hangs, the first time only.
 HANGS_ONCE = """
@@ -47,6 +48,7 @@ GATED = """
     while not (HERE / "go").exists(): time.sleep(0.01)
     return x[0]
 """
+WITHOUT_US = ["--preload", "import sys; sys.modules['lmcma_daemon'] = None"]
 CONNECT = "distributed.comm.timeouts.connect"
 
 
@@ -60,7 +62,7 @@ class Dask(contextlib.ExitStack):
         process = subprocess.Popen(
             [sys.executable, "-m", f"distributed.cli.dask_{role}", *LOCAL, *options],
             cwd=self.folder,
-            env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), "TMPDIR": self.folder},
+            env=os.environ | {"PYTHONPATH": PYTHONPATH, "TMPDIR": self.folder},
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
         )
@@ -82,7 +84,7 @@ class Dask(contextlib.ExitStack):
 @pytest.fixture(scope="module")
 def scheduler(tmp_path_factory):
     with Dask(tmp_path_factory.mktemp("dask")) as cluster:
-        cluster.scheduler()
+        cluster.scheduler(*WITHOUT_US)
         cluster.worker()
         evaluate(FakeWork(1), benchmark="sphere", scheduler=cluster.file)
         yield json.loads(Path(cluster.file).read_text())["address"]
@@ -348,7 +350,7 @@ def test_a_run_outlasts_a_suspension_and_a_new_scheduler_but_not_a_lost_one(proj
 
 
 def test_a_worker_without_the_package_is_named_and_survives(empty):
-    worker = empty.worker("--preload", "import sys; sys.modules['lmcma_daemon'] = None")
+    worker = empty.worker(*WITHOUT_US)
     with pytest.raises(ObjectiveError, match=r"(?s)cannot run the task.*lmcma_daemon.*Install"):
         evaluate(benchmark="sphere", scheduler=empty.file)
     assert worker.poll() is None and empty.observer.nthreads()
