@@ -40,6 +40,14 @@ def _batch_system() -> str | None:
 
 def detach() -> Detached | int:
     """Fork. Return a `Detached` in the daemon, and the exit status in the command."""
+    if system := _batch_system():
+        print(
+            f"Warning: This is inside a batch job ({system}), so the daemon dies when the job or "
+            "its script ends. In a job, use `lmcma run` without --detach, or "
+            "`lmcma resume --foreground`.",
+            file=sys.stderr,
+            flush=True,
+        )
     reader, writer = os.pipe()
     if not (pid := os.fork()):
         os.close(reader)
@@ -48,13 +56,6 @@ def detach() -> Detached | int:
     os.close(writer)
     if os.read(reader, 1):
         print(f"The daemon goes on in the background, as process {pid}.", file=sys.stderr)
-        if system := _batch_system():
-            print(
-                f"Warning: This is inside a batch job ({system}), so the daemon dies when the job "
-                "or its script ends. In a job, use `lmcma run` without --detach, or "
-                "`lmcma resume --foreground`.",
-                file=sys.stderr,
-            )
         return 0
     status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
     return status if status >= 0 else 128 - status
