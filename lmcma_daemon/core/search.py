@@ -207,11 +207,10 @@ class Search:
             self.directions.update(s.path, s.generation, self.threads)
 
         if p.noisy:
-            change = step_size.cumulation(p, s, drawn[0], self._net, self._mu_w, self.threads)
-            change += step_size.correction(s, self._now, best)
+            change = self._cumulation(drawn[0]) + step_size.correction(s, self._now, best)
         else:
             change = step_size.success_rule(p, s, rank_gain, size)
-        s.sigma = min(s.sigma * exp(max(-50.0, min(change / p.d_sigma, 50.0))), sys.float_info.max)
+        self._scale_sigma(max(-50.0, min(change / p.d_sigma, 50.0)))
         if self._scaling:
             self._scaling.update(drawn[0], self._net, t)
 
@@ -231,6 +230,13 @@ class Search:
             self._initialize()
             self.directions.refresh()
             self._size_population()
+
+    def _cumulation(self, words: Words) -> float:
+        p, s = self.parameters, self.state
+        return step_size.cumulation(p, s, words, self._net, self._mu_w, self.threads)
+
+    def _scale_sigma(self, exponent: float) -> None:
+        self.state.sigma = min(self.state.sigma * exp(exponent), sys.float_info.max)
 
     # Results, the generation in progress included
 

@@ -53,6 +53,7 @@ class State:
     lowest_median: float = math.inf  # since the last restart
     lowest_at: int = 0  # the paper's t when that was seen
     ended: str = ""  # why the search can get no further
+    overshoot: float = 0.0  # of algorithm version 2 alone: see large_population.py
 
     @staticmethod
     def shapes(p: Parameters) -> dict[str, tuple[tuple[int, ...], str]]:
@@ -91,7 +92,10 @@ class State:
         return {k: v for k, v in self._items() if isinstance(v, np.ndarray) and v.size}
 
     def scalars(self) -> dict[str, Any]:
-        return {k: v for k, v in self._items() if not isinstance(v, np.ndarray)}
+        scalars = {k: v for k, v in self._items() if not isinstance(v, np.ndarray)}
+        if not self.overshoot:  # a release that knows only version 1 would refuse the name
+            del scalars["overshoot"]
+        return scalars
 
     def _items(self) -> list[tuple[str, Any]]:
         return [(field.name, getattr(self, field.name)) for field in fields(self)]

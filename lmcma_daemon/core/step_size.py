@@ -32,12 +32,20 @@ def cumulation(
 ) -> float:
     """Compare the path of the selected signs with a random walk's. Noise leaves that unbiased."""
     length = math.sqrt(kernels.dot(net, net))
+    return cumulate(s, words, net, length, learning_rate(p.dimension, mu_w), threads)
+
+
+def learning_rate(n: int, mu_w: float) -> float:
+    return math.sqrt(mu_w) / (math.sqrt(n) + math.sqrt(mu_w))
+
+
+def cumulate(s: State, words: Words, net: Floats, length: float, c: float, threads: int) -> float:
+    """Add the selected signs over `length` to the path, at the learning rate c."""
     if length == 0:
         return 0.0
-    c = math.sqrt(mu_w) / (math.sqrt(p.dimension) + math.sqrt(mu_w))
     gain = math.sqrt(c * (2 - c)) / length
     norm = kernels.cumulate(words, net, s.sigma_path, 1 - c, gain, threads)
-    return c / (1 + c) * (math.sqrt(norm / p.dimension) - 1)
+    return c / (1 + c) * (math.sqrt(norm / len(s.sigma_path)) - 1)
 
 
 def probing(s: State) -> bool:

@@ -1,18 +1,21 @@
 """Which search a run has. A change that moves one bit of any point needs a new version."""
 
+from .large_population import LargePopulationSearch, can_diverge
 from .parameters import Parameters
 from .rows import Rows
 from .search import Search
 from .space import Space
 from .state import State
 
-SEARCHES: dict[int, type[Search]] = {1: Search}
-ALGORITHM_VERSION = 1  # of a new run; a run keeps its version for life, and so do its forks
+SEARCHES: dict[int, type[Search]] = {1: Search, 2: LargePopulationSearch}
 
 
 def version_for(parameters: Parameters) -> int:
-    """The version of a new run."""
-    return ALGORITHM_VERSION
+    """The version that a new run keeps for life.
+
+    It is the oldest that gives the same points as the newest, so that older releases open the run.
+    """
+    return 2 if can_diverge(parameters, parameters.max_population) else 1
 
 
 def new_search(
