@@ -1,6 +1,6 @@
 """What bounds, `noisy`, `learn_scales` and restarts achieve: the figures of docs/algorithm.md.
 
-    python benchmarks/options.py [bounds] [noisy] [scales] [restarts] [--seeds 11]
+    python benchmarks/options.py [bounds] [noisy] [populations] [scales] [restarts] [--seeds 11]
 
 Prints medians over the seeds, and exits 1 if a target is missed. Nothing is timed.
 """
@@ -14,16 +14,18 @@ from statistics import median
 
 import numpy as np
 
-from lmcma_daemon.core import Parameters, Search, Space
+from lmcma_daemon.core import Parameters, Space, new_search
+from lmcma_daemon.core.versions import version_for
 from lmcma_daemon.objectives.benchmarks import benchmark
 from lmcma_daemon.objectives.rotation import rotation
 
 WIDE = (-5.0, 5.0)
 
 
-def run(f, n, seed, space, budget, target=-math.inf, **options):
+def run(f, n, seed, space, budget, target=-math.inf, version=None, **options):
     """`f` takes a generation's points as rows."""
-    search = Search(Parameters.of(n, seed, **options), space)
+    p = Parameters.of(n, seed, **options)
+    search = new_search(version or version_for(p), p, space)
     state = search.state
     while state.best_cost > target and not state.ended:
         if state.evaluations + search.population > budget:
@@ -119,6 +121,36 @@ def noisy(seeds):
     yield from compare(network["misclassified"], 0.0, 2368, (-0.17, 0.17), 0.1, 10_000, 0.15)
 
 
+def populations(seeds):
+    print("noisy, n = 20: true value at the mean after 400 generations, by versions 1 and 2")
+    n, space, weights = 20, Space.of(WIDE, 3.0), np.geomspace(1, 1e3, 20)
+
+    def sphere(x):
+        return np.sum(x * x, axis=1)
+
+    def rosenbrock(x):
+        return np.sum(100 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (1 - x[:, :-1]) ** 2, axis=1)
+
+    def at_the_mean(true, noise, population, version, seed):
+        normal = np.random.default_rng([seed, 1]).normal
+
+        def f(points):
+            return true(points) + normal(0, noise, len(points))
+
+        options = {"version": version, "noisy": True, "population": population}
+        return true(run(f, n, seed, space, 400 * population, **options).mean[None])[0]
+
+    cases = {
+        "sphere + N(0, 1)": (sphere, 1.0),
+        "ellipsoid, condition 1,000": (lambda x: (x * x) @ weights, 0.0),
+        "Rosenbrock": (rosenbrock, 0.0),
+    }
+    for label, case in cases.items():
+        for size in (24, 60, 200, 2000):
+            old, new = (median(at_the_mean(*case, size, v, s) for s in seeds) for v in (1, 2))
+            yield report(f"{label}, λ = {size}", f"{old:.2g} and {new:.2g}", bool(new <= old))
+
+
 def scales(seeds):
     print("n = 128: evaluations to 1e-10, without and with learn_scales")
     n, space = 128, Space.of(WIDE, 3.0)
@@ -154,7 +186,7 @@ def restarts(seeds):
 
 
 def main():
-    parts = {part.__name__: part for part in (bounds, noisy, scales, restarts)}
+    parts = {part.__name__: part for part in (bounds, noisy, populations, scales, restarts)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--seeds", type=int, default=11)

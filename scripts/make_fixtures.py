@@ -17,7 +17,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from tests.project import ROOT, bits
-from tests.trajectories import CASES, trajectory
+from tests.trajectories import BY_VERSION, trajectory
 
 # A run stores its paths and its host, so both get a name that says nothing of this machine.
 SCRATCH = Path("/tmp/lmcma-fixture")
@@ -71,7 +71,7 @@ def write_json(path, content):
 
 match sys.argv[1:]:
     case [name] if name.startswith("algorithm-"):
-        digests = {case: trajectory(case) for case in CASES}
+        digests = {case: trajectory(case) for case in BY_VERSION[name]}
         write_json(ROOT / "tests/fixtures" / f"{name}.json", digests)
     case [name] if name.startswith("format-"):
         for make in (killed, library):

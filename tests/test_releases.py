@@ -31,14 +31,15 @@ def unpack(fixture, project):
 
 
 @each_kernels
-def test_whole_trajectories_have_the_points_of_algorithm_1(kernels):
+@pytest.mark.parametrize("version", ["algorithm-1", "algorithm-2"])
+def test_whole_trajectories_have_the_points_of_their_version(version, kernels):
     script = (
         "import json; from tests.trajectories import *; "
-        "print(json.dumps({case: trajectory(case) for case in CASES}))"
+        f"print(json.dumps({{case: trajectory(case) for case in BY_VERSION[{version!r}]}}))"
     )
     environment = os.environ | {"LMCMA_KERNELS": kernels}
     found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment)
-    assert json.loads(found) == json.loads((FIXTURES / "algorithm-1.json").read_bytes())
+    assert json.loads(found) == json.loads((FIXTURES / f"{version}.json").read_bytes())
 
 
 @each_kernels

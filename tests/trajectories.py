@@ -72,9 +72,39 @@ CASES = {
     "σ diverges": (lambda x: x[0], {"dimension": 10}),
 }
 
+NOISY = {"noisy": True, "max_generations": 60}
+CASES_OF_2 = {
+    "a population that changes over at once": (
+        noisy_sphere,
+        NOISY | {"dimension": 4, "population": 64},
+    ),
+    "one that falls back after the probing": (
+        lambda x: math.fsum((x * x).tolist()),
+        NOISY | {"dimension": 5, "population": 20, "max_generations": 300},
+    ),
+    "one in which curvature prevails": (
+        lambda x: math.fsum(100 * (d := x[1:] - x[:-1] * x[:-1]) * d + (1 - x[1:]) * (1 - x[1:])),
+        NOISY | {"dimension": 8, "population": 64, "max_generations": 260},
+    ),
+    "one that overshoots": (
+        lambda x: x[0] * x[0],
+        NOISY | {"dimension": 10, "population": 30, "max_generations": 150},
+    ),
+    "one that is lost in its bounds": (
+        noisy_sphere,
+        NOISY | {"dimension": 20, "population": 70, "lower": -2, "upper": 3},
+    ),
+    "restarts into a large population": (
+        lambda x: math.floor(ellipsoid(x)),
+        {"dimension": 3, "noisy": True, "learn_scales": True, "max_restarts": 3}
+        | {"max_generations": 500},
+    ),
+}
+BY_VERSION = {"algorithm-1": CASES, "algorithm-2": CASES_OF_2}
+
 
 def trajectory(name):
-    f, settings = CASES[name]
+    f, settings = (CASES | CASES_OF_2)[name]
     search, digest = LMCMA(ANYWHERE, 3.0, seed=1, **settings), hashlib.sha256()
     while not search.stop_reason:
         points, values = search.ask(), []

@@ -8,10 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from lmcma_daemon.core.versions import ALGORITHM_VERSION
-
 ROOT = Path(__file__).resolve().parents[2]
 RESULTS = ROOT / "benchmarks" / "results"
+ALGORITHM_VERSION = 1  # that of the paper's method: no later one moves its points
 
 Result = dict[str, Any]
 

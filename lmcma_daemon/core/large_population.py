@@ -24,10 +24,11 @@ from .portable import exp
 from .search import Search
 from .space import STEPS_PER_BOX
 
-# The candidates per variable from which a search changes over: at once, and after the probing.
-AT_ONCE, AFTER_PROBING = 8, 4
-OVERSHOOT = 1.6  # or when ln σ has risen this far without a lower median, and not through noise
-LOST_FOR = 20  # or after this many generations without one, with steps over half the box
+# Candidates per variable: from which a search changes over at once, and on weaker signs.
+TOO_MANY, MANY = 8, 4
+# Signs of the fault, while there is no lower median:
+OVERSHOOT = 1.6  # this rise of ln σ, not counting generations in which noise prevails
+LOST_FOR = 20  # this many generations, if the steps are over half the box
 FASTEST = 0.5  # the path's learning rate: near 1 it would forget the step to compare with
 
 
@@ -45,17 +46,41 @@ class LargePopulationSearch(Search):
     def _size_population(self) -> None:
         super()._size_population()
         self._at_risk = can_diverge(self.parameters, self.population)
+        self._square = 0.0  # ‖uZ‖²/n, during a tell
+
+    @property
+    def _changed_over(self) -> bool:
+        return self._at_risk and self.state.overshoot == math.inf
+
+    def _gain(self, words: Words) -> float:
+        """Measure the step, and limit what it adds to the evolution path.
+
+        Or else the directions would stretch along every overshoot.
+        """
+        n = self.parameters.dimension
+        if self._at_risk and self.population >= TOO_MANY * n:
+            self.state.overshoot = math.inf
+        self._square = 0.0  # if it changes over in this tell, the learned scales skip the step
+        if not self._changed_over:
+            return self._path_gain
+        self._square = kernels.cumulate(words, self._net, np.zeros(n), 0.0, 1.0, self.threads) / n
+        longest = 2 + 8 / n  # squared, over a random step's; in few variables chance gives more
+        return self._path_gain / math.sqrt(max(1.0, self._square * self._mu_w / longest))
+
+    def _length(self) -> float:
+        return math.sqrt(self._square) if self._changed_over else super()._length()
 
     def _cumulation(self, words: Words) -> float:
-        s, n = self.state, self.parameters.dimension
-        too_many = n * (AT_ONCE if step_size.probing(s) else AFTER_PROBING)
-        if self._at_risk and self.population >= too_many:
-            s.overshoot = math.inf
-        if not self._at_risk or s.overshoot < math.inf:
+        if not self._changed_over:
             return super()._cumulation(words)
-        square = kernels.cumulate(words, self._net, np.zeros(n), 0.0, 1.0, self.threads)
-        c = min(step_size.learning_rate(n, self._mu_w), FASTEST)
-        return step_size.cumulate(s, words, self._net, math.sqrt(square / n), c, self.threads)
+        s = self.state
+        c = min(step_size.learning_rate(self.parameters.dimension, self._mu_w), FASTEST)
+        change = step_size.cumulation(s, words, self._net, self._length(), c, self.threads)
+        if s.success <= step_size.ALIKE:
+            return change
+        # Curvature prevails, which the path cannot see: many pairs still agree on a slight slope.
+        fall = step_size.FALL * (step_size.ALIKE - s.success)  # `correction` has it while probing
+        return min(change, 0.0) + (0.0 if step_size.probing(s) else fall)
 
     def _scale_sigma(self, exponent: float) -> None:
         """Also watch for the fault, and take back the rise of σ that shows it."""
@@ -63,21 +88,30 @@ class LargePopulationSearch(Search):
         if not self._at_risk:
             return
         s = self.state
-        if s.overshoot < math.inf and self._shows_fault(exponent):
+        if not self._changed_over and self._shows_fault(exponent):
             s.sigma *= exp(-max(s.overshoot, 0.0))
             s.overshoot, s.sigma_path[:] = math.inf, 0.0
-        if s.overshoot == math.inf:
-            s.sigma = min(s.sigma, self._across / STEPS_PER_BOX)
+            if self._scaling:  # they have learned from the same long steps
+                s.scales[:], s.scale_path[:], s.swing[:] = self.space.scales, 0.0, 0.0
+        if self._changed_over and self._across < math.inf:
+            # The long paths of a large population stretch the steps as much as σ does.
+            p, longest = self.parameters, s.gram.diagonal()[: s.directions].max(initial=0.0)
+            stretch = math.sqrt(1 + p.c_1 * float(longest) / p.dimension)
+            s.sigma = min(s.sigma, self._across / STEPS_PER_BOX / stretch)
 
     def _shows_fault(self, exponent: float) -> bool:
         s = self.state
         waited = s.generation - s.restarted_at - s.lowest_at
         # Mirrors that rank alike are no sign in a smaller population: σ may rise as A shrinks.
-        large = self.population >= AFTER_PROBING * self.parameters.dimension
+        many = self.population >= MANY * self.parameters.dimension
         if not waited:
             s.overshoot = 0.0
-        elif (abs(s.success) if large else -s.success) > step_size.UNRELATED:
+        elif (abs(s.success) if many else -s.success) > step_size.UNRELATED:
             s.overshoot += exponent
+        if self._before[0] > s.lowest_median:  # every value is worse than an earlier median
+            stuck = waited > step_size.PROBING and abs(s.success) > step_size.ALIKE
+            if stuck or (many and not step_size.probing(s)):
+                return True
         # Steps across the box are folded to anywhere, and the fault then looks like noise.
         return s.overshoot > OVERSHOOT or (waited > LOST_FOR and s.sigma > self._across / 2)
 

@@ -37,8 +37,8 @@ class Scaling:
         self._c = 0.5 / math.sqrt(n)
         self._period = max(1, math.floor(log(n)))
 
-    def update(self, words: Words, net: Floats, generation: int) -> None:
-        length = math.sqrt(kernels.dot(net, net))
+    def update(self, words: Words, net: Floats, length: float, generation: int) -> None:
+        """`length` is what brings the selected signs to variance 1."""
         if length == 0:
             return
         self._observe(words, net, length)

@@ -28,6 +28,7 @@ from .rows import MemoryRows, Rows
 from .scaling import Scaling
 from .space import Space
 from .state import FAILED, KNOWN, PENDING, State
+from .walls import blocked_share
 
 BATCH_NUMBERS = 1 << 15  # short candidates are formed several at a time, up to this many numbers
 LAG = 3  # how far a variable may trail a bound, in a sphere's usual distances from its optimum
@@ -97,6 +98,7 @@ class Search:
         self._net = np.zeros(pairs)
         self._radii = step_size.radii(pairs, self._mu_w)[:, None] if p.noisy else None
         self._now, self._before = s.costs[:size], s.previous_costs[:size]
+        self._sorted: Any = self._before.data
         self._all_pending = bytes(size)
         self._drawn: Drawn | None = None
 
@@ -188,6 +190,7 @@ class Search:
         rank_gain, winner, best, s.median_cost, worst = kernels.rank(
             self._now, self._before, self._weights, self._net
         )
+        s.blocked = blocked_share(s.blocked, self._sorted)
         if best < s.best_cost:
             s.best_cost = best
             self.fill(winner, s.best_x)
@@ -198,9 +201,8 @@ class Search:
             self._net[winner // 2] = self._weights[0]
 
         # The mean and the evolution path
-        norm = kernels.recombine(
-            *drawn, self._net, s.path, 1 - p.c_c, self._path_gain, self.threads
-        )
+        gain = self._gain(drawn[0])
+        norm = kernels.recombine(*drawn, self._net, s.path, 1 - p.c_c, gain, self.threads)
         s.step = math.sqrt(norm)
 
         if p.adds_direction(t):
@@ -212,7 +214,7 @@ class Search:
             change = step_size.success_rule(p, s, rank_gain, size)
         self._scale_sigma(max(-50.0, min(change / p.d_sigma, 50.0)))
         if self._scaling:
-            self._scaling.update(drawn[0], self._net, t)
+            self._scaling.update(drawn[0], self._net, self._length(), t)
 
         s.generation += 1
         s.has_previous = True
@@ -231,9 +233,18 @@ class Search:
             self.directions.refresh()
             self._size_population()
 
+    # The parts of a tell that version 2 replaces
+
+    def _gain(self, words: Words) -> float:
+        return self._path_gain
+
+    def _length(self) -> float:
+        """What brings the weighted sum of the selected signs to variance 1."""
+        return math.sqrt(kernels.dot(self._net, self._net))
+
     def _cumulation(self, words: Words) -> float:
-        p, s = self.parameters, self.state
-        return step_size.cumulation(p, s, words, self._net, self._mu_w, self.threads)
+        c = step_size.learning_rate(self.parameters.dimension, self._mu_w)
+        return step_size.cumulation(self.state, words, self._net, self._length(), c, self.threads)
 
     def _scale_sigma(self, exponent: float) -> None:
         self.state.sigma = min(self.state.sigma * exp(exponent), sys.float_info.max)

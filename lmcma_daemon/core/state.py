@@ -13,6 +13,8 @@ from .buffers import aligned
 from .parameters import Parameters
 
 PENDING, KNOWN, FAILED = 0, 1, 2
+# These steer nothing. A commit keeps them apart from the scalars, where any release may skip them.
+OBSERVATIONS = ("blocked", "valid_from")
 
 
 @dataclass(slots=True)
@@ -54,6 +56,9 @@ class State:
     lowest_at: int = 0  # the paper's t when that was seen
     ended: str = ""  # why the search can get no further
     overshoot: float = 0.0  # of algorithm version 2 alone: see large_population.py
+    # The OBSERVATIONS:
+    blocked: float = 0.0  # the smoothed share of candidates that hit a wall
+    valid_from: int = 0  # the generation at which a fork last changed the objective or the mean
 
     @staticmethod
     def shapes(p: Parameters) -> dict[str, tuple[tuple[int, ...], str]]:
@@ -95,7 +100,10 @@ class State:
         scalars = {k: v for k, v in self._items() if not isinstance(v, np.ndarray)}
         if not self.overshoot:  # a release that knows only version 1 would refuse the name
             del scalars["overshoot"]
-        return scalars
+        return {k: v for k, v in scalars.items() if k not in OBSERVATIONS}
+
+    def observations(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in OBSERVATIONS}
 
     def _items(self) -> list[tuple[str, Any]]:
         return [(field.name, getattr(self, field.name)) for field in fields(self)]

@@ -27,20 +27,12 @@ def success_rule(p: Parameters, s: State, rank_gain: int, population: int) -> fl
     return s.success
 
 
-def cumulation(
-    p: Parameters, s: State, words: Words, net: Floats, mu_w: float, threads: int
-) -> float:
-    """Compare the path of the selected signs with a random walk's. Noise leaves that unbiased."""
-    length = math.sqrt(kernels.dot(net, net))
-    return cumulate(s, words, net, length, learning_rate(p.dimension, mu_w), threads)
-
-
 def learning_rate(n: int, mu_w: float) -> float:
     return math.sqrt(mu_w) / (math.sqrt(n) + math.sqrt(mu_w))
 
 
-def cumulate(s: State, words: Words, net: Floats, length: float, c: float, threads: int) -> float:
-    """Add the selected signs over `length` to the path, at the learning rate c."""
+def cumulation(s: State, words: Words, net: Floats, length: float, c: float, threads: int) -> float:
+    """Compare the path of the selected signs with a random walk's. Noise leaves that unbiased."""
     if length == 0:
         return 0.0
     gain = math.sqrt(c * (2 - c)) / length

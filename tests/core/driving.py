@@ -1,10 +1,12 @@
 import numpy as np
 
-from lmcma_daemon.core import Parameters, Search, Space
+from lmcma_daemon.core import Parameters, Space
+from lmcma_daemon.core.versions import SEARCHES, version_for
 
 
-def new_search(n, seed=1, x0=(-5.0, 5.0), sigma0=3.0, space=None, **chosen):
-    return Search(Parameters.of(n, seed, **chosen), Space.of(x0, sigma0, **(space or {})))
+def new_search(n, seed=1, x0=(-5.0, 5.0), sigma0=3.0, space=None, version=None, **chosen):
+    p = Parameters.of(n, seed, **chosen)
+    return SEARCHES[version or version_for(p)](p, Space.of(x0, sigma0, **(space or {})))
 
 
 def step(search, f):

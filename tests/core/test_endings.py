@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import core
-from lmcma_daemon.core import Search
 from lmcma_daemon.core.endings import ADVICE, ending
 from lmcma_daemon.core.kernels import _c, reference
 from lmcma_daemon.objectives.benchmarks import benchmark
@@ -101,7 +100,7 @@ def test_the_state_and_the_rows_are_all_that_a_search_remembers():
     whole, resumed = (new_search(9, space=space, max_restarts=9, **OPTIONS[3]) for _ in range(2))
     for _ in range(150):
         saved = copy.deepcopy((resumed.rows, resumed.state))
-        resumed = Search(resumed.parameters, resumed.space, *saved)
+        resumed = type(resumed)(resumed.parameters, resumed.space, *saved)
         assert np.array_equal(step(whole, f), step(resumed, f))
     assert whole.state.restarts
     assert bits(whole) == bits(resumed)
