@@ -6,9 +6,7 @@ from typing import Any
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.durable.run import Run
-from lmcma_daemon.durable.stop_rules import MESSAGES
-
-_CONVERGED = ("flat", "sigma_collapsed", "stalled")
+from lmcma_daemon.durable.verdict import Verdict, verdict
 
 
 @dataclass
@@ -19,7 +17,7 @@ class Result(Mapping[str, Any]):
     fun: float  #: its value
     nfev: int
     nit: int
-    success: bool  #: the target was reached or, without one, the search converged
+    success: bool  #: the target was reached or, without one, the search truly converged
     status: int  #: 0 on success, else 1
     message: str
     stop_reason: str | None
@@ -46,8 +44,11 @@ def evaluations_of(run: Run) -> int:
 
 def result_of(run: Run) -> Result:
     search, s, reason = run.search, run.search.state, run.stop_reason
-    success = reason == "target" or (reason in _CONVERGED and run.stop_rules.target is None)
-    message = MESSAGES.get(reason or "", "the search has not ended")
+    success, message, _ = (
+        verdict(reason, run.stop_rules.target, run.evidence)
+        if reason
+        else Verdict(False, "the search has not ended")
+    )
     if search.parameters.noisy:
         message += "; under noise x and fun are partly luck, so prefer mean"
     return Result(

@@ -21,6 +21,7 @@ class Changes:
     scales: bool  # or bounds: the learned scales start again
     values: bool  # another objective or sign: no earlier value counts
     problem: bool  # anything about the space: the last generation cannot be compared with
+    diverged: bool  # the search starts again from its best point, and has no direction left
 
 
 def most_useful(state: State, p: Parameters) -> list[int]:
@@ -39,14 +40,14 @@ def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Ch
     It takes over the old arrays. The generation in progress starts again, as its points may differ.
     """
     was, count = old.state, len(ages)
-    s = State.blank(p, **was.scalars())
+    s = State.blank(p, **was.scalars(), **was.observations())
     s.best_x, s.best_cost = old.best_x, old.leader()[1]
     s.mean, s.path = was.mean, was.path
     if p.noisy != old.parameters.noisy:
         s.success = 0.0
     elif p.noisy:
         s.sigma_path = was.sigma_path
-    if p.learn_scales and old.parameters.learn_scales and not changes.scales:
+    if p.learn_scales and old.parameters.learn_scales and not (changes.scales or changes.diverged):
         s.scales, s.scale_path, s.swing = was.scales, was.scale_path, was.swing
     elif p.learn_scales:
         s.scales[:] = space.scales
@@ -56,12 +57,20 @@ def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Ch
 
     if changes.start:
         space.start(p.seed, s.restarts, s.mean)
-    elif space is not old.space:
+    elif changes.diverged or space is not old.space:
         old.space.fold(s.mean)
+        if changes.diverged:
+            s.mean[:] = s.best_x
         np.clip(s.mean, space.lower, space.upper, out=s.mean)
         space.unfold(s.mean)
-    if changes.sigma0 or was.ended:
+    if changes.sigma0 or was.ended or changes.diverged:
         s.sigma, s.success = space.sigma0, 0.0
+        s.overshoot = math.inf if s.overshoot == math.inf else 0.0
+    if changes.diverged:
+        s.path[:] = s.sigma_path[:] = 0
+        s.overshoot = math.inf
+    if changes.start or changes.values or changes.diverged:
+        s.valid_from = s.generation
 
     if changes.values or (s.best_x < space.lower).any() or (s.best_x > space.upper).any():
         s.best_cost = s.median_cost = math.inf

@@ -18,6 +18,11 @@ def version_for(parameters: Parameters) -> int:
     return 2 if can_diverge(parameters, parameters.max_population) else 1
 
 
+def needs_newer_version(version: int, p: Parameters) -> bool:
+    """Whether a run of this version is likely enough to diverge that its user should be told."""
+    return version < version_for(p) and p.max_population > p.dimension
+
+
 def new_search(
     version: int,
     parameters: Parameters,

@@ -9,14 +9,51 @@ import numpy as np
 from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.config import Config
 from lmcma_daemon.core.state import FAILED, KNOWN, PENDING
+from lmcma_daemon.core.versions import needs_newer_version
 from lmcma_daemon.storage.commit import Commit
 
-from .metadata import RunInfo, RunStatus
-from .stop_rules import MESSAGES
+from .metadata import RunInfo, RunStatus, stored_scalars
+from .stop_rules import EVIDENCE
+from .verdict import Evidence, verdict
 
 
 def finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
+
+
+def divergence_warning(info: RunInfo) -> str | None:
+    """What a run of algorithm version 1 is told, if version 2 mends it."""
+    if not needs_newer_version(info.algorithm_version, info.parameters):
+        return None
+    return (
+        "This run has algorithm version 1, whose noisy rule can diverge at a population of "
+        f"{info.parameters.max_population:,}. To go on with the mended rule: "
+        f"`lmcma fork DIR NEW --set problem.sigma0={info.config.problem.sigma0!r}`."
+    )
+
+
+def assessment(info: RunInfo, status: RunStatus, config: Config, evidence: Evidence) -> Json:
+    """The keys of `status` that say how well the run has really done."""
+    keys: Json = {"success": None, "stop_message": None, "warning": divergence_warning(info)}
+    if reason := status.stop_reason:
+        success, message, _ = verdict(reason, config.stop.target, evidence)
+        if keys["warning"] and reason == "sigma_diverged":
+            message = "σ has diverged"  # and the objective is probably not to blame
+        keys |= {"success": success, "stop_message": message}
+    if info.parameters.noisy:
+        keys["median_trend"] = _median_trend(evidence)
+    return keys
+
+
+def _median_trend(e: Evidence) -> list[list[float | None]]:
+    """Evaluations and the typical value: at the start, two thirds of the way, and now."""
+    evaluations, costs = e.column("evaluations", 0), e.sign * e.column("median_value", 0)
+    count = len(costs)
+    trend = []
+    for end in (1, 2 * count // 3 + 1, count) if count else ():
+        recent = sorted(costs[max(0, end - EVIDENCE) : end].tolist())
+        trend.append([float(evaluations[end - 1]), finite(e.sign * recent[len(recent) // 2])])
+    return trend
 
 
 @dataclass
@@ -31,9 +68,13 @@ class Counters:
     directions: int
     sigma: float
     best_cost: float
+    median_cost: float  # this and the next two are as of the commit: `count` leaves them
+    flat_for: int
     ended: str
     seconds: float
     costs: dict[int, float | None]  # of the generation in progress; None is a failure
+    blocked: float = 0.0
+    valid_from: int = 0
 
     @classmethod
     def of(cls, scalars: Json, costs: Floats, marks: Any, seconds: float) -> Self:
@@ -48,7 +89,7 @@ class Counters:
         costs, marks = np.zeros(size), np.full(size, KNOWN, np.uint8)
         commit.read("costs", costs)
         commit.read("marks", marks)
-        return cls.of(commit.record["scalars"], costs, marks, RunStatus.of(commit).seconds)
+        return cls.of(stored_scalars(commit), costs, marks, RunStatus.of(commit).seconds)
 
     def totals(self) -> tuple[int, int, float]:
         """Evaluations, failures and the best cost, with the generation in progress."""
@@ -85,7 +126,6 @@ class Counters:
             "max_restarts": p.max_restarts,
             "stop": {key: value for key, value in vars(config.stop).items() if value is not None},
             "stop_reason": status.stop_reason,
-            "stop_message": MESSAGES.get(status.stop_reason or ""),
             "running_seconds": self.seconds,
             "committed_at": status.committed_at,
             "host": status.host,

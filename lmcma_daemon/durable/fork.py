@@ -12,6 +12,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Problem, Uniform, fixed_changes, resolve, with_sets
 from lmcma_daemon.core import Search, Space
 from lmcma_daemon.core.adapt import Changes, adapt, most_useful
+from lmcma_daemon.core.versions import needs_newer_version, version_for
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.memory import plan_run
 from lmcma_daemon.objectives import source_digest
@@ -24,6 +25,7 @@ from .metadata import LIBRARY_ARGS, RunInfo
 from .reader import SavedRun, Source, stored_rows
 from .recovery import recover
 from .startup import space_of
+from .verdict import has_lost_ground
 from .writer import DurableRun
 
 
@@ -89,9 +91,19 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         plan.check()
     if new_objective:
         plan = replace(plan, measured_share=None)  # the next start measures it
-    ages = most_useful(old.state, plan.parameters)
+    same = plan.parameters == old.parameters and not changed
+    # Other points come anyway, so they may as well be the mended rule's.
+    if not same or old.state.ended == "sigma_diverged":
+        version = max(parent.algorithm_version, version_for(plan.parameters))
+        plan = replace(plan, algorithm_version=version)
+    diverged = (
+        plan.algorithm_version > parent.algorithm_version
+        and needs_newer_version(parent.algorithm_version, old.parameters)
+        and has_lost_ground(run.evidence)
+    )
+    ages = [] if diverged else most_useful(old.state, plan.parameters)
     rows = _rows(old, ages) if len(old.rows.P) else stored_rows(saved.commit, ages, n)
-    if plan.parameters == old.parameters and not (changed or old.state.ended):
+    if same and not old.state.ended:
         state = old.state
     else:
         changes = Changes(
@@ -100,6 +112,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
             scales=bool(changed & {"problem.scales", "problem.lower", "problem.upper"}),
             values=new_objective or "problem.maximize" in changed,
             problem=any(key.startswith("problem.") for key in changed),
+            diverged=diverged,
         )
         state = adapt(old, plan.parameters, space, ages, changes)
     info = RunInfo.new(plan, fingerprints, forked_from=parent.run_id)

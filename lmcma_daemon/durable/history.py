@@ -48,6 +48,12 @@ def rows(table: Floats, search: Search, seconds: float) -> Floats:
     return np.vstack([table[:count], _row(search, seconds)]) if rest else table[:count].copy()
 
 
+def column(table: Floats, name: str, generation: int, since: int) -> Floats:
+    """A view of one column of a table at `generation`, for the rows after generation `since`."""
+    step = stride(generation)
+    return table[since // step : generation // step, COLUMNS.index(name)]
+
+
 def as_text(history: Floats, separator: str = ",") -> str:
     kinds = [int if name in _COUNTS else float for name in COLUMNS]
     lines = [separator.join(COLUMNS)]

@@ -21,10 +21,12 @@ from lmcma_daemon.storage.lock import is_held
 from lmcma_daemon.storage.mapping import MappedMatrix
 from lmcma_daemon.storage.segment import Record, Scan
 
-from .counters import Counters
+from . import history
+from .counters import Counters, assessment
 from .metadata import RunInfo, RunStatus, read_state
 from .replay import count, replay
 from .run import Run
+from .verdict import Evidence, Vectors
 
 T = TypeVar("T")
 RETRY_SECONDS = 60.0  # for which a reader starts again when a writer overtakes it
@@ -108,6 +110,14 @@ class SavedRun:
         self.config = self.info.config_in_force(self.status)
         self.release: Callable[[], None] = lambda: None  # drops the mapped pages of P, if any
         self.counters = Counters.read(commit, self.info)
+        self.history_table = np.zeros(*history.SHAPE)  # read only where it decides something
+        if self.status.stop_reason or self.info.parameters.noisy:
+            commit.read("history", self.history_table)
+        # Before the counters move on from the commit, which the history does not.
+        evidence = Evidence(
+            self.info.parameters, self.counters, self.history_table, self.info.sign, self._vectors
+        )
+        self._assessment = assessment(self.info, self.status, self.config, evidence)
         self._records = count(self.counters, self._scan(), self.info)
 
     @classmethod
@@ -121,7 +131,16 @@ class SavedRun:
         return cls.of(Source(directory.state, directory)) if directory.holds_run() else None
 
     def report(self) -> Json:
-        return self.counters.report(self.info, self.status, self.config)
+        return self.counters.report(self.info, self.status, self.config) | self._assessment
+
+    def _vectors(self) -> Vectors:
+        p, space = self.info.parameters, self.info.read_space(self.commit)
+        mean, scales = np.empty(p.dimension), np.empty(p.dimension * p.learn_scales)
+        self.commit.read("mean", mean)
+        if p.learn_scales:
+            self.commit.read("scales", scales)
+        space.fold(mean)
+        return Vectors(space, mean, scales)
 
     def _scan(self) -> Iterator[Record]:
         if directory := self.source.directory:

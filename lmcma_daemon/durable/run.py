@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -11,19 +12,27 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Stop
 from lmcma_daemon.core import Search
+from lmcma_daemon.core.endings import FLAT_GENERATIONS
 from lmcma_daemon.core.state import FAILED
 from lmcma_daemon.errors import InputError, LmcmaError, ObjectiveError
 from lmcma_daemon.objectives import Evaluator
+from lmcma_daemon.objectives.policy import RAISE_THE_LIMIT, remedies
 
 from . import history
 from .stop_rules import stop_reason
+from .verdict import Evidence, Vectors
 
 
-def all_failed_error(last_failure: str | None) -> ObjectiveError:
+def all_failed_error(last_failure: str | None, hopeless: bool = False) -> ObjectiveError:
+    advice = remedies(None if hopeless else RAISE_THE_LIMIT)
     return ObjectiveError(
-        "Every evaluation of a generation failed. Fix the objective and run again; "
-        f"nothing is lost.\n{last_failure or ''}".strip()
+        f"Every evaluation of a generation failed. {advice}\n{last_failure or ''}".strip()
     )
+
+
+def allows_failures(count: int, max_consecutive_failures: int | None) -> bool:
+    """Whether the setting lets a run go on after whole generations with this many failures."""
+    return count < (max_consecutive_failures or 0)
 
 
 class Run:
@@ -40,6 +49,7 @@ class Run:
         self.stream, self.fill = search.stream, search.fill
         self.history_table = np.zeros(*history.SHAPE) if history_table is None else history_table
         self.stop_rules = Stop()
+        self.max_consecutive_failures: int | None = None
         self.mutex = threading.RLock()
         self.closed = False
         self._broken = False  # a change was left half done
@@ -66,8 +76,23 @@ class Run:
         return self.search.generation_seed
 
     @property
-    def all_failed(self) -> bool:
-        return self.search.marks.count(FAILED) == self.generation_size
+    def failed_for_good(self) -> bool:
+        """Whether every point has failed, and the run may not go on as it would with infinities.
+
+        It may while `max_consecutive_failures` allows. But failures never finish a run, since a
+        mended objective could not take it up again.
+        """
+        s, size = self.search.state, self.generation_size
+        if self.search.marks.count(FAILED) < size:
+            return False
+        in_a_row = size * (1 + (s.flat_for if s.median_cost == math.inf else 0))
+        return self._last_chance or not allows_failures(in_a_row, self.max_consecutive_failures)
+
+    @property
+    def _last_chance(self) -> bool:
+        """Whether the search would end for good on one more generation of equal values."""
+        s, p = self.search.state, self.search.parameters
+        return s.flat_for + 1 >= FLAT_GENERATIONS and s.restarts >= p.max_restarts
 
     def record(self, index: int, value: float | None) -> None:
         """Take the value of one pending point, or None for a failure."""
@@ -89,13 +114,13 @@ class Run:
     def end_generation(self, last_failure: str | None = None) -> None:
         """Go on to the next generation, if no point of this one is pending.
 
-        One in which every point failed is not told: it is pending again, and this raises.
+        One that has `failed_for_good` is not told: it is pending again, and this raises.
         """
         if self.pending:
             return
-        if self.all_failed:
+        if self.failed_for_good:
             self.retry_failures()
-            raise all_failed_error(last_failure)
+            raise all_failed_error(last_failure, hopeless=self._last_chance)
         self.tell()
 
     def step(self, evaluator: Evaluator) -> None:
@@ -127,7 +152,18 @@ class Run:
 
     @property
     def stop_reason(self) -> str | None:
-        return stop_reason(self.stop_rules, self.search.state, self.search.space.sign, self.seconds)
+        search = self.search
+        table = self.history_table if search.parameters.noisy else None
+        return stop_reason(self.stop_rules, search.state, search.space.sign, self.seconds, table)
+
+    @property
+    def evidence(self) -> Evidence:
+        search, s, space = self.search, self.search.state, self.search.space
+
+        def vectors() -> Vectors:
+            return Vectors(space, search.mean, s.scales)
+
+        return Evidence(search.parameters, s, self.history_table, space.sign, vectors)
 
     def history(self) -> Floats:
         return history.rows(self.history_table, self.search, self.seconds)

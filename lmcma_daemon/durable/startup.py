@@ -3,6 +3,7 @@
 With the directory's `Lock` held: `prepare`, `open_run`, and then `DurableRun.begin`.
 """
 
+import logging
 from dataclasses import dataclass, field
 
 from lmcma_daemon.config import Config, Inputs
@@ -12,6 +13,7 @@ from lmcma_daemon.memory import Plan, plan_run
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 
+from .counters import divergence_warning
 from .creation import create
 from .metadata import RunInfo
 from .reader import SavedRun
@@ -19,6 +21,8 @@ from .recovery import recover
 from .same_run import require_same
 from .stop_rules import stop_reason
 from .writer import DurableRun
+
+log = logging.getLogger("lmcma_daemon")
 
 
 @dataclass
@@ -85,7 +89,8 @@ def prepare(
         status.worker_share,
         in_daemon,
     )
-    reason = stop_reason(config.stop, saved.counters, info.sign, status.seconds)
+    table = saved.history_table if info.parameters.noisy else None
+    reason = stop_reason(config.stop, saved.counters, info.sign, status.seconds, table)
     finished = status.closed and reason is not None and reason == status.stop_reason
     if not (finished and in_daemon):  # a daemon does not open a finished run
         plan.check_with_fixed_m()
@@ -100,6 +105,8 @@ def open_run(lock: Lock, startup: Startup) -> DurableRun:
         create(lock, startup.plan, RunInfo.new(startup.plan, startup.fingerprints), startup.space)
         startup.space = None  # the plan has no room for it beside the run's own copy
     run = recover(lock)
+    if warning := divergence_warning(run.info):
+        log.warning("%s", warning)
     run.stop_rules = startup.plan.config.stop
     run.status.update_code_digest(startup.code_digest)
     run.status.source, run.status.sets = startup.config_file, startup.sets

@@ -19,7 +19,8 @@ def forecast(status: Json) -> Json:
         else max(rules, key=lambda rule: rule[1], default=(None, None, None))
     )
     for rule in rules:
-        if rule[0] == status.get("stop_reason"):
+        lucky = rule[0] == "target" and status.get("success") is False
+        if rule[0] == status.get("stop_reason") and not lucky:
             nearest = rule[0], 1.0, None
     keys = "next_stop", "progress", "seconds_left"
     return dict(zip(keys, nearest, strict=True)) | {"advice": _advice(status)}
@@ -35,6 +36,16 @@ def _trend(status: Json) -> list[tuple[float, float, float]]:
     return [(evaluations, _cost(status, best), sigma) for evaluations, best, sigma in rows]
 
 
+def _way_to_target(status: Json) -> list[tuple[float, float]]:
+    """Evaluations and cost at the start, two thirds of the way and now. Under noise, the median."""
+    if status.get("noisy"):
+        rows = status.get("median_trend", [])
+        known = [(count, _cost(status, value)) for count, value in rows if value is not None]
+        return (known[:1] * 2 + known)[-3:]
+    trend = _trend(status)
+    return [trend[i][:2] for i in (0, 2 * len(trend) // 3, -1)] if trend else []
+
+
 def _rules(status: Json) -> list[tuple[str, float, float | None]]:
     """Each rule's name, the share done, and the seconds left."""
     stop, rate = status["stop"], status.get("evaluations_per_second")
@@ -47,18 +58,19 @@ def _rules(status: Json) -> list[tuple[str, float, float | None]]:
         if limit := stop.get(name):
             left = max(0.0, limit - done) / per_second if per_second else None
             rules.append((name, min(done / limit, 1.0), left))
-    if "target" in stop and (trend := _trend(status)):
+    if "target" in stop and (points := _way_to_target(status)):
         target = _cost(status, stop["target"])
-        points = [trend[0], trend[2 * len(trend) // 3], trend[-1]]
         # Toward a small positive target, progress is even on a logarithmic scale.
         first, earlier, now = (
             math.log(max(cost, target)) - math.log(target) if target > 0 else max(cost - target, 0)
-            for _, cost, _ in points
+            for _, cost in points
         )
         left = None
         if rate and earlier > now:
             left = now / (earlier - now) * (points[2][0] - points[1][0]) / rate
         share = 1 - now / first if 0 < first < math.inf else float(not now)
+        if status.get("noisy"):  # the stop rule wants more evidence than this
+            share = min(max(share, 0.0), 0.99)
         rules.append(("target", share, left if left is None or math.isfinite(left) else None))
     return rules
 

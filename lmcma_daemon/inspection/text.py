@@ -49,7 +49,8 @@ def result_line(report: Json) -> str:
         f"with best value {number(report['best_value'])}"
     )
     line += f": {report['stop_message']}." if report["stop_message"] else ". Run it again to go on."
-    return f"{line} {_NOISE}" if report["noisy"] else line
+    notes = [line, report.get("warning"), _NOISE if report["noisy"] else None]
+    return " ".join(filter(None, notes))
 
 
 def sparkline(values: list[float | None], width: int = 32) -> str:
@@ -77,7 +78,7 @@ def rows(report: Json) -> Rows:
     if r.get("evaluations") is not None:
         table += _search_rows(r) + _progress_rows(r)
     notes = [r.get("stop_message"), r.get("error"), r.get("advice"), _NEXT.get(r["state"])]
-    notes.append(_NOISE if r.get("noisy") else None)
+    notes += [r.get("warning"), _NOISE if r.get("noisy") else None]
     return table + [("note", note) for note in notes if note]
 
 

@@ -22,6 +22,18 @@ def is_milestone(count: int) -> bool:
     return str(count).rstrip("0") == "1"
 
 
+RAISE_THE_LIMIT = "raise max_consecutive_failures"
+
+
+def remedies(allow: str | None) -> str:
+    """What to do about failures that have ended a run. `allow` is how to let it go on with them."""
+    go_on = f"{allow} or return inf there, or " if allow else ""
+    return (
+        "Fix the objective and run again; nothing is lost. If it fails only outside its domain, "
+        f"{go_on}start anew with a smaller sigma0, or with bounds."
+    )
+
+
 class FailurePolicy:
     """Records what came of each call, and decides what is tried again and when to give up."""
 
@@ -75,10 +87,7 @@ class FailurePolicy:
             self.streak += 1
             if reason := self._reason_to_stop(work):
                 self.streak = 0
-                self.fatal_error = ObjectiveError(
-                    f"{reason}. Fix the objective and run again; nothing is lost.\n"
-                    f"Evaluation {number}: {failure.text}"
-                )
+                self.fatal_error = ObjectiveError(f"{reason}\nEvaluation {number}: {failure.text}")
                 return False
         self._report(failure.kind, f"Evaluation {number} failed", failure)
         if not retry:
@@ -87,10 +96,14 @@ class FailurePolicy:
 
     def _reason_to_stop(self, work: Work) -> str | None:
         if self._settings.on_failure == "stop":
-            return 'An evaluation failed, and objective.on_failure is "stop"'
+            advice = remedies('set it to "worst"')
+            return f'An evaluation failed, and objective.on_failure is "stop". {advice}'
         limit = self._settings.max_consecutive_failures or work.generation_size
         if self.streak >= limit:
-            return f"Failures in a row reached {limit} (objective.max_consecutive_failures)"
+            return (
+                f"Failures in a row reached {limit} (objective.max_consecutive_failures). "
+                f"{remedies(RAISE_THE_LIMIT)}"
+            )
         return None
 
     def _report(self, kind: str, what: str, failure: Failure) -> None:

@@ -1,0 +1,211 @@
+"""Whether a finished run has succeeded, and if not, what to try.
+
+An ending only says that the search has stopped moving. This looks for signs that it stopped short
+of a minimum. It reads what a commit stores, so a saved run is judged as the live one was, and it
+steers nothing.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.core import Parameters, Space, State
+from lmcma_daemon.core.kernels.reference import blocks, part
+
+from . import history
+from .stop_rules import MESSAGES, target_is_met
+
+if TYPE_CHECKING:
+    from .counters import Counters
+
+CONVERGED = ("flat", "sigma_collapsed", "stalled")
+ROUNDING = 1e-12  # values that differ by less than this share may differ by rounding alone
+SHRUNK = 1e6  # σ has fallen so far that the values of a continuous objective are closer together
+# The share of blocked candidates that marks a wall. The success rule holds it near 0.2 there. With
+# `noisy`, steps stay long enough to hit a wall that is well away from the optimum.
+WALL, WALL_UNDER_NOISE = 0.03, 0.15
+UNITS = 1e5  # a ratio of two variables' sizes, in their scales, at which one may be left behind
+
+FAULTS = {
+    "no_value": "no value was finite: start from a feasible x0, with a smaller sigma0",
+    "plateau": "the search ended on a plateau, and never improved on it: if that is a penalty, "
+    "start from a feasible x0 with a smaller sigma0; if not, try a larger sigma0, or noisy = true",
+    "wall": "the search died against a wall of infinite, failed or penalized points, and may be "
+    "short of the optimum: use lower and upper, or a penalty that grows smoothly from 0; "
+    "if such values come at random, try noisy = true",
+    "noise": "σ has collapsed while the values still jumped, so the search has not converged: if "
+    "the objective is noisy or rough, try noisy = true",
+    "frozen": "x[{0}] never moved, since its steps are lost in rounding: give it a larger entry in "
+    "scales, or raise sigma0",
+    "units": "x[{0}] is so much larger than x[{1}] that it may not have converged: give scales in "
+    "each variable's units, or try learn_scales = true",
+    "no_gain": "the values have stalled, and are no better than earlier ones: try a smaller "
+    "sigma0, or against strong noise a larger population",
+    "luck": "only single values have met the target, which under noise may be luck",
+}
+
+Fault = tuple[str, tuple[int, ...]]  # a key of FAULTS, with the variables that it names
+
+
+class Verdict(NamedTuple):
+    success: bool
+    message: str
+    fault: str | None = None  # a key of FAULTS
+
+
+class Vectors(NamedTuple):
+    space: Space
+    mean: Floats  # in the user's coordinates
+    learned_scales: Floats  # empty unless learn_scales
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known of a run, live or saved. The vectors are read only if they are needed."""
+
+    parameters: Parameters
+    state: "State | Counters"
+    history_table: Floats
+    sign: float
+    vectors: Callable[[], Vectors]
+
+    def column(self, name: str, since: int) -> Floats:
+        """A column of the history, after this generation and the fork that made it stale."""
+        s = self.state
+        return history.column(self.history_table, name, s.generation, max(since, s.valid_from))
+
+    def medians(self, since: int) -> Floats:
+        """The median costs, the last generation's included."""
+        return np.append(self.sign * self.column("median_value", since), self.state.median_cost)
+
+
+def verdict(reason: str, target: float | None, e: Evidence) -> Verdict:
+    """Judge a run that has stopped for `reason`. With a target, only reaching it is a success."""
+    s, message = e.state, MESSAGES.get(reason, reason)
+    table = e.history_table if e.parameters.noisy else None
+    lucky = (
+        target is not None
+        and s.best_cost <= e.sign * target
+        and not target_is_met(target, s, e.sign, table)
+    )
+    if reason == "target":  # an older release has finished runs on one value
+        if lucky:
+            return Verdict(False, f"{FAULTS['luck']}; run it again to go on", "luck")
+        return Verdict(True, message)
+    if reason in CONVERGED:
+        with np.errstate(all="ignore"):  # infinite costs
+            if found := _fault(reason, e):
+                fault, variables = found
+                return Verdict(False, FAULTS[fault].format(*variables), fault)
+        if e.parameters.noisy and reason == "sigma_collapsed":
+            message = "σ has collapsed: the search has converged, or is at the floor of the noise"
+    elif s.best_cost == math.inf and reason != "infeasible":
+        return Verdict(False, f"{message}; but {FAULTS['no_value']}", "no_value")
+    if lucky:
+        return Verdict(False, f"{message}; {FAULTS['luck']}", "luck")
+    if reason in CONVERGED and target is not None:
+        return Verdict(False, f"the target was not reached, and {message}")
+    return Verdict(reason in CONVERGED, message)
+
+
+def _fault(reason: str, e: Evidence) -> Fault | None:
+    """The first sign that a search which has ended by itself is short of a minimum."""
+    s, vectors = e.state, e.vectors()
+    if s.best_cost == math.inf:
+        return "no_value", ()
+    if frozen := _frozen_variable(vectors):
+        return frozen
+    if reason == "stalled":
+        return ("wall", ()) if s.blocked > WALL_UNDER_NOISE else _stall_fault(e, vectors)
+    medians = e.medians(0)
+    highest = np.max(medians, where=medians < math.inf, initial=-math.inf)
+    did_better = s.restarts and medians.min() < highest
+    if reason == "flat" and s.median_cost >= highest and not did_better:
+        return "plateau", ()
+    rounding = ROUNDING * max(abs(s.median_cost), min(1.0, abs(highest)))  # terms may cancel
+    if abs(s.median_cost) <= rounding:
+        return None  # a value that has gone to 0 was not held up by anything
+
+    gaps = np.abs(e.medians(s.restarted_at)[:-1] - s.median_cost)
+    gaps[gaps <= rounding] = 0
+    sigmas = e.column("sigma", s.restarted_at)
+    jumps = _jumps(gaps, sigmas)
+    if s.blocked > WALL and s.sigma < vectors.space.sigma0 / SHRUNK:
+        return "wall", ()
+    # Infinite medians are all that an older release has noted of a wall. Failures may be chance.
+    if np.isinf(jumps).any() and not (s.failures and s.blocked):
+        return "wall", ()
+    if np.isfinite(jumps).any():
+        return _stall_fault(e, vectors) if e.parameters.noisy else ("noise", ())
+    settled = np.max(sigmas, where=gaps == 0, initial=0.0) or 1e4 * s.sigma
+    # A variable whose optimum is 0 ends within a few of the steps at which the values settled.
+    return _mixed_units(vectors, least=1e4 * settled)
+
+
+def _stall_fault(e: Evidence, vectors: Vectors) -> Fault | None:
+    if _gained_nothing(e.medians(e.state.restarted_at)):
+        return "no_gain", ()
+    return _mixed_units(vectors, least=max(e.state.sigma, vectors.space.sigma0 / UNITS))
+
+
+def has_lost_ground(e: Evidence) -> bool:
+    """Whether the search has diverged, or got nowhere, since its last restart."""
+    medians = e.medians(e.state.restarted_at)
+    with np.errstate(all="ignore"):
+        return e.state.ended == "sigma_diverged" or _gained_nothing(medians)
+
+
+def _gained_nothing(medians: Floats) -> bool:
+    """Whether the later half is no better than the start, or clearly worse than some time."""
+    later = np.sort(medians[len(medians) // 2 :])
+    low, high = later[len(later) // 10], later[len(later) * 9 // 10]
+    return bool(medians[0] <= high or medians.min() < later[0] - 3 * (high - low))
+
+
+def _jumps(gaps: Floats, sigmas: Floats) -> Floats:
+    """Of the distances from each median to the last one, those that did not shrink with σ."""
+    # For each row, how many rows there were until σ first came within SHRUNK of its own.
+    earlier = np.searchsorted(-np.minimum.accumulate(sigmas), -SHRUNK * sigmas)
+    least = np.append(math.inf, np.minimum.accumulate(gaps))[earlier]
+    jumps: Floats = gaps[gaps > least]
+    return jumps
+
+
+def _frozen_variable(vectors: Vectors) -> Fault | None:
+    """A free variable that is still at its start, where its first step was too short to count."""
+    space, mean, _ = vectors
+    for columns in blocks(len(mean)):
+        x, step = mean[columns], space.sigma0 * part(space.scales, columns)
+        frozen = (step > 0) & (step < np.spacing(np.abs(x)))
+        if not space.start_high.size:
+            frozen &= x == part(space.start_low, columns)
+        if frozen.any():
+            return "frozen", (columns.start + int(frozen.argmax()),)
+    return None
+
+
+def _mixed_units(vectors: Vectors, least: float) -> Fault | None:
+    """A large variable, and a small one over `least` that has set the steps for both.
+
+    A large one has been searched after all if it is on a bound, has come back to its start, or has
+    come a long way.
+    """
+    space, mean, learned = vectors
+    largest, smallest = (0.0, 0), (math.inf, 0)
+    for columns in blocks(len(mean)):
+        x, step = mean[columns], space.sigma0 * part(space.scales, columns)
+        scales = part(learned if learned.size else space.scales, columns)
+        size = np.where(scales > 0, np.abs(x) / scales, 0.0)
+        moved = np.abs(x - part(space.start_low, columns))
+        room = np.minimum(x - part(space.lower, columns), part(space.upper, columns) - x)
+        searched = np.minimum(moved, room) <= step / UNITS
+        if not space.start_high.size:
+            searched |= moved > np.maximum(100 * step, np.abs(x) / 10)
+        large, small = np.where(searched, 0.0, size), np.where(size > least, size, math.inf)
+        largest = max(largest, (large.max(), columns.start + int(large.argmax())))
+        smallest = min(smallest, (small.min(), columns.start + int(small.argmin())))
+    return ("units", (largest[1], smallest[1])) if largest[0] > UNITS * smallest[0] else None
