@@ -13,7 +13,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core import Search
-from lmcma_daemon.durable.stop_rules import MESSAGES
+from lmcma_daemon.durable.verdict import verdict
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import BadValue, as_value
@@ -75,7 +75,8 @@ class LMCMA:
         directory: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> None:
-        self._handle = open_handle(config_from(x0, sigma0, settings), directory)
+        config = config_from(x0, sigma0, settings, ["max_consecutive_failures"])
+        self._handle = open_handle(config, directory)
         self._run, self._search = self._handle.run, self._handle.run.search
         self._asked = False
         # A search that is forgotten frees its directory.
@@ -105,7 +106,8 @@ class LMCMA:
         """The current generation. Until it is told, every call gives the same points."""
         self._run.require_open()
         if ended := self._search.state.ended:
-            raise InputError(f"The search has ended ({ended}): {MESSAGES[ended]}.")
+            message = verdict(ended, None, self._run.evidence).message
+            raise InputError(f"The search has ended ({ended}): {message}.")
         self._handle.begin()
         self._asked = True
         return Points(self)

@@ -110,5 +110,6 @@ def open_handle(
     plan = plan_run(config, inputs.dimension, space, None, in_daemon=False)
     run = Run(new_search(plan.algorithm_version, plan.parameters, space))
     run.stop_rules, run.search.threads = config.stop, config.resources.threads
+    run.max_consecutive_failures = config.objective.max_consecutive_failures
     run.start_clock()
     return Handle(run)

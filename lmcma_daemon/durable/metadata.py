@@ -15,6 +15,7 @@ from lmcma_daemon.config import Config, from_stored, live_table, to_table, with_
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.core import Parameters, Search, Space, State
 from lmcma_daemon.core.rows import Rows
+from lmcma_daemon.core.state import OBSERVATIONS
 from lmcma_daemon.core.versions import SEARCHES, new_search
 from lmcma_daemon.errors import InputError, unknown_to_this_release
 from lmcma_daemon.memory import Plan
@@ -189,13 +190,24 @@ def write_commit(store: StateFile, run: Run, status: RunStatus, position: Positi
     return store.commit(
         state.arrays() | {"history": run.history_table},
         state.slots[: state.directions].tolist(),
-        {"scalars": state.scalars(), "notes": asdict(status), "position": position},
+        {
+            "scalars": state.scalars(),
+            "observed": state.observations(),
+            "notes": asdict(status),
+            "position": position,
+        },
     )
+
+
+def stored_scalars(commit: Commit) -> Json:
+    """The scalars of a commit's State, with its observations if the writer made any."""
+    observed = commit.record.get("observed", {})
+    return commit.record["scalars"] | {k: v for k, v in observed.items() if k in OBSERVATIONS}
 
 
 def read_state(commit: Commit, parameters: Parameters) -> tuple[State, Floats]:
     """The search's state and the history's table, as a commit saved them."""
-    state = State.blank(parameters, **_known(State, commit.record["scalars"]))
+    state = State.blank(parameters, **_known(State, stored_scalars(commit)))
     table = np.zeros(*history.SHAPE)
     for name, array in (state.arrays() | {"history": table}).items():
         commit.read(name, array)

@@ -22,7 +22,7 @@ from lmcma_daemon.storage.segment import FAILURE, RETRY, TOLD, VALUE, path_of
 from lmcma_daemon.storage.state_file import StateFile
 
 from . import derived_files, snapshots
-from .counters import Counters
+from .counters import Counters, assessment
 from .metadata import RunInfo, RunStatus, write_commit
 from .run import Run
 
@@ -63,7 +63,8 @@ class DurableRun(Run):
         with self.mutex:
             s = self._state
             counters = Counters.of(s.scalars(), s.costs, s.marks, self.seconds)
-            return counters.report(self.info, self.status, self.config) | {"kernels": KERNELS}
+            report = counters.report(self.info, self.status, self.config) | {"kernels": KERNELS}
+            return report | assessment(self.info, self.status, self.config, self.evidence)
 
     # Starting, and changing the settings
 
@@ -75,7 +76,8 @@ class DurableRun(Run):
             status.starts += 1
             self.start_clock()
             self._reserve()
-            if self.all_failed:
+            self.max_consecutive_failures = plan.config.objective.max_consecutive_failures
+            if self.failed_for_good:
                 self.retry_failures()
             for index, value in (values or {}).items():
                 self.record(index, value)
@@ -100,6 +102,7 @@ class DurableRun(Run):
     def _apply_settings(self) -> None:
         self.config = self.info.config_in_force(self.status)
         self.stop_rules, self.search.threads = self.config.stop, self.config.resources.threads
+        self.max_consecutive_failures = self.config.objective.max_consecutive_failures
 
     # The journal
 

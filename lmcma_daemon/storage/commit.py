@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal, TypedDict, cast
+from typing import Any, Literal, NotRequired, TypedDict, cast
 
 from numpy.typing import NDArray
 
@@ -20,6 +20,7 @@ class CommitContent(TypedDict):
     """The part of a commit record that the run supplies."""
 
     scalars: Json  # the fields of the search's State that are not arrays
+    observed: NotRequired[Json]  # more of them, which steer nothing; a reader may skip any
     notes: Json  # a RunStatus
     position: Sequence[int]  # the journal's segment and record, up to which it holds the values
 

@@ -18,8 +18,10 @@ LONG = "x" * 200
 def test_the_longest_record_has_the_room_for_notes_that_is_promised(m):
     p = Parameters.of(2, 1, m=m, noisy=True, learn_scales=True)
     longest = {float: -np.pi * 1e-300, int: 10**15, bool: False, str: "sigma_collapsed"}
+    state = State.blank(p, overshoot=1.0)
     record = {
-        "scalars": {key: longest[type(value)] for key, value in State.blank(p).scalars().items()},
+        "scalars": {key: longest[type(value)] for key, value in state.scalars().items()},
+        "observed": {key: longest[type(value)] for key, value in state.observations().items()},
         "notes": "x" * (room_for_notes(m) - 2),
         "position": [10**8, 10**8],
         "sequence": 10**15,
