@@ -26,6 +26,7 @@ class RunCopy:
     history_table: Floats
     seconds: float
     stop_rules: Stop
+    max_consecutive_failures: int | None
     closed: bool
 
     @classmethod
@@ -42,16 +43,26 @@ class RunCopy:
         rows = search.rows.P[: s.slots.max() + 1], search.rows.V[: s.directions]
         return cls(
             *(type(search), search.parameters, search.space, s, *rows, search.threads),
-            *(run.history_table, run.seconds, run.stop_rules, run.closed),
+            *(
+                run.history_table,
+                run.seconds,
+                run.stop_rules,
+                run.max_consecutive_failures,
+                run.closed,
+            ),
         )
 
     def restore(self) -> Run:
         p = self.parameters
-        state, rows = State.blank(p, **self.state.scalars()), MemoryRows(p.m, p.dimension)
+        state, rows = (
+            State.blank(p, **self.state.scalars(), **self.state.observations()),
+            MemoryRows(p.m, p.dimension),
+        )
         for name, array in state.arrays().items():
             array[:] = getattr(self.state, name)
         rows.P[: len(self.P)], rows.V[: len(self.V)] = self.P, self.V
         run = Run(self.kind(p, self.space, rows, state), self.history_table.copy(), self.seconds)
         run.stop_rules, run.search.threads = self.stop_rules, self.threads
+        run.max_consecutive_failures = self.max_consecutive_failures
         run.close() if self.closed else run.start_clock()
         return run

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core import new_search
-from lmcma_daemon.durable.run import Run, all_failed_error
+from lmcma_daemon.durable.run import Run, all_failed_error, allows_failures
 from lmcma_daemon.durable.startup import Startup
 from lmcma_daemon.host import resident
 from lmcma_daemon.memory import Plan, plan_run, share_for
@@ -36,9 +36,12 @@ class Probe:
     def record(self, index: int, value: float | None) -> None:
         self._values[index] = value
 
-    def require_value(self, last_failure: str | None) -> dict[int, float | None]:
-        """What was recorded, for the run to take over. Raises if every point has failed."""
-        if not self._succeeded:
+    def require_value(self, last_failure: str | None, limit: int | None) -> dict[int, float | None]:
+        """What was recorded, for the run to take over.
+
+        Raises if every point has failed, unless this `max_consecutive_failures` allows that.
+        """
+        if not (self._succeeded or allows_failures(self.generation_size, limit)):
             raise all_failed_error(last_failure)
         return self._values
 

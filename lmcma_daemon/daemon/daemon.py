@@ -137,7 +137,8 @@ class Daemon:
             if self.requests.interrupt.level:
                 self._handle_requests()
             self._evaluator.evaluate(probe)
-        return probe.require_value(self._evaluator.last_failure)
+        limit = self.plan.config.objective.max_consecutive_failures
+        return probe.require_value(self._evaluator.last_failure, limit)
 
     # Between evaluations
 

@@ -107,6 +107,7 @@ class Counters:
             or objective.python
             or list(objective.command or ())
             or None,
+            "objective_edited": status.edited,
             "dimension": p.dimension,
             "m": p.m,
             "directions": self.directions,

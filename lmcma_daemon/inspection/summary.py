@@ -17,7 +17,7 @@ _ALWAYS = (
     "state dimension m directions population generation evaluations failures restarts starts "
     "best_value sigma stop_reason seed pid host kernels memory_limit_bytes memory_planned_bytes "
     "disk_bytes memory_bytes evaluations_per_second objective_share error waiting_for "
-    "success warning"
+    "success warning objective_edited"
 )
 
 

@@ -12,6 +12,7 @@ from .forecast import forecast
 
 Rows = list[tuple[str, str]]
 _NOISE = "Under noise the best value is partly luck: prefer `lmcma export DIR mean`."
+_EDITED = "The objective has been edited during this run, so the best value may be stale."
 _NEXT = {
     RunState.CRASHED: "Nothing is lost: `lmcma resume` goes on.",
     RunState.UNREACHABLE: "No heartbeat. If it is dead, `lmcma run` or `lmcma resume --here` "
@@ -79,6 +80,7 @@ def rows(report: Json) -> Rows:
         table += _search_rows(r) + _progress_rows(r)
     notes = [r.get("stop_message"), r.get("error"), r.get("advice"), _NEXT.get(r["state"])]
     notes += [r.get("warning"), _NOISE if r.get("noisy") else None]
+    notes.append(_EDITED if r.get("objective_edited") else None)
     return table + [("note", note) for note in notes if note]
 
 

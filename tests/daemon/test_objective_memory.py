@@ -69,3 +69,12 @@ def test_a_batch_that_fits_is_soon_whole(project):
     status, error, _ = run(project, BATCHED, "1GiB", workers=1, batch=8)
     assert status == 0 and "Warning" not in error.replace("Warning: The run may grow", "")
     assert numbers(project.folder / "rows") == [1, 2, 4, 8, 1, 8, 8, 8, 8]
+
+
+def test_a_first_generation_of_failures_is_measured_too_if_that_many_are_allowed(project):
+    project.configure(problem={"dimension": 5, "x0": 0.01, "sigma0": 1}, search={"seed": 3})
+    code = "def f(x): return float('nan') if x.min() < 0 else x @ x"
+    status, error, _ = run(project, code, "1GiB")
+    assert status == 3 and "sigma0" in error and not project.run_dir.exists()
+    status, _, _ = run(project, code, "1GiB", max_consecutive_failures=1000)
+    assert status == 0 and project.json("inspect", "runs/job")["failures"] >= 8

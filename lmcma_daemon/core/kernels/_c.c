@@ -233,5 +233,9 @@ static PyModuleDef module = {PyModuleDef_HEAD_INIT, "_c", NULL, 0, methods};
 
 PyMODINIT_FUNC PyInit__c(void) {
     choose_loops(8);
-    return PyModule_Create(&module);
+    PyObject *created = PyModule_Create(&module);
+#ifdef Py_GIL_DISABLED /* the kernels run without the GIL anyway */
+    if (created) PyUnstable_Module_SetGIL(created, Py_MOD_GIL_NOT_USED);
+#endif
+    return created;
 }
