@@ -71,13 +71,17 @@ class ControlThread:
         self._send_replies()
 
     def _loop(self) -> None:
-        daemon, requests, config_watch = self._daemon, self._requests, self._daemon.options.watch
+        daemon, requests, options = self._daemon, self._requests, self._daemon.options
         while not self._done:
             requests.check_deadline()
             try:
                 daemon.lock.check()
+                if daemon.run and options.follow_project():
+                    daemon.run.status.source = str(options.config_file)
+                    daemon.run.status.sets = options.sets
+                    self._reload()
                 self._serve_requests()
-                if config_watch and daemon.run and config_watch.changed():
+                if options.watch and daemon.run and options.watch.changed():
                     self._reload()
                 if daemon.run:
                     daemon.check_code()

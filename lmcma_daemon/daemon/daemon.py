@@ -202,8 +202,10 @@ class Daemon:
         )
         self._adopt(self._calibration.with_share(plan) if plan.needs_measuring else plan)
         moved = (before.python, before.folder) != (now.python, now.folder)
-        if moved and self.run.status.update_code_digest(source_digest(now)):
-            warn_of_edit(now)
+        if moved:
+            self._evaluator.sources.forget()
+            if self.run.status.update_code_digest(source_digest(now)):
+                warn_of_edit(now)
 
     def check_code(self) -> None:
         """Say so if a file of the objective has been edited: a fresh worker would load that."""
@@ -242,6 +244,7 @@ class Daemon:
         known = (limit or config.objective.worker_memory) and not plan.needs_measuring
         budget.share, budget.measuring = plan.worker_share if known else None, plan.needs_measuring
         budget.spare = max(0, plan.limit - plan.memory_bytes) if limit else None
+        budget.loan, budget.take_loan = plan.parts["directions"], self._release_memory
 
     # Its status, and its end
 

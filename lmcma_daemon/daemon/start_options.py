@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -44,6 +45,8 @@ class StartOptions:
     wait_for_lock: bool = False
     any_host: bool = True
     watch: ConfigWatch | None = field(default=None, init=False)  # on that file, as it was read
+    # When that was: where the run was, and which folder held the file.
+    _origin: tuple[Path, os.stat_result] | None = field(default=None, init=False)
 
     def load(self) -> Config:
         """Read the config file, with the `--set`s over it."""
@@ -92,7 +95,26 @@ class StartOptions:
     def _load_and_watch(self) -> Config:
         assert self.config_file
         self.watch = ConfigWatch(self.config_file)  # first, so that no edit falls between the two
-        return self.load()
+        config = self.load()
+        self._origin = self.directory.path, self.config_file.parent.stat()
+        return config
+
+    def follow_project(self) -> bool:
+        """If the config's folder has moved with the run, take its new place. Return whether so.
+
+        Whatever has the old name now is another project.
+        """
+        if not (self.config_file and self._origin) or self._origin[0] == self.directory.path:
+            return False
+        (run_was, folder), old = self._origin, self.config_file.parent
+        self._origin = self.directory.path, folder
+        new = Path(os.path.normpath(self.directory.path / os.path.relpath(old, run_was)))
+        if new == old or not (new.exists() and os.path.samestat(new.stat(), folder)):
+            return False
+        self.config_file = new / self.config_file.name
+        self.sets = [text.replace(f'="{old}/', f'="{new}/', 1) for text in self.sets]
+        self.watch = ConfigWatch(self.config_file)
+        return True
 
     def _resume(self, saved: SavedRun) -> Config:
         """The settings for `resume`: the file last given to `run` if it fits, or the stored."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -45,8 +45,15 @@ class Work(Protocol):
 class Wave:
     """A `Work` that offers only some of its pending points."""
 
-    def __init__(self, work: Work, pending: list[int]) -> None:
-        self._work, self.pending = work, pending
+    def __init__(
+        self, work: Work, pending: list[int], after_fill: Callable[[], None] | None
+    ) -> None:
+        self._work, self.pending, self._after_fill = work, pending, after_fill
+
+    def fill(self, index: int, out: Floats) -> None:
+        self._work.fill(index, out)
+        if self._after_fill:
+            self._after_fill()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._work, name)

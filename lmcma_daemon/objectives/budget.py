@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from lmcma_daemon.objectives.footprint import REGROWTH
@@ -19,19 +21,28 @@ _MARGIN = 1.25  # on what a further row is expected to take
 class Budget:
     """Keeps the objective within the limit where it takes more than its share in the plan.
 
-    That share is the user's word, or was measured on one row. So calls start with one row, and grow
-    by at most a factor of two while what they took leaves room for that.
+    A share that was measured is that of one row. So calls start with one row, and grow by at most a
+    factor of two while what they took leaves room for that. A share that the user gave is trusted
+    until a worker has taken more.
     """
 
     def __init__(self, settings: Objective, dimension: int) -> None:
-        self.settings = settings
         self.share: int | None = None  # of one worker, without its points
         self.spare: int | None = None  # what the plan leaves of resources.memory, if that is set
         self.measuring = False  # no share is known yet, so one worker takes one row
+        # The search can lend this much for the length of a call, by giving up its mapped rows.
+        self.loan = 0
+        self.take_loan: Callable[[], None] = lambda: None
         self._row_bytes = 8 * dimension
         self._fresh = 0  # the most that a new worker has taken, up to its first row
-        self._rows = self._peak = self._per_row = 0  # of the largest call so far
         self._warned: set[str] = set()
+        self.configure(settings)
+
+    def configure(self, settings: Objective) -> None:
+        self.settings = settings
+        self._rows = self._peak = 0  # of the largest call so far
+        # What a further row takes: by the last two sizes, and if all of a call's memory is by row.
+        self._likely = self._at_most = 0
 
     def note_fresh(self, peak: int) -> None:
         self._fresh = max(self._fresh, peak)
@@ -43,9 +54,10 @@ class Budget:
     def note_call(self, rows: int, peak: int, at_rest: int) -> None:
         """The objective's memory during a call and after it, both without the points."""
         peak += rows * self._row_bytes
-        slope = (peak - self._peak) // (rows - self._rows) if self._rows else 0
+        at_most = max(self._row_bytes, (peak - at_rest) // rows)
+        slope = (peak - self._peak) // (rows - self._rows) if self._rows else at_most * (rows > 1)
         self._rows, self._peak = rows, peak
-        self._per_row = max(self._row_bytes, (peak - at_rest) // rows, slope)
+        self._likely, self._at_most = max(self._row_bytes, slope), max(at_most, slope)
 
     @property
     def _total(self) -> int | None:
@@ -66,18 +78,31 @@ class Budget:
             self._warn(f"Only {fitting} of {wanted} workers run", self._fresh)
         return min(wanted, fitting)
 
-    @property
-    def rows(self) -> int:
-        """The most rows for the next call."""
+    def next_rows(self) -> tuple[int, bool]:
+        """The most rows for the next call, and whether it needs the loan to be sure to fit."""
         wanted, total = self.settings.batch or 1, self._total
-        if total is None or not self._rows:
-            return wanted if total is None and not self.measuring else 1
+        if self.measuring:
+            return 1, False
+        if total is None or (self.settings.worker_memory and not self._rows):
+            return wanted, False
+        if not self._rows:
+            return 1, False
         left = total // self.workers - self._peak
-        fitting = max(1, self._rows + int(left // (_MARGIN * self._per_row)))
-        if fitting <= self._rows and fitting < wanted:
-            need = self._peak + (wanted - self._rows) * self._per_row - wanted * self._row_bytes
-            self._warn(f"Calls get only {fitting} of the {wanted} rows of objective.batch", need)
-        return min(wanted, fitting, 2 * self._rows)
+        on_loan = self._fitting(left + self.loan // self.workers, self._at_most)
+        rows = min(self._fitting(left, self._likely), max(on_loan, self._rows))
+        if self.settings.worker_memory and left >= 0:
+            return wanted, False
+        if rows <= self._rows and rows < wanted:
+            per_row = self._likely if self._rows > 1 else self._at_most
+            need = self._peak + (wanted - self._rows) * per_row - wanted * self._row_bytes
+            self._warn(f"Calls get only {rows} of the {wanted} rows of objective.batch", need)
+        rows = min(rows, wanted, 2 * self._rows)
+        return rows, rows > max(self._rows, self._fitting(left, self._at_most))
+
+    def _fitting(self, left: int, per_row: int) -> int:
+        """How many rows fit, if the largest call so far leaves this much, which may be under 0."""
+        change = left / per_row / (_MARGIN if left > 0 else 1 / _MARGIN)
+        return max(1, self._rows + math.floor(change))
 
     @property
     def worker_limit(self) -> int | None:
@@ -91,6 +116,6 @@ class Budget:
             self._warned.add(what)
             log.warning(
                 "%s, since more would not fit in resources.memory. For all of them, each worker "
-                "would take about %s: raise that limit, and give objective.worker_memory.",
+                "may take up to %s: raise that limit, and give objective.worker_memory.",
                 *(what, format_size(need)),
             )

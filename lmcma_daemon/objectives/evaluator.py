@@ -103,7 +103,7 @@ class Evaluator:
         """Take other live settings. If they differ, the next `evaluate` starts fresh workers."""
         if settings != self.settings:
             self.close()
-            self.budget.settings = settings
+            self.budget.configure(settings)
             spec, self.settings, self._peak = self._spec, settings, 0
             self._spec = ObjectiveSpec.of(settings, spec.dimension, spec.maximize, spec.function)
             self._policy = FailurePolicy(settings, self._interrupt)
@@ -157,10 +157,12 @@ class Evaluator:
         """While the budget has no room for whole batches, offer only as many points as fit."""
         policy = self._policy
         while not (self._interrupt.level or policy.fatal_error):
-            rows, pending = self.budget.rows, work.pending
-            if rows == self.settings.batch or not pending:
+            (rows, on_loan), pending = self.budget.next_rows(), work.pending
+            if not pending or (rows == self.settings.batch and not on_loan):
                 return
-            backend.evaluate(Wave(work, pending[: rows * backend.size]), policy, self._watch)
+            after_fill = self.budget.take_loan if on_loan else None
+            wave = Wave(work, pending[: rows * backend.size], after_fill)
+            backend.evaluate(wave, policy, self._watch)
 
     def _create_backend(self) -> Backend:
         settings, spec, interrupt = self.settings, self._spec, self._interrupt

@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 import os
 import signal
+import sys
 import warnings
 from pathlib import Path
 
@@ -22,6 +23,7 @@ DEADLOCK = (
 )
 
 _OMP_PAUSE_SOFT = 1
+_LOOKS = 3
 _FUTEX_CALLS = {"x86_64": "202", "aarch64": "98", "riscv64": "98", "ppc64le": "221"}
 _PRIVATE_WAITS = (128, 137)  # FUTEX_WAIT and FUTEX_WAIT_BITSET, within one process
 
@@ -39,9 +41,7 @@ def fork_worker(spec: ObjectiveSpec, channel: int, points: int, threads: int | N
         if pid:
             return pid
         os.setsid()
-        reaper.supervise(
-            daemon, channel, "", lambda: worker.serve_forked(channel, points, spec, threads)
-        )
+        reaper.supervise(daemon, channel, "", lambda: _serve(channel, points, spec, threads))
     finally:
         if os.getpid() != daemon:
             os._exit(0)
@@ -62,22 +62,44 @@ def _end_openmp_threads() -> None:
             library.omp_pause_resource_all(_OMP_PAUSE_SOFT)
 
 
-def blocked_state(reaper_pid: int) -> list[str]:
-    """A mark of each of a worker's threads, if all wait for one another with no timeout, or [].
+def _serve(channel: int, points: int, spec: ObjectiveSpec, threads: int | None) -> None:
+    if loky := sys.modules.get("joblib.externals.loky.reusable_executor"):
+        vars(loky)["_executor"] = None  # joblib would poll its caller's for ever
+    worker.serve_forked(channel, points, spec, threads)
 
-    If it is the same a moment later, none has run in between, and so none ever will.
-    """
-    futex, marks = _FUTEX_CALLS.get(os.uname().machine), []
-    try:
-        for pid in [pid for pid, parent, _, _ in reaper.processes() if parent == reaper_pid]:
-            for thread in Path(f"/proc/{pid}/task").iterdir():
-                call, *arguments = (thread / "syscall").read_text().split()
-                if call != futex:
-                    return []
-                operation, timeout = int(arguments[1], 16) & 255, int(arguments[3], 16)
-                if operation not in _PRIVATE_WAITS or timeout:
-                    return []
-                marks.append((thread / "status").read_text().partition("voluntary_ctxt")[2])
-    except OSError:
-        return []
-    return marks
+
+class DeadlockWatch:
+    """Notices a worker whose threads all wait for one another, or for threads that it lacks."""
+
+    def __init__(self, reaper_pid: int) -> None:
+        self._reaper = reaper_pid
+        # JAX waits for its threads in a loop of waits with timeouts.
+        self._timed_too = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+        self._marks: list[str] = []
+        self._same_for = 0
+
+    def has_begun(self) -> bool:
+        """Look again. True, once, when the threads have been found stuck several times in a row."""
+        before = self._marks
+        try:
+            children = [pid for pid, parent, _, _ in reaper.processes() if parent == self._reaper]
+            threads = [one for pid in children for one in Path(f"/proc/{pid}/task").iterdir()]
+            self._marks = list(map(self._mark, threads))
+        except OSError:
+            self._marks = []
+        stuck = before and all(before) and before == self._marks
+        self._same_for = self._same_for + 1 if stuck else 0
+        return self._same_for == _LOOKS
+
+    def _mark(self, thread: Path) -> str:
+        """What stays the same while a thread waits for another of its process. Else empty."""
+        call, *arguments = (thread / "syscall").read_text().split()
+        if call != _FUTEX_CALLS.get(os.uname().machine):
+            return ""
+        status = dict(line.split(":", 1) for line in (thread / "status").read_text().splitlines())
+        has_alarm = int(status["SigCgt"], 16) >> signal.SIGALRM - 1 & 1
+        if has_alarm or int(arguments[1], 16) & 255 not in _PRIVATE_WAITS:
+            return ""
+        if int(arguments[3], 16):  # a timeout
+            return arguments[0] if self._timed_too else ""
+        return status["voluntary_ctxt_switches"]

@@ -9,10 +9,11 @@ import time
 from lmcma_daemon.errors import InputError, ObjectiveError, ResourceError
 from lmcma_daemon.host import require_linux
 from lmcma_daemon.objectives import reaper, worker
+from lmcma_daemon.objectives.awake_clock import AwakeClock
 from lmcma_daemon.objectives.backend import Stopwatch, Work
 from lmcma_daemon.objectives.budget import Budget
 from lmcma_daemon.objectives.footprint import Footprint, resident
-from lmcma_daemon.objectives.forking import DEADLOCK, blocked_state
+from lmcma_daemon.objectives.forking import DEADLOCK, DeadlockWatch
 from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
 from lmcma_daemon.objectives.outcomes import Failure, ended
 from lmcma_daemon.objectives.output import OutputLog
@@ -25,7 +26,6 @@ from lmcma_daemon.os_errors import address_limit_advice, explain
 
 log = logging.getLogger("lmcma_daemon")
 _TAIL = 2000
-_DEADLOCK_SAMPLES = 3
 
 
 class _Worker(WorkerProcess):
@@ -40,24 +40,7 @@ class _Worker(WorkerProcess):
         self.deadline = math.inf
         self.tail = b""
         self.footprint = Footprint()
-        self.blocked: list[str] = []  # see blocked_state
-        self.blocked_for = 0  # samples in a row
-
-
-class _AwakeClock:
-    """Stands still while the job is suspended, so that no evaluation times out for that.
-
-    It is read at least once a `tick`, and takes any longer gap for a suspension.
-    """
-
-    def __init__(self, timeout: float) -> None:
-        self.tick = min(max(timeout / 50, 0.002), 1.0)
-        self._seconds, self._read_at = 0.0, time.monotonic()
-
-    def read(self) -> float:
-        before, self._read_at = self._read_at, time.monotonic()
-        self._seconds += min(self._read_at - before, 2 * self.tick)
-        return self._seconds
+        self.deadlock = DeadlockWatch(self.pid) if self.forked else None
 
 
 class Pool(ParallelBackend):
@@ -78,7 +61,7 @@ class Pool(ParallelBackend):
         require_linux("A worker process")
         super().__init__(spec, size, interrupt)
         self._timeout, self._budget, self._sources = timeout, budget, sources
-        self._clock = _AwakeClock(timeout or math.inf)
+        self._clock = AwakeClock(timeout or math.inf)
         self._workers: dict[int, _Worker] = {}
         self._idle: list[_Worker] = []
         self._owners: dict[int, _Worker] = {}  # of the polled files
@@ -257,11 +240,9 @@ class Pool(ParallelBackend):
             finished.append((one.indices, failure))
         elif not one.ready and self._interrupt.level != ABORT:
             if not failure.from_outside or one.slot in self._killed_loading:
-                cause = failure.text.rpartition("\n")[2]
-                if advice := address_limit_advice():
-                    raise ResourceError(f"A worker cannot start. {advice}\nIt ended thus: {cause}")
                 error = ObjectiveError if self._loaded or failure.from_outside else InputError
-                raise error(f"The objective cannot be loaded: {failure.text}")
+                text = f"{failure.text}\n{address_limit_advice()}".rstrip()
+                raise error(f"The objective cannot be loaded: {text}")
             self._killed_loading.add(one.slot)
 
     def _keep_or_replace(self, one: _Worker) -> None:
@@ -296,21 +277,15 @@ class Pool(ParallelBackend):
             own, descendants = sizes[one.pid]
             if one.ready:
                 self._note_peak(one, one.footprint.in_tree(descendants))
-            if one.forked and one.indices:
-                self._check_for_deadlock(one)
+            if one.deadlock and one.indices and one.deadlock.has_begun():
+                if not self._timeout:
+                    raise ObjectiveError(DEADLOCK)
+                log.warning("%s", DEADLOCK)
             if not own and one.reaper_is_dead():  # an orphan may hold the channel open
                 one.channel.shutdown(socket.SHUT_RD)
         cost = time.monotonic() - began  # grows with the number of processes on the host
         self._next_sample = began + max(self._sample_gap, min(1.0, 50 * cost))
         self._sample_gap = min(1.0, 1.3 * self._sample_gap)
-
-    def _check_for_deadlock(self, one: _Worker) -> None:
-        before, one.blocked = one.blocked, blocked_state(one.pid)
-        one.blocked_for = one.blocked_for + 1 if before and before == one.blocked else 0
-        if one.blocked_for == _DEADLOCK_SAMPLES:
-            if not self._timeout:
-                raise ObjectiveError(DEADLOCK)
-            log.warning("%s", DEADLOCK)
 
     def _note_peak(self, one: _Worker, peak: int) -> None:
         if peak > one.footprint.peak:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 from lmcma_daemon.errors import InputError
@@ -56,7 +57,11 @@ def imported_files(spec: ObjectiveSpec) -> str:
     place = (spec.python or "").rpartition(":")[0]
     folders = spec.folder, Path(place).parent if place.endswith(".py") else None
     own = tuple(os.path.join(folder, "") for folder in folders if folder and place)
-    files = (getattr(module, "__dict__", {}).get("__file__") for module in [*sys.modules.values()])
+    # Not by getattr, which would load a lazy module.
+    modules = [
+        module for module in list(sys.modules.values()) if issubclass(type(module), ModuleType)
+    ]
+    files = (object.__getattribute__(module, "__dict__").get("__file__") for module in modules)
     installed = (os.path.join(sys.base_prefix, "lib"), str(Path(__file__).parents[1]), "-packages/")
     listed = "".join(
         f"{file}\0"
@@ -77,6 +82,9 @@ class SourceWatch:
         for name in listed.split("\0")[:-1]:
             if Path(name) not in self._seen:
                 self._has_changed(Path(name))
+
+    def forget(self) -> None:
+        self._seen = {}
 
     def edited(self, settings: Objective) -> list[Path]:
         """The files that have changed since the last call."""

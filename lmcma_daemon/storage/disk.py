@@ -179,23 +179,26 @@ def creating(path: Path, *, durable: bool = True) -> Iterator[File]:
             if durable:
                 file.sync()
             with explained(path):
-                if not _is_at(file, partial):  # the name may be another run's by now
-                    raise ResourceError(f"{path.parent} has moved during a write. Try again.")
-                os.replace(partial, path)
+                if not (found := _find(file, partial)):
+                    raise ResourceError(f"{partial} was deleted while it was written. Try again.")
+                os.replace(found, found.with_name(path.name))
         except BaseException:
             with contextlib.suppress(OSError):
-                if _is_at(file, partial):
-                    os.unlink(partial)
+                if found := _find(file, partial):
+                    os.unlink(found)
             raise
     if durable:
-        sync_directory(path.parent)
+        sync_directory(found.parent)
 
 
-def _is_at(file: File, path: Path) -> bool:
-    try:
-        return os.path.samestat(os.fstat(file.fd), os.stat(path))
-    except FileNotFoundError:
-        return False
+def _find(file: File, opened_as: Path) -> Path | None:
+    """Where an open file is now. Its folder may have moved, and that name be another run's."""
+    for path in (opened_as, Path(f"/proc/self/fd/{file.fd}")):
+        with contextlib.suppress(FileNotFoundError):
+            place = path if path is opened_as else path.readlink()
+            if os.path.samestat(os.fstat(file.fd), os.stat(place)):
+                return place
+    return None
 
 
 def save(path: Path, data: bytes, *, durable: bool = True) -> None:

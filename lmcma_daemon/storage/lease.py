@@ -43,6 +43,7 @@ class Lease:
         self._folder, self._lock_file = _identity(directory.path), _identity(directory.lock)
         self._earlier_status = read_status(directory)
         self._checked_at = time()  # unlike the monotonic clock, this goes on while a host sleeps
+        self._hosts = {this_host()}  # a laptop's name may change with its network
         self.lost: str | None = None
         self._token = self._read_token()
 
@@ -79,9 +80,10 @@ class Lease:
                 return self._why_lost(after_gap)
             return "has been emptied"
         taken = lock_file not in (None, self._lock_file) or self._read_token() != self._token
+        self._hosts.add(this_host())
         # A successor of an earlier release leaves no token, but it does leave its heartbeat.
         if after_gap and (status := read_status(place)) and status != self._earlier_status:
-            taken |= (status["host"], status["pid"]) != (this_host(), os.getpid())
+            taken |= status["host"] not in self._hosts or status["pid"] != os.getpid()
         return "has been taken over by another writer (see `lmcma status`)" if taken else None
 
     def _follow(self) -> bool:

@@ -4,8 +4,10 @@ import copy
 import os
 import pickle
 import shutil
+import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -86,6 +88,25 @@ def test_workers_that_wait_for_their_callers_threads_are_refused_with_the_way_ou
         f(np.ones(3))
         with pytest.raises(ObjectiveError, match="workers=0"):
             minimize(f, np.ones(3), workers=1)
+
+
+def test_a_worker_that_waits_for_its_own_alarm_is_not_deadlocked():
+    def f(x):
+        rung = threading.Event()
+        signal.signal(signal.SIGALRM, lambda *_: rung.set())
+        signal.setitimer(signal.ITIMER_REAL, 0.7)
+        return rung.wait() * x @ x
+
+    assert minimize(f, np.ones(3), workers=2, population=2, maxiter=1).nfev == 2
+
+
+def test_workers_can_use_joblib_after_their_caller_has():
+    script = (
+        "import joblib, lmcma_daemon as L\n"
+        "def f(x): return sum(joblib.Parallel(2)(map(joblib.delayed(abs), x)))\n"
+        "print(f([1]), L.minimize(f, [1.0], workers=1, population=2, maxiter=1).failures)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], timeout=120) == b"1 0\n"
 
 
 def test_a_cancelled_coroutine_is_a_failure_and_ctrl_c_is_not():

@@ -24,6 +24,7 @@ def test_a_thread_does_not_block_the_exit_and_exit_handlers_still_run(project, v
         "import atexit, pathlib, threading\n"
         "threading.Thread(target=threading.Event().wait).start()\n"
         "atexit.register(pathlib.Path('saved').touch)\n"
+        "(notes := open('notes', 'w')).write('buffered')\n"
         f"def f(x): return {value}"
     )
     daemon = (
@@ -32,7 +33,9 @@ def test_a_thread_does_not_block_the_exit_and_exit_handlers_still_run(project, v
         .start("run", "job.toml")
     )
     assert daemon.wait(60) == (3 if value == "1 / 0" else 0)
-    assert (project.folder / "saved").exists()
+    assert (project.folder / "saved").exists() and (
+        project.folder / "notes"
+    ).read_text() == "buffered"
 
 
 FORKS = """
@@ -94,6 +97,19 @@ def test_an_edit_under_a_live_run_is_said_at_once(project, file):
     assert project.json("status", JOB)["objective_edited"]
     project.lmcma("fork", JOB, "next", "--set", f"objective.folder={project.folder}")
     assert project.json("inspect", "next")["best_value"] is None
+
+
+def test_a_lazy_module_is_not_loaded_by_looking_for_edits(project):
+    (project.folder / "optional.py").write_text("import absent")
+    code = (
+        "import importlib.util as util, sys\n"
+        "spec = util.find_spec('optional')\n"
+        "spec.loader = util.LazyLoader(spec.loader)\n"
+        "spec.loader.exec_module(sys.modules.setdefault('optional', util.module_from_spec(spec)))\n"
+        "def f(x): return x @ x"
+    )
+    with_objective(project, code, workers=1).configure(stop={"max_generations": 1})
+    assert "Finished" in project.lmcma("run", "job.toml").stderr
 
 
 def test_a_suspension_is_not_a_timeout(project):

@@ -71,6 +71,21 @@ def test_a_batch_that_fits_is_soon_whole(project):
     assert numbers(project.folder / "rows") == [1, 2, 4, 8, 1, 8, 8, 8, 8]
 
 
+def test_memory_that_does_not_grow_with_the_rows_does_not_keep_batches_small(project):
+    project.configure(problem={"dimension": 200_000}, search={"population": 16})
+    code = BATCHED.replace("(len(x), 20 * 2**17)", "90 * 2**17")
+    status, error, most = run(project, code, "400MiB", workers=1, batch=8)
+    assert status == 0 and "rows of objective.batch" not in error and most <= 400
+    assert numbers(project.folder / "rows")[-4:] == [8] * 4
+
+
+def test_a_given_share_is_trusted_with_whole_batches_until_one_takes_more(project):
+    project.configure(search={"population": 16})
+    status, error, _ = run(project, BATCHED, "250MiB", workers=1, batch=8, worker_memory="64MiB")
+    rows = numbers(project.folder / "rows")
+    assert status == 0 and rows[:2] == [8, 8] and max(rows[2:]) <= 6 and "only" in error
+
+
 def test_a_first_generation_of_failures_is_measured_too_if_that_many_are_allowed(project):
     project.configure(problem={"dimension": 5, "x0": 0.01, "sigma0": 1}, search={"seed": 3})
     code = "def f(x): return float('nan') if x.min() < 0 else x @ x"

@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -10,7 +11,7 @@ from lmcma_daemon import LMCMA, DamageError, LockError
 from lmcma_daemon.storage import disk, lease, status_file
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
-from tests.project import bits, wait_for
+from tests.project import Project, bits, wait_for
 
 JOB = "runs/job"
 OTHER_RUN = "run", "job.toml", "--set=search.seed=2", "--set=stop.max_evaluations=22"
@@ -124,8 +125,33 @@ def test_a_successor_that_leaves_no_token_is_known_by_its_heartbeat(tmp_path, mo
 
 def test_a_file_that_was_begun_before_a_move_does_not_land_in_another_run(tmp_path):
     (run := tmp_path / "run").mkdir()
-    with pytest.raises(Exception, match="has moved"), disk.creating(run / "best.npy"):
+    with disk.creating(run / "best.npy"):
         run.rename(tmp_path / "moved")
         run.mkdir()
         (run / "best.npy.partial").touch()
-    assert [path.name for path in run.iterdir()] == ["best.npy.partial"]
+    assert set(contents(tmp_path)) == {Path("run/best.npy.partial"), Path("moved/best.npy")}
+
+
+def test_a_host_that_is_renamed_in_its_sleep_is_no_successor(tmp_path, monkeypatch):
+    with Lock(directory := RunDirectory(tmp_path)) as lock:
+        status_file.write_status(directory, {"state": "running"})
+        later = lease.time() + 42
+        monkeypatch.setattr(lease, "time", lambda: later)
+        monkeypatch.setattr(lease, "this_host", lambda: "on-another-network")
+        lock.check()
+        assert not directory.lease.lost
+
+
+def test_a_project_that_moves_with_its_run_takes_nothing_from_the_next_of_its_name(slow, tmp_path):
+    daemon = slow.configure(objective={"workers": 1}).daemon()
+    slow.lmcma("pause", JOB)
+    moved = slow.folder.rename(tmp_path / "moved")
+    Project(slow.folder).configure(stop={"max_evaluations": 1})
+    (slow.folder / "model.py").write_text("def loss(x, pause): return -1.0")
+    calls = (moved / "calls").stat().st_size
+    slow.lmcma("resume", moved / JOB)
+    wait_for(lambda: (moved / "calls").stat().st_size > calls or daemon.poll() is not None)
+    slow.lmcma("stop", moved / JOB)
+    saved = slow.json("inspect", moved / JOB)
+    assert saved["best_value"] > 0 and not saved["objective_edited"] and saved["stop"] == {}
+    assert saved["objective"] == f"{moved}/model.py:loss"
