@@ -154,6 +154,7 @@ class Daemon:
         if requests.exit_status is not None:
             raise Abandoned
         self._evaluator.configure(self.plan.config.objective)
+        self._limit_workers()
         self.check_code()  # fresh workers read it afresh
 
     def _pause(self) -> None:
@@ -234,8 +235,10 @@ class Daemon:
         plan.check_with_fixed_m()
         self.run.adopt(plan)
         before, self.plan = self.plan, plan
-        self._limit_workers()
-        if plan.config.objective != before.config.objective or self.run.stop_reason:
+        same_workers = plan.config.objective == before.config.objective
+        if same_workers:
+            self._limit_workers()
+        if not same_workers or self.run.stop_reason:
             self.requests.interrupt_loop()
 
     def _limit_workers(self) -> None:

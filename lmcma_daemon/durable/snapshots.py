@@ -58,13 +58,13 @@ def write(
     }
     tables = {"history": run.history(), "config": text_array(to_toml(config))}
     vectors = {"mean": lambda: search.mean, "best_x": lambda: search.best_x}
-    if not path.parent.is_dir():
+    if not path.parent.is_dir() and path.parents[1].is_dir():  # never a folder that has moved
         disk.make_directory(path.parent)
     write_snapshot(path, commit, attributes, tables, vectors)
 
 
 def rotate(directory: RunDirectory, newest: Path, keep: int) -> None:
-    others = [path for path in directory.automatic_snapshots() if path != newest]
+    others = [path for path in directory.automatic_snapshots() if path.name != newest.name]
     for path in others[: max(0, len(others) - keep + 1)]:
         disk.remove(path, durable=False)
 

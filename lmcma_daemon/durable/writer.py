@@ -131,14 +131,16 @@ class DurableRun(Run):
         super()._tell()
         s, digest = self._state, self.search.digest()
         self.journal.append(TOLD, s.restarts, digest, s.generation - 1, self.seconds, s.sigma)
-        self._checkpoint_if_due(new_segment=self._reserve())
+        new_segment = self._reserve()
+        self.directory.following(lambda: self._checkpoint_if_due(new_segment))
 
     def _reserve(self) -> bool:
         """Make room in the journal for a generation and its end. True if that took a new segment.
 
         It comes before the points are handed out, so a full disk costs no finished evaluation.
         """
-        return self.journal.reserve(self.generation_size + 2, self.config.resources.journal_limit)
+        records, limit = self.generation_size + 2, self.config.resources.journal_limit
+        return self.directory.following(lambda: self.journal.reserve(records, limit))
 
     # Commits and snapshots
 
@@ -192,9 +194,10 @@ class DurableRun(Run):
             snapshots.rotate(self.directory, path, self.config.resources.keep_snapshots)
 
     def _write_snapshot(self, path: Path) -> None:
-        commit = self.commit()
+        commit, directory = self.commit(), self.directory
+        parts = commit, self, self.info, self.config, self.report()
         try:
-            snapshots.write(path, commit, self, self.info, self.config, self.report())
+            directory.following(lambda: snapshots.write(directory.snapshots / path.name, *parts))
         except DamageError as error:  # in state.h5, which it was copying
             self._break(error)
             raise

@@ -35,15 +35,16 @@ class Footprint:
         self.shared = 0  # the part of the point buffer that has been used
         self.peak = 0
         self.first: int | None = None  # the peak after the first call
-        self._last = 0
+        self._last = self._rows = 0
         self._growth = 0
 
     def in_tree(self, descendants: int) -> int:
         return max(0, self.reaper + descendants - self.inherited - self.shared)
 
-    def outgrows(self, share: int | None) -> bool:
+    def outgrows(self, share: int | None, rows: int) -> bool:
         """Whether to replace the worker, asked after each call. A leak is caught one call early."""
-        last, self._last = self._last, self.peak
+        last = self._last if rows <= self._rows else self.peak  # more rows are no leak
+        self._last, self._rows = self.peak, max(self._rows, rows)
         if self.first is None:
             self.first = self.peak
             return False

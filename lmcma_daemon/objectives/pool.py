@@ -211,7 +211,7 @@ class Pool(ParallelBackend):
                 at_rest = footprint.in_tree(resident([one.pid])[one.pid][1])
                 budget.note_call(rows, footprint.peak, at_rest)
             self.size = budget.workers
-        self._keep_or_replace(one)
+        self._keep_or_replace(one, rows)
 
     def _on_ready(self, one: _Worker, peak: int, modules: str) -> None:
         own, descendants = resident([one.pid])[one.pid]
@@ -245,9 +245,9 @@ class Pool(ParallelBackend):
                 raise error(f"The objective cannot be loaded: {text}")
             self._killed_loading.add(one.slot)
 
-    def _keep_or_replace(self, one: _Worker) -> None:
+    def _keep_or_replace(self, one: _Worker, rows: int) -> None:
         footprint, share = one.footprint, self._budget.worker_limit if self._budget else None
-        outgrown = footprint.outgrows(share)
+        outgrown = footprint.outgrows(share, rows)
         if outgrown:
             self._replaced += 1
             if is_milestone(self._replaced):

@@ -3,11 +3,12 @@
 import contextlib
 import os
 import shutil
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
-from lmcma_daemon.errors import InputError
+from lmcma_daemon.errors import DamageError, InputError
 from lmcma_daemon.host import absolute
 from lmcma_daemon.os_errors import explained
 
@@ -16,6 +17,7 @@ from . import disk
 if TYPE_CHECKING:
     from .lease import Lease
 
+T = TypeVar("T")
 AUTOMATIC = "auto-"
 
 
@@ -68,6 +70,18 @@ class RunDirectory:
 
     def open_for_writing(self, path: Path) -> disk.File:
         return disk.File(path, os.O_RDWR, self.lease)
+
+    def following(self, step: Callable[[], T]) -> T:
+        """Do a step that may be repeated, and again if the folder has moved under it."""
+        while True:
+            place = self.path
+            try:
+                return step()
+            except (InputError, DamageError, FileNotFoundError):
+                if self.lease:
+                    self.lease.check()
+                if self.path == place:
+                    raise
 
     def _own(self) -> list[Path]:
         names = [entry.name for entry in vars(RunDirectory).values() if isinstance(entry, _Entry)]

@@ -1,13 +1,17 @@
 """A writer whose directory is moved, deleted or taken over."""
 
+import itertools
 import os
 import shutil
 import signal
+import threading
 from pathlib import Path
 
 import pytest
 
 from lmcma_daemon import LMCMA, DamageError, LockError
+from lmcma_daemon.durable.reader import Source
+from lmcma_daemon.durable.verify import verify
 from lmcma_daemon.storage import disk, lease, status_file
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
@@ -130,6 +134,24 @@ def test_a_file_that_was_begun_before_a_move_does_not_land_in_another_run(tmp_pa
         run.mkdir()
         (run / "best.npy.partial").touch()
     assert set(contents(tmp_path)) == {Path("run/best.npy.partial"), Path("moved/best.npy")}
+
+
+@pytest.mark.parametrize("call", ["open", "replace"])
+def test_a_move_just_before_any_call_is_followed(tmp_path, monkeypatch, call):
+    names, real, calls = [tmp_path / "0"], getattr(os, call), itertools.count()
+
+    def moving(*arguments):
+        if threading.current_thread() is threading.main_thread() and next(calls) % 5 == 0:
+            names.append(names[-1].rename(tmp_path / str(len(names))))
+        return real(*arguments)
+
+    search = LMCMA([1, 2], 1.0, directory=names[0], journal_limit=4096, noisy=True)
+    with search, monkeypatch.context() as patch:
+        patch.setattr(os, call, moving)
+        for _ in range(150):
+            tell_once(search)
+    assert len(names) > 6 and list(tmp_path.iterdir()) == names[-1:]
+    assert verify(Source.at(names[-1])).verdict == "clean"
 
 
 def test_a_host_that_is_renamed_in_its_sleep_is_no_successor(tmp_path, monkeypatch):
