@@ -196,17 +196,13 @@ class Daemon:
     def reconfigure(self, config: Config) -> None:
         """Apply reloaded settings. A memory limit that is new uses the objective's peak so far."""
         assert self.run
-        plan, before, now = (
-            replace(self.plan, config=config),
-            self.plan.config.objective,
-            config.objective,
-        )
-        self._adopt(self._calibration.with_share(plan) if plan.needs_measuring else plan)
-        moved = (before.python, before.folder) != (now.python, now.folder)
-        if moved:
+        plan = replace(self.plan, config=config)
+        before, now = self.plan.config.objective, config.objective
+        if moved := (before.python, before.folder) != (now.python, now.folder):
             self._evaluator.sources.forget()
-            if self.run.status.update_code_digest(source_digest(now)):
-                warn_of_edit(now)
+        self._adopt(self._calibration.with_share(plan) if plan.needs_measuring else plan)
+        if moved and self.run.status.update_code_digest(source_digest(now)):
+            warn_of_edit(now)
 
     def check_code(self) -> None:
         """Say so if a file of the objective has been edited: a fresh worker would load that."""

@@ -112,10 +112,8 @@ class Pool(ParallelBackend):
         now = time.monotonic()
         if now >= self._next_sample:
             self._sample()
-        until, awake = (
-            min(self._next_sample, now + min(seconds, self._clock.tick)),
-            self._clock.read(),
-        )
+        until = min(self._next_sample, now + min(seconds, self._clock.tick))
+        awake = self._clock.read()
         replied = []
         for file, _ in self._poller.poll(max(0.0, 1000 * (until - now))):
             one = self._owners.get(file)
