@@ -1,6 +1,7 @@
 """Copies of a search, and forks of its caller."""
 
 import copy
+import importlib.util
 import os
 import pickle
 import shutil
@@ -88,6 +89,26 @@ def test_workers_that_wait_for_their_callers_threads_are_refused_with_the_way_ou
         f(np.ones(3))
         with pytest.raises(ObjectiveError, match="workers=0"):
             minimize(f, np.ones(3), workers=1)
+
+
+@pytest.mark.parametrize(
+    ("library", "body", "outcome"),
+    [
+        ("torch", "(W := torch.ones(600, 600)) @ W; return x @ x", "2"),
+        ("jax", "return float((jax.numpy.asarray(x) ** 2).sum())", "workers=0"),
+    ],
+)
+def test_workers_after_torch_or_jax_work_or_are_refused(library, body, outcome):
+    if not importlib.util.find_spec(library):
+        pytest.skip(f"{library} is not installed")
+    script = (
+        f"import numpy as np, lmcma_daemon as L, {library}\ndef f(x): {body}\nf(np.ones(3))\n"
+        "try: print(L.minimize(f, np.ones(9), workers=2, population=2, maxiter=1).nfev)\n"
+        "except L.ObjectiveError as error: print(error)"
+    )
+    assert outcome in subprocess.check_output(
+        [sys.executable, "-c", script], timeout=120, text=True
+    )
 
 
 def test_a_worker_that_waits_for_its_own_alarm_is_not_deadlocked():

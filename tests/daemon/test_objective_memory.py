@@ -6,7 +6,8 @@ import time
 import psutil
 import pytest
 
-from tests.daemon.limits import MiB, tree_bytes
+from tests.daemon.limits import MiB, peak, tree_bytes
+from tests.project import wait_for
 
 HEAVY = """
 import os, time
@@ -84,6 +85,18 @@ def test_a_given_share_is_trusted_with_whole_batches_until_one_takes_more(projec
     status, error, _ = run(project, BATCHED, "250MiB", workers=1, batch=8, worker_memory="64MiB")
     rows = numbers(project.folder / "rows")
     assert status == 0 and rows[:2] == [8, 8] and max(rows[2:]) <= 6 and "only" in error
+
+
+def test_a_vector_in_the_config_stays_in_the_limit_through_a_reload_and_a_snapshot(project):
+    x0, objective = [i / 7 for i in range(200_000)], {"python": None, "benchmark": "sphere"}
+    project.configure(problem={"dimension": None, "x0": x0}, objective=objective)
+    project.configure(search={"period": 1}, resources={"memory": "140MiB"})
+    daemon = project.start("run", "job.toml")
+    wait_for(lambda: (beat := project.beat()).get("directions") == beat.get("m", 0))
+    project.configure(stop={"max_time": "1h"})
+    wait_for(lambda: "Reloaded" in project.log())
+    project.lmcma("snapshot", "runs/job")
+    assert peak(daemon.pid) <= 140 * MiB
 
 
 def test_a_first_generation_of_failures_is_measured_too_if_that_many_are_allowed(project):
