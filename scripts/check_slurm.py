@@ -23,6 +23,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
+from tests import project  # noqa: E402
 from tests.project import Project, bits  # noqa: E402
 
 EVALUATIONS = 1500
@@ -60,11 +61,7 @@ def call(*words, **options):
 
 
 def wait_for(condition, seconds=300):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.5)
-    return result
+    return project.wait_for(condition, seconds, every=0.5)  # a look may be a call to SLURM
 
 
 def write_program(file, body):

@@ -50,11 +50,11 @@ def losses(xs):
 """
 
 
-def wait_for(condition, seconds=60):
+def wait_for(condition, seconds=60, every=0.002):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.002)
+        time.sleep(every)
     return result
 
 

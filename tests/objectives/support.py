@@ -1,7 +1,6 @@
 """A stand-in for the search, and ways to watch processes."""
 
 import textwrap
-import time
 
 import numpy as np
 import psutil
@@ -76,14 +75,6 @@ def evaluate(work=None, **settings):
     with evaluator(work.points.shape[1], **settings) as running:
         running.evaluate(work)
     return work.ordered
-
-
-def wait_for(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.005)
-    return result
 
 
 def pids_in(file):

@@ -28,9 +28,8 @@ from tests.objectives.support import (
     evaluator,
     pids_in,
     python_objective,
-    wait_for,
 )
-from tests.project import bits
+from tests.project import bits, wait_for
 
 PYTHONPATH = f"{Path(__file__).parents[2]}:{os.environ.get('PYTHONPATH', '')}".rstrip(":")
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

@@ -7,7 +7,8 @@ import pytest
 
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objectives.command import Command
-from tests.objectives.support import FakeWork, alive, evaluate, evaluator, pids_in, wait_for
+from tests.objectives.support import FakeWork, alive, evaluate, evaluator, pids_in
+from tests.project import wait_for
 
 X = np.array([0.1, -1 / 3, 5e-324, 1e300])
 

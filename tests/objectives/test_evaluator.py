@@ -14,7 +14,8 @@ import pytest
 from lmcma_daemon.config.settings import Objective
 from lmcma_daemon.errors import InputError, ObjectiveError
 from lmcma_daemon.objectives import ABORT, DRAIN, Abandoned, Interrupt, source_digest
-from tests.objectives.support import FakeWork, evaluate, evaluator, python_objective, wait_for
+from tests.objectives.support import FakeWork, evaluate, evaluator, python_objective
+from tests.project import wait_for
 
 everywhere = pytest.mark.parametrize("workers", [0, 1])
 

@@ -20,8 +20,8 @@ from tests.objectives.support import (
     evaluator,
     pids_in,
     python_objective,
-    wait_for,
 )
+from tests.project import wait_for
 
 MIB = 2**20
 # Starts a child in another session, notes both, and hangs in C with the GIL held.
