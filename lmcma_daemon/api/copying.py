@@ -40,29 +40,33 @@ class RunCopy:
         if not run.closed:
             run.require_open()
         search, s = run.search, run.search.state
-        rows = search.rows.P[: s.slots.max() + 1], search.rows.V[: s.directions]
         return cls(
-            *(type(search), search.parameters, search.space, s, *rows, search.threads),
-            *(
-                run.history_table,
-                run.seconds,
-                run.stop_rules,
-                run.max_consecutive_failures,
-                run.closed,
-            ),
+            kind=type(search),
+            parameters=search.parameters,
+            space=search.space,
+            state=s,
+            P=search.rows.P[: s.slots.max() + 1],
+            V=search.rows.V[: s.directions],
+            threads=search.threads,
+            history_table=run.history_table,
+            seconds=run.seconds,
+            stop_rules=run.stop_rules,
+            max_consecutive_failures=run.max_consecutive_failures,
+            closed=run.closed,
         )
 
     def restore(self) -> Run:
         p = self.parameters
-        state, rows = (
-            State.blank(p, **self.state.scalars(), **self.state.observations()),
-            MemoryRows(p.m, p.dimension),
-        )
+        state = State.blank(p, **self.state.scalars(), **self.state.observations())
+        rows = MemoryRows(p.m, p.dimension)
         for name, array in state.arrays().items():
             array[:] = getattr(self.state, name)
         rows.P[: len(self.P)], rows.V[: len(self.V)] = self.P, self.V
         run = Run(self.kind(p, self.space, rows, state), self.history_table.copy(), self.seconds)
         run.stop_rules, run.search.threads = self.stop_rules, self.threads
         run.max_consecutive_failures = self.max_consecutive_failures
-        run.close() if self.closed else run.start_clock()
+        if self.closed:
+            run.close()
+        else:
+            run.start_clock()
         return run

@@ -56,10 +56,15 @@ def check_size(value: object) -> None:
         raise InputError(_TOO_LONG)
 
 
+def is_utf8(text: str) -> bool:
+    """Python reads a byte that is not UTF-8 as a surrogate."""
+    return not re.search("[\ud800-\udfff]", text)
+
+
 def check_utf8(name: str, value: object) -> None:
-    """Refuse text that TOML cannot hold. Python reads a byte that is not UTF-8 as a surrogate."""
+    """Refuse text that TOML cannot hold."""
     for part in parts(value, -math.inf):  # a stored run may be older than the limit
-        if isinstance(part, str | os.PathLike) and re.search("[\ud800-\udfff]", str(part)):
+        if isinstance(part, str | os.PathLike) and not is_utf8(str(part)):
             raise InputError(
                 f"{name}: {str(part)!r:.200} is not UTF-8 text, or this locale is not. Type it "
                 "again, rename the file or folder, or set PYTHONUTF8=1."

@@ -20,7 +20,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lmcma_daemon.config.arrays import MAX_DIMENSION as MAX_DIMENSION
 from lmcma_daemon.config.arrays import as_vector
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import absolute, host_memory

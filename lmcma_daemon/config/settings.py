@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.config import parsers as p
+from lmcma_daemon.config.arrays import MAX_DIMENSION
 from lmcma_daemon.config.parsers import Uniform as Uniform
 
 # One number for all variables, the numbers themselves, or an absolute path.
@@ -53,7 +54,7 @@ class Problem:
     """The [problem] section: the variables, their start and their bounds."""
 
     dimension: int | None = setting(
-        None, p.count(1, p.MAX_DIMENSION), "the number of variables", init_value="10_000"
+        None, p.count(1, MAX_DIMENSION), "the number of variables", init_value="10_000"
     )
     x0: VectorSource | Uniform | None = setting(
         None,

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import Config, to_toml
+from lmcma_daemon.config.limits import is_utf8
 from lmcma_daemon.errors import DamageError, InputError
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, newest_commit
@@ -29,7 +30,7 @@ def named_path(directory: RunDirectory, name: str | None, evaluations: int) -> P
         stems = itertools.chain([stem], (f"{stem}-{k}" for k in itertools.count(2)))
         return next(p for s in stems if not (p := directory.snapshots / f"{s}.h5").exists())
     stem = name.removesuffix(".h5")
-    if re.search("[\ud800-\udfff]", name):
+    if not is_utf8(name):
         raise InputError(f"{name!r} is not UTF-8 text, or this locale is not. Give a plain name.")
     if not re.fullmatch(r"[^./\x00-\x1f][^/\x00-\x1f]*", stem) or len(stem.encode()) > 200:
         raise InputError(f"{name!r} cannot name a snapshot. Give a short name, not a path.")

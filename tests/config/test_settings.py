@@ -3,8 +3,8 @@ import tomllib
 from pathlib import Path
 
 from lmcma_daemon.config import format_size
+from lmcma_daemon.config.arrays import MAX_DIMENSION
 from lmcma_daemon.config.files import MAX_CONFIG_BYTES
-from lmcma_daemon.config.parsers import MAX_DIMENSION
 from lmcma_daemon.config.settings import BENCHMARKS, SECTION_OF, SETTINGS
 from lmcma_daemon.config.vector_files import MAX_FILE_BYTES
 
