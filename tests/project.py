@@ -34,6 +34,8 @@ def loss(x, pause=0.0, step=0.0):
     os.write(calls, b"> " + name + b"\\n")
     if (here / "broken").exists():
         raise RuntimeError("the licence server is down")
+    if (here / "hold").exists():
+        os.write(calls, b"~ held\\n")
     while (here / "hold").exists():
         time.sleep(0.01)
     if (here / "deaf").exists():  # in C, where no signal handler runs

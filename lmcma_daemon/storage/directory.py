@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from lmcma_daemon.errors import DamageError, InputError
+from lmcma_daemon.errors import InputError, LmcmaError
 from lmcma_daemon.host import absolute
 from lmcma_daemon.os_errors import explained
 
@@ -72,12 +72,15 @@ class RunDirectory:
         return disk.File(path, os.O_RDWR, self.lease)
 
     def following(self, step: Callable[[], T]) -> T:
-        """Do a step that may be repeated, and again if the folder has moved under it."""
+        """Do a step that may be repeated, and again if the folder has moved under it.
+
+        If the folder is lost, that is the error, and not what the step made of it.
+        """
         while True:
             place = self.path
             try:
                 return step()
-            except (InputError, DamageError, FileNotFoundError):
+            except (LmcmaError, OSError):
                 if self.lease:
                     self.lease.check()
                 if self.path == place:

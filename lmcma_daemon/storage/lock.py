@@ -120,8 +120,8 @@ class Lock:
             if not directory.holds_run():
                 # After a power cut, the lock file shows that the other files are ours.
                 disk.sync_directory(directory.path)
-        except BaseException:
-            self.release()
+        except BaseException as error:
+            self.release(error)
             raise
 
     def _take_lease(self) -> None:
@@ -140,10 +140,16 @@ class Lock:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.release()
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.release(error)
 
-    def release(self) -> None:
+    def release(self, error: BaseException | None = None) -> None:
+        """Free the directory. If it was lost, raise that in place of the `error` that it caused."""
+        self._free()
+        if isinstance(error, LmcmaError | OSError) and not isinstance(error, LockError):
+            self.check()
+
+    def _free(self) -> None:
         with _registry:
             if self._file.fd < 0:
                 return

@@ -5,11 +5,13 @@ import os
 import shutil
 import signal
 import threading
+import time
 from pathlib import Path
 
 import pytest
 
 from lmcma_daemon import LMCMA, DamageError, LockError
+from lmcma_daemon.durable.heartbeat import BEAT_SECONDS
 from lmcma_daemon.durable.reader import Source
 from lmcma_daemon.durable.verify import verify
 from lmcma_daemon.storage import disk, lease, status_file
@@ -43,14 +45,25 @@ def slow(project):
 
 
 def suspended_daemon(project):
-    """One that stands still in the middle of an evaluation."""
+    """One that stands still in an evaluation and between two heartbeats, with no write begun."""
     daemon = project.daemon()
-    wait_for(lambda: project.beat().get("generation"))
-    with project.flag("hold"):
-        wait_for(lambda: project.beat()["evaluations"] + 1 == len(project.calls()))
+
+    def suspend():
         daemon.send_signal(signal.SIGSTOP)
         os.waitid(os.P_PID, daemon.pid, os.WSTOPPED)
-    return daemon
+        if 0.2 < (time.time() - project.beat()["heartbeat"]) / BEAT_SECONDS < 0.9:
+            return daemon
+        daemon.send_signal(signal.SIGCONT)
+
+    wait_for(lambda: project.beat().get("generation"))
+    with project.flag("hold"):
+        wait_for(lambda: project.calls("~"))
+        return wait_for(suspend, every=0.1)
+
+
+def empty(folder):
+    for path in folder.iterdir():
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 def test_a_daemon_follows_its_folder_and_leaves_the_old_name_alone(slow):
@@ -79,13 +92,28 @@ def test_a_daemon_that_has_lost_its_folder_writes_nothing_more(slow, fate):
         shutil.rmtree(slow.run_dir)
         slow.lmcma(*OTHER_RUN)
     else:
-        for path in slow.run_dir.iterdir():
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        empty(slow.run_dir)
     before = contents(slow.run_dir)
     daemon.send_signal(signal.SIGCONT)
     error = daemon.communicate(timeout=60)[1]
     assert daemon.returncode == 5 and f"has been {fate}" in error and "Traceback" not in error
     assert contents(slow.run_dir) == before
+
+
+@pytest.mark.parametrize("file", ["state.h5", "00000001.log", "best.npy"])
+def test_a_daemon_whose_folder_goes_while_it_makes_a_file_does_not_blame_the_disk(slow, file):
+    deleting = f"""
+        import os, shutil
+        def sync(fd, real=os.fdatasync):
+            if "/{file}.partial" in os.readlink(f"/proc/self/fd/{{fd}}"):
+                while os.path.exists("{JOB}"):
+                    shutil.rmtree("{JOB}", ignore_errors=True)
+            real(fd)
+        os.fdatasync = sync
+    """
+    slow.configure(stop={"max_evaluations": 100})
+    error = slow.lmcma("run", "job.toml", env=slow.patched(deleting), status=5).stderr
+    assert "writes no more to it" in error and not slow.run_dir.exists()
 
 
 def test_a_paused_daemon_ends_when_its_folder_is_deleted(slow):
@@ -152,6 +180,34 @@ def test_a_move_just_before_any_call_is_followed(tmp_path, monkeypatch, call):
             tell_once(search)
     assert len(names) > 6 and list(tmp_path.iterdir()) == names[-1:]
     assert verify(Source.at(names[-1])).verdict == "clean"
+
+
+@pytest.mark.parametrize(
+    ("call", "remove", "fate"), [("open", shutil.rmtree, "deleted"), ("replace", empty, "emptied")]
+)
+def test_a_loss_just_before_any_call_is_named(tmp_path, monkeypatch, call, remove, fate):
+    real = getattr(os, call)
+
+    def error_of_a_loss_at(number):
+        folder, calls = tmp_path / str(number), itertools.count()
+
+        def losing(*arguments, **options):
+            ours = threading.current_thread() is threading.main_thread()
+            if ours and (folder / "daemon.lock").exists() and next(calls) == number:
+                remove(folder)
+            return real(*arguments, **options)
+
+        monkeypatch.setattr(os, call, losing)
+        settings = {"journal_limit": 4096, "population": 40, "max_generations": 2}
+        try:
+            with LMCMA([1, 2], 1.0, directory=folder, **settings) as search:
+                while not search.stop_reason:
+                    tell_once(search)
+        except LockError as error:
+            return str(error)
+
+    errors = list(itertools.takewhile(bool, map(error_of_a_loss_at, itertools.count())))
+    assert len(errors) > 10 and all(f"has been {fate}" in error for error in errors)
 
 
 def test_a_host_that_is_renamed_in_its_sleep_is_no_successor(tmp_path, monkeypatch):
