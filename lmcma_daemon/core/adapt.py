@@ -27,6 +27,8 @@ class Changes:
 def most_useful(state: State, p: Parameters) -> list[int]:
     """The ages of the directions that UpdateSet would keep with this m, the newest included."""
     kept: list[int] = []
+    if state.auto or p.method == "auto":  # its rows may be pairs, and it opens without any
+        return kept
     for age in range(state.directions):
         if len(kept) == p.m:
             del kept[least_useful(state.born[kept].tolist(), p.n_steps)]
@@ -40,9 +42,12 @@ def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Ch
     It takes over the old arrays. The generation in progress starts again, as its points may differ.
     """
     was, count = old.state, len(ages)
-    s = State.blank(p, **was.scalars(), **was.observations())
+    scalars = {name: value for name, value in was.scalars().items() if name != "auto"}
+    s = State.blank(p, **scalars, **was.observations())
     s.best_x, s.best_cost = old.best_x, old.leader()[1]
     s.mean, s.path = was.mean, was.path
+    if was.auto or s.auto:
+        _reopen(old, s, changes)
     if p.noisy != old.parameters.noisy:
         s.success = 0.0
     elif p.noisy:
@@ -82,3 +87,18 @@ def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Ch
     else:
         s.previous_costs[:size] = was.previous_costs[:size]
     return s
+
+
+def _reopen(old: Search, s: State, changes: Changes) -> None:
+    """Prepare a fork from or to `auto`, which goes on from the answer with no paths."""
+    was = old.state
+    was.path[:] = was.sigma_path[:] = was.scale_path[:] = was.swing[:] = 0
+    s.success = s.overshoot = 0.0
+    s.restarts, s.restarted_at = 0, s.generation
+    if was.auto and s.auto and not (changes.values or changes.start):
+        s.auto.start_cost = was.auto.start_cost
+    if was.auto and was.auto.noisy:
+        s.mean[:] = was.anchor
+    elif not old.parameters.noisy and s.best_cost < math.inf:
+        s.mean[:] = s.best_x
+        old.space.unfold(s.mean)

@@ -54,11 +54,20 @@ class Directions:
         changed = s.directions
         if changed == self._p.m:
             changed = least_useful(s.born.tolist(), self._p.n_steps)
-            for table in (s.slots, s.born, s.gram, s.gram.T):
-                table[changed:-1] = table[changed + 1 :]
-            s.directions -= 1
+            self.remove(changed)
         self.append(p, generation, threads)
         self.compute_v(changed, threads)
+
+    def remove(self, age: int) -> None:
+        """Take a row out of P. V is stale from that row on, until compute_v."""
+        s = self._state
+        for table in (s.slots, s.born, s.gram, s.gram.T):
+            table[age:-1] = table[age + 1 :]
+        s.directions -= 1
+
+    def clear(self) -> None:
+        self._state.directions = 0
+        self.refresh()
 
     def append(self, p: Floats, generation: int, threads: int) -> None:
         """Add a row to P. V is stale from that row on, until compute_v."""

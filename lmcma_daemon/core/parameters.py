@@ -12,6 +12,7 @@ from lmcma_daemon.aliases import Floats
 from .portable import log
 
 MAX_DOUBLINGS = 9
+LEAST_AUTO_POPULATION = 6  # the mean twice, and two mirrored pairs on one line
 
 
 def default_size(n: int) -> int:
@@ -42,13 +43,15 @@ class Parameters:
     max_restarts: int
     noisy: bool
     learn_scales: bool
+    method: str = "lmcma"
 
     @classmethod
     def of(cls, n: int, seed: int, **chosen: Any) -> Self:
         """The paper's defaults, but for those chosen. None chooses nothing."""
+        auto = chosen.get("method") == "auto"
         values: dict[str, Any] = {
             "m": default_size(n),
-            "population": default_size(n),
+            "population": max(10, default_size(n) // 2 * 2) if auto else default_size(n),
             "c_sigma": 0.3,
             "d_sigma": 1.0,
             "z_star": 0.25,
@@ -61,6 +64,7 @@ class Parameters:
             "noisy": False,
             "learn_scales": False,
         } | {name: value for name, value in chosen.items() if value is not None}
+        values["learn_scales"] |= auto
         doublings = min(values["max_restarts"], MAX_DOUBLINGS)
         values.setdefault("max_population", values["population"] << doublings)
         return cls(dimension=n, seed=seed, **values)

@@ -1,7 +1,7 @@
 """All that changes in a search, but for the rows of P and V. A commit saves these fields."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from lmcma_daemon.aliases import Floats, Ints
 
+from .auto_state import RECENT, SURVEY_LINES, AutoState
 from .buffers import aligned
 from .parameters import Parameters
 
@@ -39,6 +40,11 @@ class State:
     costs: Floats  # of the generation in progress
     marks: NDArray[np.uint8]  # PENDING, KNOWN or FAILED, for each of the costs
     previous_costs: Floats  # sorted
+    # These are empty unless the method is auto:
+    anchor: Floats  # the mean before its last step; under noise the average of the means
+    lengths: Floats  # of each quasi-Newton row, which P holds at length 1
+    lines: Floats  # the costs of a survey, four to a line
+    recent: Floats  # under noise, the last costs of the answer, oldest first
     sigma: float = 0.0
     success: float = 0.0  # the paper's s; if noisy, the smoothed likeness of mirrored candidates
     has_previous: bool = False  # whether previous_costs can be compared with
@@ -56,6 +62,7 @@ class State:
     lowest_at: int = 0  # the paper's t when that was seen
     ended: str = ""  # why the search can get no further
     overshoot: float = 0.0  # of algorithm version 2 alone: see large_population.py
+    auto: AutoState | None = None
     # The OBSERVATIONS:
     blocked: float = 0.0  # the smoothed share of candidates that hit a wall
     valid_from: int = 0  # the generation at which a fork last changed the objective or the mean
@@ -63,11 +70,12 @@ class State:
     @staticmethod
     def shapes(p: Parameters) -> dict[str, tuple[tuple[int, ...], str]]:
         n, m, population = p.dimension, p.m, p.max_population
+        auto = p.method == "auto"
         return {
             "mean": ((n,), "<f8"),
             "path": ((n,), "<f8"),
             "best_x": ((n,), "<f8"),
-            "sigma_path": ((n * p.noisy,), "<f8"),
+            "sigma_path": ((n * (p.noisy or auto),), "<f8"),
             "scales": ((n * p.learn_scales,), "<f8"),
             "scale_path": ((n * p.learn_scales,), "<f8"),
             "swing": ((n * p.learn_scales,), "<f8"),
@@ -78,6 +86,10 @@ class State:
             "costs": ((population,), "<f8"),
             "marks": ((population,), "|u1"),
             "previous_costs": ((population,), "<f8"),
+            "anchor": ((n * auto,), "<f8"),
+            "lengths": ((m * auto,), "<f8"),
+            "lines": ((SURVEY_LINES * auto, 4), "<f8"),
+            "recent": ((RECENT * auto,), "<f8"),
         }
 
     @classmethod
@@ -91,6 +103,8 @@ class State:
             name: aligned(*shape) if dtype == "<f8" else np.zeros(shape, dtype)
             for name, (shape, dtype) in cls.shapes(p).items()
         }
+        if p.method == "auto":
+            scalars["auto"] = AutoState(**scalars.get("auto", {}))
         return cls(**arrays, **scalars)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
@@ -100,6 +114,8 @@ class State:
         scalars = {k: v for k, v in self._items() if not isinstance(v, np.ndarray)}
         if not self.overshoot:  # a release that knows only version 1 would refuse the name
             del scalars["overshoot"]
+        if auto := scalars.pop("auto"):
+            scalars["auto"] = asdict(auto)
         return {k: v for k, v in scalars.items() if k not in OBSERVATIONS}
 
     def observations(self) -> dict[str, Any]:

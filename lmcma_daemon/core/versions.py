@@ -1,5 +1,6 @@
 """Which search a run has. A change that moves one bit of any point needs a new version."""
 
+from .auto import AutoSearch
 from .large_population import LargePopulationSearch, can_diverge
 from .parameters import Parameters
 from .rows import Rows
@@ -7,7 +8,7 @@ from .search import Search
 from .space import Space
 from .state import State
 
-SEARCHES: dict[int, type[Search]] = {1: Search, 2: LargePopulationSearch}
+SEARCHES: dict[int, type[Search]] = {1: Search, 2: LargePopulationSearch, 3: AutoSearch}
 
 
 def version_for(parameters: Parameters) -> int:
@@ -15,6 +16,8 @@ def version_for(parameters: Parameters) -> int:
 
     It is the oldest that gives the same points as the newest, so that older releases open the run.
     """
+    if parameters.method == "auto":
+        return 3
     return 2 if can_diverge(parameters, parameters.max_population) else 1
 
 

@@ -161,6 +161,14 @@ static PyObject *dot(PyObject *self, PyObject *args) {
     return done(&call, PyFloat_FromDouble(long_dot(b[0].buf, b[1].buf, ITEMS(0))));
 }
 
+static PyObject *blend(PyObject *self, PyObject *args) {
+    double of_x, of_y;
+    CALL("dw*dy*", &of_x, b, &of_y, b + 1);
+    REQUIRE(ITEMS(0) == ITEMS(1) && b[0].buf != b[1].buf);
+    UNLOCKED(loops->blend(of_x, b[0].buf, of_y, b[1].buf, ITEMS(0)));
+    return NOTHING;
+}
+
 static PyObject *dots(PyObject *self, PyObject *args) {
     Py_ssize_t threads;
     CALL("y*y*y*w*n", b, b + 1, b + 2, b + 3, &threads);
@@ -225,7 +233,7 @@ static PyObject *limit_width(PyObject *self, PyObject *args) {
 #define KERNEL(name) {#name, name, METH_VARARGS, "See reference.py."}
 static PyMethodDef methods[] = {
     KERNEL(project), KERNEL(sample), KERNEL(rank), KERNEL(recombine), KERNEL(cumulate), KERNEL(dot),
-    KERNEL(dots), KERNEL(factor), KERNEL(mix), KERNEL(ainvz), KERNEL(fold),
+    KERNEL(blend), KERNEL(dots), KERNEL(factor), KERNEL(mix), KERNEL(ainvz), KERNEL(fold),
     {"limit_width", limit_width, METH_VARARGS, "Use at most this many doubles per register."},
     {0},
 };

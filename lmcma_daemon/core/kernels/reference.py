@@ -62,6 +62,12 @@ def dot(x: Floats, y: Floats) -> float:
     return total
 
 
+def blend(a: float, x: Floats, b: float, y: Floats) -> None:
+    """x = a x + b y"""
+    for columns in blocks(len(x)):
+        x[columns] = a * x[columns] + b * y[columns]
+
+
 def dots(P: Floats, slots: Ints, x: Floats, out: Floats, threads: int) -> None:
     out[:] = [dot(P[slot], x) for slot in slots]
 
