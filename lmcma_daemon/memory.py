@@ -15,9 +15,9 @@ from lmcma_daemon.config import Config, format_size
 from lmcma_daemon.config.settings import same
 from lmcma_daemon.core import Parameters, Space, State
 from lmcma_daemon.core.kernels import KERNELS
-from lmcma_daemon.core.parameters import default_size
+from lmcma_daemon.core.parameters import LEAST_AUTO_POPULATION, default_size
 from lmcma_daemon.core.versions import SEARCHES, version_for
-from lmcma_daemon.errors import ResourceError
+from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.host import file_system, free_disk, host_memory
 from lmcma_daemon.objectives import benchmark_bytes, buffer_bytes
 from lmcma_daemon.storage.journal import segment_bytes
@@ -217,10 +217,16 @@ def plan_run(
     in_daemon: bool = True,
     algorithm_version: int | None = None,
 ) -> Plan:
-    """Choose what the settings leave open for a new run: the seed, m and the largest population."""
+    """Choose what the settings leave open for a new run: σ0, seed, m and largest population."""
+    config = replace(config, problem=replace(config.problem, sigma0=space.sigma0))
     chosen = asdict(config.search)
     seed = chosen.pop("seed")
     wanted = Parameters.of(dimension, secrets.randbits(31) if seed is None else seed, **chosen)
+    if wanted.method == "auto" and wanted.population < LEAST_AUTO_POPULATION:
+        raise InputError(
+            f'search.population is {wanted.population}, and search.method = "auto" needs at least '
+            f"{LEAST_AUTO_POPULATION}. Raise it, or remove it (--set search.population=none)."
+        )
     version = algorithm_version or version_for(wanted)
     space_bytes = sum(array.nbytes for array in space.arrays().values())
     plan = Plan(config, version, wanted, space_bytes, space.bounded, measured_share, in_daemon)

@@ -12,7 +12,9 @@ from typing import Any, Self, overload
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.config.tables import require_sigma0
 from lmcma_daemon.core import Search
+from lmcma_daemon.durable import answer
 from lmcma_daemon.durable.verdict import verdict
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
@@ -62,7 +64,8 @@ class LMCMA:
     """LM-CMA as ask and tell.
 
     `x0` is a vector, a vector file, or with `dimension` a number or {"uniform": [low, high]}.
-    `settings` carry the config's names: seed, lower, upper, m, noisy, target, memory and so on.
+    `settings` carry the config's names: method, seed, lower, upper, m, target, memory and so on.
+    With method="auto", `sigma0` may be left out.
     With `directory`, every value is journalled, and the same call goes on after a crash.
     Without one, it can be copied and pickled.
     """
@@ -70,12 +73,13 @@ class LMCMA:
     def __init__(
         self,
         x0: Any,
-        sigma0: float,
+        sigma0: float | None = None,
         *,
         directory: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> None:
         config = config_from(x0, sigma0, settings, ["max_consecutive_failures"])
+        require_sigma0(config)
         self._handle = open_handle(config, directory)
         self._run, self._search = self._handle.run, self._handle.run.search
         self._asked = False
@@ -195,15 +199,38 @@ class LMCMA:
 
     @property
     def best_x(self) -> Floats:
-        return self._search.best_x
+        """The best point evaluated or, while `auto` takes the objective to be noisy, the mean."""
+        return answer.best_x(self._search)
 
     @property
     def best_value(self) -> float:
-        return self._search.best_value
+        return answer.best_value(self._search)
 
     @property
     def mean(self) -> Floats:
         return self._search.mean
+
+    @property
+    def phase(self) -> str | None:
+        """What `auto` is doing. This and the next three are None where they are not known."""
+        return self._figures.phase
+
+    @property
+    def start_value(self) -> float | None:
+        return self._figures.start_value
+
+    @property
+    def mean_value(self) -> float | None:
+        return self._figures.mean_value
+
+    @property
+    def mean_error(self) -> float | None:
+        """The standard error of `mean_value`: 0 on an exact objective."""
+        return self._figures.mean_error
+
+    @property
+    def _figures(self) -> answer.Figures:
+        return answer.figures(self._search.state, self._search.space.sign)
 
     @property
     def sigma(self) -> float:

@@ -25,7 +25,7 @@ _SCIPY_TOLERANCES = ("tol", "ftol", "gtol")
 
 
 def config_from(
-    x0: Any, sigma0: float, settings: dict[str, Any], objective_keys: Collection[str] = ()
+    x0: Any, sigma0: float | None, settings: dict[str, Any], objective_keys: Collection[str] = ()
 ) -> Config:
     """Check the keywords. Of [objective], only `objective_keys` have an effect and are allowed."""
     for key in SETTINGS["objective"]:

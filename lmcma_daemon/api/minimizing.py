@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from lmcma_daemon.durable.answer import best_x
 from lmcma_daemon.durable.metadata import LIBRARY_ARGS
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
@@ -29,7 +30,7 @@ _OBJECTIVE_KEYS = (
 def minimize(
     f: Callable[..., Any],
     x0: Any,
-    sigma0: float = 1.0,
+    sigma0: float | None = None,
     *,
     args: Any = (),
     bounds: Any = None,
@@ -39,6 +40,7 @@ def minimize(
 ) -> Result:
     """Minimize `f(x, *args)` from `x0`, with steps that start at `sigma0` in each variable.
 
+    With method="auto", `sigma0` is only a hint. The paper's method, the default, takes 1 for it.
     `settings` carry the config's names, as for LMCMA. `f` runs in this process, unless `workers`
     or a Dask `scheduler` is given. `bounds` yields a (lower, upper) for each variable, with None
     for no bound, or is SciPy's Bounds.
@@ -62,7 +64,10 @@ def minimize(
     if bounds is not None and any(settings.get(key) is not None for key in ("lower", "upper")):
         raise InputError("Both bounds and lower or upper are given. Keep one of them.")
     config = config_from(x0, sigma0, from_scipy(settings), _OBJECTIVE_KEYS)
-    config = replace(config, problem=with_bounds(config.problem, bounds, is_from_scipy(settings)))
+    problem = with_bounds(config.problem, bounds, is_from_scipy(settings))
+    if sigma0 is None and config.search.method != "auto":
+        problem = replace(problem, sigma0=1.0)
+    config = replace(config, problem=problem)
     notify = _notifier(callback)
     with open_handle(config, directory, code_digest) as handle:
         run = handle.run
@@ -112,7 +117,7 @@ def _notifier(callback: Callable[..., object] | None) -> Callable[[Run], bool] |
             if wants_result:
                 callback(intermediate_result=for_caller(result_of(run)))
             else:
-                callback(run.search.best_x)
+                callback(best_x(run.search))
         except StopIteration:
             return False
         return True

@@ -5,27 +5,36 @@ from dataclasses import dataclass
 from typing import Any
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.durable import answer
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.verdict import Verdict, verdict
+
+_LUCK = "; under noise x and fun are partly luck, so prefer mean"
+_ESTIMATE = "; the objective is noisy, so x is the mean and fun an estimate, within mean_error"
 
 
 @dataclass
 class Result(Mapping[str, Any]):
     """The outcome of a search, under SciPy's names and our own. `result["x"]` works too."""
 
-    x: Floats  #: the best point evaluated
-    fun: float  #: its value
+    x: Floats  #: the best point evaluated or, if `auto` has found noise, the mean
+    fun: float  #: its value, or the estimate of that
     nfev: int
     nit: int
     success: bool  #: the target was reached or, without one, the search truly converged
     status: int  #: 0 on success, else 1
     message: str
     stop_reason: str | None
-    mean: Floats  #: the centre of the search: under noise, a better answer than x
+    mean: Floats  #: the centre of the search: with `noisy`, a better answer than x
     sigma: float
     failures: int
     restarts: int
     seed: int
+    # Only with `auto`, and once they are known:
+    phase: str | None = None
+    start_value: float | None = None  #: of x0
+    mean_value: float | None = None
+    mean_error: float | None = None  #: the standard error of mean_value: 0 if it is exact
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
@@ -49,11 +58,11 @@ def result_of(run: Run) -> Result:
         if reason
         else Verdict(False, "the search has not ended")
     )
-    if search.parameters.noisy:
-        message += "; under noise x and fun are partly luck, so prefer mean"
+    if answer.is_noisy(search.parameters, s):
+        message += _ESTIMATE if s.auto else _LUCK
     return Result(
-        x=search.best_x,
-        fun=search.best_value,
+        x=answer.best_x(search),
+        fun=answer.best_value(search),
         nfev=evaluations_of(run),
         nit=s.generation,
         success=success,
@@ -65,4 +74,5 @@ def result_of(run: Run) -> Result:
         failures=s.failures,
         restarts=s.restarts,
         seed=search.parameters.seed,
+        **answer.figures(s, search.space.sign)._asdict(),
     )

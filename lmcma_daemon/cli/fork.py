@@ -16,6 +16,7 @@ def command(state: str, directory: RunDirectory, sets: tuple[str, ...]) -> None:
     Examples:
       lmcma fork runs/my runs/small --set resources.memory=256MiB
       lmcma fork runs/my/snapshots/monday.h5 runs/again --set search.seed=2
+      lmcma fork runs/my runs/auto --set search.method=auto
     """
     from lmcma_daemon.durable.fork import fork
     from lmcma_daemon.durable.reader import Source

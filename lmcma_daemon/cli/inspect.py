@@ -27,8 +27,9 @@ def command(state: str, spectrum: bool, as_json: bool) -> None:
         table.append(("snapshots", "\n".join(report["snapshots"])))
     if spectrum:
         with SavedState(state) as saved:
-            found = asdict(saved.spectrum())
+            learned = saved.spectrum()
+        report["spectrum"] = found = asdict(learned) if learned else None
         table += spectrum_rows(found)
-        condition = found["condition"] if math.isfinite(found["condition"]) else None
-        report["spectrum"] = found | {"condition": condition}
+        if found and not math.isfinite(found["condition"]):
+            found["condition"] = None
     echo_json(report) if as_json else click.echo(as_lines(table))

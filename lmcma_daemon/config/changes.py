@@ -18,7 +18,7 @@ def fixed_changes(old: Config, new: Config) -> list[tuple[str, Any, Any]]:
             if setting.live or key == "dimension" or key in VECTORS:
                 continue
             before, after = (getattr(getattr(config, section), key) for config in (old, new))
-            if after is None and key in ("seed", "m"):  # the run chose these for itself
+            if after is None and key in ("seed", "m", "sigma0"):  # the run chose these for itself
                 continue
             # A NaN among the arguments is unequal to itself, but its spelling is not.
             if before != after and _spelled(before) != _spelled(after):

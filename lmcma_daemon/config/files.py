@@ -12,7 +12,7 @@ import numpy as np
 from lmcma_daemon.config.limits import parse_toml, parts
 from lmcma_daemon.config.parsers import BACKSLASH_ADVICE
 from lmcma_daemon.config.settings import SETTINGS, Config
-from lmcma_daemon.config.tables import from_table, require_storable, to_table
+from lmcma_daemon.config.tables import from_table, require_sigma0, require_storable, to_table
 from lmcma_daemon.config.text import as_text, open_input
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.units import format_size
@@ -47,10 +47,10 @@ def load(path: str | os.PathLike[str], sets: Sequence[str] = ()) -> Config:
         require_storable(config)
         if not config.objective.is_named:
             raise InputError("No objective. Give benchmark, python or command in [objective].")
-        for key in ("x0", "sigma0"):
-            if getattr(config.problem, key) is None:
-                example = SETTINGS["problem"][key].init_value
-                raise InputError(f"problem.{key} is missing. Add, for example: {key} = {example}")
+        if config.problem.x0 is None:
+            example = SETTINGS["problem"]["x0"].init_value
+            raise InputError(f"problem.x0 is missing. Add, for example: x0 = {example}")
+        require_sigma0(config)
     except InputError as error:
         if str(error).startswith("--set"):
             raise

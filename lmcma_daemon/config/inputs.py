@@ -14,6 +14,7 @@ from lmcma_daemon.errors import InputError
 
 Vector = float | NDArray[np.float64]
 
+_HINT = 0.3
 _BLOCK = 2**16  # checks and checksums go block by block, to need no second vector
 
 
@@ -54,9 +55,8 @@ def _fingerprint(value: Vector | Uniform) -> str:
 
 def resolve(problem: Problem, check_start: bool = True) -> Inputs:
     """Read the problem's vector files, and check the vectors against each other."""
-    if problem.x0 is None or problem.sigma0 is None:
-        key = "x0" if problem.x0 is None else "sigma0"
-        raise InputError(f"problem.{key} is missing. A search needs a start and a step size.")
+    if problem.x0 is None:
+        raise InputError("problem.x0 is missing. A search needs a start.")
     sources = {key: getattr(problem, key) for key in VECTORS}
     names = {
         key: f"problem.{key}" + (f" ({source})" if isinstance(source, Path) else "")
@@ -86,7 +86,17 @@ def resolve(problem: Problem, check_start: bool = True) -> Inputs:
     _check_space(names, values["scales"], values["lower"], values["upper"])
     if check_start:
         _check_start(names, values["x0"], values["lower"], values["upper"])
-    return Inputs(dimension, sigma0=problem.sigma0, maximize=problem.maximize, **values)
+    sigma0 = problem.sigma0 or _step_hint(values["x0"], values["lower"], values["upper"])
+    return Inputs(dimension, sigma0=sigma0, maximize=problem.maximize, **values)
+
+
+def _step_hint(x0: Vector | Uniform, lower: Vector, upper: Vector) -> float:
+    """In place of sigma0: a share of the start's range, or else of the widest bounds, or else 1."""
+    for low, high in (x0 if isinstance(x0, Uniform) else (0.0, 0.0), (lower, upper)):
+        hint = float(np.max(_HINT * high - _HINT * low))  # high - low may overflow
+        if 0 < hint < np.inf:
+            return hint
+    return 1.0
 
 
 def _require(holds: Callable[..., Any], name: str, complaint: str, *vectors: Vector) -> None:

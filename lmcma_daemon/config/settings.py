@@ -1,6 +1,6 @@
 """Every setting, declared once: its type, default, help, and whether it may change in a run."""
 
-# ruff: noqa: RUF009 (`setting` returns a dataclass field)
+# ruff: noqa: RUF009 (`setting` and `paper_setting` return a dataclass field)
 
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -18,6 +18,7 @@ VectorSource = float | NDArray[np.float64] | Path
 
 VECTORS = ("x0", "scales", "lower", "upper")
 OBJECTIVE_KINDS = ("benchmark", "python", "command")
+METHODS = ("lmcma", "auto")
 BENCHMARKS = (
     *("sphere", "ellipsoid", "rosenbrock", "discus"),
     *("cigar", "different_powers", "nesterov", "rastrigin"),
@@ -31,7 +32,7 @@ class Setting(NamedTuple):
     help: str
     default: Any = None
     live: bool = False  # may change during a run; to change another takes a fork
-    only_for: str | None = None  # the only kind of objective that it applies to
+    only_for: str | None = None  # the only kind of objective, or the only method, that it is for
     init_value: str | None = None  # its TOML value in a new config
     example: str | None = None  # or the value of its commented line there
 
@@ -41,6 +42,11 @@ def setting(default: Any, parse: p.Parser, help: str, **more: Any) -> Any:
     if isinstance(default, dict):
         return field(default_factory=dict, metadata=metadata)
     return field(default=default, metadata=metadata)
+
+
+def paper_setting(default: Any, parse: p.Parser, help: str) -> Any:
+    """A setting of the paper's method, which `auto` decides for itself."""
+    return setting(default, parse, help, only_for="lmcma")
 
 
 def same(a: object, b: object) -> bool:
@@ -63,7 +69,7 @@ class Problem:
         init_value="{ uniform = [-5, 5] }",
     )
     sigma0: float | None = setting(
-        None, p.step, "the first step size: about a third of the range", init_value="3.0"
+        None, p.step, "the first step size; auto takes it as a hint", example="3.0"
     )
     scales: VectorSource = setting(1.0, p.vector, "each variable's step, relative to sigma0")
     lower: VectorSource = setting(
@@ -145,28 +151,36 @@ class Objective:
 class SearchSettings:
     """The [search] section. `core.Parameters` fills in what it leaves open."""
 
+    method: str = setting(
+        "lmcma",
+        p.choice(*METHODS),
+        'auto tunes itself; "lmcma" is the paper\'s',
+        init_value='"auto"',
+    )
     seed: int | None = setting(None, p.count(0), "the same seed gives the same run", init_value="1")
     m: int | None = setting(None, p.count(2, 2000), "the number of stored directions")
     population: int | None = setting(None, p.count(2, 100_000), "candidates per generation, λ")
-    c_sigma: float | None = setting(None, p.fraction, "learning rate of the step-size rule")
-    d_sigma: float | None = setting(None, p.positive, "damping of the step-size rule")
-    z_star: float | None = setting(
+    c_sigma: float | None = paper_setting(None, p.fraction, "learning rate of the step-size rule")
+    d_sigma: float | None = paper_setting(None, p.positive, "damping of the step-size rule")
+    z_star: float | None = paper_setting(
         None,
         p.number("a number above -1 and below 1", lambda x: -1 < x < 1),
         "the success rate that the step-size rule aims at",
     )
-    c_c: float | None = setting(None, p.fraction, "learning rate of the evolution path")
-    c_1: float | None = setting(
+    c_c: float | None = paper_setting(None, p.fraction, "learning rate of the evolution path")
+    c_1: float | None = paper_setting(
         None,
         p.number("a number above 0 and below 1", lambda x: 0 < x < 1),
         "learning rate of the covariance",
     )
-    m_sigma: float | None = setting(None, p.positive, "typical directions used per candidate")
-    n_steps: int | None = setting(None, p.count(1), "target generations between directions")
-    period: int | None = setting(None, p.count(1), "generations between updates of directions")
-    max_restarts: int = setting(0, p.count(0, 10_000), "restarts with a doubled population")
-    noisy: bool = setting(False, p.flag, "a step-size rule that withstands noise")
-    learn_scales: bool = setting(False, p.flag, "learn a scale for each variable")
+    m_sigma: float | None = paper_setting(None, p.positive, "typical directions used per candidate")
+    n_steps: int | None = paper_setting(None, p.count(1), "target generations between directions")
+    period: int | None = paper_setting(
+        None, p.count(1), "generations between updates of directions"
+    )
+    max_restarts: int = paper_setting(0, p.count(0, 10_000), "restarts with a doubled population")
+    noisy: bool = paper_setting(False, p.flag, "a step-size rule that withstands noise")
+    learn_scales: bool = paper_setting(False, p.flag, "learn a scale for each variable")
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ WHEN_ABSENT: dict[str, Any] = {
     **{"args": {}, "rotated": False, "input_format": "npy", "retries": 0, "on_failure": "worst"},
     **dict.fromkeys(("seed", "m", "population", "c_sigma", "d_sigma", "z_star", "c_c", "c_1")),
     **dict.fromkeys(("m_sigma", "n_steps", "period")),
-    **{"max_restarts": 0, "noisy": False, "learn_scales": False},
+    **{"method": "lmcma", "max_restarts": 0, "noisy": False, "learn_scales": False},
     **dict.fromkeys(("target", "max_evaluations", "max_generations", "max_time")),
     **{"memory": None, "threads": 1, "checkpoint_every": 60.0, "snapshot_every": 21_600.0},
     **{"keep_snapshots": 4, "journal_limit": 2**30},

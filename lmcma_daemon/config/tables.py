@@ -57,9 +57,22 @@ def from_table(
 
 def with_sets(config: Config, sets: Sequence[str]) -> Config:
     """The config with these `--set`s. Its other values stay as they are, and are not parsed."""
-    config = _build({name: dict(vars(keys)) for name, keys in vars(config).items()}, sets, None)
+    given = {name: dict(vars(keys)) for name, keys in vars(config).items()}
+    if config.search.method == "auto":  # they hold defaults, which nobody has given
+        _drop_settings_for({"lmcma"}, "search", given, set())
+    config = _build(given, sets, None)
     require_storable(config)
+    require_sigma0(config)
     return config
+
+
+def require_sigma0(config: Config) -> None:
+    """Refuse the paper's method without a first step size."""
+    if config.problem.sigma0 is None and config.search.method != "auto":
+        raise InputError(
+            'problem.sigma0 is missing. Set search.method = "auto", which finds the step size '
+            "itself, or give the first step, for example: sigma0 = 3.0"
+        )
 
 
 def require_storable(config: Config) -> None:
@@ -90,6 +103,8 @@ def _build(given: Table, sets: Sequence[str], folder: Path | None) -> Config:
         sections[section] = replace(defaults, **values)
     config = Config(**sections)
     _check_objective(config.objective)
+    if config.search.method == "auto":
+        _refuse_paper_settings(given["search"])
     return config
 
 
@@ -203,11 +218,9 @@ def _apply(text: str, given: Table, overridden: set[str]) -> None:
 
     table = given[section]
     if keys[0] in OBJECTIVE_KINDS and value is not None:
-        # What an earlier --set gave stays, so that the order of the flags does not matter.
-        others = set(OBJECTIVE_KINDS) - {keys[0]}
-        for key, setting in SETTINGS[section].items():
-            if key in others or (setting.only_for in others and key not in overridden):
-                table.pop(key, None)
+        _drop_settings_for(set(OBJECTIVE_KINDS) - {keys[0]}, section, given, overridden)
+    elif keys == ["method"] and str(value).strip().lower() == "auto":
+        _drop_settings_for({"lmcma"}, section, given, overridden)
     overridden.add(keys[0])
     for key in keys[:-1]:
         inner = table.get(key)
@@ -217,6 +230,14 @@ def _apply(text: str, given: Table, overridden: set[str]) -> None:
         table.pop(keys[-1], None)
     else:
         table[keys[-1]] = value
+
+
+def _drop_settings_for(kinds: set[str], section: str, given: Table, overridden: set[str]) -> None:
+    """Remove these kinds of objective or methods, and the settings that are only for them."""
+    for key, setting in SETTINGS[section].items():
+        # What an earlier --set gave stays, so that the order of the flags does not matter.
+        if key in kinds or (setting.only_for in kinds and key not in overridden):
+            given[section].pop(key, None)
 
 
 def _set_value(text: str) -> Any:
@@ -255,6 +276,16 @@ def _check_objective(objective: Objective) -> None:
                     f"objective.{key} needs a worker process, but objective.workers is 0. "
                     "Set it to 1 or more."
                 )
+
+
+def _refuse_paper_settings(search: Mapping[str, Any]) -> None:
+    declared = SETTINGS["search"]
+    if keys := [k for k, value in search.items() if declared[k].only_for and value is not None]:
+        names, them = ", ".join(f"search.{key}" for key in keys), "them" if keys[1:] else "it"
+        raise InputError(
+            f'search.method = "auto" decides {names} for itself. Remove {them}, or set '
+            'search.method = "lmcma", the paper\'s.'
+        )
 
 
 def as_toml(value: Any) -> str:

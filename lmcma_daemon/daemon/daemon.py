@@ -26,7 +26,7 @@ from lmcma_daemon.storage.lock import Lock
 from .calibration import Calibration, Probe
 from .control_thread import ControlThread
 from .exits import exit_now
-from .logs import ProgressLines
+from .logs import PhaseLines, ProgressLines
 from .requests import OUT_OF_TIME, Requests
 from .start_options import StartOptions, warn_of_edit
 
@@ -82,8 +82,9 @@ class Daemon:
             self.heartbeat.start()
             self._terminal.on_start(self)
             with contextlib.suppress(Abandoned):  # it was told to exit
-                run = self._start()
+                run, phases = self._start(), PhaseLines()
                 while not run.stop_reason:
+                    phases.offer(run.search.state)
                     if self.requests.interrupt.level:
                         self._handle_requests()
                     else:
@@ -276,7 +277,7 @@ class Daemon:
                     self._evaluator.close()
                 self.heartbeat.close(error)
             if run and not error:
-                log.info("%s", result_line(run.report()))
+                log.info("%s", result_line(run.report() | {"directory": str(run.directory.path)}))
                 if run.status.state == RunState.FINISHED and requests.exit_status == OUT_OF_TIME:
                     requests.exit_status = 0
         finally:
@@ -289,9 +290,10 @@ def _log_start(run: DurableRun) -> None:
     report = run.report()
     going_on = f"Going on from evaluation {report['evaluations']:,}"
     log.info(
-        "%s in %s: n = %s, m = %d, population %d, seed %d, planned memory %s.",
+        "%s in %s: %sn = %s, m = %d, population %d, seed %d, planned memory %s.",
         going_on if report["starts"] > 1 else "Starting",
-        *(run.directory.path, f"{report['dimension']:,}", report["m"], report["population"]),
+        *(run.directory.path, "auto, " * (report["method"] == "auto")),
+        *(f"{report['dimension']:,}", report["m"], report["population"]),
         *(report["seed"], format_size(report["memory_planned_bytes"])),
     )
     if KERNELS != "c":

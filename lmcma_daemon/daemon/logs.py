@@ -3,9 +3,12 @@
 import contextlib
 import logging
 import logging.handlers
+import math
 import time
 
 from lmcma_daemon.aliases import Json
+from lmcma_daemon.core import State
+from lmcma_daemon.core.auto import PHASES
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
@@ -49,3 +52,24 @@ class ProgressLines:
         if status["state"] == RunState.RUNNING and news and age >= self._due:
             self._due, self._evaluations = age + min(max(age / 5, 1.5), 300), status["evaluations"]
             log.info("%s", progress_line(status), extra={"progress": True})
+
+
+class PhaseLines:
+    """Logs each change of phase of `auto`: the first ones, and after those one in a minute."""
+
+    AT_ONCE, SECONDS = 12, 60.0
+
+    def __init__(self) -> None:
+        self._phase, self._skipped, self._paid_until = "", 0, -math.inf
+
+    def offer(self, s: State) -> None:
+        if not s.auto or s.auto.phase == self._phase:
+            return
+        self._phase, now = s.auto.phase, time.monotonic()
+        if self._paid_until > now + (self.AT_ONCE - 1) * self.SECONDS:
+            self._skipped += 1
+            return
+        skipped = f", after {self._skipped:,} other changes" if self._skipped else ""
+        self._paid_until, self._skipped = max(self._paid_until, now) + self.SECONDS, 0
+        line = f"evaluation {s.evaluations:,}: phase {self._phase} ({PHASES[self._phase]}){skipped}"
+        log.info("%s", line, extra={"progress": True})

@@ -172,10 +172,10 @@ def warn_of_edit(objective: Objective, files: Sequence[Path] = ()) -> None:
 
 def _inputs(info: RunInfo, config: Config, read_files: bool = True) -> Inputs | None:
     """The vectors to compare with the run's, or None where its own copies must do."""
-    problem = replace(
-        config.problem, dimension=config.problem.dimension or info.parameters.dimension
-    )
-    if problem == info.config.problem:
+    given, stored = config.problem, info.config.problem
+    dimension = given.dimension or info.parameters.dimension
+    problem = replace(given, dimension=dimension, sigma0=given.sigma0 or stored.sigma0)
+    if problem == stored:
         files = [v for key in VECTORS if isinstance(v := getattr(problem, key), Path)]
         if not (read_files and files and all(file.exists() for file in files)):
             return None

@@ -1,6 +1,5 @@
 """A run's figures, and the report that shows them. They need no row of P or V."""
 
-import math
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -8,17 +7,16 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.config import Config
+from lmcma_daemon.core.auto_state import PHASES, AutoState
 from lmcma_daemon.core.state import FAILED, KNOWN, PENDING
 from lmcma_daemon.core.versions import needs_newer_version
 from lmcma_daemon.storage.commit import Commit
 
+from . import answer
+from .answer import finite
 from .metadata import RunInfo, RunStatus, stored_scalars
 from .stop_rules import EVIDENCE
 from .verdict import Evidence, verdict
-
-
-def finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
 
 
 def divergence_warning(info: RunInfo) -> str | None:
@@ -40,7 +38,7 @@ def assessment(info: RunInfo, status: RunStatus, config: Config, evidence: Evide
         if keys["warning"] and reason == "sigma_diverged":
             message = "σ has diverged"  # and the objective is probably not to blame
         keys |= {"success": success, "stop_message": message}
-    if info.parameters.noisy:
+    if answer.needs_history(info.parameters):
         keys["median_trend"] = _median_trend(evidence)
     return keys
 
@@ -75,11 +73,13 @@ class Counters:
     costs: dict[int, float | None]  # of the generation in progress; None is a failure
     blocked: float = 0.0
     valid_from: int = 0
+    auto: AutoState | None = None  # as of the commit
 
     @classmethod
     def of(cls, scalars: Json, costs: Floats, marks: Any, seconds: float) -> Self:
         known = np.flatnonzero(marks != PENDING).tolist()
         own = {field.name: scalars[field.name] for field in fields(cls) if field.name in scalars}
+        own["auto"] = AutoState(**own["auto"]) if own.get("auto") else None
         partial = {i: None if marks[i] == FAILED else float(costs[i]) for i in known}
         return cls(**own, seconds=seconds, costs=partial)
 
@@ -99,7 +99,7 @@ class Counters:
 
     def report(self, info: RunInfo, status: RunStatus, config: Config) -> Json:
         """The figures and the settings in force, as strict JSON with the keys of `status`."""
-        p, (evaluations, failures, best_cost) = info.parameters, self.totals()
+        p, (evaluations, failures, lowest) = info.parameters, self.totals()
         objective = config.objective
         return {
             "state": status.state,
@@ -108,6 +108,7 @@ class Counters:
             or list(objective.command or ())
             or None,
             "objective_edited": status.edited,
+            "method": p.method,
             "dimension": p.dimension,
             "m": p.m,
             "directions": self.directions,
@@ -117,12 +118,15 @@ class Counters:
             "failures": failures,
             "restarts": self.restarts,
             "starts": status.starts,
-            "best_value": finite(info.sign * best_cost),
+            "best_value": finite(info.sign * answer.best_cost(self, lowest)),
+            "median_value": finite(info.sign * self.median_cost),
+            **answer.figures(self, info.sign)._asdict(),
+            "phase_text": PHASES[self.auto.phase] if self.auto else None,
             "sigma": self.sigma,
             "sigma0": config.problem.sigma0,
             "seed": p.seed,
             "maximize": config.problem.maximize,
-            "noisy": p.noisy,
+            "noisy": answer.is_noisy(p, self),
             "learn_scales": p.learn_scales,
             "max_restarts": p.max_restarts,
             "stop": {key: value for key, value in vars(config.stop).items() if value is not None},

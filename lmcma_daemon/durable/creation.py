@@ -53,7 +53,9 @@ def writing_state(
     p = info.parameters
     with disk.creating(directory.state) as file:
         fixed = constants(info.stored, space.arrays())
-        store = StateFile.create(file, fixed, stored_shapes(p), p.m, p.dimension)
+        store = StateFile.create(
+            file, info.format_version, fixed, stored_shapes(p), p.m, p.dimension
+        )
         write_commit(store, populate(store), status, position)
         store.release()
         yield

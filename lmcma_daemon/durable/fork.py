@@ -19,7 +19,7 @@ from lmcma_daemon.objectives import source_digest
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 
-from . import derived_files
+from . import derived_files, history
 from .creation import copy_of, create
 from .metadata import LIBRARY_ARGS, RunInfo
 from .reader import SavedRun, Source, stored_rows
@@ -78,13 +78,9 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
             changed.discard("objective.python")
 
     new_objective = any(key.startswith("objective.") for key in changed)
+    version = None if "search.method" in changed else parent.algorithm_version
     plan = plan_run(
-        config,
-        n,
-        space,
-        lock.directory.path,
-        status.worker_share,
-        algorithm_version=parent.algorithm_version,
+        config, n, space, lock.directory.path, status.worker_share, algorithm_version=version
     )
     if not changed and plan.parameters.m == old.parameters.m:
         plan = replace(plan, parameters=old.parameters)
@@ -94,16 +90,18 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
     same = plan.parameters == old.parameters and not changed
     # Other points come anyway, so they may as well be the mended rule's.
     if not same or old.state.ended == "sigma_diverged":
-        version = max(parent.algorithm_version, version_for(plan.parameters))
+        version = max(plan.algorithm_version, version_for(plan.parameters))
         plan = replace(plan, algorithm_version=version)
     diverged = (
         plan.algorithm_version > parent.algorithm_version
         and needs_newer_version(parent.algorithm_version, old.parameters)
         and has_lost_ground(run.evidence)
     )
-    ages = [] if diverged else most_useful(old.state, plan.parameters)
+    unchanged, ages = same and not old.state.ended, list(range(old.state.directions))
+    if not unchanged:
+        ages = [] if diverged else most_useful(old.state, plan.parameters)
     rows = _rows(old, ages) if len(old.rows.P) else stored_rows(saved.commit, ages, n)
-    if same and not old.state.ended:
+    if unchanged:
         state = old.state
     else:
         changes = Changes(
@@ -116,7 +114,8 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         )
         state = adapt(old, plan.parameters, space, ages, changes)
     info = RunInfo.new(plan, fingerprints, forked_from=parent.run_id)
-    populate = copy_of(info, space, state, run.history_table, run.seconds, rows)
+    table = history.adapted(run.history_table, plan.parameters)
+    populate = copy_of(info, space, state, table, run.seconds, rows)
     del run, old  # so that the parent's rows are freed once they are copied
     create(lock, plan, info, space, populate)
     if new_objective:

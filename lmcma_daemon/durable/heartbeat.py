@@ -16,7 +16,7 @@ from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.status_file import write_status
 
 from . import derived_files
-from .counters import finite
+from .answer import finite
 from .history import COLUMNS
 from .writer import DurableRun
 

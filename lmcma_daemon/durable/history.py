@@ -1,9 +1,14 @@
 """Progress over time, in a table of fixed size: once it is full, every other row goes."""
 
+import math
+
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.core import Search
+from lmcma_daemon.core import Parameters, Search
+from lmcma_daemon.core.auto import PHASES
+
+from .answer import best_cost
 
 COLUMNS = (
     "generation",
@@ -14,10 +19,28 @@ COLUMNS = (
     "sigma",
     "restarts",
     "failures",
+    "mean_value",
+    "phase",
 )
 ROWS = 1024
-SHAPE = ((ROWS, len(COLUMNS)), "<f8")
-_COUNTS = ("generation", "evaluations", "restarts", "failures")
+PHASE_NAMES = tuple(PHASES)  # the column `phase` holds an index of these
+_FORMAT_1_COLUMNS = 8
+_UNKNOWN = (math.nan, -1)  # the other columns, in rows from before a fork to `auto`
+_COUNTS = ("generation", "evaluations", "restarts", "failures", "phase")
+
+
+def shape(p: Parameters) -> tuple[int, int]:
+    return ROWS, len(COLUMNS) if p.method == "auto" else _FORMAT_1_COLUMNS
+
+
+def names(table: Floats) -> tuple[str, ...]:
+    return COLUMNS[: table.shape[1]]
+
+
+def adapted(table: Floats, p: Parameters) -> Floats:
+    """The table with the columns of a run that has these parameters."""
+    unknown = np.tile(_UNKNOWN[table.shape[1] - _FORMAT_1_COLUMNS :], (ROWS, 1))
+    return np.hstack([table, unknown])[:, : shape(p)[1]].copy()
 
 
 def stride(generation: int) -> int:
@@ -27,8 +50,9 @@ def stride(generation: int) -> int:
 
 def _row(search: Search, seconds: float) -> tuple[float, ...]:
     s, sign = search.state, search.space.sign
-    values = sign * s.best_cost, sign * s.median_cost
-    return s.generation, s.evaluations, round(seconds, 3), *values, s.sigma, s.restarts, s.failures
+    values = sign * best_cost(s, s.best_cost), sign * s.median_cost
+    row = s.generation, s.evaluations, round(seconds, 3), *values, s.sigma, s.restarts, s.failures
+    return (*row, sign * s.auto.mean_cost, PHASE_NAMES.index(s.auto.phase)) if s.auto else row
 
 
 def add_generation(table: Floats, search: Search, seconds: float) -> None:
@@ -55,8 +79,8 @@ def column(table: Floats, name: str, generation: int, since: int) -> Floats:
 
 
 def as_text(history: Floats, separator: str = ",") -> str:
-    kinds = [int if name in _COUNTS else float for name in COLUMNS]
-    lines = [separator.join(COLUMNS)]
+    kinds = [int if name in _COUNTS else float for name in names(history)]
+    lines = [separator.join(names(history))]
     for row in history.tolist():
         lines.append(separator.join(repr(kind(x)) for kind, x in zip(kinds, row, strict=True)))
     return "\n".join(lines) + "\n"

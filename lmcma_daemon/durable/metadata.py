@@ -14,6 +14,7 @@ from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.config import Config, from_stored, live_table, to_table, with_live
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.core import Parameters, Search, Space, State
+from lmcma_daemon.core.auto_state import AutoState
 from lmcma_daemon.core.rows import Rows
 from lmcma_daemon.core.state import OBSERVATIONS
 from lmcma_daemon.core.versions import SEARCHES, new_search
@@ -31,7 +32,12 @@ from .run import Run
 
 log = logging.getLogger("lmcma_daemon")
 LIBRARY_ARGS = "args_of_minimize"  # the key of objective.args for the digest of `minimize`'s args
+_AUTO_BYTES = 2000  # that the scalars of `auto` may take in a commit
 _GROWTH_BYTES = 256  # that a status may gain between two changes of the settings
+
+
+def _room_for_status(p: Parameters) -> int:
+    return room_for_notes(p.m) - _AUTO_BYTES * (p.method == "auto")
 
 
 def _known(kind: type, stored: Json) -> Json:
@@ -88,7 +94,7 @@ class RunStatus:
         """Take the plan's live settings and sizes, or refuse them if no commit could hold them."""
         live, python = live_table(plan.config), plan.config.objective.python
         least = replace(self, live=live, python=python, source=None, sets=[]).stored_bytes
-        if (over := least + _GROWTH_BYTES - room_for_notes(plan.parameters.m)) > 0:
+        if (over := least + _GROWTH_BYTES - _room_for_status(plan.parameters)) > 0:
             raise InputError(
                 f"The paths in [objective] are {over:,} bytes too long to be stored with "
                 f"m = {plan.parameters.m:,}. Move the project to a shorter path."
@@ -117,9 +123,12 @@ class RunInfo:
             arrays = [key for key in VECTORS if isinstance(getattr(problem, key), np.ndarray)]
             problem = replace(problem, **{key: getattr(Config().problem, key) for key in arrays})
         search = replace(config.search, seed=p.seed, m=p.m)
+        parameters = asdict(p)
+        if p.method == "lmcma":  # a release that knows only format 1 would refuse the name
+            del parameters["method"]
         stored = {
             "run_id": secrets.randbits(53),
-            "parameters": asdict(p),
+            "parameters": parameters,
             "config": to_table(replace(config, problem=problem, search=search)),
             "fingerprints": fingerprints,
             "forked_from": forked_from,
@@ -152,6 +161,11 @@ class RunInfo:
         )
 
     @property
+    def format_version(self) -> int:
+        """Of its state and its snapshots: the oldest that holds the run."""
+        return 2 if self.parameters.method == "auto" else 1
+
+    @property
     def sign(self) -> float:
         """What turns a value into a cost, and back."""
         return -1.0 if self.config.problem.maximize else 1.0
@@ -177,14 +191,14 @@ class RunInfo:
 def stored_shapes(parameters: Parameters) -> Shapes:
     """The arrays that each commit saves."""
     shapes = {name: kind for name, kind in State.shapes(parameters).items() if all(kind[0])}
-    return shapes | {"history": history.SHAPE}
+    return shapes | {"history": (history.shape(parameters), "<f8")}
 
 
 def write_commit(store: StateFile, run: Run, status: RunStatus, position: Position) -> Commit:
     """Save a run whose rows are in `store`, and which holds the journal up to `position`."""
     state = run.search.state
     status.seconds, status.committed_at = run.seconds, time.time()
-    if status.stored_bytes > room_for_notes(run.search.parameters.m):
+    if status.stored_bytes > _room_for_status(run.search.parameters):
         log.warning("The --sets are too long to be stored: `resume` will not read the config file.")
         status.source, status.sets = None, []
     return store.commit(
@@ -201,14 +215,15 @@ def write_commit(store: StateFile, run: Run, status: RunStatus, position: Positi
 
 def stored_scalars(commit: Commit) -> Json:
     """The scalars of a commit's State, with its observations if the writer made any."""
-    observed = commit.record.get("observed", {})
-    return commit.record["scalars"] | {k: v for k, v in observed.items() if k in OBSERVATIONS}
+    scalars, observed = commit.record["scalars"], commit.record.get("observed", {})
+    _known(AutoState, scalars.get("auto") or {})
+    return scalars | {k: v for k, v in observed.items() if k in OBSERVATIONS}
 
 
 def read_state(commit: Commit, parameters: Parameters) -> tuple[State, Floats]:
     """The search's state and the history's table, as a commit saved them."""
     state = State.blank(parameters, **_known(State, stored_scalars(commit)))
-    table = np.zeros(*history.SHAPE)
+    table = np.zeros(history.shape(parameters))
     for name, array in (state.arrays() | {"history": table}).items():
         commit.read(name, array)
     return state, table

@@ -22,6 +22,7 @@ from lmcma_daemon.storage.mapping import MappedMatrix
 from lmcma_daemon.storage.segment import Record, Scan
 
 from . import history
+from .answer import needs_history
 from .counters import Counters, assessment
 from .metadata import RunInfo, RunStatus, read_state
 from .replay import count, replay
@@ -110,8 +111,8 @@ class SavedRun:
         self.config = self.info.config_in_force(self.status)
         self.release: Callable[[], None] = lambda: None  # drops the mapped pages of P, if any
         self.counters = Counters.read(commit, self.info)
-        self.history_table = np.zeros(*history.SHAPE)  # read only where it decides something
-        if self.status.stop_reason or self.info.parameters.noisy:
+        self.history_table = np.zeros(history.shape(self.info.parameters))
+        if self.status.stop_reason or needs_history(self.info.parameters):  # else it stays unread
             commit.read("history", self.history_table)
         # Before the counters move on from the commit, which the history does not.
         evidence = Evidence(

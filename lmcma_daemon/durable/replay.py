@@ -84,7 +84,8 @@ def count(c: Counters, records: Iterable[Record], info: RunInfo) -> int:
             c.costs = {i: cost for i, cost in c.costs.items() if cost is not None}
         elif record.kind is TOLD:
             c.evaluations, c.failures, c.best_cost = c.totals()
-            if p.adds_direction(c.generation - c.restarted_at):
+            # What `auto` stores, and when, depends on its values: only a replay can tell.
+            if not c.auto and p.adds_direction(c.generation - c.restarted_at):
                 c.directions = min(c.directions + 1, p.m)
             c.generation, c.sigma, c.costs = c.generation + 1, record.value, {}
             if record.restarts != c.restarts:

@@ -47,7 +47,9 @@ class Run:
     ) -> None:
         self.search = search
         self.stream, self.fill = search.stream, search.fill
-        self.history_table = np.zeros(*history.SHAPE) if history_table is None else history_table
+        if history_table is None:
+            history_table = np.zeros(history.shape(search.parameters))
+        self.history_table = history_table
         self.stop_rules = Stop()
         self.max_consecutive_failures: int | None = None
         self.mutex = threading.RLock()
@@ -152,9 +154,9 @@ class Run:
 
     @property
     def stop_reason(self) -> str | None:
-        search = self.search
-        table = self.history_table if search.parameters.noisy else None
-        return stop_reason(self.stop_rules, search.state, search.space.sign, self.seconds, table)
+        search, table = self.search, self.history_table
+        p, s, sign = search.parameters, search.state, search.space.sign
+        return stop_reason(self.stop_rules, s, p, sign, self.seconds, table)
 
     @property
     def evidence(self) -> Evidence:

@@ -15,7 +15,7 @@ from lmcma_daemon.storage.directory import AUTOMATIC, RunDirectory
 from lmcma_daemon.storage.segment import path_of
 from lmcma_daemon.storage.snapshot import write_snapshot
 
-from .history import COLUMNS
+from . import answer, history
 from .metadata import RunInfo, RunStatus
 from .run import Run
 
@@ -53,12 +53,22 @@ def write(
     search = run.search
     attributes = {key: report[key] for key in _ATTRIBUTES.split()} | {
         "algorithm_version": info.algorithm_version,
-        "best_value": search.best_value,
+        "best_value": answer.best_value(search),
         "c_1": info.parameters.c_1,
-        "history_columns": " ".join(COLUMNS),
+        "history_columns": " ".join(history.names(run.history_table)),
     }
+    if auto := search.state.auto:
+        attributes |= {
+            "method": info.parameters.method,
+            "phase": auto.phase,
+            "phases": " ".join(history.PHASE_NAMES),
+            "noisy": int(auto.noisy),
+            "start_value": info.sign * auto.start_cost,
+            "mean_value": info.sign * auto.mean_cost,
+            "mean_error": auto.mean_error,
+        }
     tables = {"history": run.history(), "config": text_array(to_toml(config))}
-    vectors = {"mean": lambda: search.mean, "best_x": lambda: search.best_x}
+    vectors = {"mean": lambda: search.mean, "best_x": lambda: answer.best_x(search)}
     if not path.parent.is_dir() and path.parents[1].is_dir():  # never a folder that has moved
         disk.make_directory(path.parent)
     write_snapshot(path, commit, attributes, tables, vectors)

@@ -89,8 +89,9 @@ def prepare(
         status.worker_share,
         in_daemon,
     )
-    table = saved.history_table if info.parameters.noisy else None
-    reason = stop_reason(config.stop, saved.counters, info.sign, status.seconds, table)
+    reason = stop_reason(
+        config.stop, saved.counters, info.parameters, info.sign, status.seconds, saved.history_table
+    )
     finished = status.closed and reason is not None and reason == status.stop_reason
     if not (finished and in_daemon):  # a daemon does not open a finished run
         plan.check_with_fixed_m()

@@ -6,10 +6,11 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Stop
-from lmcma_daemon.core import State
+from lmcma_daemon.core import Parameters, State
 from lmcma_daemon.core.endings import ADVICE
 
 from . import history
+from .answer import SURE, is_noisy
 
 if TYPE_CHECKING:
     from .counters import Counters
@@ -19,31 +20,34 @@ if TYPE_CHECKING:
 EVIDENCE = 16
 AT_THE_FLOOR = 0.2  # in place of half, for a target that values reach but never pass
 
+BUDGETS = ("max_evaluations", "max_generations", "max_time")
 MESSAGES = {
     "target": "the target was reached",
-    "max_evaluations": "max_evaluations was reached; raise it to go on",
-    "max_generations": "max_generations was reached; raise it to go on",
-    "max_time": "max_time was reached; raise it to go on",
-} | ADVICE
+    **{key: f"{key} was reached; raise it to go on" for key in BUDGETS},
+    **ADVICE,
+}
 
 
 def target_is_met(
-    target: float, s: "State | Counters", sign: float, noisy_history: Floats | None
+    target: float, s: "State | Counters", p: Parameters, sign: float, history_table: Floats
 ) -> bool:
-    """Whether the best value has met the target or, given a history's table, the typical one.
+    """Whether the best value has met the target or, under noise, the typical one.
 
-    That is a sign test on the medians since the last restart, so it holds for any tails. Each
-    generation is one draw, since its values may share their noise.
+    For `auto` that is its estimate at the mean. For the paper's method it is a sign test on the
+    medians since the last restart, so it holds for any tails. Each generation is one draw, since
+    its values may share their noise.
     """
     goal = sign * target
     if s.best_cost > goal or not s.generation:
         return False
-    if noisy_history is None:
-        return True
+    if not is_noisy(p, s):  # unless a repeat has differed, and `auto` has yet to judge that
+        return not (s.auto and s.auto.phase == "opening" and s.auto.noise)
+    if s.auto:
+        return s.auto.mean_cost + SURE * s.auto.mean_error <= goal
 
     def medians(since: int) -> Floats:
         since = max(since, s.restarted_at, s.valid_from)
-        return sign * history.column(noisy_history, "median_value", s.generation, since)
+        return sign * history.column(history_table, "median_value", s.generation, since)
 
     # Values that stay equal have no noise, so one median is proof, though σ may have outgrown it.
     if s.flat_for >= EVIDENCE and (medians(s.generation - EVIDENCE) == s.median_cost).all():
@@ -57,16 +61,24 @@ def target_is_met(
 
 
 def stop_reason(
-    stop: Stop, s: "State | Counters", sign: float, seconds: float, noisy_history: Floats | None
+    stop: Stop,
+    s: "State | Counters",
+    p: Parameters,
+    sign: float,
+    seconds: float,
+    history_table: Floats,
 ) -> str | None:
-    """The rule that is met, as a key of MESSAGES. Only a noisy run gives its history's table.
+    """The rule that is met, by its name.
 
     Only whole generations count, so the order in which values arrive does not.
     """
-    if stop.target is not None and target_is_met(stop.target, s, sign, noisy_history):
+    if stop.target is not None and target_is_met(stop.target, s, p, sign, history_table):
         return "target"
     if s.ended:
         return s.ended
+    # With a budget, `auto` spends the rest of it on wider searches.
+    if s.auto and s.auto.settled and all(getattr(stop, key) is None for key in BUDGETS):
+        return s.auto.settled
     if stop.max_evaluations is not None and s.evaluations >= stop.max_evaluations:
         return "max_evaluations"
     if stop.max_generations is not None and s.generation >= stop.max_generations:

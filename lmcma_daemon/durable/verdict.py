@@ -14,10 +14,12 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core import Parameters, Space, State
+from lmcma_daemon.core.auto_state import AutoState
 from lmcma_daemon.core.kernels.reference import blocks, part
 
 from . import history
-from .stop_rules import MESSAGES, target_is_met
+from .answer import SURE
+from .stop_rules import BUDGETS, MESSAGES, target_is_met
 
 if TYPE_CHECKING:
     from .counters import Counters
@@ -47,6 +49,25 @@ FAULTS = {
     "sigma0, or against strong noise a larger population",
     "luck": "only single values have met the target, which under noise may be luck",
 }
+# The faults that `auto` avoids by measuring, so that it is worth a try.
+AUTO_MAY_HELP = ("plateau", "noise", "frozen", "units", "no_gain")
+TRY_AUTO = 'method = "auto" measures such things, and chooses for itself'
+
+# For `auto`, whose advice names no setting that it decides itself.
+AUTO_ENDINGS = {
+    "converged": "the search has converged, and a wider one found nothing better",
+    "stalled": "the values have stopped improving, and a wider search found nothing better",
+    "flat": "the values never differed, at any step size: check that the objective depends on x, "
+    "and if its value is a penalty, start from a feasible x0",
+    "infeasible": "every value was infinite: start from a feasible x0",
+}
+AUTO_FAULTS = {
+    "no_value": "no value was finite: start from a feasible x0",
+    "wall": "the search ended against a wall of infinite or failed points, and may be short of the "
+    "optimum: use lower and upper, or a penalty that grows smoothly from 0",
+    "no_gain": "the mean is not clearly better than x0, given the noise: x0 may be the optimum; if "
+    "not, try a larger population, or average more samples in each evaluation",
+}
 
 Fault = tuple[str, tuple[int, ...]]  # a key of FAULTS, with the variables that it names
 
@@ -54,7 +75,7 @@ Fault = tuple[str, tuple[int, ...]]  # a key of FAULTS, with the variables that 
 class Verdict(NamedTuple):
     success: bool
     message: str
-    fault: str | None = None  # a key of FAULTS
+    fault: str | None = None  # a key of FAULTS or AUTO_FAULTS
 
 
 class Vectors(NamedTuple):
@@ -86,21 +107,23 @@ class Evidence:
 def verdict(reason: str, target: float | None, e: Evidence) -> Verdict:
     """Judge a run that has stopped for `reason`. With a target, only reaching it is a success."""
     s, message = e.state, MESSAGES.get(reason, reason)
-    table = e.history_table if e.parameters.noisy else None
     lucky = (
         target is not None
         and s.best_cost <= e.sign * target
-        and not target_is_met(target, s, e.sign, table)
+        and not target_is_met(target, s, e.parameters, e.sign, e.history_table)
     )
     if reason == "target":  # an older release has finished runs on one value
         if lucky:
             return Verdict(False, f"{FAULTS['luck']}; run it again to go on", "luck")
         return Verdict(True, message)
+    if s.auto:
+        return _auto_verdict(reason, target, s.auto, s.best_cost, lucky)
     if reason in CONVERGED:
         with np.errstate(all="ignore"):  # infinite costs
             if found := _fault(reason, e):
                 fault, variables = found
-                return Verdict(False, FAULTS[fault].format(*variables), fault)
+                advice = f"; {TRY_AUTO}" if fault in AUTO_MAY_HELP else ""
+                return Verdict(False, FAULTS[fault].format(*variables) + advice, fault)
         if e.parameters.noisy and reason == "sigma_collapsed":
             message = "σ has collapsed: the search has converged, or is at the floor of the noise"
     elif s.best_cost == math.inf and reason != "infeasible":
@@ -110,6 +133,32 @@ def verdict(reason: str, target: float | None, e: Evidence) -> Verdict:
     if reason in CONVERGED and target is not None:
         return Verdict(False, f"the target was not reached, and {message}")
     return Verdict(reason in CONVERGED, message)
+
+
+def _auto_verdict(
+    reason: str, target: float | None, auto: AutoState, lowest: float, lucky: bool
+) -> Verdict:
+    """A search that had settled is judged on that, though it went on until its budget was spent."""
+    ending = auto.settled if reason in BUDGETS and auto.settled else reason
+    message, converged = (MESSAGES | AUTO_ENDINGS)[ending], ending in ("converged", "stalled")
+    fault = None
+    if lowest == math.inf and ending != "infeasible":
+        fault = "no_value"
+    elif converged and auto.walled:
+        fault = "wall"
+    elif converged and auto.noisy and auto.mean_cost + SURE * auto.mean_error >= auto.start_cost:
+        fault = "no_gain"
+    if fault:
+        message = f"{message}; but {AUTO_FAULTS[fault]}"
+    elif converged and target is not None:
+        message = f"the target was not reached, and {message}"
+    if ending != reason:
+        message = f"{reason} was reached; {message}"
+    elif converged and auto.settled and not fault:
+        message += "; to search on, set max_evaluations or max_time"
+    if lucky and not fault:
+        return Verdict(False, f"{message}; {FAULTS['luck']}", "luck")
+    return Verdict(converged and not fault and target is None, message, fault)
 
 
 def _fault(reason: str, e: Evidence) -> Fault | None:

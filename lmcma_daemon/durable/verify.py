@@ -11,6 +11,7 @@ from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.segment import Position, Scan, numbers_in, path_of
 
+from .answer import best_x
 from .derived_files import check_config, check_npy
 from .metadata import RunInfo, RunStatus
 from .reader import SavedRun, Source
@@ -90,7 +91,7 @@ def verify(source: Source) -> Findings:
         assert directory
         status = RunStatus.of(commit)
         if status.closed and status.state == RunState.FINISHED and directory.best.exists():
-            check_npy(directory.best, SavedRun(source, commit).load().search.best_x)
+            check_npy(directory.best, best_x(SavedRun(source, commit).load().search))
 
     findings.attempt(source.file, source.read_with_retry, check_state)
     if directory:

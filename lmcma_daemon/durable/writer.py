@@ -21,7 +21,7 @@ from lmcma_daemon.storage.journal import Journal
 from lmcma_daemon.storage.segment import FAILURE, RETRY, TOLD, VALUE, path_of
 from lmcma_daemon.storage.state_file import StateFile
 
-from . import derived_files, snapshots
+from . import answer, derived_files, snapshots
 from .counters import Counters, assessment
 from .metadata import RunInfo, RunStatus, write_commit
 from .run import Run
@@ -242,7 +242,7 @@ class DurableRun(Run):
             ended = RunState.FINISHED if status.stop_reason else RunState.STOPPED
             status.state = RunState.FAILED if failed else ended
             if status.stop_reason:
-                derived_files.write_npy(self.directory.best, self.search.best_x)
+                derived_files.write_npy(self.directory.best, answer.best_x(self.search))
         self.commit(closed=True)
         with self.history_lock, contextlib.suppress(ResourceError):
             self.closed = True  # so that no heartbeat writes an older history over this one

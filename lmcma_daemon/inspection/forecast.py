@@ -1,6 +1,7 @@
 """From a status: how far the nearest stop rule is, and whether the run is stalling."""
 
 import math
+import shlex
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.states import RunState
@@ -26,6 +27,13 @@ def forecast(status: Json) -> Json:
     return dict(zip(keys, nearest, strict=True)) | {"advice": _advice(status)}
 
 
+def fork_to_auto(status: Json) -> str:
+    """The command that goes on from a run of the paper's method with `auto`."""
+    source = status.get("directory") or status.get("file") or "DIR"
+    new = source.removesuffix("/state.h5").removesuffix(".h5") + "-auto"
+    return shlex.join(["lmcma", "fork", source, new, "--set", "search.method=auto"])
+
+
 def _cost(status: Json, value: float) -> float:
     return -value if status.get("maximize") else value
 
@@ -37,9 +45,9 @@ def _trend(status: Json) -> list[tuple[float, float, float]]:
 
 
 def _way_to_target(status: Json) -> list[tuple[float, float]]:
-    """Evaluations and cost at the start, two thirds of the way and now. Under noise, the median."""
-    if status.get("noisy"):
-        rows = status.get("median_trend", [])
+    """Evaluations and cost at the start, two thirds of the way and now. With `noisy`, medians."""
+    if "median_trend" in status:
+        rows = status["median_trend"]
         known = [(count, _cost(status, value)) for count, value in rows if value is not None]
         return (known[:1] * 2 + known)[-3:]
     trend = _trend(status)
@@ -89,17 +97,21 @@ def _advice(status: Json) -> str | None:
     if cost_then - cost > _STALL * abs(cost):
         return None
     stall = f"Stalling: the best value has hardly moved in {now - then:,.0f} evaluations"
+    if status.get("method") == "auto":  # its best value also rests while it takes a gradient
+        usual = "That is usual after a local end, until a wider search finds a better one."
+        return f"{stall}. {usual}" if status["restarts"] else None
+    auto = f"Or let auto choose: {fork_to_auto(status)}"
     if status.get("max_restarts"):  # σ rises and falls with the restarts, and tells nothing
         return (
             f"{stall}. That is usual with restarts, until one finds a better minimum; "
-            f"{status['restarts']} of {status['max_restarts']} are used."
+            f"{status['restarts']} of {status['max_restarts']} are used. {auto}"
         )
     if sigma < sigma_then / 100:
         return (
             f"{stall}, and σ is collapsing. The search has converged, or the objective is noisy: "
-            "then fork with search.noisy=true and a fresh problem.sigma0."
+            f"then fork with search.noisy=true and a fresh problem.sigma0. {auto}"
         )
     remedies = "search.max_restarts=5 (local minima) or more memory"
     if not status.get("learn_scales"):
         remedies = f"search.learn_scales=true (badly scaled variables), {remedies}"
-    return f"{stall}. Try a fork with {remedies}."
+    return f"{stall}. Try a fork with {remedies}. {auto}"

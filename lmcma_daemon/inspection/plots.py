@@ -2,25 +2,28 @@
 
 import importlib.util
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.durable.history import PHASE_NAMES
 from lmcma_daemon.errors import missing_extra
 from lmcma_daemon.storage import disk
 
 from .export import check_output
 from .spectrum import Spectrum
 from .state import SavedState
-from .text import number
+from .text import NO_SPECTRUM, best_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _HUGE = 1e150  # matplotlib's own arithmetic overflows not far beyond
+_SHADES = ("C7", "C9", "C8", "C6", "C4", "C5", "C3")  # of the phases
 
 
 def plot(path: str, out: Path) -> None:
@@ -35,36 +38,50 @@ def plot(path: str, out: Path) -> None:
     disk.save(out, picture.getvalue())
 
 
-def draw(state: SavedState, spectrum: Spectrum) -> "Figure":
+def draw(state: SavedState, spectrum: Spectrum | None) -> "Figure":
     from matplotlib.figure import Figure
     from matplotlib.ticker import EngFormatter, MaxNLocator
 
     figure = Figure(figsize=(10, 6.4), layout="constrained")
+    auto = state.method == "auto"
+    best = best_text(state.best_value, state.mean_error, auto and state.noisy)
     figure.suptitle(
-        f"n = {state.dimension:,}, m = {state.m}: best value {number(state.best_value)} "
+        f"{'auto, ' * auto}n = {state.dimension:,}, m = {state.m}: best value {best} "
         f"after {state.evaluations:,} evaluations"
     )
     (values, sigma), (eigenvalues, ages) = figure.subplots(2, 2)
     history = state.history
     evaluations, dot = history["evaluations"], "." if len(history["sigma"]) < 30 else ""
     shown = {key: np.where(np.abs(y) < _HUGE, y, np.nan) for key, y in history.items()}
-    _scale(values, np.concatenate([shown["best_value"], shown["median_value"]]))
+    start = [x for x in [state.start_value] if x is not None and abs(x) < _HUGE]
+    curves = [y for key, y in shown.items() if key.endswith("_value")]
+    _scale(values, np.concatenate([*curves, start]))
     values.plot(evaluations, shown["median_value"], f"C1{dot}-", lw=1, label="median")
     values.plot(evaluations, shown["best_value"], f"C0{dot}-", label="best so far")
+    if auto:
+        values.plot(evaluations, shown["mean_value"], f"k{dot}-", lw=0.8, label="mean")
+        for value in start:
+            values.axhline(value, color="0.4", ls="--", lw=1, label="x0")
+        _shade_phases(figure, (values, sigma), evaluations, history["phase"])
     values.set(title="Objective value")
     _scale(sigma, shown["sigma"])
     sigma.plot(evaluations, shown["sigma"], f"C2{dot}-")
     sigma.set(title="Step size σ")
     restarts = evaluations[np.diff(history["restarts"], prepend=0) > 0]
+    restart = "wider search" if auto else "restart"
     for axes in (values, sigma):
         axes.set(xlabel="evaluations")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         for k, at in enumerate(restarts):
-            axes.axvline(at, color="0.4", ls=":", lw=1, label=None if k else "restart")
+            axes.axvline(at, color="0.4", ls=":", lw=1, label=None if k else restart)
     values.legend()
 
-    eigenvalues.semilogy(range(1, len(spectrum.eigenvalues) + 1), spectrum.eigenvalues, "C3.-")
-    if spectrum.bulk_count:
+    if spectrum:
+        eigenvalues.semilogy(range(1, len(spectrum.eigenvalues) + 1), spectrum.eigenvalues, "C3.-")
+    else:
+        eigenvalues.text(0.5, 0.5, NO_SPECTRUM, ha="center", transform=eigenvalues.transAxes)
+        eigenvalues.tick_params(labelleft=False, labelbottom=False)
+    if spectrum and spectrum.bulk_count:
         label = f"the other {spectrum.bulk_count:,}"
         eigenvalues.axhline(spectrum.bulk, color="0.4", ls="--", lw=1, label=label)
         eigenvalues.legend()
@@ -76,6 +93,23 @@ def draw(state: SavedState, spectrum: Spectrum) -> "Figure":
     for axes in figure.axes:
         axes.grid(alpha=0.25)
     return figure
+
+
+def _shade_phases(
+    figure: "Figure", panels: Sequence["Axes"], evaluations: Floats, phases: Floats
+) -> None:
+    """A colour behind each phase. A row holds the phase that lasts from it to the next row."""
+    changes = np.flatnonzero(np.diff(phases, prepend=-1))
+    ends = [*evaluations[changes[1:]], *evaluations[-1:]]
+    patches = {}
+    for row, end in zip(changes, ends, strict=False):
+        if (phase := int(phases[row])) >= 0:
+            for axes in panels:
+                patches[PHASE_NAMES[phase]] = axes.axvspan(
+                    evaluations[row], end, color=_SHADES[phase % len(_SHADES)], alpha=0.18, lw=0
+                )
+    if patches:
+        figure.legend(patches.values(), patches, loc="outside lower center", ncols=len(patches))
 
 
 def _scale(axes: "Axes", values: Floats) -> None:

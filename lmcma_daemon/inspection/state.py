@@ -8,7 +8,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats, Ints
 from lmcma_daemon.config import to_table
-from lmcma_daemon.durable.history import COLUMNS
+from lmcma_daemon.durable import answer, history
 from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
@@ -38,10 +38,17 @@ class SavedState:
         self.seed: int = report["seed"]
         self.stop_reason: str | None = report["stop_reason"]
         self.sigma: float = search.state.sigma
-        self.best_value: float = search.best_value  #: infinite until there is a finite value
+        self.best_value: float = answer.best_value(search)  #: infinite until one is finite
+        self.method: str = report["method"]
+        self.noisy: bool = answer.is_noisy(search.parameters, search.state)
+        #: What `auto` has measured; None where it is not known.
+        self.phase, self.start_value, self.mean_value, self.mean_error = answer.figures(
+            search.state, search.space.sign
+        )
         self.config: dict[str, Any] = to_table(saved.config)
+        table = run.history()
         #: A column for each name in history.csv.
-        self.history: dict[str, Floats] = dict(zip(COLUMNS, run.history().T, strict=True))
+        self.history: dict[str, Floats] = dict(zip(history.names(table), table.T, strict=True))
         #: Of each direction in generations, oldest first.
         self.ages: Ints = self.generation - search.state.born[: search.state.directions]
 
@@ -63,7 +70,7 @@ class SavedState:
 
     @cached_property
     def best_x(self) -> Floats:
-        return self._run.search.best_x
+        return answer.best_x(self._run.search)
 
     @cached_property
     def mean(self) -> Floats:
@@ -86,9 +93,14 @@ class SavedState:
         search = self._run.search
         return _read_only(search.rows.V[: search.state.directions])
 
-    def spectrum(self) -> Spectrum:
-        """The eigenvalues of the learned covariance, in units of σ² and each variable's scale."""
+    def spectrum(self) -> Spectrum | None:
+        """The eigenvalues of the learned covariance, in units of σ² and each variable's scale.
+
+        None while `auto` takes quasi-Newton steps, since its rows then describe no covariance.
+        """
         search = self._run.search
+        if self.phase == "quasi_newton":
+            return None
         slots = search.directions.slots
         return spectrum(search.rows.P, slots, search.parameters.c_1, touched=self._release)
 

@@ -1,5 +1,6 @@
 """What `status` and `inspect` report. Neither touches a row of P or V."""
 
+import math
 import time
 from pathlib import Path
 
@@ -17,8 +18,11 @@ _ALWAYS = (
     "state dimension m directions population generation evaluations failures restarts starts "
     "best_value sigma stop_reason seed pid host kernels memory_limit_bytes memory_planned_bytes "
     "disk_bytes memory_bytes evaluations_per_second objective_share error waiting_for "
-    "success warning objective_edited"
+    "success warning objective_edited method phase phase_text start_value mean_value mean_error "
+    "median_value"
 )
+_NULLS = dict.fromkeys(_ALWAYS.split())
+_MEASURED = ("phase", "phase_text", "noisy", "start_value", "mean_value", "mean_error")
 
 
 def _saved(path: object) -> Json:
@@ -26,13 +30,24 @@ def _saved(path: object) -> Json:
     from lmcma_daemon.durable.reader import SavedRun, Source
 
     saved = SavedRun.of(Source.at(str(path)))
-    return saved.report() | {"format_version": saved.commit.container.header["format_version"]}
+    return saved.report() | {"format_version": saved.commit.container.version}
+
+
+def _since_the_commit(beat: Json, report: Json) -> Json:
+    """The figures that a later heartbeat has, and that only a replay would find in the journal."""
+    later = "median_value" in beat and beat["heartbeat"] >= report.get("committed_at", math.inf)
+    if not later or report["state"] not in ACTIVE:
+        return {}
+    keys = ["median_value", *_MEASURED]
+    if beat["phase"] and (beat["noisy"] or report["noisy"]):
+        keys.append("best_value")
+    return {key: beat[key] for key in keys}
 
 
 def _writer(directory: RunDirectory, report: Json) -> Json:
     """The state of the run's writer, which the commit alone cannot tell."""
     held, beat = is_held(directory), read_status(directory)
-    who = {key: beat.get(key) for key in ("kernels", "error")}
+    who = {key: beat.get(key) for key in ("kernels", "error")} | _since_the_commit(beat, report)
     if held:
         gone = beat.get("host") == this_host() and not Path(f"/proc/{beat['pid']}").exists()
         if gone or beat.get("state") not in ACTIVE:  # the heartbeat is an earlier writer's
@@ -61,7 +76,7 @@ def status(directory: RunDirectory) -> Json:
     else:
         report = _saved(directory.path)
         report |= _writer(directory, report) | {"trend": beat.get("trend", [])}
-    report = dict.fromkeys(_ALWAYS.split()) | report | {"directory": str(directory.path)}
+    report = _NULLS | report | {"directory": str(directory.path)}
     if committed := report.get("committed_at"):
         report["commit_age_seconds"] = max(0.0, time.time() - committed)
     report.pop("daemon", None)
@@ -72,7 +87,7 @@ def inspect(path: str) -> Json:
     from lmcma_daemon.durable.reader import Source
 
     source = Source.at(path)
-    report = dict.fromkeys(_ALWAYS.split()) | _saved(path) | {"file": str(source.file)}
+    report = _NULLS | _saved(path) | {"file": str(source.file)}
     if directory := source.directory:
         names = sorted(file.name for file in directory.snapshots.glob("*.h5"))
         return report | _writer(directory, report) | {"snapshots": names}

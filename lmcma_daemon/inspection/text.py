@@ -8,10 +8,12 @@ from lmcma_daemon.aliases import Json
 from lmcma_daemon.states import WORKING, RunState
 from lmcma_daemon.units import format_duration, format_size
 
-from .forecast import forecast
+from .forecast import forecast, fork_to_auto
 
 Rows = list[tuple[str, str]]
 _NOISE = "Under noise the best value is partly luck: prefer `lmcma export DIR mean`."
+_ESTIMATE = "The objective is noisy, so the best point is the mean, and its value an estimate."
+NO_SPECTRUM = "none during quasi-Newton steps"
 _EDITED = "The objective has been edited during this run, so the best value may be stale."
 _NEXT = {
     RunState.CRASHED: "Nothing is lost: `lmcma resume` goes on.",
@@ -24,6 +26,26 @@ def number(value: float | None) -> str:
     return "none yet" if value is None else f"{value:.6g}"
 
 
+def best_text(value: float | None, error: float | None, estimated: bool) -> str:
+    """The best value, with its standard error if it is an estimate."""
+    if not estimated or value is None:
+        return number(value)
+    return f"{number(value)} ± {'?' if error is None else format(error, '.2g')}"
+
+
+def _is_estimate(report: Json) -> bool:
+    """Whether the best value is that of the mean, under noise."""
+    return bool(report.get("noisy") and report.get("phase"))
+
+
+def _best(report: Json) -> str:
+    return best_text(report["best_value"], report.get("mean_error"), _is_estimate(report))
+
+
+def _noise_note(report: Json) -> str | None:
+    return _ESTIMATE if _is_estimate(report) else _NOISE if report.get("noisy") else None
+
+
 def _rate(rate: float) -> str:
     return (
         f"{rate:,.{0 if rate > 100 else 1}f}/s"
@@ -32,11 +54,17 @@ def _rate(rate: float) -> str:
     )
 
 
+def _fork_note(report: Json) -> str | None:
+    """The command for a run of the paper's method that has ended with the advice to try `auto`."""
+    advised = report.get("success") is False and '"auto"' in (report.get("stop_message") or "")
+    return f"To try auto from here: {fork_to_auto(report)}" if advised else None
+
+
 def progress_line(status: Json) -> str:
-    line = (
-        f"evaluation {status['evaluations']:,}: best {number(status['best_value'])}, "
-        f"σ {status['sigma']:.3g}"
-    )
+    line = f"evaluation {status['evaluations']:,}: best {_best(status)}, σ {status['sigma']:.3g}"
+    if status.get("phase"):
+        mean = "" if status["noisy"] else f", mean {number(status['mean_value'])}"
+        line += f"{mean}, {status['phase']}"
     if rate := status.get("evaluations_per_second"):
         line += f", {_rate(rate)}"
     if left := forecast(status)["seconds_left"]:
@@ -47,10 +75,12 @@ def progress_line(status: Json) -> str:
 def result_line(report: Json) -> str:
     line = (
         f"{report['state'].capitalize()} after {report['evaluations']:,} evaluations, "
-        f"with best value {number(report['best_value'])}"
+        f"with best value {_best(report)}"
     )
+    if report["start_value"] is not None:
+        line += f" (x0 had {number(report['start_value'])})"
     line += f": {report['stop_message']}." if report["stop_message"] else ". Run it again to go on."
-    notes = [line, report.get("warning"), _NOISE if report["noisy"] else None]
+    notes = [line, report.get("warning"), _noise_note(report), _fork_note(report)]
     return " ".join(filter(None, notes))
 
 
@@ -79,7 +109,7 @@ def rows(report: Json) -> Rows:
     if r.get("evaluations") is not None:
         table += _search_rows(r) + _progress_rows(r)
     notes = [r.get("stop_message"), r.get("error"), r.get("advice"), _NEXT.get(r["state"])]
-    notes += [r.get("warning"), _NOISE if r.get("noisy") else None]
+    notes += [r.get("warning"), _noise_note(r), _fork_note(r)]
     notes.append(_EDITED if r.get("objective_edited") else None)
     return table + [("note", note) for note in notes if note]
 
@@ -89,18 +119,26 @@ def _search_rows(r: Json) -> Rows:
     trend = r.get("trend", [])
     counts = f"{r['evaluations']:,} in {r['generation']:,} generations, {r['failures']:,} failed"
     if r["restarts"]:
-        counts += f", {r['restarts']} restarts"
-    best = f"{number(r['best_value']):<14}{sparkline([row[1] for row in trend])}"
-    sigma = f"{number(r['sigma']):<14}{sparkline([row[2] for row in trend])}"
+        counts += f", {r['restarts']} {'wider searches' if r.get('phase') else 'restarts'}"
+    width = max(14, len(_best(r)) + 2)
+    best = f"{_best(r):<{width}}{sparkline([row[1] for row in trend])}"
+    sigma = f"{number(r['sigma']):<{width}}{sparkline([row[2] for row in trend])}"
+    phase, values = [], []
+    if r.get("phase"):
+        phase = [("phase", f"{r['phase']} ({r['phase_text']})")]
+        known = (("x0", "start_value"), ("mean", "mean_value"), ("median", "median_value"))
+        values = [("values", ", ".join(f"{name} {number(r[key])}" for name, key in known))]
     return [
         ("objective", shlex.join(objective) if isinstance(objective, list) else objective),
         (
             "search",
-            f"n = {r['dimension']:,}, m = {r['m']} ({r['directions']} filled), "
-            f"population {r['population']}, seed {r['seed']}",
+            f"{'auto, ' * bool(phase)}n = {r['dimension']:,}, m = {r['m']} "
+            f"({r['directions']} filled), population {r['population']}, seed {r['seed']}",
         ),
+        *phase,
         ("evaluations", counts),
         ("best value", best.rstrip()),
+        *values,
         ("σ", sigma.rstrip()),
     ]
 
@@ -138,7 +176,9 @@ def as_lines(table: Rows) -> str:
     return "\n".join(f"{label:<14}{text}".replace("\n", "\n" + " " * 14) for label, text in table)
 
 
-def spectrum_rows(spectrum: Json) -> Rows:
+def spectrum_rows(spectrum: Json | None) -> Rows:
+    if not spectrum:
+        return [("eigenvalues", NO_SPECTRUM)]
     eigenvalues = textwrap.fill(" ".join(f"{x:.4g}" for x in spectrum["eigenvalues"]), 64)
     table = [("eigenvalues", eigenvalues or "none learned yet")]
     if spectrum["bulk_count"]:

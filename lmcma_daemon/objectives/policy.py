@@ -30,7 +30,8 @@ def remedies(allow: str | None) -> str:
     go_on = f"{allow} or return inf there, or " if allow else ""
     return (
         "Fix the objective and run again; nothing is lost. If it fails only outside its domain, "
-        f"{go_on}start anew with a smaller sigma0, or with bounds."
+        f"{go_on}start anew well inside it (the paper's method may need a smaller sigma0), or with "
+        "bounds."
     )
 
 

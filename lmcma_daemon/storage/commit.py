@@ -45,7 +45,7 @@ def record_bytes(m: int) -> int:
 
 
 def room_for_notes(m: int) -> int:
-    """The bytes of a record that are left for its notes, once every row is in use."""
+    """The bytes of a record left for its notes and any scalars beyond format 1's, at m rows."""
     row = len(f"{2 * m},") + 2 * len(f'"{checksum(b"")}",')  # a slot, and its P and V
     return record_bytes(m) - m * row - 1280  # the rest: scalars, position and arrays' checksums
 

@@ -34,17 +34,20 @@ class Container:
     def __init__(self, file: File, header: Json) -> None:
         self.file, self.header = file, header
         self.datasets: Json = header["datasets"]
+        self.version: int = header["format_version"]
         self.is_snapshot: bool = header["kind"] == "snapshot"
 
     @classmethod
-    def create(cls, file: File, kind: FileKind, shapes: Shapes, attributes: Json) -> Self:
+    def create(
+        cls, file: File, kind: FileKind, version: int, shapes: Shapes, attributes: Json
+    ) -> Self:
         """Allocate the whole file, so that a small disk fails now. `write_header` completes it."""
-        version = {"format_version": FORMAT_VERSIONS[kind]}
-        datasets, pieces, size = lay_out(shapes, version | attributes)
+        stamp = {"format_version": version}
+        datasets, pieces, size = lay_out(shapes, stamp | attributes)
         file.allocate(size)
         for offset, piece in pieces:
             file.write(offset, piece)
-        return cls(file, version | {"kind": kind, "size": size, "datasets": datasets})
+        return cls(file, stamp | {"kind": kind, "size": size, "datasets": datasets})
 
     def write_header(self, constants: Mapping[str, Any]) -> None:
         """Also writes the datasets that never change. A callable makes its array when needed."""

@@ -54,13 +54,19 @@ class StateFile:
 
     @classmethod
     def create(
-        cls, file: File, fixed: Mapping[str, NDArray[Any]], shapes: Shapes, m: int, n: int
+        cls,
+        file: File,
+        version: int,
+        fixed: Mapping[str, NDArray[Any]],
+        shapes: Shapes,
+        m: int,
+        n: int,
     ) -> Self:
         """`fixed` comes from `constants`. `shapes` are those of the arrays in a commit."""
         layout = shapes_of(fixed) | {"live/commit": ((2,), f"|S{record_bytes(m)}")}
         layout |= {f"live/{name}": ((2, *shape), dtype) for name, (shape, dtype) in shapes.items()}
         layout |= {"live/P": ((2 * m, n), "<f8"), "live/V": ((m, n), "<f8")}
-        container = Container.create(file, "state", layout, {})
+        container = Container.create(file, "state", version, layout, {})
         container.write_header(fixed)
         return cls(container)
 

@@ -8,10 +8,11 @@ from lmcma_daemon.errors import StateError
 
 FileKind = Literal["state", "snapshot", "journal", "status", "control"]
 
-# What a new file is stamped with, and the newest that can be read. An old file keeps its stamp.
+# The newest that can be read, and what a new file is stamped with. But a state gets the oldest that
+# holds its run, so that older releases open it, and a snapshot its state's. A file keeps its stamp.
 FORMAT_VERSIONS: dict[FileKind, int] = {
-    "state": 1,
-    "snapshot": 1,
+    "state": 2,
+    "snapshot": 2,
     "journal": 1,
     "status": 1,
     "control": 1,

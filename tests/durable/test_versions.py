@@ -96,6 +96,8 @@ def test_a_newer_version_is_refused_by_name_and_left_alone(tmp_path, monkeypatch
             add_version(later_release, 99)
         for kind in {"state": ["state", "snapshot"], "journal": ["journal"]}.get(newer, []):
             later_release.setitem(FORMAT_VERSIONS, kind, 99)
+        if newer == "state":
+            later_release.setattr(metadata.RunInfo, "format_version", 99)
         with opened(path, config_of(benchmark="rosenbrock")) as run:
             snapshot = run.snapshot("monday")
     before = contents(path)
@@ -120,8 +122,8 @@ def test_one_kind_of_file_gets_a_new_version_alone(tmp_path, monkeypatch, kind):
     with File(tmp_path / "journal/00000000.log") as file:
         found["journal"] = intact_header(file).version
     found["status"] = json.loads((tmp_path / "status.json").read_text())["format_version"]
-    assert found == {name: FORMAT_VERSIONS[name] for name in found}
-    assert list(found.values()).count(99) == 1
+    # A state and its snapshots get the oldest version that holds their run.
+    assert found == {name: 1 if name in files else FORMAT_VERSIONS[name] for name in found}
 
 
 def test_an_old_segment_keeps_its_version_when_a_later_release_appends(released, monkeypatch):
