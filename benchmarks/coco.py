@@ -1,6 +1,7 @@
-"""COCO's bbob-largescale suite: our search beside pypop7's LMCMA and pycma's diagonal mode.
+"""COCO's bbob-largescale suite: our two methods beside pypop7's LMCMA and pycma's diagonal mode.
 
-Run as `python -m benchmarks.coco [quick|full]`. Finished runs are kept, and not repeated.
+Run as `python -m benchmarks.coco [quick|full] [--only METHOD...]`. Finished runs are kept, and not
+repeated.
 """
 
 import argparse
@@ -11,12 +12,12 @@ import cocoex
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.paper.cache import RESULTS, Result, cached
+from benchmarks.paper.cache import AUTO, RESULTS, Result, cached, code_key
 from benchmarks.paper.meter import Meter, starts
 from benchmarks.paper.methods import METHODS
 from benchmarks.paper.report import table
 
-RIVALS = ("ours", "pypop7 LMCMA", "sep-CMA-ES")
+ENTRANTS = (AUTO, "ours", "pypop7 LMCMA", "sep-CMA-ES")
 TARGETS = np.logspace(2, -8, 51)  # COCO's own, as distances from the optimal value
 GROUPS = {"f1–5": (0, 5), "f6–9": (5, 9), "f10–14": (9, 14), "f15–19": (14, 19), "f20–24": (19, 24)}
 # n, evaluations per variable, instances
@@ -49,6 +50,7 @@ def reached(result: Result, evaluations: float) -> int:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("size", choices=SIZES, nargs="?", default="quick")
+    parser.add_argument("--only", choices=ENTRANTS, nargs="+", default=ENTRANTS)
     parser.add_argument("--figures", type=Path, default=RESULTS / "figures", help="a folder")
     arguments = parser.parse_args()
     sizes = SIZES[arguments.size]
@@ -58,9 +60,12 @@ def main() -> None:
     for column, (n, per_variable, instances) in enumerate(sizes, 1):
         budget = per_variable * n
         axes = figure.add_subplot(1, len(sizes), column)
-        for method in RIVALS:
-            keys = [(method, f, n, i + 1, budget) for f in range(1, 25) for i in range(instances)]
-            results = [cached("coco", key, partial(run, *key)) for key in keys]
+        for method in arguments.only:
+            cases = [(f, n, i + 1, budget) for f in range(1, 25) for i in range(instances)]
+            results = [
+                cached("coco", (*code_key(method), *case), partial(run, method, *case))
+                for case in cases
+            ]
             hits = np.reshape([reached(result, budget) for result in results], (24, instances))
             total = hits.size * len(TARGETS)
             groups = [hits[first:last].sum() for first, last in GROUPS.values()]

@@ -1,5 +1,6 @@
 """One JSON file per finished run, so that a campaign goes on where it was stopped."""
 
+import hashlib
 import json
 import re
 import sys
@@ -8,11 +9,28 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from lmcma_daemon import core
+
 ROOT = Path(__file__).resolve().parents[2]
 RESULTS = ROOT / "benchmarks" / "results"
 ALGORITHM_VERSION = 1  # that of the paper's method: no later one moves its points
+AUTO = "auto"
 
 Result = dict[str, Any]
+
+
+def _core_digest() -> str:
+    files = sorted(Path(core.__file__).parent.rglob("*"))
+    source = b"".join(file.read_bytes() for file in files if file.suffix in (".py", ".so"))
+    return hashlib.sha256(source).hexdigest()[:10]
+
+
+_CORE_DIGEST = _core_digest()  # taken with the import, so a later edit does not get these results
+
+
+def code_key(method: str) -> tuple[str, ...]:
+    """What stands for a method in a key. The results of `auto` hold only for the code they had."""
+    return (method, _CORE_DIGEST) if method == AUTO else (method,)
 
 
 def cached(folder: str, key: tuple[object, ...], run: Callable[[], Result]) -> Result:

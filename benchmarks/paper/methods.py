@@ -1,5 +1,6 @@
 """Our search and the baselines, at their packages' defaults. Each runs until the meter stops it."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,8 +12,10 @@ from pypop7.optimizers.es.lmcma import LMCMA
 from pypop7.optimizers.es.lmcmaes import LMCMAES
 from scipy.optimize import minimize
 
+from benchmarks.paper.cache import AUTO
 from benchmarks.paper.meter import Meter, Method, Vector
-from lmcma_daemon.core import Parameters, Search, Space
+from lmcma_daemon.core import Parameters, Search, Space, new_search
+from lmcma_daemon.core.versions import version_for
 
 
 def ours(
@@ -30,6 +33,18 @@ def ours(
         search.tell()
         if watch:
             watch(search)
+
+
+def _auto(f: Meter, x0: Vector, sigma0: float, seed: int) -> None:
+    """It restarts by itself, and takes failures and infinities. Returns if its search ends."""
+    f.never_give_up()
+    p = Parameters.of(len(x0), seed, method="auto")
+    search = new_search(version_for(p), p, Space.of(x0, sigma0))
+    while not search.state.ended:
+        pending = search.pending
+        for index, value in zip(pending, map(f, search.stream(pending)), strict=True):
+            search.record(index, None if math.isnan(value) else value)
+        search.tell()
 
 
 def _pycma(options: dict[str, Any], f: Meter, x0: Vector, sigma0: float, seed: int) -> None:
@@ -63,6 +78,7 @@ def _lbfgs(differences: str | None, f: Meter, x0: Vector, sigma0: float, seed: i
 
 METHODS: dict[str, Method] = {
     "ours": ours,
+    AUTO: _auto,
     "L-BFGS exact": partial(_lbfgs, None),
     "L-BFGS forward": partial(_lbfgs, "2-point"),
     "L-BFGS central": partial(_lbfgs, "3-point"),

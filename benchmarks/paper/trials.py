@@ -1,11 +1,11 @@
 """One run of one method on one of the paper's functions, from the paper's start."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from benchmarks.paper.cache import ROOT, Result, cached
+from benchmarks.paper.cache import ROOT, Result, cached, code_key
 from benchmarks.paper.gradients import gradient
 from benchmarks.paper.meter import Meter, starts
 from benchmarks.paper.methods import METHODS, ours
@@ -58,7 +58,8 @@ class Trial:
 
     def results(self, seeds: int) -> list[Result]:
         chosen = tuned(self.n) if self.method == TUNED else {}
-        key = *astuple(self), *chosen.values()
+        method = code_key(self.method)
+        key = self.function, self.n, self.budget, *method, self.rotated, self.m, *chosen.values()
         return [
             cached("paper", (*key, seed), partial(self._run, seed, chosen))
             for seed in range(1, seeds + 1)
@@ -70,8 +71,10 @@ class Trial:
         # As in the paper, only Nesterov's function has restarts.
         restart = self.function == "nesterov"
         patience = self.budget  # on the discus, a lucky first point can stay the best for long
-        if self.function in ("nesterov", "rosenbrock"):
-            patience = (100 if restart and not chosen else 1000) * self.n
+        if self.function == "rosenbrock":
+            patience = 1000 * self.n
+        elif restart:  # the tuned settings hold σ near σ0 for a long time, with little gain
+            patience = (300 if chosen else 100) * self.n
         meter = Meter(benchmark(*problem), self.budget, TARGET, patience, exact)
         spectra = Spectra()
         if self.method in ("ours", TUNED):
@@ -83,6 +86,7 @@ class Trial:
             "evaluations": meter.evaluations,
             "best": meter.best,
             "starts": meter.starts,
+            "ends": meter.ends,
             "trace": meter.trace,
             "spectra": spectra.kept,
         }

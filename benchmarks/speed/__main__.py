@@ -5,6 +5,7 @@ python benchmarks/speed [--sizes 1e3,1e4] [--only core,daemon] [--m 200] [--thre
 
 A unit is one np.multiply(x, c, out=y) on n doubles. Run it on an otherwise idle machine. A shared
 host's speed drifts, so the contenders take turns for some rounds, and each figure is a median.
+`core` is the search alone with the paper's method, and `auto` the same with method = "auto".
 """
 
 import argparse
@@ -24,7 +25,8 @@ from threadpoolctl import threadpool_limits
 from lmcma_daemon.core import Parameters
 
 HERE = Path(__file__).parent.resolve()
-CONTENDERS = ["core", "daemon", "pypop7_lmcma", "pypop7_lmmaes", "pycma_diagonal", "cmaes_sep"]
+OURS = ["core", "auto", "daemon"]
+CONTENDERS = [*OURS, "pypop7_lmcma", "pypop7_lmmaes", "pycma_diagonal", "cmaes_sep"]
 
 
 def unit(n: int) -> float:
@@ -43,7 +45,7 @@ def bandwidth(threads: int) -> float:
 
 def window(name: str, p: Parameters, seconds: float) -> dict:
     """LM-CMA is timed over a whole cycle of replacements, from the deepest to the shallowest."""
-    if name in CONTENDERS[:3]:
+    if name in (*OURS, "pypop7_lmcma"):
         stride = p.period * p.population
         warm, least = p.m * stride, p.m // 2 * stride
     else:
@@ -83,14 +85,19 @@ def median(rounds: list[dict], key: str = "seconds") -> float:
 
 def report(p: Parameters, results: dict[tuple[str, int], list[dict]], own: float) -> None:
     print(f"\nn = {p.dimension:,}, m = {p.m}, population {p.population}, unit {own * 1e6:.2f} µs")
-    print(f"{'':20}{'µs':>10}{'units':>8}{'× LMCMA':>9}{'peak MiB':>10}{'GB/h':>8}  µs by round")
+    print(
+        f"{'':20}{'µs':>10}{'units':>8}{'÷ core':>8}{'× LMCMA':>9}{'peak MiB':>10}{'GB/h':>8}"
+        "  µs by round"
+    )
     peer = results.get(("pypop7_lmcma", 1))
     for (name, threads), rounds in results.items():
         label, seconds = name + f", {threads} threads" * (threads > 1), median(rounds)
+        core = results.get(("core", threads))
+        cost = f"{seconds / median(core):.2f}" if core else ""
         speed = f"{median(peer) / seconds:.2f}" if peer else ""
         written = f"{median(rounds, 'bytes_per_hour') / 1e9:.1f}" if name == "daemon" else ""
         print(
-            f"{label:20}{seconds * 1e6:10.1f}{seconds / own:8.1f}{speed:>9}"
+            f"{label:20}{seconds * 1e6:10.1f}{seconds / own:8.1f}{cost:>8}{speed:>9}"
             f"{median(rounds, 'peak_bytes') / 2**20:10.0f}{written:>8} ",
             *(f"{result['seconds'] * 1e6:.1f}" for result in rounds),
             flush=True,
@@ -102,7 +109,7 @@ def main() -> None:
     parser.add_argument("--sizes", default="1e2,1e3,1e4,1e5,1e6")
     parser.add_argument("--only", default=",".join(CONTENDERS))
     parser.add_argument("--m", type=int)
-    parser.add_argument("--threads", default="1", help="each count to try for the core and daemon")
+    parser.add_argument("--threads", default="1", help="each count to try for our contenders")
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--seconds", type=float, default=3, help="the least time to measure for")
     parser.add_argument("--scratch", default=".", help="a folder on the disk to measure")
@@ -115,7 +122,7 @@ def main() -> None:
         results = {
             (name, int(threads)): []
             for name in options.only.split(",")
-            for threads in (options.threads.split(",") if name in CONTENDERS[:2] else [1])
+            for threads in (options.threads.split(",") if name in OURS else [1])
         }
         for _ in range(options.rounds):
             for (name, threads), rounds in results.items():

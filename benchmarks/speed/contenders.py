@@ -15,15 +15,21 @@ def start(n):
     return np.random.default_rng(1).uniform(-5, 5, n)
 
 
-def core(n, m, size, threads):
-    from lmcma_daemon.core import Parameters, Search, Space
+def core(n, m, size, threads, **chosen):
+    from lmcma_daemon.core import Parameters, Space, new_search
+    from lmcma_daemon.core.versions import version_for
 
-    search = Search(Parameters.of(n, 1, m=m, population=size), Space.of((-5.0, 5.0), SIGMA0))
+    p = Parameters.of(n, 1, m=m, population=size, **chosen)
+    search = new_search(version_for(p), p, Space.of((-5.0, 5.0), SIGMA0))
     search.threads = threads
     while True:
         for index, value in enumerate(map(measure, search.stream(search.pending))):
             search.record(index, value)
         search.tell()
+
+
+def auto(n, m, size, threads):
+    core(n, m, size, threads, method="auto")
 
 
 def pypop7(optimizer, n, size, **options):
