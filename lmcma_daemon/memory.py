@@ -159,6 +159,7 @@ class Plan:
     def as_json(self) -> dict[str, Any]:
         p = self.parameters
         return {
+            "method": p.method,
             "dimension": p.dimension,
             "m": p.m,
             "population": p.population,

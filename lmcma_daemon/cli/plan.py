@@ -38,7 +38,8 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
         return echo_json(report)
     p, limit = plan.parameters, report["memory_limit_bytes"]
     memory = format_size(plan.memory_bytes) + (f" of {format_size(limit)}" if limit else "")
-    table = [("search", f"n = {p.dimension:,}, m = {p.m}, population {p.population}")]
+    method = "auto, " * (p.method == "auto")
+    table = [("search", f"{method}n = {p.dimension:,}, m = {p.m}, population {p.population}")]
     for label, total, parts in (
         ("memory", memory, plan.parts),
         ("disk", f"up to {format_size(plan.disk_bytes)}", plan.disk_parts),

@@ -55,9 +55,10 @@ def draw(state: SavedState, spectrum: Spectrum | None) -> "Figure":
     shown = {key: np.where(np.abs(y) < _HUGE, y, np.nan) for key, y in history.items()}
     start = [x for x in [state.start_value] if x is not None and abs(x) < _HUGE]
     curves = [y for key, y in shown.items() if key.endswith("_value")]
-    _scale(values, np.concatenate([*curves, start]))
+    _scale(values, np.concatenate([*curves, start]), 3 * (state.mean_error or 0))
     values.plot(evaluations, shown["median_value"], f"C1{dot}-", lw=1, label="median")
-    values.plot(evaluations, shown["best_value"], f"C0{dot}-", label="best so far")
+    if not (auto and state.noisy):  # where it is the mean
+        values.plot(evaluations, shown["best_value"], f"C0{dot}-", label="best so far")
     if auto:
         values.plot(evaluations, shown["mean_value"], f"k{dot}-", lw=0.8, label="mean")
         for value in start:
@@ -112,8 +113,8 @@ def _shade_phases(
         figure.legend(patches.values(), patches, loc="outside lower center", ncols=len(patches))
 
 
-def _scale(axes: "Axes", values: Floats) -> None:
-    """Logarithmic where the values span decades, with a linear stretch for zero and its signs."""
+def _scale(axes: "Axes", values: Floats, noise: float = 0.0) -> None:
+    """Logarithmic where the values span decades, with a linear stretch for zero and the noise."""
     values = values[np.isfinite(values)]
     sizes = np.abs(values[values != 0])
     if not sizes.size or sizes.max() < 50 * sizes.min():
@@ -121,5 +122,5 @@ def _scale(axes: "Axes", values: Floats) -> None:
     if values.min() > 0:
         axes.set_yscale("log")
     else:
-        linear = max(sizes.min(), sizes.max() * 1e-30)
+        linear = max(sizes.min(), sizes.max() * 1e-30, noise)
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(linear)))

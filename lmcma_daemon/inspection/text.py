@@ -127,7 +127,8 @@ def _search_rows(r: Json) -> Rows:
     if r.get("phase"):
         phase = [("phase", f"{r['phase']} ({r['phase_text']})")]
         known = (("x0", "start_value"), ("mean", "mean_value"), ("median", "median_value"))
-        values = [("values", ", ".join(f"{name} {number(r[key])}" for name, key in known))]
+        texts = [f"{name} {number(r[key])}" for name, key in known if r[key] is not None]
+        values = [("values", ", ".join(texts) or number(None))]
     return [
         ("objective", shlex.join(objective) if isinstance(objective, list) else objective),
         (
