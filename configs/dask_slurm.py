@@ -1,7 +1,8 @@
 """Runs a Dask scheduler, and keeps its workers going as SLURM jobs, past their time limit.
 
     python configs/dask_slurm.py --jobs 4 --cores 16 --memory 32GB --walltime 12:00:00 &
-    lmcma run my.toml --set objective.scheduler=$PWD/scheduler.json
+    lmcma run my.toml --set objective.scheduler=$PWD/scheduler.json \\
+        --set search.method=auto --set search.population=64
 
 It needs dask-jobqueue. Ctrl-C or SIGTERM ends it, and cancels the jobs.
 """

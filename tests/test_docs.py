@@ -48,9 +48,9 @@ def test_the_python_examples_run(page, tmp_path):
 
 
 def test_h5py_and_h5dump_read_a_snapshot_on_their_own(project):
-    project.lmcma("run", ROOT / "configs/quickstart.toml", "--set", "stop.max_evaluations=1700")
+    project.lmcma("run", ROOT / "configs/quickstart.toml", "--set", "stop.max_generations=100")
     path = project.lmcma("snapshot", "runs/quickstart", "--name", "monday").stdout.strip()
-    check = "\nprint(best_x[0], history['evaluations'][-1], 'ellipsoid' in settings)"
+    check = "\nprint(best_x[0], history['generation'][-1], 'rosenbrock' in settings)"
     script = (
         "import sys; sys.modules['lmcma_daemon'] = None\n" + blocks("docs/format.md", "python")[0]
     )
@@ -59,7 +59,8 @@ def test_h5py_and_h5dump_read_a_snapshot_on_their_own(project):
     )
     project.lmcma("export", path, "best", "best.txt")
     first = (project.folder / "best.txt").read_text().split()[0]
-    assert out.split()[0] == "1700" and out.split()[3:] == [first, "1700.0", "True"]
+    assert out.split()[0] == str(project.json("inspect", path)["evaluations"])
+    assert out.split()[3:] == [first, "100.0", "True"]
     try:
         dumped = subprocess.check_output(["h5dump", "-m", "%.17g", path], text=True)
     except FileNotFoundError:
