@@ -1,18 +1,23 @@
 """Check the memory limit on real daemons, from outside. It takes minutes and gigabytes of disk.
 
 python scripts/limits.py million [256MiB ...]   fill, replace, snapshot, pause, kill, recover, read
+python scripts/limits.py million --auto [SIZE]  the same for auto, once in each phase
 python scripts/limits.py ten-million            the same at n = 10⁷ under 2 GiB
 python scripts/limits.py flat                   memory, files and disk over a million evaluations
 python scripts/limits.py workers                four leaking workers that hold 100 MiB each
 python scripts/limits.py digits                 a network of a million weights under 1 GiB
 """
 
+import itertools
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from lmcma_daemon.core.auto import PHASES
+from tests import phases
 from tests.daemon import limits
 from tests.project import Project
 
@@ -25,9 +30,17 @@ def report(name, check, *arguments, **options):
         finally:
             project.clean_up()
     print(f"{name}:", *(f"\n  {key}: {value}" for key, value in figures.items()), flush=True)
+    return figures
 
 
 match sys.argv[1:]:
+    case ["million", "--auto", *sizes]:
+        cuts = Counter()
+        for size, phase in itertools.product(sizes or ["256MiB", "512MiB"], PHASES):
+            figures = report(f"{size}, {phase}", limits.life_in_a_phase, 10**6, size, phase)
+            cuts.update(figures["cuts"])
+        print(*(f"{count:>8}  {name}" for name, count in sorted(cuts.items())), sep="\n")
+        sys.exit(phases.failure(cuts))
     case ["million", *sizes]:
         for size in sizes or ["256MiB", "512MiB", "2GiB"]:
             report(size, limits.whole_life, 10**6, size)

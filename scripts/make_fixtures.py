@@ -1,9 +1,9 @@
 """Write what tests/test_releases.py holds every later release to. It replaces nothing.
 
-python scripts/make_fixtures.py format-N      runs and a snapshot, from the programs in that folder
+python scripts/make_fixtures.py format-N      runs and a snapshot of the newest format
 python scripts/make_fixtures.py algorithm-N   the digests of whole trajectories
 
-For a new format, first copy killed/ and library/ of the last one, without what this script wrote.
+It takes several names at once. The runs come from the programs in tests/fixtures/next/.
 """
 
 import json
@@ -16,9 +16,11 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 from tests.project import ROOT, bits
 from tests.trajectories import BY_VERSION, trajectory
 
+FIXTURES = ROOT / "tests/fixtures"
 # A run stores its paths and its host, so both get a name that says nothing of this machine.
 SCRATCH = Path("/tmp/lmcma-fixture")
 ANONYMOUS = ["unshare", "-ru", "sh", "-c", 'hostname fixture && exec "$@"', "sh"]
@@ -34,7 +36,7 @@ def lmcma(*words, **options):
 
 
 def killed():
-    """Stopped once, and killed in the second start: after a restart, within a generation."""
+    """Stopped once, and killed in the second start, within a generation."""
     lmcma("run", "job.toml", "--dir=run", "--set=stop.max_evaluations=100")
     lmcma("snapshot", "run", "--name=early")
     (SCRATCH / "run/snapshots/early.h5").rename(SCRATCH / "snapshot.h5")
@@ -52,14 +54,14 @@ def library():
     python("program.py", "25")
 
 
-def write_run(folder, make):
-    shutil.copytree(folder, SCRATCH)
+def write_run(programs, folder, make):
+    shutil.copytree(programs, SCRATCH)
     try:
         make()
         names = [name for name in ("run", "snapshot.h5", "end") if (SCRATCH / name).exists()]
         write_json(SCRATCH / "bits.json", {name: bits(SCRATCH / name) for name in names})
         shutil.rmtree(SCRATCH / "end")
-        shutil.copytree(SCRATCH, folder, dirs_exist_ok=True)
+        shutil.copytree(SCRATCH, folder)
     finally:
         shutil.rmtree(SCRATCH)
 
@@ -69,16 +71,19 @@ def write_json(path, content):
         print(json.dumps(content, indent=1, ensure_ascii=False), file=file)
 
 
-match sys.argv[1:]:
-    case [name] if name.startswith("algorithm-"):
-        digests = {case: trajectory(case) for case in BY_VERSION[name]}
-        write_json(ROOT / "tests/fixtures" / f"{name}.json", digests)
-    case [name] if name.startswith("format-"):
-        for make in (killed, library):
-            if ((folder := ROOT / "tests/fixtures" / name / make.__name__) / "run").exists():
-                sys.exit(
-                    f"{folder} has its run. A released format's fixtures are never made again."
-                )
-            write_run(folder, make)
-    case _:
+def write_format(name):
+    for make in (killed, library):
+        if (folder := FIXTURES / name / make.__name__).exists():
+            sys.exit(f"{folder} exists. A released format's fixtures are never made again.")
+        write_run(FIXTURES / "next" / make.__name__, folder, make)
+
+
+if not sys.argv[1:]:
+    sys.exit(__doc__)
+for name in sys.argv[1:]:
+    if name in BY_VERSION:
+        write_json(FIXTURES / f"{name}.json", {case: trajectory(case) for case in BY_VERSION[name]})
+    elif name == f"format-{FORMAT_VERSIONS['state']}":
+        write_format(name)
+    else:
         sys.exit(__doc__)

@@ -5,12 +5,14 @@ import logging
 import os
 import sys
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from tests.durable import busy, damage, faults, syncs
+from tests import phases
+from tests.durable import auto_cuts, busy, damage, faults, syncs
 from tests.durable.runs import scratch
 
 
@@ -41,6 +43,18 @@ def power(root, first, count):
     return outcomes + Counter({": ".join(key): n for key, n in counts.items() if key[0] != "sync"})
 
 
+def power_with_auto(root, first, count):
+    logging.disable()
+    counts = Counter()
+
+    def play(seed):
+        auto_cuts.AutoSchedule(root / "disk", seed, counts).play()
+        return "same bits, nothing lost"
+
+    outcomes = each(range(first, first + (count or 20_000)), play)
+    return outcomes + Counter({key: n for key, n in counts.items() if isinstance(key, str)})
+
+
 def without(root, first, count):
     """The schedules of `power` that aim at a sync, with that sync taken out. They must fail."""
     logging.disable()
@@ -61,11 +75,11 @@ def fail(root, first, count):
     return each(scenes.cases()[first:][:count], scenes.outcome)
 
 
-def spoil(root, first, count):
+def spoil(root, first, count, configs=damage.paper_configs):
     """A flipped bit, a zeroed block, a truncation or a deletion, and then the commands."""
-    made = damage.originals(root)
+    made, counts = damage.originals(root, configs), Counter()
     seeds = range(first, first + (count or 2000))
-    return each(seeds, lambda seed: damage.play(made, root / "run", seed))
+    return each(seeds, lambda seed: damage.play(made, root / "run", seed, counts)) + counts
 
 
 def read(root, first, count):
@@ -88,13 +102,23 @@ def main():
     parser.add_argument("campaign", choices=campaigns)
     parser.add_argument("--first", type=int, default=0, help="the first seed or case")
     parser.add_argument("--count", type=int, help="how many; the default is the full size")
+    parser.add_argument(
+        "--auto", action="store_true", help="power or damage: with auto, in each of its phases"
+    )
     options = parser.parse_args()
+    if options.auto:
+        campaigns = {
+            "power": power_with_auto,
+            "damage": partial(spoil, configs=damage.auto_configs),
+        }
+        if options.campaign not in campaigns:
+            parser.error("--auto is for power and damage")
     with scratch() as root:
         outcomes = campaigns[options.campaign](Path(root), options.first, options.count)
     for outcome, number in sorted(outcomes.items()):
         print(f"{number:9,}  {outcome}")
     print(f"{sum(os.times()[:4]):9,.0f}  CPU seconds")
-    return "FAILED" in outcomes
+    return (options.auto and phases.failure(outcomes)) or "FAILED" in outcomes
 
 
 if __name__ == "__main__":

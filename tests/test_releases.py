@@ -31,7 +31,7 @@ def unpack(fixture, project):
 
 
 @each_kernels
-@pytest.mark.parametrize("version", ["algorithm-1", "algorithm-2"])
+@pytest.mark.parametrize("version", sorted(f.stem for f in FIXTURES.glob("algorithm-*.json")))
 def test_whole_trajectories_have_the_points_of_their_version(version, kernels):
     script = (
         "import json; from tests.trajectories import *; "

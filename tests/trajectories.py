@@ -11,6 +11,7 @@ import zlib
 import numpy as np
 
 from lmcma_daemon import LMCMA
+from tests import shapes
 
 ANYWHERE = {"uniform": [-5, 5]}
 
@@ -100,17 +101,32 @@ CASES_OF_2 = {
         | {"max_generations": 500},
     ),
 }
-BY_VERSION = {"algorithm-1": CASES, "algorithm-2": CASES_OF_2}
+AUTO = {"method": "auto", "dimension": 6, "max_generations": 400}
+CASES_OF_3 = {
+    **{f"auto, {name}": (f, AUTO) for name, f in shapes.SHAPES.items()},
+    "auto, a stiff direction": (valley, AUTO | {"dimension": 20, "m": 6}),
+    "auto, one variable": (ellipsoid, AUTO | {"dimension": 1, "max_generations": 100}),
+    "auto, a large population": (ellipsoid, AUTO | {"population": 64, "max_generations": 60}),
+    "auto, several blocks": (
+        ellipsoid,
+        AUTO | {"dimension": 20_011, "m": 3, "population": 6, "max_generations": 40, "lower": -4},
+    ),
+    "auto, bounds, scales, failures and maximize": (
+        unreliable,
+        CASES["bounds, scales, failures and maximize"][1] | {"method": "auto"},
+    ),
+}
+BY_VERSION = {"algorithm-1": CASES, "algorithm-2": CASES_OF_2, "algorithm-3": CASES_OF_3}
 
 
 def trajectory(name):
-    f, settings = (CASES | CASES_OF_2)[name]
+    f, settings = (CASES | CASES_OF_2 | CASES_OF_3)[name]
     search, digest = LMCMA(ANYWHERE, 3.0, seed=1, **settings), hashlib.sha256()
     while not search.stop_reason:
         points, values = search.ask(), []
-        for x in points:
+        for number, x in enumerate(points, search.evaluations):
             digest.update(x.tobytes())
-            values.append(f(x))
+            values.append(f(x, number) if f is shapes.noisy else f(x))
         search.tell(points, values)
     result = search.result
     digest.update(result.x.tobytes() + result.mean.tobytes())

@@ -1,6 +1,7 @@
 """Kills a real daemon again and again. The tests and scripts/kills.py share it."""
 
 import contextlib
+import itertools
 import os
 import signal
 import subprocess
@@ -10,9 +11,12 @@ from collections import Counter
 import h5py
 import psutil
 
+from lmcma_daemon import open_state
+from lmcma_daemon.config.settings import SECTION_OF
 from lmcma_daemon.inspection.summary import inspect
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held
+from tests import phases, shapes
 from tests.project import bits, wait_for
 
 VARIANTS = {
@@ -26,22 +30,63 @@ VARIANTS = {
         "objective": {"args": {"pause": 0.001, "step": 1e9}},
     },
 }
+AUTO_VARIANTS = [f"auto: {shape}" for shape in shapes.SHAPES]
+SHAPED = f"""
+import runpy
+import model
+SHAPES = runpy.run_path({shapes.__file__!r})["SHAPES"]
+
+def loss(x, shape, pause):
+    model.loss(x, pause)
+    return SHAPES[shape](x)
+"""
+
+
+def _use_auto(project, rng, kills, shape):
+    """Returns after how many evaluations each kill is due. They take turns at the phases."""
+    (file := project.folder / "shaped.py").write_text(SHAPED)
+    project.configure(
+        problem={"sigma0": None},
+        objective={"python": f"{file}:loss", "args": {"shape": shape, "pause": 0.001}},
+        stop={"max_evaluations": 10**9},  # or it would stop once it has settled
+    )
+    if shape == "noisy":
+        workers = max(project.table["objective"]["workers"], 1)
+        project.configure(objective={"python": None, "args": None, "workers": workers})
+        project.configure(objective=shapes.NOISY_COMMAND)
+    for key, value in phases.AUTO.items():
+        project.configure(**{SECTION_OF[key]: {key: value}})
+    course, size = phases.course(shape), phases.AUTO["population"]
+    turns = itertools.islice(itertools.cycle(phases.stretches(course)), kills)
+    generations = [phases.aim(rng, course, phase) for phase in turns]
+    generations[-1] = len(course) - 1  # in a wider search, if it comes to one
+    return sorted(size * generation + 1 for generation in generations)
 
 
 def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(signal.SIGKILL,)):
-    """Returns counts of what happened. Anything lost or left behind is an AssertionError."""
+    """Returns counts of what happened. Anything lost or left behind is an AssertionError.
+
+    A variant is one of VARIANTS, or of AUTO_VARIANTS.
+    """
     project.configure(
         objective={"workers": workers, "args": {"pause": 0.001}},
         search={"m": 5},
         resources={"journal_limit": "16KiB", "checkpoint_every": "40ms", "snapshot_every": "150ms"},
-    ).configure(**VARIANTS[variant])
+    ).configure(**VARIANTS.get(variant, {}))
+    due = (
+        _use_auto(project, rng, kills, variant.removeprefix("auto: "))
+        if variant not in VARIANTS
+        else None
+    )
     directory, counts = RunDirectory(project.run_dir), Counter()
-    for _ in range(kills):
+    n = project.table["problem"]["dimension"]
+    for k in range(kills):
         begun = len(project.calls())
         early = rng.random() < 0.3  # in the creation or the recovery, or else at the gate
+        goal = due and max(begun + 1, due[k] + counts["in flight"])
         with project.flag("gate") if early else contextlib.nullcontext():
             daemon = project.start("run", "job.toml", stderr=subprocess.DEVNULL, stdout=None)
-            _wait_for_a_moment(project, daemon, rng, begun, early)
+            _wait_for_a_moment(project, daemon, rng, begun, early, goal)
             number, kill = rng.choice(signals), rng.choice([os.kill, os.killpg])
             shared = _shared_memory(daemon.pid)
             kill(daemon.pid, number)
@@ -53,33 +98,35 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
         if not directory.state.exists():
             continue
         with h5py.File(directory.state, "r") as file:
-            assert file["live/V"][:].shape == (5, 12)
+            assert file["live/V"][:].shape == (project.table["search"]["m"], n)
         saved, calls = inspect(str(project.run_dir)), project.calls()
         assert saved["failures"] == 0
-        in_flight = len(set(calls)) - saved["evaluations"]
+        # Every call has been journalled, but for those in flight at this kill or an earlier one.
+        in_flight = len(calls) - saved["evaluations"] - counts["in flight"]
         assert 0 <= in_flight <= max(workers, 1)
-        # Only what was in flight at an earlier kill may have begun twice.
-        assert len(calls) - len(set(calls)) <= counts["in flight"]
         counts["in flight"] += in_flight
+        if due:
+            with open_state(project.run_dir) as state:
+                counts.update(phases.labels(state.phase, state.restarts))
 
-    budget = len(set(project.calls())) + 50
+    budget = len(project.calls()) + 50
     project.lmcma("run", "job.toml", "--set", f"stop.max_evaluations={budget}")
+    calls, ended = len(project.calls()), len(project.calls("<"))
     assert bits(project.run_dir) == project.undisturbed(budget)
-    calls, ended = project.calls(), project.calls("<")
-    assert len(calls) - len(set(calls)) <= counts["in flight"]
-    counts["repeated"] = len(calls) - len(set(calls))
-    counts["repeated, of which the function had reached its end"] = len(ended) - len(set(ended))
     counts["evaluations"], counts["restarts"] = bits(project.run_dir)[3:]
+    counts["repeated"] = calls - counts["evaluations"]
+    assert counts["repeated"] == counts["in flight"]
+    counts["repeated, of which the function had reached its end"] = ended - counts["evaluations"]
     return counts
 
 
-def _wait_for_a_moment(project, daemon, rng, begun, early):
+def _wait_for_a_moment(project, daemon, rng, begun, early, goal):
     directory = RunDirectory(project.run_dir)
     if early:
         wait_for(lambda: is_held(directory) or daemon.poll() is not None)
         time.sleep(rng.uniform(0, 0.05))
     else:
-        goal = begun + rng.randint(1, 120)
+        goal = goal or begun + rng.randint(1, 120)
         wait_for(lambda: len(project.calls()) >= goal or daemon.poll() is not None)
         time.sleep(rng.uniform(0, 0.003))
 

@@ -11,7 +11,11 @@ from pathlib import Path
 
 import psutil
 
+from lmcma_daemon.durable.recovery import recover
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.units import parse_size
+from tests import phases
 from tests.project import ROOT, wait_for
 
 JOB, MiB = "runs/job", 2**20
@@ -50,10 +54,59 @@ def whole_life(project, n, size, **search):
     objective = {"python": None, "benchmark": "ellipsoid"}
     project.configure(problem={"dimension": n}, objective=objective, search=search)
     project.configure(resources={"memory": size})
-    m, limit = project.json("plan", "job.toml")["m"], parse_size(size)
+    m = project.json("plan", "job.toml")["m"]
     period = search.get("period", math.floor(math.log(n)))
-    daemon = project.start("run", "job.toml", **QUIET)
-    patiently(lambda: project.beat().get("generation", 0) > (m + 4) * period)
+    return _life(project, size, period, lambda beat: beat["generation"] > (m + 4) * period, m)
+
+
+# For each phase, an objective that holds `auto` in it at any n.
+HOLDING = """
+import random, zlib
+
+def opening(x):
+    return 0.0
+
+def one_sided(x):
+    return x @ x
+
+quasi_newton = one_sided
+
+def cumulation(x):
+    return x @ x + len(x) * zlib.crc32(x[:8].tobytes()) / 2**34
+
+def averaging(x):
+    return x @ x + len(x) * random.random() / 4
+"""
+
+
+def life_in_a_phase(project, n, size, phase):
+    """`whole_life` for `auto`, which must be in this phase when it is killed."""
+    (project.folder / "holding.py").write_text(HOLDING)
+    project.configure(
+        problem={"dimension": n},
+        objective={"python": f"holding.py:{phase}", "worker_memory": "8MiB"},
+        search={"method": "auto"},
+        stop={"max_time": "1w"},
+        resources={"memory": size},
+    )
+    if phase == "quasi_newton":  # it is due after several n evaluations, which would take hours
+        project.lmcma("run", "job.toml", "--set", "stop.max_generations=30")
+        with Lock(RunDirectory(project.run_dir)) as lock:
+            run = recover(lock)
+            run.search.state.auto.turn += 100 * n
+            run.close()
+
+    def is_there(beat):
+        if beat["phase"] != phase or (phase == "opening" and not beat["restarts"]):
+            return False
+        return phase in ("opening", "quasi_newton") or beat["directions"] == beat["m"]
+
+    return _life(project, size, math.floor(math.log(n)), is_there)
+
+
+def _life(project, size, period, is_full, directions=None):
+    daemon, limit = project.start("run", "job.toml", **QUIET), parse_size(size)
+    patiently(lambda: "generation" in (beat := project.beat()) and is_full(beat))
     project.lmcma("snapshot", JOB, "--name", "full")
     project.lmcma("pause", JOB)
     process = psutil.Process(daemon.pid)
@@ -69,8 +122,9 @@ def whole_life(project, n, size, **search):
     daemon.kill()
     daemon.wait()
     began = time.monotonic()
-    assert project.json("inspect", JOB)["directions"] == m
+    saved = project.json("inspect", JOB)
     inspected = time.monotonic() - began
+    assert directions in (None, saved["directions"])
     for name, words in {
         "inspect --spectrum": ["inspect", JOB, "--spectrum"],
         "export": ["export", JOB, "best", "best.csv"],
@@ -88,7 +142,8 @@ def whole_life(project, n, size, **search):
     project.lmcma("stop", JOB)
     assert max(peaks.values()) <= limit, peaks
     return {
-        "m": m,
+        "m": saved["m"],
+        **({"cuts": phases.labels(saved["phase"], saved["restarts"])} if saved["phase"] else {}),
         "peak MiB": {name: size // MiB for name, size in peaks.items()},
         "paused MiB": paused // MiB,
         "share of a core while paused": round(idle, 4),

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import tomli_w
 
-from lmcma_daemon.durable.reader import Source, load
+from lmcma_daemon import open_state
+from lmcma_daemon.config import from_keywords, to_table
+from tests import phases, shapes
 from tests.durable.commands import interrupt, isolated, lmcma, succeed, write_config
 from tests.durable.runs import saved_bits
 
@@ -29,16 +32,41 @@ class Original:
     figures: dict  # of the directory, and of each snapshot
     bits: str
     final_bits: str
+    labels: list  # of an interrupted run of `auto`
 
 
 def figures(result):
-    return {key: result.json[key] for key in FIGURES}
+    report = result.json
+    # The estimate of `auto` under noise is as old as the commit or the heartbeat that survives.
+    estimate = report["objective"] == shapes.NOISY_COMMAND["command"]
+    return {key: report[key] for key in FIGURES if not (estimate and key == "best_value")}
 
 
-def originals(root):
-    made = []
+def paper_configs(root):
     for k, (keywords, at) in enumerate(SETTINGS):
-        config = write_config(root / f"{k}.toml", **keywords)
+        yield write_config(root / f"{k}.toml", **keywords), at
+
+
+def auto_configs(root, only=None):
+    """Runs that are interrupted in each phase, and one in a wider search."""
+    aims = {"wider": ("rough", len(phases.course("rough")) - 1)}
+    for shape in reversed(shapes.SHAPES):
+        for phase, (first, *_) in phases.stretches(phases.course(shape)).items():
+            aims[phase] = shape, first[min(len(first) // 2, 20)]
+    for name in only or aims:
+        shape, generation = aims[name]
+        function = {"python": f"{shapes.__file__}:{shape}", "workers": 0}
+        config = from_keywords(
+            **phases.AUTO | (shapes.NOISY_COMMAND if shape == "noisy" else function),
+            **{"max_generations": generation + 6, "journal_limit": 8192},
+        )
+        (path := root / f"{name}.toml").write_text(tomli_w.dumps(to_table(config)))
+        yield path, generation * phases.AUTO["population"] + 5
+
+
+def originals(root, configs=paper_configs):
+    made = []
+    for k, (config, at) in enumerate(configs(root)):
         isolated(succeed, "run", config, "--dir", root / f"{k}-finished")
         interrupt(config, root / f"{k}-stopped", at, signal.SIGTERM)
         interrupt(config, root / f"{k}-crashed", at, signal.SIGKILL)
@@ -49,7 +77,11 @@ def originals(root):
                 file.name: figures(isolated(succeed, "inspect", file, "--json"))
                 for file in (path / "state.h5", *path.glob("snapshots/*"))
             }
-            made.append(Original(config, path, kind == "crashed", known, saved_bits(path), final))
+            bits, state = saved_bits(path), open_state(path)
+            labels = phases.labels(state.phase, state.restarts) * bool(
+                state.phase and bits != final
+            )
+            made.append(Original(config, path, kind == "crashed", known, bits, final, labels))
     return made
 
 
@@ -85,13 +117,15 @@ def refused(result, remedy):
     return result.status == 4
 
 
-def play(made, path, seed):
-    """Returns how the case ended."""
-    return isolated(_play, made, path, random.Random(seed))
+def play(made, path, seed, counts=None):
+    """Returns how the case ended. `counts` gets its labels."""
+    original = (rng := random.Random(seed)).choice(made)
+    if counts is not None:
+        counts.update(original.labels)
+    return isolated(_play, original, path, rng)
 
 
-def _play(made, path, rng):
-    original = rng.choice(made)
+def _play(original, path, rng):
     shutil.rmtree(path, ignore_errors=True)
     shutil.copytree(original.path, path)
     file, kind, changed = damage(path, rng)
@@ -134,7 +168,7 @@ def _play(made, path, rng):
     assert not refused(lmcma("verify", path), remedy)
     succeed(*run)
     assert saved_bits(path) == original.final_bits
-    assert np.array_equal(np.load(path / "best.npy"), load(Source.at(path))[1].search.best_x)
+    assert np.array_equal(np.load(path / "best.npy"), open_state(path).best_x)
     return outcome
 
 

@@ -63,6 +63,8 @@ def includes(more, less):
 class Schedule:
     """Lives of a process, each ended by a blow, and then one that is left to finish."""
 
+    outages, value_at = OUTAGES, staticmethod(value_at)
+
     def __init__(self, root, seed, without=None, counts=None, case=None):
         self.rng = rng = random.Random(seed)
         self.disk = SimulatedDisk(root, rng, without)
@@ -78,6 +80,11 @@ class Schedule:
         self.files = set()  # that were reported as saved
         self.begun = self.closed = self.damaged = False
         self.finished = None  # whether best.npy must be there; None while it may or may not
+
+    @property
+    def expected(self):
+        """The bits at the end, and the best point."""
+        return expected(self.case)
 
     def play(self):
         with self.disk, mock.patch.object(container, "lay_out", _lay_out_once):
@@ -165,7 +172,7 @@ class Schedule:
                 self.step(run)
                 if not to_the_end and self.rng.random() < 0.005:
                     return self.close(run)
-            assert bits(run.search) == expected(self.case)[0], "other bits"
+            assert bits(run.search) == self.expected[0], "other bits"
             self.counts["event", "restarts of the search"] += run.search.state.restarts
             self.finished = None
             run.stop_rules = Stop(max_generations=self.last)
@@ -177,13 +184,13 @@ class Schedule:
         generation, known = self.written
         if pending := run.pending:
             self.phase, index = "a value", rng.choice(pending)
-            value = value_at(search, index)
-            if generation in OUTAGES and rng.random() < 0.2:
+            value = self.value_at(search, index)
+            if generation in self.outages and rng.random() < 0.2:
                 value = None
             self.evaluated = generation, known | {index}
             run.record(index, value)
-        elif generation in OUTAGES and any(
-            mark == FAILED and value_at(search, index) is not None
+        elif generation in self.outages and any(
+            mark == FAILED and self.value_at(search, index) is not None
             for index, mark in enumerate(search.marks)
         ):
             self.phase = "failures made pending"
@@ -221,7 +228,7 @@ class Schedule:
         if self.finished is not None:
             assert directory.best.exists() == self.finished, "best.npy is missing or stale"
         if directory.best.exists():
-            best = expected(self.case)[1].tobytes()
+            best = self.expected[1].tobytes()
             assert directory.best.read_bytes().endswith(best), "best.npy is spoilt"
         if directory.holds_run() and not self.damaged:
             findings = verify(Source.at(directory.path))
