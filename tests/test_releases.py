@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from tests.project import ROOT, bits
+from tests.trajectories import BY_VERSION
 
 FIXTURES = ROOT / "tests" / "fixtures"
 RUNS = sorted(FIXTURES.glob("format-*/*"))
@@ -33,13 +34,18 @@ def unpack(fixture, project):
 @each_kernels
 @pytest.mark.parametrize("version", sorted(f.stem for f in FIXTURES.glob("algorithm-*.json")))
 def test_whole_trajectories_have_the_points_of_their_version(version, kernels):
+    known = json.loads((FIXTURES / f"{version}.json").read_bytes())
+    assert known.keys() == BY_VERSION[version].keys()
+    if kernels == "numpy" and version in ("algorithm-1", "algorithm-2"):
+        # Their long cases reach late rules, which are the same code for both kinds of kernels.
+        known = {case: figures for case, figures in known.items() if figures["nfev"] < 5000}
     script = (
         "import json; from tests.trajectories import *; "
-        f"print(json.dumps({{case: trajectory(case) for case in BY_VERSION[{version!r}]}}))"
+        f"print(json.dumps({{case: trajectory(case) for case in {list(known)!r}}}))"
     )
     environment = os.environ | {"LMCMA_KERNELS": kernels}
     found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment)
-    assert json.loads(found) == json.loads((FIXTURES / f"{version}.json").read_bytes())
+    assert json.loads(found) == known
 
 
 @each_kernels

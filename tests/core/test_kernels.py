@@ -32,6 +32,16 @@ def trajectory(kernels, n, generations, threads=1, limit=None, **options):
         return hash(np.array(points).tobytes()), bits(search)
 
 
+_IN_NUMPY = {}
+
+
+def in_numpy(*case, **options):
+    """The same for every width of the C kernels, so it is found once."""
+    if (key := repr((case, options))) not in _IN_NUMPY:
+        _IN_NUMPY[key] = trajectory(reference, *case, **options)
+    return _IN_NUMPY[key]
+
+
 @pytest.mark.parametrize("n", [1, 2, 31, 32, 65, 513, 4096, 4097, 20_011])
 @pytest.mark.parametrize(
     "options",
@@ -42,12 +52,12 @@ def trajectory(kernels, n, generations, threads=1, limit=None, **options):
     ],
 )
 def test_a_search_has_the_same_bits_in_c(width, n, options):
-    assert trajectory(_c, n, 10, **options) == trajectory(reference, n, 10, **options)
+    assert trajectory(_c, n, 10, **options) == in_numpy(n, 10, **options)
 
 
 @pytest.mark.parametrize("n, m", [(70, 40), (4201, 19)])
 def test_many_directions_have_the_same_bits_in_c(width, n, m):
-    assert trajectory(_c, n, m + 5, m=m) == trajectory(reference, n, m + 5, m=m)
+    assert trajectory(_c, n, m + 5, m=m) == in_numpy(n, m + 5, m=m)
 
 
 @pytest.mark.parametrize("options", [{}, {"noisy": True}, {"population": 5}])
@@ -71,10 +81,10 @@ numbers = st.floats(-1e6, 1e6)
 @given(numbers, numbers | st.just(-np.inf), numbers | st.just(np.inf), st.floats(0, 10))
 def test_folding_agrees_and_stays_in_the_box(y, a, b, reach):
     lower, upper = np.array([min(a, b)]), np.array([max(a, b)])
-    in_c, in_numpy = (np.repeat([y, y / 7, -y, a, b], 9) for _ in range(2))
+    in_c, expected = (np.repeat([y, y / 7, -y, a, b], 9) for _ in range(2))
     _c.fold(in_c, lower, upper, np.ones(1), reach)
-    reference.fold(in_numpy, lower, upper, np.ones(1), reach)
-    assert in_c.tobytes() == in_numpy.tobytes()
+    reference.fold(expected, lower, upper, np.ones(1), reach)
+    assert in_c.tobytes() == expected.tobytes()
     assert np.all((lower <= in_c) & (in_c <= upper))
 
 

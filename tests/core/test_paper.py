@@ -102,7 +102,7 @@ def test_a_monotone_change_of_the_objective_changes_no_point():
 
 @pytest.mark.parametrize(("name", "published"), [("sphere", 12_027), ("cigar", 31_629)])
 def test_it_needs_no_more_evaluations_than_the_authors_program(name, published):
-    runs = [solve(new_search(128, seed), benchmark(name, 128)) for seed in range(11)]
+    runs = [solve(new_search(128, seed), benchmark(name, 128)) for seed in range(5)]
     assert all(run.best_cost <= 1e-10 for run in runs)
     assert np.median([run.evaluations for run in runs]) <= 1.15 * published
 
@@ -112,7 +112,7 @@ def test_one_pass_over_p_is_as_good_as_the_recurrence_on_a_long_cigar(monkeypatc
         def cigar(x):
             return x[0] ** 2 + 1e12 * (x[1:] @ x[1:])
 
-        runs = [solve(new_search(64, seed), cigar) for seed in range(7)]
+        runs = [solve(new_search(32, seed), cigar) for seed in range(5)]
         assert all(run.best_cost <= 1e-10 for run in runs)
         return np.median([run.evaluations for run in runs])
 

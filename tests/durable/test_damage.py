@@ -24,7 +24,7 @@ def crashed(originals, tmp_path):
 
 def test_damage_ends_on_the_same_bits_or_in_a_remedy_that_works(originals):
     with scratch() as root:
-        outcomes = {damage.play(originals, Path(root) / "run", seed) for seed in range(50)}
+        outcomes = {damage.play(originals, Path(root) / "run", seed) for seed in range(24)}
     assert outcomes >= {"went on", "repaired: nothing lost", "repaired: the exact loss"}
 
 

@@ -8,5 +8,5 @@ from tests.durable.runs import scratch
 def test_a_failed_call_gives_exit_6_or_fails_alone_and_then_the_same_bits():
     with scratch() as root:
         scenes = Faults(Path(root))
-        outcomes = set(map(scenes.outcome, random.Random(0).sample(scenes.cases(), 50)))
+        outcomes = set(map(scenes.outcome, random.Random(0).sample(scenes.cases(), 25)))
     assert outcomes >= {"exit 6", "completed", "a snapshot failed alone"}

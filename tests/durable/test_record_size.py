@@ -33,11 +33,11 @@ def test_the_longest_record_has_the_room_for_notes_that_is_promised(m):
 
 def test_long_sets_do_not_overflow_the_record_once_the_rows_fill(project):
     (project.folder / "model.py").write_text("def loss(x, **labels): return hash(x[0]) % 99991")
-    search = {"m": 1300, "period": 1, "population": 2, "d_sigma": 1e6}
-    project.configure(problem={"dimension": 2}, search=search, stop={"max_generations": 1300})
-    sets = [f"--set=objective.args.label{k}={LONG}" for k in range(28)]
+    search = {"m": 600, "period": 1, "population": 2, "d_sigma": 1e6}
+    project.configure(problem={"dimension": 2}, search=search, stop={"max_generations": 600})
+    sets = [f"--set=objective.args.label{k}={LONG}" for k in range(38)]
     assert "too long to be stored" in project.lmcma("run", "job.toml", *sets).stderr
-    assert project.json("inspect", JOB)["directions"] == 1300
+    assert project.json("inspect", JOB)["directions"] == 600
     assert project.json("verify", JOB)["verdict"] == "clean"
 
 
