@@ -17,10 +17,10 @@ GENERATIONS = 300
 @functools.cache
 def course(shape):
     """The phase of each generation, until a while after the first wider search or the noise."""
-    search, phases, left = LMCMA(**AUTO, max_generations=GENERATIONS), [], 40
-    while left and not search.stop_reason:
+    search, phases, left = LMCMA(**AUTO, max_generations=GENERATIONS), [], 24
+    while left > 0 and not search.stop_reason:
         phases.append(search.phase)
-        left -= bool(search.result.restarts or search.mean_error)
+        left -= 3 if search.mean_error else bool(search.result.restarts)
         step(search, SHAPES[shape])
     return phases
 

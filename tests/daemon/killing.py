@@ -83,6 +83,7 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
     for k in range(kills):
         begun = len(project.calls())
         early = rng.random() < 0.3  # in the creation or the recovery, or else at the gate
+        early &= not (due and k == kills - 1)  # the last aim must be reached
         goal = due and max(begun + 1, due[k] + counts["in flight"])
         with project.flag("gate") if early else contextlib.nullcontext():
             daemon = project.start("run", "job.toml", stderr=subprocess.DEVNULL, stdout=None)
