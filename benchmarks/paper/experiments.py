@@ -128,17 +128,22 @@ def spectra(plan: Plan) -> Figure:
 
 def nesterov(plan: Plan) -> Figure:
     figure, grid = panels(1, len(plan.nesterov), "evaluations / n", "best value")
-    rows = []
-    for axes, (n, seeds) in zip(grid, plan.nesterov.items(), strict=True):
-        methods = {"ours": 2000, "L-BFGS central": 2000, TUNED: 4000}  # evaluations per variable
-        row = [
-            Trial("nesterov", n, each * n, name).results(seeds) for name, each in methods.items()
-        ]
-        rows.append((n, seeds, *map(outcome, row)))
-        for method, results in zip(methods, row, strict=True):
+    methods = {"ours": 2000, "L-BFGS central": 2000, TUNED: 10_000}  # evaluations per variable
+    rows, starts = [], []
+    for axes, (n, (seeds, tuned_seeds)) in zip(grid, plan.nesterov.items(), strict=True):
+        row = {
+            name: Trial("nesterov", n, k * n, name).results(tuned_seeds if name == TUNED else seeds)
+            for name, k in methods.items()
+        }
+        rows.append((n, *map(outcome, row.values())))
+        for method, results in row.items():
             trajectory(axes, results, n, label=method)
         axes.set_title(f"nesterov, n = {n}")
-    table("Nesterov's function", ("n", "seeds", *methods), rows)
+        for seed, result in enumerate(row[TUNED], 1):
+            ends = (f"{value:.2g} at {count / n:,.0f}n" for count, value in result["ends"])
+            starts.append((n, seed, "; ".join(ends)))
+    table("Nesterov's function", ("n", *methods), rows)
+    table("The tuned settings", ("n", "seed", "where each start ends"), starts)
     legend(figure)
     return figure
 

@@ -1,4 +1,4 @@
-"""The two sizes of the campaign. `full` takes about 50 minutes on one core, `quick` about two."""
+"""The two sizes of the campaign. `full` takes about an hour on one core, `quick` about two."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ class Plan:
     baselines: tuple[int, int]  # n, and the budget of a baseline that may stall
     memory: tuple[tuple[int, int, int], ...]  # n, seeds, evaluations per variable
     spectra: tuple[int, int]  # n and evaluations per variable, as in an entry of `memory`
-    nesterov: dict[int, int]  # n: seeds
+    nesterov: dict[int, tuple[int, int]]  # n: seeds, and those of the tuned settings
     opening: int  # n
 
 
@@ -24,7 +24,7 @@ PLANS = {
         baselines=(16, 20_000),
         memory=((16, 1, ENOUGH),),
         spectra=(16, ENOUGH),
-        nesterov={32: 1},
+        nesterov={32: (1, 1)},
         opening=1000,
     ),
     "full": Plan(
@@ -33,7 +33,7 @@ PLANS = {
         baselines=(64, 200_000),
         memory=((128, 1, ENOUGH), (1024, 1, 2000), (10_000, 1, 50)),
         spectra=(1024, 2000),
-        nesterov={128: 11, 2048: 1},
+        nesterov={128: (11, 11), 2048: (1, 3)},
         opening=10_000,
     ),
 }
