@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-SURVEY_LINES = 8  # the most that a survey keeps
+SURVEY_LINES = 16  # the most that a survey judges at once
 RECENT = 64  # values of the answer that are kept under noise
 
-# What `auto` takes the objective to be, and what it does about it. The history stores a key's place.
+# What `auto` takes the objective to be, and what it does. The history stores a key's place.
 PHASES = {
     "opening": "finding the step and the kind of objective",
     "one_sided": "smooth: one-sided sampling",
@@ -24,57 +24,61 @@ class AutoState:
     noisy: bool = False  # the answer is the average of the means
     start_cost: float = math.inf
     mean_cost: float = math.inf  # of the answer: a generation old, or under noise an average
-    mean_error: float = 0.0  # its standard error
+    mean_error: float = 0.0  # its standard error; 0 unless repeated values have differed
     settled: str = ""  # why a run without a budget may stop
     walled: bool = False  # the best local end was against a wall
-    # The schedule: search.py
-    turn: int = 0  # generations in this phase, without checks
-    turn_cost: float = math.inf  # the mean's, when it began
-    turns: int = 0  # of quasi-Newton steps since the last restart
+
+    # search.py
+    turn: int = 0  # generations in this phase, without its checks
+    turn_cost: float = math.inf  # the mean's, when the phase began
+    newton_turns: int = 0  # since the last restart
     check_at: int = 0  # the turn at which the next check is due
-    checking: bool = False
-    lowest: float = math.inf  # the lowest cost of the mean since the last restart
-    ended_cost: float = math.inf  # the lowest of any local end
-    fruitless: int = 0  # wider searches in a row that did no better
+    checking: bool = False  # a survey has interrupted the phase
+    first_step: float = 0.0  # σ after the first opening
+    lowest: float = math.inf  # of the mean's costs since the last restart
+    lowest_end: float = math.inf  # of all local ends
+
+    # Shared by the rules
+    base: float = math.inf  # the cost at the mean, while the mean stays where it is
+    noise: float = 0.0  # the mean distance between repeated values
+    repeats: int = 0  # how many were compared
+    before: float = math.inf  # the cost that progress is measured from
+
     # survey.py
-    lines: int = 0
-    repeats: int = 0
-    noise: float = 0.0
-    roughness: float = 0.0
-    signal: float = 0.0
-    rounds: int = 0
+    lines: int = 0  # gathered at this σ
+    zoom: float = 1.0  # the probes' radius, over σ
+    rounds: int = 0  # values of σ that were tried
+    hint: float = 0.0  # the first of them
     too_short: float = 0.0
     too_long: float = math.inf
-    # one_sided.py and averaging.py
-    trend: float = 0.0
-    before: float = math.inf
-    # averaging.py
-    slope: float = 0.0
-    scatter: float = 0.0
-    excess: float = 0.0
-    floor: float = 0.0
-    by_path: float = 1.0
-    by_trend: float = 1.0
-    total: float = 0.0
-    count: int = 0
-    # quasi_newton.py
-    stage: str = ""
+    signal: float = 0.0  # the size of a pair's half difference
+    roughness: float = 0.0  # 0 if that grows in step with the radius, 1 if it is unrelated
+
+    # one_sided.py
+    trend: float = 0.0  # from -1 if steps overshoot to 1 if they fall short
+
+    # averaging.py: the first four are smoothed, in units of a generation's spread
+    slope: float = 0.0  # a pair's half difference
+    scatter: float = 0.0  # of the pairs' averages
+    excess: float = 0.0  # of those over the mean's cost
+    floor: float = 0.0  # the scatter that the noise at the answer would give
+    by_path: float = 1.0  # the share of Newton's step that the path allows
+    by_trend: float = 1.0  # and that the costs at the mean allow
+    level: float = 0.0  # their average in this window
+    window: int = 0  # how many it has
+
+    # quasi_newton.py and differences.py
+    stage: str = ""  # "noise", "gradient" or "line"
     iteration: int = 0
-    cursor: int = 0
-    sweep: int = 0
-    central: bool = False
-    precise: bool = False
-    scaled: bool = False
-    rounding: float = 0.0
-    rounding_at: float = 0.0
-    spacing: float = 0.0
-    energy: float = 0.0
-    base: float = math.inf
-    centre: float = 1.0
-    tries: int = 0
-    length: float = 0.0
-    safe_length: float = 0.0
-    safe_cost: float = math.inf
-    rival_length: float = 0.0
-    rival_cost: float = math.inf
-    challenging: bool = False
+    tries: int = 0  # of this stage
+    energy: float = 0.0  # the last step's gain, for each variable
+    rounding: float = 0.0  # the standard deviation of a value's error
+    rounding_at: float = 0.0  # the energy when that was measured
+    central: bool = False  # whether this gradient takes central differences
+    precise: bool = False  # whether all do
+    cursor: int = 0  # the next variable of the gradient
+    scaled: bool = False  # whether the measured diagonal preconditions the steps
+    centre: float = 1.0  # the middle length of the line search
+    length: float = 0.0  # of the last step, until its pair is stored
+    safe_length: float = 0.0  # the best that the line search evaluated
+    safe_cost: float = math.inf  # its cost, until the step has been checked against it

@@ -31,8 +31,8 @@ RANGE = 1e8  # how far a scale may move from the given one, either way
 class Scaling:
     """Updates the learned scales in a State after each generation."""
 
-    def __init__(self, state: State, given: Floats) -> None:
-        self._state, self._given = state, given
+    def __init__(self, state: State, given: Floats, growth: float = GROWTH) -> None:
+        self._state, self._given, self._growth = state, given, growth
         self._n = n = len(state.scales)
         self._c = 0.5 / math.sqrt(n)
         self._period = max(1, math.floor(log(n)))
@@ -67,7 +67,7 @@ class Scaling:
             return
         excess = min(size / count / VALLEY, 1e10)
         cube = excess * excess * excess
-        growth = GROWTH / (1 + cube * cube)
+        growth = self._growth / (1 + cube * cube)
         for columns in blocks(self._n):
             pull += kernels.dot(np.sign(s.scales[columns]), self._pull(columns, growth))
         for columns in blocks(self._n):

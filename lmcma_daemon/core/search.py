@@ -209,7 +209,8 @@ class Search:
             self.directions.update(s.path, s.generation, self.threads)
 
         if p.noisy:
-            change = self._cumulation(drawn[0]) + step_size.correction(s, self._now, best)
+            change = self._cumulation(drawn[0])
+            change += step_size.correction(s, self._now, best, step_size.probing(s))
         else:
             change = step_size.success_rule(p, s, rank_gain, size)
         self._scale_sigma(max(-50.0, min(change / p.d_sigma, 50.0)))
@@ -284,7 +285,8 @@ class Search:
     @staticmethod
     def memory_parts(p: Parameters, bounded: bool, streamed: bool, threads: int) -> dict[str, int]:
         """The most bytes that a search takes, without its space. `streamed`: `stream` is used."""
-        n, m, pairs = p.dimension, p.m, pairs_at_once(p, (p.max_population + 1) // 2)
+        draws = p.population if p.method == "auto" else (p.max_population + 1) // 2
+        n, m, pairs = p.dimension, p.m, pairs_at_once(p, draws)
         # One vector serves in turn for a row of V, a lone candidate and a snapshot. Bounds take
         # another, for the stretched scales.
         points = 1 + bounded + batch_size(n) * streamed

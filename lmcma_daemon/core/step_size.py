@@ -65,7 +65,7 @@ def likeness(costs: Floats) -> float:
     return 1 - kernels.dot(gaps, gaps) / spread * (count - 1) / count if spread else 0.0
 
 
-def correction(s: State, costs: Floats, best: float) -> float:
+def correction(s: State, costs: Floats, best: float, early: bool) -> float:
     """Move a σ that is far off, which cumulation needs thousands of generations for.
 
     A slope ranks a candidate and its mirror apart, curvature ranks them alike, and noise does
@@ -73,7 +73,7 @@ def correction(s: State, costs: Floats, best: float) -> float:
     a straight path, and never while every value is worse than an earlier median.
     """
     s.success += SMOOTHING * (likeness(costs) - s.success)
-    if s.success > ALIKE and probing(s):
+    if s.success > ALIKE and early:
         return FALL * (ALIKE - s.success)
     if best > s.lowest_median:
         return 0.0

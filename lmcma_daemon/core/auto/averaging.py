@@ -1,4 +1,9 @@
-"""For noisy objectives: probe far, step short, and average the means."""
+"""For a noisy objective: probe far, step short, and answer with the average of the means.
+
+σ is the radius of the mirrored probes. It grows until their slopes stand clear of the noise, or
+their averages scatter more than the noise explains. The step is Newton's, from the bend that the
+averages show, cut down while the path is short or the cost at the mean does not fall.
+"""
 
 import math
 
@@ -9,24 +14,41 @@ from lmcma_daemon.core import step_size
 from lmcma_daemon.core.kernels import kernels
 from lmcma_daemon.core.portable import exp, log
 
-from .rule import K, Rule, clip, median, rms
+from .rule import Rule, clip, median, rms
 
-RATIO, ENOUGH, LONGEST = K("ratio", 1.4), K("enough", 5), K("longest", 0.5)
-MEMORY = K("memory", 10)
+SCATTER, CLEAR = 2.0, 5.0  # times the noise: the scatter and the slope at which σ stops growing
+LONGEST = 0.25  # step, over σ: with longer ones a network's weights walk to any size
+TRUST = 0.6  # of what a step teaches the directions, since part of it is noise
+MEMORY = 10  # the answer averages the last tenth of the means
+OUTLIER = 4.0  # a slope counts for at most this many typical ones
+FAINT = 0.005  # noise under this share of the slope at a step's distance needs no averaging
+FEWEST = 16  # values of the answer that give an error
+# The median scatter of a pair's average, over the mean distance of two single values.
+_PAIR_SCATTER = 0.42
 
 
 class Averaging(Rule):
+    """`State.anchor` is the answer. It moves every other generation, so its values show the noise.
+
+    Point 1 is the mean.
+    """
+
     @property
     def draws(self) -> int:
         return (self.population - 1) // 2
 
+    @property
+    def has_stalled(self) -> bool:
+        waited = self.auto.turn - self.s.lowest_at
+        return waited > self.s.lowest_at + 1000 + 10 * self.n
+
     def begin(self) -> None:
         a, s = self.auto, self.s
         s.anchor[:], s.sigma_path[:], s.recent[:] = s.mean, 0.0, math.inf
-        a.slope = a.scatter = a.excess = a.floor = a.total = 0.0
+        a.slope = a.scatter = a.excess = a.floor = a.level = 0.0
         a.by_path = a.by_trend = 1.0
-        a.before = a.base = s.lowest_median = math.inf
-        a.count = s.lowest_at = 0
+        a.before = a.mean_error = s.lowest_median = math.inf
+        a.window = s.lowest_at = 0
 
     def form(self, index: int, out: Floats) -> None:
         if index == 1:
@@ -37,80 +59,92 @@ class Averaging(Rule):
     def tell(self, costs: Floats) -> bool:
         a, s, t = self.auto, self.s, self.auto.turn + 1
         answer, here = costs[:2].tolist()
-        pairs = costs[2 : len(costs) // 2 * 2].reshape(-1, 2) / 2
-        odd, even = pairs[:, 0] - pairs[:, 1], pairs[:, 0] + pairs[:, 1]
-        whole = np.isfinite(even)
-        previous = float(s.recent[-1])
+        gap = abs(answer - float(s.recent[-1])) if t % 2 == 0 else math.inf
         self._estimate(answer)
+        halves = costs[2 : len(costs) // 2 * 2].reshape(-1, 2) / 2
+        odd, even = halves[:, 0] - halves[:, 1], halves[:, 0] + halves[:, 1]
+        whole = np.isfinite(even)
         if whole.sum() < max(2, len(whole) // 4):
-            if here == math.inf:
+            if here == math.inf and not whole.any():
                 s.mean[:] = s.anchor
-            s.sigma *= 0.7
+            s.sigma *= 0.7 if len(whole) > 4 else 0.97
             return False
+
         signal = median(np.abs(odd[whole]))
-        scatter = median(np.abs(np.diff(even[whole]))) / math.sqrt(2)
-        unit = signal + scatter
-        if unit and here < math.inf and answer < math.inf and previous < math.inf:
-            rate = max(0.1, 1 / t)
-            noise = abs(answer - previous) * 0.42
-            a.floor += (
-                rate / 2 * (min(noise / unit, 3.0) - a.floor) if t > 2 else min(noise / unit, 3.0)
-            )
-            a.scatter += rate * (scatter / unit - a.scatter)
-            a.slope += rate * (signal / unit - a.slope)
-            a.excess += rate * (
-                clip(
-                    (median(even[whole]) - here) / unit,
-                    a.excess - 10 - abs(a.excess),
-                    a.excess + 10 + abs(a.excess),
-                )
-                - a.excess
-            )
-        self._watch(here, unit)
-        odd = np.nan_to_num(odd, nan=0.0, posinf=1e300, neginf=-1e300)
-        weights = np.zeros(self.draws)
-        weights[: len(odd)] = -(np.clip(odd / signal, -4, 4) if signal else np.sign(odd))
-        norm = math.sqrt(kernels.dot(weights, weights))
-        newton = norm * a.slope / max(2 * a.excess, 1e-9) * a.by_path
-        words = self.sampler.draw()[0]
-        size = self.sampler.move(weights, s.sigma * a.by_trend * min(newton, LONGEST))
-        c = 0.7 / (1 + math.sqrt(self.n / len(odd)))
-        change = step_size.cumulation(s, words, weights, size, c, self.sampler.threads)
-        a.by_path = min(1.0, a.by_path * exp(change * (1 + c)))
+        unit = self._smooth(signal, even[whole], here, gap)
+        if here < math.inf:
+            self._watch(here, a.floor * unit / _PAIR_SCATTER)
+        step = self._step(np.nan_to_num(odd), signal)
         rise = 1.0
         if signal and a.slope:
-            rise = log((a.floor + 1e-3) * min(RATIO / (a.scatter + 1e-3), ENOUGH / a.slope))
-        rise -= 4 * (1 - whole.mean()) * (whole.mean() < 0.6)
-        s.sigma *= exp(0.05 * clip(rise, -1, 1) * (1 + 4 * exp(-min(t / 30, 30))))
-        share = min(1.0, MEMORY / t)
-        kernels.blend(1 - share, s.anchor, share, s.mean)
-        if a.mean_cost + a.mean_error < s.lowest_median:
-            s.lowest_median, s.lowest_at = a.mean_cost + a.mean_error, t
-        return t - s.lowest_at > s.lowest_at + 1000 + 10 * self.n
+            wanted = min(SCATTER / (a.scatter + 1e-3), CLEAR / a.slope) * (a.floor + 1e-3)
+            rise = clip(log(wanted), -1.0, 1.0)
+            if step >= LONGEST and a.slope > CLEAR * a.floor:
+                rise = 0.5  # the noise would allow nearer probes, but the step would not
+        s.sigma *= exp(0.05 * rise * (1 + 4 * exp(-min(t / 30, 30))))
+        if t % 2 == 0:
+            share = min(1.0, 2 * MEMORY / t)
+            kernels.blend(1 - share, s.anchor, share, s.mean)
+        return t > 40 and a.floor < FAINT * a.slope * min(step, LONGEST)
 
     def _estimate(self, cost: float) -> None:
-        a, recent = self.auto, self.s.recent
-        recent[:-1], recent[-1] = recent[1:], cost
-        last = recent[-max(16, a.turn // 4) :]
+        """Average the answer's recent costs. They were not selected, so they hold no luck."""
+        a, s = self.auto, self.s
+        s.recent[:-1], s.recent[-1] = s.recent[1:], cost
+        last = s.recent[-max(2 * FEWEST, a.turn // 4) :]
         last = last[np.isfinite(last)]
         a.mean_cost = math.fsum(last / len(last)) if len(last) else math.inf
         a.mean_error = math.inf
-        if len(last) >= 16:
-            a.mean_error = rms(last - a.mean_cost) / math.sqrt(len(last) - 1)
+        if len(last) >= FEWEST:
+            # Values that all agree, as rare failures of a trial do, keep the error of the noise.
+            spread = rms(last - a.mean_cost) or a.noise
+            a.mean_error = spread / math.sqrt(len(last) - 1)
+        if a.mean_cost + a.mean_error < s.lowest_median:
+            s.lowest_median, s.lowest_at = a.mean_cost + a.mean_error, a.turn
 
-    def _watch(self, here: float, unit: float) -> None:
-        """Cut the steps down while the value at the mean does not fall."""
+    def _smooth(self, signal: float, even: Floats, here: float, gap: float) -> float:
+        """Take in a generation's statistics, in a unit that no outlier moves. Return the unit."""
+        a, t = self.auto, self.auto.turn + 1
+        scatter = median(np.abs(np.diff(even))) / math.sqrt(2)
+        unit, rate = signal + scatter, max(0.1, 1 / t)
+        if not 0 < unit < math.inf:
+            return 0.0
+        a.slope += rate * (signal / unit - a.slope)
+        a.scatter += rate * (scatter / unit - a.scatter)
+        if here < math.inf:
+            most = 10 + abs(a.excess)
+            a.excess += rate * clip((median(even) - here) / unit - a.excess, -most, most)
+        if gap < math.inf:
+            a.floor += max(0.1, 2 / t) * (min(_PAIR_SCATTER * gap / unit, 3.0) - a.floor)
+        elif t == 1:
+            a.floor = min(_PAIR_SCATTER * a.noise / unit, 3.0)
+        return unit
+
+    def _step(self, odd: Floats, signal: float) -> float:
+        """Move the mean. Return the length that the step would have had uncut, over σ."""
+        a, s, sampler = self.auto, self.s, self.sampler
+        weights = np.zeros(self.draws)
+        weights[: len(odd)] = -(
+            np.clip(odd / signal, -OUTLIER, OUTLIER) if signal else np.sign(odd)
+        )
+        slope = math.sqrt(kernels.dot(weights, weights)) * (a.slope or 1.0)
+        newton = a.by_path * slope / max(2 * a.excess, 1e-9)
+        size = sampler.move(weights, s.sigma * a.by_trend * min(newton, LONGEST), TRUST)
+        c = 0.7 / (1 + math.sqrt(self.n / len(odd)))
+        change = step_size.cumulation(s, sampler.draw()[0], weights, size, c, sampler.threads)
+        a.by_path = clip(a.by_path * exp(change * (1 + c)), 1e-9, 1.0)
+        return newton
+
+    def _watch(self, here: float, noise: float) -> None:
+        """Cut the steps down when the cost at the mean has risen from one window to the next."""
         a = self.auto
-        if here == math.inf:
+        a.window += 1
+        a.level += here / a.window - a.level / a.window
+        if a.window < max(15, a.turn // 15):
             return
-        a.count += 1
-        a.total += (here - a.total) / a.count
-        if a.count < max(15, a.turn // 15):
-            return
-        error = 2.1 * a.floor * unit * math.sqrt(2 / a.count)
-        fall = a.before - a.total
-        if fall < K("fall", 0) * error:
+        fall, error = a.before - a.level, noise * math.sqrt(1.6 / a.window)
+        if fall < -error:
             a.by_trend *= 0.6
         elif fall > 2 * error:
             a.by_trend = min(1.0, a.by_trend * 1.2)
-        a.before, a.total, a.count = a.total, 0.0, 0
+        a.before, a.level, a.window = a.level, 0.0, 0

@@ -1,4 +1,9 @@
-"""For rough objectives: mirrored pairs, the better half, and σ by cumulation."""
+"""For a rough objective, and for a wider search: mirrored pairs, and σ by cumulation.
+
+A rule of success would shrink σ into the nearest pit. This is the rule of `noisy`, with steps that
+are shorter than its probes call for. Cumulation makes up for that with a larger σ, which sees over
+more of the roughness, as a larger population would. Each restart shortens them further.
+"""
 
 import math
 
@@ -6,16 +11,21 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core import step_size
+from lmcma_daemon.core.endings import FLAT_GENERATIONS
 from lmcma_daemon.core.kernels import kernels
+from lmcma_daemon.core.large_population import FASTEST
 from lmcma_daemon.core.parameters import recombination
 from lmcma_daemon.core.portable import exp
 
-from .rule import K, Rule
+from .rule import Rule
 
-STEP = K("cstep", 1.0)
+STEP = 0.5  # of the paper's step
+MOST_RESTARTS = 63  # that shorten it
 
 
 class Cumulation(Rule):
+    """`State.anchor` is the last mean that was feasible."""
+
     @property
     def draws(self) -> int:
         return self.population // 2
@@ -29,33 +39,25 @@ class Cumulation(Rule):
         self.sampler.form(index - 1, self.s.sigma, out)
 
     def tell(self, costs: Floats) -> bool:
-        a, s, own = self.auto, self.s, costs[1:]
-        weights, mu_w = recombination(len(own))
+        s, turn, probes = self.s, self.auto.turn, costs[1:]
+        weights, mu_w = recombination(len(probes))
         net = np.zeros(self.draws)
-        _, winner, best, middle, worst = kernels.rank(own, np.zeros(len(own)), weights, net)
+        _, winner, best, middle, _ = kernels.rank(probes, np.zeros(len(probes)), weights, net)
         if middle < s.lowest_median:
-            s.lowest_median, s.lowest_at = middle, a.turn
+            s.lowest_median, s.lowest_at = middle, turn
+        if costs[0] < math.inf:
+            s.anchor[:] = s.mean
         if best == math.inf:
             s.mean[:] = s.anchor
             s.sigma /= 2
-            return s.flat_for >= 20
-        if costs[0] < math.inf:
-            s.anchor[:] = s.mean
-        if not net.any():
-            net[winner // 2] = weights[0]
-        words = self.sampler.draw()[0]
-        shorter = STEP / math.sqrt(1 + min(a.fruitless, 64))
-        size = self.sampler.move(net, s.sigma * shorter * math.sqrt(kernels.dot(net, net)))
-        c = min(step_size.learning_rate(self.n, mu_w), 0.5)
-        change = step_size.cumulation(s, words, net, size, c, self.sampler.threads)
-        s.success += step_size.SMOOTHING * (step_size.likeness(own) - s.success)
-        if s.success > step_size.ALIKE:
-            change += step_size.FALL * (step_size.ALIKE - s.success)
-        elif best <= s.lowest_median:
-            if abs(s.success) < step_size.UNRELATED:
-                change += K("drift", 0.003)
-            elif kernels.dot(s.sigma_path, s.sigma_path) > self.n + 2 * math.sqrt(2 * self.n):
-                change += K("rise", 0.05) * max(0.0, -s.success)
-        s.sigma *= exp(change)
+        else:
+            if not net[: len(probes) // 2].any():  # at a centre of symmetry the mean would stay
+                net[winner // 2] = weights[0]
+            share = STEP / math.sqrt(1 + min(s.restarts, MOST_RESTARTS))
+            size = self.sampler.move(net, s.sigma * share * math.sqrt(kernels.dot(net, net)))
+            c = min(step_size.learning_rate(self.n, mu_w), FASTEST)
+            words = self.sampler.draw()[0]
+            change = step_size.cumulation(s, words, net, size, c, self.sampler.threads)
+            s.sigma *= exp(change + step_size.correction(s, probes, best, early=True))
         patience = 100 + 20 * self.n // self.population + s.lowest_at // 4
-        return s.flat_for >= 20 or a.turn - s.lowest_at > patience
+        return s.flat_for >= FLAT_GENERATIONS or turn - s.lowest_at > patience

@@ -1,4 +1,8 @@
-"""For smooth objectives: no mirrors, and a weight for every rank."""
+"""For a smooth objective in its first few n evaluations: no mirrors, and a weight for every rank.
+
+A mirror only repeats what its twin said. σ is the length of a step, and one point, a step ahead of
+the mean, says whether the last was too short or too long. A step that did harm is taken back.
+"""
 
 import math
 from functools import cached_property
@@ -9,27 +13,28 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels import kernels
 from lmcma_daemon.core.portable import exp, log
 
-from .rule import K, Rule
+from .rule import Rule
 
-RADIUS = K("radius", 0.5)
-RATE = K("rate", 0.3)
+RADIUS = 0.5  # of the probes, over σ
+RATE = 0.3  # of the trend, and of ln σ
 
 
 class OneSided(Rule):
+    """`State.anchor` is the mean before its last step, and `before` is its cost."""
+
     @property
     def draws(self) -> int:
         return self.population - 2
 
     @cached_property
-    def _scores(self) -> Floats:
-        """The weight of each rank and half rank."""
+    def _weights(self) -> Floats:
+        """Logistic scores, by twice the rank, so that tied candidates share theirs."""
         top = 2 * self.draws
         return np.array([log(top - k + 0.5) - log(k + 0.5) for k in range(top + 1)])
 
     def begin(self) -> None:
         self.s.anchor[:] = self.s.mean
-        self.auto.trend, self.auto.before = 0.0, math.nan
-        self.auto.before = math.inf
+        self.auto.trend, self.auto.before = 0.0, math.inf
 
     def form(self, index: int, out: Floats) -> None:
         if index == 1:
@@ -40,17 +45,19 @@ class OneSided(Rule):
 
     def tell(self, costs: Floats) -> bool:
         a, s = self.auto, self.s
-        here, ahead = costs[:2].tolist()
-        ranked = np.sort(costs[2:])
-        if here == ranked[len(ranked) // 2] == math.inf:
+        (here, ahead), ranked = costs[:2].tolist(), np.sort(costs[2:])
+        walled = ranked[len(ranked) // 2] == math.inf
+        # A lone failure of the mean or of the point ahead may be chance.
+        if here > a.before and (here < math.inf or walled):
             s.mean[:] = s.anchor
             s.sigma, a.trend, a.before = s.sigma / 2, 0.0, math.inf
             return False
-        if a.before < math.inf:
-            a.trend += 0.3 * ((1 if ahead < a.before else -1) - a.trend)
+        if not walled and 2 * len(set(ranked.tolist())) < min(len(ranked), self.n):
+            return True  # most values tie: this near, the objective comes in steps
+        if a.before < math.inf and (ahead < math.inf or ranked[-2] == math.inf):
+            a.trend += RATE * ((1 if ahead < a.before else -1) - a.trend)
             s.sigma *= exp(RATE * a.trend)
-        a.before = here
         ranks = np.searchsorted(ranked, costs[2:]) + np.searchsorted(ranked, costs[2:], "right")
-        s.anchor[:] = s.mean
-        self.sampler.move(self._scores[ranks], s.sigma)
+        s.anchor[:], a.before = s.mean, here
+        self.sampler.move(self._weights[ranks], s.sigma)
         return False

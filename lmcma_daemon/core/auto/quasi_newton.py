@@ -1,292 +1,157 @@
-"""For smooth objectives: L-BFGS on differences, in units of the given scales."""
+"""For a smooth objective after its first few n evaluations: L-BFGS on differences.
+
+An iteration is a gradient, and one generation along the direction that it gives. Differences are
+forward, but central in iterations 0, 4, 8, 16 and so on, to measure the widths, and for good once
+a forward gradient has led nowhere.
+"""
 
 import math
 
 import numpy as np
 
-from lmcma_daemon.aliases import Floats, Ints
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels import kernels
-from lmcma_daemon.core.kernels.reference import blocks, part
+from lmcma_daemon.core.kernels.reference import blocks
 from lmcma_daemon.core.portable import exp
+from lmcma_daemon.core.scaling import RANGE
+from lmcma_daemon.core.walls import CLIFF
 
-from .rule import K, Rule, Sampler, median, rms
+from .differences import Differences
+from .lbfgs import Pairs, longest
+from .rule import Rule
+from .sampler import Sampler
 
-SPAN = 3.5
+SPAN = 3.5  # the line search reaches from e^-SPAN to e^SPAN times its middle length
+TRIES = 4  # of a line search whose best point is at an end
+VANISHED = 1e-40  # a gain under this share of the first cost ends a descent towards 0
 
 
 class QuasiNewton(Rule):
+    """The direction and the last gradient borrow `State.anchor` and `State.sigma_path`."""
+
     def __init__(self, sampler: Sampler) -> None:
         super().__init__(sampler)
-        s = self.s
-        self.gradient, self.old_gradient = s.path, s.sigma_path
-        self.widths, self.direction = s.swing, s.anchor
-        self.given = sampler.space.scales
-        self._todo: tuple[int, Ints] | None = None
+        self._differences = differences = Differences(sampler)
+        self._gradient, self._widths = differences.gradient, differences.widths
+        self._given = differences.given
+        self._direction, self._last_gradient = self.s.anchor, self.s.sigma_path
+        self._pairs = Pairs(sampler, self._widths)
 
     @property
     def draws(self) -> int:
-        return 1
+        return self._differences.draws
 
     def begin(self) -> None:
         a, s = self.auto, self.s
         self.sampler.forget()
-        a.energy = max(a.signal, 1e-300) / self.n
+        a.energy = min(max(a.signal / self.n, 1e-300), 1e300)
         for c in blocks(self.n):
-            given = part(self.given, c)
-            self.widths[c] = np.where(given > 0, s.scales[c] / given, 0.0) * (
-                s.sigma / math.sqrt(a.energy)
-            )
-        a.iteration, a.precise, a.scaled, a.length = 0, False, False, 0.0
-        a.base = a.safe_cost = math.inf
-        self._start_gradient(True)
+            learned = np.where(self._given[c] > 0, s.scales[c] / self._given[c], 0.0)
+            self._widths[c] = learned * (s.sigma / math.sqrt(a.energy))
+        a.iteration, a.precise, a.scaled = 0, False, False
+        a.length, a.safe_cost = 0.0, math.inf
+        self._start_gradient(central=True)
+
+    def end(self) -> None:
+        """Leave the measured scales to the other rules, and give the borrowed vectors back."""
+        sample = np.sort(self._widths[:: 1 + self.n // 4096])
+        sample = sample[sample > 0]
+        for c in blocks(self.n) if self.auto.scaled and len(sample) else ():
+            relative = np.clip(self._widths[c] / sample[len(sample) // 2], 1 / RANGE, RANGE)
+            self.s.scales[c] = self._given[c] * relative
+        self.sampler.forget()
+
+    def form(self, index: int, out: Floats) -> None:
+        if self.auto.stage == "line":
+            self._along(self._length(index), out)
+        else:
+            self._differences.form(index, out)
+
+    def tell(self, costs: Floats) -> bool:
+        a, here = self.auto, float(costs[0])
+        missed = a.length != a.safe_length and here > a.safe_cost + 0.1 * a.energy * self.n
+        if missed:  # the line was no parabola: go to the best point that was evaluated on it
+            self._along(a.safe_length - a.length, self.s.mean)
+            a.length = a.safe_length
+            return False
+        self.note_base(here)
+        a.base, a.safe_cost = (a.safe_cost if a.base == math.inf else a.base), math.inf
+        if a.base == math.inf:
+            return True
+        if a.stage == "line":
+            return self._tell_line(costs)
+        return self._differences.tell(costs) and self._use_gradient()
 
     def _start_gradient(self, central: bool) -> None:
-        a = self.auto
-        a.central = central or a.precise or 2 * self.n < self.population
-        stale = a.central or a.energy < 1e-3 * a.rounding_at
-        a.stage = "noise" if stale else "gradient"
-        a.cursor = a.sweep = a.tries = 0
-        a.spacing = K("spacing", 1e-3) * math.sqrt(a.energy)
-        for c in blocks(self.n):
-            self.gradient[c] = np.where(self.widths[c] > 0, math.inf, 0.0)
+        self.auto.central = central
+        self._differences.begin()
 
-    def _variables(self) -> Ints:
+    def _use_gradient(self) -> bool:
         a = self.auto
-        if not self._todo or self._todo[0] != self.s.generation:
-            count = (self.population - 1) // (1 + a.central)
-            found, at = np.empty(0, np.int64), a.cursor
-            while len(found) < count and at < self.n:
-                found = np.append(
-                    found, at + np.flatnonzero(self.gradient[at : at + 4 * count] == math.inf)
-                )
-                at += 4 * count
-            self._todo = self.s.generation, found[:count]
-        return self._todo[1]
+        if a.length:
+            kernels.blend(-1.0, self._last_gradient, 1.0, self._gradient)
+            self._pairs.add(self._direction, a.length, self._last_gradient)
+        self._last_gradient[:], a.length = self._gradient, 0.0
+        if a.central or a.iteration < 3:
+            a.scaled = self._pairs.needs_scaling(a.scaled)
+        return self._start_line()
 
-    def _intervals(self, variables: Ints) -> Floats:
-        a = self.auto
-        rise = (
-            max(1e3 * a.rounding, math.sqrt(a.rounding) * math.sqrt(a.energy))
-            if a.central
-            else K("q", 8) * a.rounding
-        )
-        given = self.given if len(self.given) == 1 else self.given[variables]
-        x = self.s.mean[variables]
-        h = np.maximum(math.sqrt(rise) * self.widths[variables] * given, 4 * np.spacing(np.abs(x)))
-        intervals: Floats = (x + (-h if a.sweep % 2 else h)) - x
-        return intervals
+    # The line search. Each of these returns True if the rule can get no further.
 
     def _length(self, index: int) -> float:
         return self.auto.centre * exp(SPAN * (2 * (index - 1) / (self.population - 2) - 1))
 
     def _along(self, length: float, out: Floats) -> None:
         for c in blocks(self.n):
-            out[c] = self.s.mean[c] + length * self.direction[c] * part(self.given, c)
-
-    def form(self, index: int, out: Floats) -> None:
-        a = self.auto
-        if a.stage == "line":
-            self._along(self._length(index), out)
-        elif a.stage == "noise":
-            out[:] = 0
-            kernels.cumulate(self.sampler.draw()[0], np.ones(1), out, 0.0, 1.0, 1)
-            step = a.spacing * index / self.population
-            for c in blocks(self.n):
-                out[c] = self.s.mean[c] + step * out[c] * self.widths[c] * part(self.given, c)
-        else:
-            out[:] = self.s.mean
-            place, side = divmod(index - 1, 1 + a.central)
-            chosen = self._variables()[place : place + 1]
-            out[chosen] += self._intervals(chosen) * (1 - 2 * side)
-
-    def tell(self, costs: Floats) -> bool:
-        a, here = self.auto, float(costs[0])
-        if a.length != a.safe_length and a.safe_cost < math.inf:
-            worse = here > a.safe_cost + 0.1 * a.energy * self.n
-            a.safe_cost = math.inf
-            if worse:
-                self._along(a.safe_length - a.length, self.s.mean)
-                a.length = a.safe_length
-                return False
-        if here < math.inf:
-            if abs(here - a.base) < math.inf:
-                a.rounding = max(a.rounding, abs(here - a.base) / 3)
-            a.base = here
-        if a.base == math.inf:
-            a.tries += 1
-            return a.tries > 3
-        if a.stage == "noise":
-            self._tell_noise(costs)
-            return False
-        if a.stage == "gradient":
-            return self._tell_gradient(costs)
-        return self._tell_line(costs)
-
-    def _tell_noise(self, costs: Floats) -> None:
-        a = self.auto
-        a.tries += 1
-        steps = np.diff(costs)
-        if 2 * np.count_nonzero(steps) < len(steps) and a.tries < 4:
-            a.spacing *= 100
-            return
-        table = np.diff(steps, 3)
-        noise = rms(table[np.isfinite(table)]) / math.sqrt(70)
-        a.rounding = max(noise, 1e-16 * abs(a.base), 1e-300)
-        a.stage, a.rounding_at, a.tries = "gradient", a.energy, 0
-
-    def _tell_gradient(self, costs: Floats) -> bool:
-        a, variables = self.auto, self._variables()
-        count = len(variables)
-        h = self._intervals(variables) / (
-            self.given if len(self.given) == 1 else self.given[variables]
-        )
-        if a.central:
-            up, down = costs[1 : 1 + 2 * count : 2] - a.base, costs[2 : 2 + 2 * count : 2] - a.base
-            slopes = (up - down) / (2 * h)
-            if a.sweep:
-                slopes = np.where(
-                    np.isfinite(slopes), slopes, np.where(np.isfinite(up), up, -down) / h
-                )
-            bend = np.maximum(np.abs(up + down), 5 * a.rounding)
-            widths = np.abs(h) / np.sqrt(bend)
-            still = (up == 0) & (down == 0)
-            limit = 1e12 * self.sampler.space.sigma0 / math.sqrt(a.energy)
-            self.widths[variables] = np.where(
-                np.isfinite(bend), np.minimum(widths, limit), self.widths[variables]
-            )
-        else:
-            slopes = (costs[1 : 1 + count] - a.base) / h
-        self.gradient[variables] = np.where(
-            np.isfinite(slopes), slopes, math.inf if a.sweep < 3 else 0.0
-        )
-        a.cursor = int(variables[-1]) + 1 if count else self.n
-        if any(
-            (self.gradient[at : at + 4096] == math.inf).any()
-            for at in range(a.cursor, self.n, 4096)
-        ):
-            return False
-        if self.gradient.max() == math.inf:
-            a.cursor, a.sweep = 0, a.sweep + 1
-            return False
-        self._add_pair()
-        a.challenging = a.central and self._spread() > K("spread", 4)
-        a.rival_cost = math.inf
-        return self._start_line()
-
-    def _spread(self) -> float:
-        up = down = count = 0.0
-        for c in blocks(self.n):
-            w = self.widths[c][self.widths[c] > 0]
-            up, down, count = (
-                up + kernels.dot(w, w),
-                down + kernels.dot(1 / w, 1 / w),
-                count + len(w),
-            )
-        return up * down / (count * count) if count else 1.0
-
-    def _add_pair(self) -> None:
-        a, s, known, threads = self.auto, self.s, self.sampler.directions, self.sampler.threads
-        step, change = self.direction, self.old_gradient
-        if a.length:
-            kernels.blend(-1.0, change, 1.0, self.gradient)
-            lengths = math.sqrt(kernels.dot(step, step)), math.sqrt(kernels.dot(change, change))
-            if kernels.dot(step, change) > 1e-14 * lengths[0] * lengths[1] > 0:
-                if s.directions + 2 > len(s.lengths):
-                    known.remove(0)
-                    known.remove(0)
-                    s.lengths[:-2] = s.lengths[2:]
-                s.lengths[s.directions : s.directions + 2] = a.length * lengths[0], lengths[1]
-                for row, length in zip((step, change), lengths, strict=True):
-                    row /= length
-                    known.append(row, s.generation, threads)
-                known.compute_v(0, threads)
-        a.length = 0.0
-        change[:] = self.gradient
-
-    def _aim(self, scaled: bool) -> None:
-        s, P, q = self.s, self.sampler.rows.P, self.direction
-        np.negative(self.gradient, out=q)
-        pairs = [
-            (
-                P[s.slots[k]],
-                P[s.slots[k + 1]],
-                float(s.gram[k, k + 1]),
-                float(s.lengths[k] / s.lengths[k + 1]),
-            )
-            for k in range(0, s.directions, 2)
-        ]
-        shares = []
-        for step, change, both, _ in reversed(pairs):
-            shares.append(kernels.dot(step, q) / both)
-            kernels.blend(1.0, q, -shares[-1], change)
-        size = 0.0
-        for c in blocks(self.n):
-            w = self.widths[c]
-            if scaled:
-                q[c] *= w * w
-            if pairs:
-                y = pairs[-1][1][c] * (w if scaled else 1.0)
-                size += kernels.dot(y, y)
-            elif not scaled:
-                size += kernels.dot(y := np.where(w > 0, 1 / w, 0.0), y) / self.n
-        if size:
-            q *= (pairs[-1][2] * pairs[-1][3] if pairs else 1.0) / size
-        for step, change, both, ratio in pairs:
-            kernels.blend(1.0, q, shares.pop() * ratio - kernels.dot(change, q) / both, step)
+            out[c] = self.s.mean[c] + length * self._direction[c] * self._given[c]
 
     def _start_line(self) -> bool:
         a = self.auto
-        self._aim(a.scaled != a.challenging)
-        a.stage, a.centre, a.tries = "line", 1.0, 0
-        longest = max(float(self.direction.max()), -float(self.direction.min()))
-        if not (0 < longest < math.inf and kernels.dot(self.direction, self.gradient) < 0):
-            self.direction[:] = 0
-            return self._end_line(0.0, a.base, 0.0)
-        a.centre = min(1.0, 1e20 * self.sampler.space.sigma0 / longest)
+        self._pairs.aim(self._gradient, a.scaled, self._direction)
+        reach = longest(self._direction)
+        if not (0 < reach < math.inf and kernels.dot(self._direction, self._gradient) < 0):
+            self._direction[:] = 0
+            return self._recover()
+        a.stage, a.tries = "line", 0
+        a.centre = min(1.0, 1e20 * self.sampler.space.sigma0 / reach)
         return False
 
     def _tell_line(self, costs: Floats) -> bool:
-        a, last = self.auto, self.population - 1
-        values = [a.base, *costs[1:].tolist()]
-        best = values.index(min(values))
+        a, s, values = self.auto, self.s, [self.auto.base, *costs[1:].tolist()]
+        best, last = values.index(min(values)), len(values) - 1
         a.tries += 1
-        if a.tries < 4 and best in (0, last) and max(values) - min(values) > a.rounding:
+        if a.tries < TRIES and best in (0, last) and max(values) - min(values) > a.rounding:
             a.centre *= exp(SPAN * (1.5 if best else -2))
             return False
-        safe = length = self._length(best) if best else 0.0
-        if 0 < best < last:
-            left, right = self._length(best - 1) * (best > 1) - safe, self._length(best + 1) - safe
-            down, up = (
-                (values[best - 1] - values[best]) / left,
-                (values[best + 1] - values[best]) / right,
-            )
-            if 0 < up - down < math.inf:
-                length += (up * left - down * right) / (2 * (up - down))
-        return self._end_line(length, values[best], safe)
+        gain = a.base - values[best]
+        beyond = min(values[best + 1 :], default=a.base) - a.base
+        s.blocked += 0.3 * ((beyond > CLIFF * max(gain, a.rounding)) - s.blocked)
+        if not 4 * a.rounding < gain < math.inf:
+            return self._recover()
 
-    def _end_line(self, length: float, cost: float, safe: float) -> bool:
-        a, s = self.auto, self.s
-        if a.challenging:
-            a.challenging, a.rival_length, a.rival_cost = False, safe, cost
-            return self._start_line()
-        if a.base - a.rival_cost > K("margin", 2) * (a.base - cost):
-            a.scaled, a.rival_cost = not a.scaled, math.inf
-            return self._start_line()
-        gain = a.base - cost
-        if gain <= 4 * a.rounding:
-            a.rival_cost = math.inf
-            if not a.central:
-                a.precise = True
-                self._start_gradient(True)
-                return False
-            if s.directions:
-                self.sampler.directions.clear()
-                a.challenging = self._spread() > K("spread", 4)
-                return self._start_line()
+        a.length = a.safe_length = length = self._length(best)
+        if best < last:  # the vertex of the parabola through the best point and its neighbours
+            left = (self._length(best - 1) if best > 1 else 0.0) - length
+            right = self._length(best + 1) - length
+            down = (values[best - 1] - values[best]) / left
+            up = (values[best + 1] - values[best]) / right
+            if 0 < up - down < math.inf:
+                a.length += (up / (up - down) * left - down / (up - down) * right) / 2
+        self._along(a.length, s.mean)
+        s.sigma = a.length * longest(self._direction)
+        a.base, a.safe_cost, a.energy = math.inf, values[best], max(gain / self.n, 1e-300)
+        a.iteration += 1
+        self._start_gradient(central=a.iteration >= 4 and a.iteration.bit_count() == 1)
+        return gain < VANISHED * abs(a.turn_cost)
+
+    def _recover(self) -> bool:
+        """After a line that gained nothing, try central differences, and then no memory."""
+        a = self.auto
+        if not a.central:
+            a.precise = True
+            self._start_gradient(central=True)
+            return False
+        if not self.s.directions:
             return True
-        self._along(length, s.mean)
-        s.sigma = length * math.sqrt(kernels.dot(self.direction, self.direction) / self.n)
-        a.length, a.safe_length, a.safe_cost, a.base = length, safe, cost, math.inf
-        a.energy, a.iteration = gain / self.n, a.iteration + 1
-        self._start_gradient(a.iteration > 2 and a.iteration & (a.iteration - 1) == 0)
-        return gain < 1e-40 * abs(a.turn_cost)
+        self.sampler.directions.clear()
+        return self._start_line()

@@ -1,14 +1,12 @@
 """Algorithm version 3: gives each generation to one rule, and decides when another takes over."""
 
 import math
-from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.auto_state import PHASES
 from lmcma_daemon.core.endings import FLAT_GENERATIONS
-from lmcma_daemon.core.kernels.reference import blocks, part
 from lmcma_daemon.core.parameters import Parameters
 from lmcma_daemon.core.rows import Rows
 from lmcma_daemon.core.search import Search
@@ -19,16 +17,22 @@ from lmcma_daemon.core.walls import blocked_share
 from .averaging import Averaging
 from .cumulation import Cumulation
 from .one_sided import OneSided
-from .quasi_newton import QuasiNewton
-from .rule import K, Rule, Sampler
-from .survey import Survey
+from .quasi_newton import VANISHED, QuasiNewton
+from .rule import clip
+from .sampler import Sampler
+from .survey import ROUGH, SMOOTH, Survey
 
-RULES = dict(zip(PHASES, (Survey, OneSided, QuasiNewton, Cumulation, Averaging), strict=True))
-CHECK_EVERY = int(K("check", 40))
+EARLY = 3  # evaluations for each variable before quasi-Newton steps; it doubles when they stall
+CHECK_EVERY = 40  # generations, or a tenth of the phase so far
+RADII = (1.0, 4.0, 0.25)  # of the wider searches in turn, over σ0 or the first step
 MOST_RESTARTS = 10_000
+WALL = 0.15  # the share of blocked candidates that marks a wall
+SHORTEST, LONGEST = 1e-250, 1e30  # σ, over σ0
 
 
 class AutoSearch(Search):
+    """The search of `method = "auto"`. Its decisions rest on the State and the costs alone."""
+
     def __init__(
         self,
         parameters: Parameters,
@@ -39,9 +43,11 @@ class AutoSearch(Search):
         super().__init__(parameters, space, rows, state)
         assert self.state.auto
         self.auto = self.state.auto
-        self._scales = None
-        self._sampler = Sampler(parameters, space, self.rows, self.state, self.directions)
-        self._rules: dict[str, Rule] = {name: rule(self._sampler) for name, rule in RULES.items()}
+        self._sampler = sampler = Sampler(parameters, space, self.rows, self.state, self.directions)
+        self._survey, self._newton = Survey(sampler), QuasiNewton(sampler)
+        self._averaging = Averaging(sampler)
+        rules = self._survey, OneSided(sampler), self._newton, Cumulation(sampler), self._averaging
+        self._rules = dict(zip(PHASES, rules, strict=True))
         self._select()
 
     def _select(self) -> None:
@@ -49,45 +55,63 @@ class AutoSearch(Search):
         self._rule = self._rules[name]
         self._sampler.use(list(PHASES).index(name), self._rule.draws)
 
-    @property
-    def _answer(self) -> Floats:
-        return self.state.anchor if self.state.auto and self.state.auto.noisy else self.state.mean
+    # Ask
 
     @property
     def mean(self) -> Floats:
-        x = self._answer.copy()
-        self.space.fold(x)
+        """The answer, and the first point of the generation."""
+        x = np.empty(self.parameters.dimension)
+        self._form_answer(x)
         return x
+
+    def _form_answer(self, x: Floats) -> None:
+        s, space = self.state, self.space
+        assert s.auto
+        if self._at_x0:
+            np.clip(space.start_low, space.lower, space.upper, out=x)
+        else:
+            x[:] = s.anchor if s.auto.noisy else s.mean
+            space.fold(x)
+
+    @property
+    def _at_x0(self) -> bool:
+        """Whether the mean is the given point, whose last bit a fold into the bounds could move."""
+        s = self.state
+        assert s.auto
+        first_opening = s.auto.phase == "opening" and s.auto.turn == s.generation
+        return first_opening and not self.space.start_high.size
 
     def _form(self, first: int, out: Floats) -> Floats:
         self._sampler.threads = self.threads
         for index, x in enumerate(out, first):
-            if index:
-                self._rule.form(index, x)
+            if index == 0 or (index == 1 and self._at_x0):
+                self._form_answer(x)
             else:
-                x[:] = self._answer
-            self.space.fold(x)
+                self._rule.form(index, x)
+                self.space.fold(x)
         return out
 
-    @np.errstate(all="ignore")
+    # Tell
+
+    @np.errstate(all="ignore")  # costs may be infinite
     def tell(self) -> None:
         s, a, size, costs = self.state, self.auto, self.population, self._now
         self._sampler.threads = self.threads
-        self._before[:] = np.sort(costs)
+        self._before[:] = np.sort(costs, kind="stable")
         best, s.median_cost, worst = self._before[[0, size // 2, -1]].tolist()
-        s.blocked = blocked_share(s.blocked, self._sorted)
         s.flat_for = s.flat_for + 1 if best == worst else 0
+        if self._rule not in (self._survey, self._newton):
+            s.blocked = blocked_share(s.blocked, self._sorted)
         if best < s.best_cost:
             s.best_cost = best
             self.fill(int(costs.argmin()), s.best_x)
         if not a.noisy and costs[0] < math.inf:
-            a.mean_cost, a.mean_error = float(costs[0]), 0.0
+            a.mean_cost = float(costs[0])
             a.lowest = min(a.lowest, a.mean_cost)
-        if not s.generation:
-            a.start_cost = float(costs[0])
-        if a.checking and a.noisy:
-            costs[0] = math.inf
-        self._schedule(self._rule.tell(costs))
+        if self._at_x0 or not s.generation:
+            a.start_cost = min(costs[:2].tolist()) if a.start_cost == math.inf else a.start_cost
+
+        done = self._rule.tell(costs)
         self._sampler.next_generation()
         s.generation += 1
         s.evaluations += size
@@ -95,112 +119,109 @@ class AutoSearch(Search):
         self._marks[:size] = self._all_pending
         if s.flat_for >= FLAT_GENERATIONS and s.best_cost == math.inf:
             s.ended = "infeasible"
-        elif s.sigma > 1e30 * self.space.sigma0 or s.step > 1e60:
+        elif not s.sigma <= LONGEST * self.space.sigma0 or s.step > 1e60:
             s.ended = "sigma_diverged"
+        s.sigma = clip(s.sigma, max(SHORTEST * self.space.sigma0, 1e-300), 1e300)
+        if not s.ended:
+            self._schedule(done)
+        if not a.noisy:
+            a.mean_error = 2 * a.noise  # a few repeats say little
 
     def _schedule(self, done: bool) -> None:
-        a, s, p = self.auto, self.state, self.parameters
+        """Decide which rule has the next generation."""
+        a = self.auto
         if a.checking:
             if done:
-                a.checking, a.check_at = False, a.turn + max(CHECK_EVERY, a.turn // 10)
                 self._after_check()
-                self._select()
             return
         a.turn += 1
-        if a.phase == "opening":
-            if done:
-                self._after_opening()
+        if a.noisy:
+            a.settled = "stalled" if self._averaging.has_stalled else ""
+            a.walled = self.state.blocked > WALL
+        if not done:
+            due = a.turn >= a.check_at or self._newton_is_due
+            if due and a.phase in ("one_sided", "cumulation"):
+                a.checking = True
+                self._survey.begin()
+                self._select()
+        elif a.phase == "opening":
+            self._after_opening()
         elif a.phase == "quasi_newton":
-            if done:
-                a.turns += 1
-                if a.scaled:
-                    self._adopt_widths()
-                self._sampler.forget()
-                if self._gained():
-                    self._begin("opening")
-                else:
-                    self._widen()
-        elif done and a.phase == "cumulation":
+            self._after_newton()
+        elif a.phase == "cumulation":
             self._widen()
-        elif done:
-            a.settled = "stalled"
-        elif not a.noisy and (a.turn >= a.check_at or self._newton_is_due) and a.phase:
-            a.checking = True
-            self._rules["opening"].begin()
-            self._select()
+        else:
+            self._begin("opening")
 
     @property
     def _newton_is_due(self) -> bool:
         a, p = self.auto, self.parameters
-        due = K("early", 3) * p.dimension * (1 << min(a.turns, 20))
+        due = EARLY * p.dimension * (1 << min(a.newton_turns, 30))
         return a.phase == "one_sided" and a.turn * p.population >= due
-
-    def _gained(self) -> bool:
-        a = self.auto
-        return a.turn_cost - a.mean_cost > 1e-12 * abs(a.mean_cost) and abs(
-            a.mean_cost
-        ) > 1e-40 * abs(a.start_cost)
-
-    def _adopt_widths(self) -> None:
-        s = self.state
-        middle = float(np.median(s.swing[:: 1 + len(s.swing) // 4096]))
-        if middle > 0:
-            for c in blocks(len(s.swing)):
-                s.scales[c] = part(self.space.scales, c) * np.clip(s.swing[c] / middle, 1e-8, 1e8)
 
     def _after_opening(self) -> None:
         a, s = self.auto, self.state
-        if a.noise > K("noisy", 0.05) * a.signal:
+        a.first_step = a.first_step or s.sigma
+        if self._survey.finds_noise:
             self._begin("averaging")
-        elif a.signal < 1e-13 * abs(a.mean_cost) or not a.signal:
+        elif a.signal <= 1e-13 * abs(a.base) < math.inf:
             self._widen()
-        elif a.roughness > K("rough", 0.3):
-            s.sigma *= K("wide", 2)
+        elif a.roughness > ROUGH:
+            s.sigma *= 2
             self._begin("cumulation")
         else:
             self._begin("one_sided")
 
     def _after_check(self) -> None:
-        a, s = self.auto, self.state
-        if a.noise > K("noisy", 0.05) * a.signal:
-            self._begin("averaging")
+        a = self.auto
+        a.checking, a.check_at = False, a.turn + max(CHECK_EVERY, a.turn // 10)
+        self._select()
+        if self._survey.finds_noise:
+            self._begin("opening")
         elif a.phase == "cumulation":
-            if a.roughness < K("smooth", 0.05):
-                s.sigma /= 2
+            if a.roughness < SMOOTH:
+                self.state.sigma /= 4
                 self._begin("one_sided")
-        elif a.roughness > K("rough2", 0.4):
-            s.sigma *= 2
-            self._begin("cumulation")
+        elif a.roughness > ROUGH and a.signal < math.inf:
+            self._begin("opening")
         elif self._newton_is_due:
             self._begin("quasi_newton")
 
+    def _after_newton(self) -> None:
+        a = self.auto
+        a.newton_turns += 1
+        self._newton.end()
+        size = abs(a.mean_cost)
+        gained = a.turn_cost - a.mean_cost > 1e-12 * size and size > VANISHED * abs(a.turn_cost)
+        if gained or a.noise:
+            self._begin("opening")
+        else:
+            self._widen()
+
     def _begin(self, phase: str) -> None:
         a = self.auto
-        a.phase, a.noisy, a.turn, a.check_at = phase, phase == "averaging", 0, CHECK_EVERY
-        a.turn_cost = a.mean_cost
-        if a.noisy:
-            a.mean_error = math.inf
+        a.phase, a.noisy = phase, phase == "averaging"
+        a.turn, a.turn_cost, a.check_at = 0, a.mean_cost, CHECK_EVERY
         self._rules[phase].begin()
         self._select()
 
     def _widen(self) -> None:
+        """Note a local end, and search again from a random point about the best one."""
         a, s, space = self.auto, self.state, self.space
-        if a.lowest < a.ended_cost - max(1e-9 * abs(a.lowest), 1e-30 * abs(a.start_cost)):
-            a.fruitless, a.settled, a.walled = 0, "", s.blocked > 0.03
+        if not a.lowest >= a.lowest_end - max(1e-9 * abs(a.lowest), 1e-30 * abs(a.start_cost)):
+            a.settled, a.walled = "", s.blocked > WALL
         else:
-            a.fruitless += 1
-            a.settled = "converged" if s.best_cost < a.start_cost else "flat"
-        a.ended_cost, a.lowest, a.turns = min(a.ended_cost, a.lowest), math.inf, 0
+            a.settled = "converged" if a.first_step and s.flat_for < s.generation else "flat"
+        a.lowest_end, a.lowest, a.newton_turns = min(a.lowest_end, a.lowest), math.inf, 0
         if s.restarts >= MOST_RESTARTS:
-            s.ended = "converged"
+            s.ended = a.settled or "converged"
             return
-        s.restarts, s.restarted_at = s.restarts + 1, s.generation + 1
+        s.sigma = max(space.sigma0, a.first_step) * RADII[s.restarts % len(RADII)]
+        s.restarts, s.restarted_at, s.blocked = s.restarts + 1, s.generation, 0.0
         self._sampler.forget()
-        s.scales[:] = space.scales
-        s.mean[:] = s.best_x
+        s.scales[:], s.mean[:] = space.scales, s.best_x
         space.unfold(s.mean)
-        s.sigma = space.sigma0 * (1, 4, 0.25)[a.fruitless % 3]
-        self._begin("opening")
-        self._rule.form(2, s.anchor)
-        s.mean[:] = s.anchor
+        self._begin("cumulation")
+        self._sampler.form(0, s.sigma, s.sigma_path)
+        s.mean[:], s.sigma_path[:] = s.sigma_path, 0.0
         self._select()

@@ -1,7 +1,9 @@
-"""Measures the objective around the mean, which stays where it is.
+"""Measures the objective around the mean, which stays where it is: the opening, and each check.
 
-Each line is a direction with a mirrored pair at σ and one at σ/4. A pair's half difference is its
-slope, and its average less the mean's value is its curvature.
+The mean is evaluated twice, which shows noise. A line is a direction with one mirrored pair at σ
+and one at σ/4. A pair's half difference is the slope, σ g·z, and its average less the mean's cost
+is the bend, σ² tr H / 2. Together they give the step. On a smooth objective the outer slope is
+four times the inner one, and steps, kinks and ripples keep it below that.
 """
 
 import math
@@ -9,22 +11,34 @@ import math
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.core.kernels import kernels
 
-from .rule import K, Rule, clip, median, rms
+from .rule import Rule, clip, median, rms
 
 INNER = 0.25
-LINES = 4  # the fewest that are judged
-LEAP = 30.0  # the most that σ changes at a time
+FEWEST_LINES = 4
+LEAP = 30.0  # the most that σ changes in one round
+ROUNDS = 12
+NOISY = 0.05  # noise over this share of the signal needs the rule for noise
+SMOOTH, ROUGH = 0.15, 0.4  # the roughness under which an objective is smooth, and over which rough
+ROUNDING = 1e-15
 
 
 class Survey(Rule):
+    """Sets `signal`, `noise` and `roughness`, and in the opening σ."""
+
     @property
     def draws(self) -> int:
-        return (self.population + 1) // 4 + 1
+        return (self.population + 5) // 4
+
+    @property
+    def finds_noise(self) -> bool:
+        return self.auto.noise > NOISY * self.auto.signal
 
     def begin(self) -> None:
         a = self.auto
         a.lines = a.rounds = a.repeats = 0
+        a.base, a.noise, a.zoom = math.inf, 0.0, 1.0
         a.too_short, a.too_long = 0.0, math.inf
 
     def form(self, index: int, out: Floats) -> None:
@@ -32,65 +46,84 @@ class Survey(Rule):
             out[:] = self.s.mean
             return
         line, place = divmod(index - 2, 4)
-        radius = self.s.sigma * (1.0 if place < 2 else INNER)
-        self.sampler.form(2 * (line + 1) + place % 2, radius, out)
+        radius = self.s.sigma * self.auto.zoom * (1.0 if place < 2 else INNER)
+        self.sampler.form(2 * (line + 1) + place % 2, radius, out)  # direction 0 is the deep one
 
     def tell(self, costs: Floats) -> bool:
-        a, s = self.auto, self.s
-        first, second = costs[:2].tolist()
-        gaps = [abs(first - second)] + [abs(second - a.base)] * (a.repeats > 0)
-        for gap in filter(math.isfinite, gaps):
-            a.repeats += 1
-            a.noise += (gap - a.noise) / a.repeats
-        a.base = min(first, second) if math.inf in (first, second) else first
-        new = costs[2 : 2 + (len(costs) - 2) // 4 * 4].reshape(-1, 4)[: len(s.lines) - a.lines]
-        s.lines[a.lines : a.lines + len(new)] = new
-        a.lines += len(new)
-        if a.lines < LINES:
+        a, lines = self.auto, self.s.lines
+        for cost in costs[:2].tolist():
+            self.note_base(cost)
+        count = min((len(costs) - 2) // 4, len(lines) - a.lines)
+        lines[a.lines : a.lines + count] = costs[2 : 2 + 4 * count].reshape(-1, 4)
+        a.lines += count
+        if a.lines < FEWEST_LINES:
             return False
-        lines, a.lines = s.lines[: a.lines], 0
-        factor = self._measure(lines)
+        factor = self._measure(lines[: a.lines])
+        decides = (a.checking or 0.5 < factor < 2) and not self.finds_noise
+        if decides and 0.1 < abs(a.roughness) < 0.8 and a.lines < len(lines):
+            return False  # in doubt: gather more lines
+        a.lines = 0
+        if a.phase == "cumulation" and a.zoom == 1 and a.roughness < SMOOTH:
+            a.zoom = 1 / 8  # the rule for smooth objectives would probe this near
+            return False
         return a.checking or self._resize(factor)
 
     def _measure(self, lines: Floats) -> float:
-        """Set the signal and the roughness. Return the factor that σ seems to need."""
-        a = self.auto
-        whole = lines[np.isfinite(lines).all(axis=1)]
-        if a.base == math.inf and not np.isfinite(lines).any():
-            return math.nan
-        if a.base == math.inf or not len(whole) or np.isinf(lines[:, :2]).mean() > 0.4:
+        """Return the factor that σ seems to need, or NaN if nothing was feasible."""
+        a, finite = self.auto, np.isfinite(lines)
+        half = lines[finite.all(axis=1)] / 2
+        if a.base == math.inf or not len(half) or finite[:, :2].sum() < len(lines) * 1.2:
             a.signal, a.roughness = math.inf, 1.0
-            return 1.0 if a.base == math.inf else 0.25 if np.isfinite(lines).any() else 0.0
-        half = whole / 2
+            if a.base == math.inf:
+                return 1.0 if finite.any() else math.nan
+            return INNER if finite.any() else 0.0
         slope, inner_slope = half[:, 0] - half[:, 1], half[:, 2] - half[:, 3]
         bend, inner_bend = half[:, 0] + half[:, 1] - a.base, half[:, 2] + half[:, 3] - a.base
-        a.signal = odd = rms(slope)
-        even = median(np.abs(bend))
-        both = rms(np.append(slope, inner_slope / INNER))
-        a.roughness = rms(slope - inner_slope / INNER) / both / 2 if both else 1.0
-        reach, inner_reach = max(odd, even), max(rms(inner_slope), median(np.abs(inner_bend)))
-        floor = max(a.noise, 1e-15 * abs(a.base))
+        odd, inner_odd, even = rms(slope), rms(inner_slope), median(np.abs(bend))
+        a.signal, a.roughness = odd, 1.0
+        if 4 * np.count_nonzero(inner_slope) > 3 * len(slope):
+            growth = kernels.dot(slope / inner_odd, inner_slope / inner_odd) / len(slope)
+            a.roughness = clip(1 - INNER * growth, -9.0, 9.0)
+
+        reach, floor = max(odd, even), max(a.noise, ROUNDING * abs(a.base))
         if reach <= 1.5 * floor:
-            return math.inf if not a.noise else 5.0
-        step = math.sqrt(self.population) * odd / (2 * even) if even else math.inf
-        if reach < 1.5 * inner_reach and reach > 3 * floor:  # the values have levelled off
-            step = min(step, 0.5)
-        return max(step, min(1.0, math.sqrt(3 * floor / reach)))
+            return 5.0 if a.noise else LEAP
+        factor = self._best_step(odd, even, bend)
+        levelled_off = reach < 1.5 * max(inner_odd, median(np.abs(inner_bend)))
+        if (levelled_off and reach > 3 * floor) or (a.roughness < -0.5 and odd > 10 * floor):
+            factor = min(factor, 0.4)  # too far out for a parabola to hold
+        return clip(factor, min(1.0, math.sqrt(3 * floor / reach)), LEAP)
+
+    def _best_step(self, odd: float, even: float, bend: Floats) -> float:
+        """The minimum along a generation's step, over σ.
+
+        Bends that differ show that a few stiff directions prevail, and the step lies in those.
+        """
+        if not even:
+            return LEAP
+        spread, noise = rms(np.diff(bend)) / even, self.auto.noise / even
+        stiffness = 1 + self.population * clip(spread * spread / 4 - noise * noise / 2, 0.0, 1e9)
+        return max(math.sqrt(self.population) / stiffness, 1.0) * (odd / even) / 2
 
     def _resize(self, factor: float) -> bool:
-        """Close in on the step. Return True once it is found."""
+        """Close in on the step. Return True once it is found, or there is none to find."""
         a, s = self.auto, self.s
+        a.hint = a.hint if a.rounds else s.sigma
         a.rounds += 1
-        if math.isnan(factor):  # nothing is feasible: look nearer and further in turn
-            s.sigma *= math.ldexp(1.0, a.rounds * (1 if a.rounds % 2 else -1))
+        if math.isnan(factor):  # look further and nearer in turn
+            s.sigma = math.ldexp(a.hint, min(a.rounds, 40) * (1 if a.rounds % 2 else -1))
             return False
         if factor > 1:
             a.too_short = s.sigma
         else:
             a.too_long = s.sigma
         wanted = s.sigma * clip(factor, 1 / LEAP, LEAP)
-        if not a.too_short <= wanted <= a.too_long:
+        if not a.too_short < wanted < a.too_long and factor != 1:
             wanted = math.sqrt(a.too_short) * math.sqrt(a.too_long)
-        found = 0.45 < wanted / s.sigma < 2.2
+        found = 0.5 < wanted / s.sigma < 2
         s.sigma = wanted
-        return found or a.rounds >= K("rounds", 12)
+        if not found and a.rounds >= ROUNDS and not (a.too_short and a.too_long < math.inf):
+            # It looks the same from any distance: a kink, or else a plane.
+            s.sigma = a.hint
+            a.roughness = 0.0 if a.too_short else 1.0
+        return found or a.rounds >= ROUNDS

@@ -1,0 +1,130 @@
+"""A gradient from differences, spread over generations, and the error of the values that sets them.
+
+A variable's width is the distance over which its own curvature adds 1/2 to the cost. Its interval
+is the width times the root of a rise that the error of the values decides. So one rule serves
+doubles and floats, and variables of any size. Central differences also measure the widths.
+"""
+
+import math
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats, Ints
+from lmcma_daemon.core.kernels import kernels
+from lmcma_daemon.core.kernels.reference import blocks
+
+from .rule import Rule, rms
+from .sampler import Sampler
+
+SPACING = 1e-3  # the length of the difference table, over that of a step
+FORWARD, CENTRAL = 8.0, 1e3  # the least rise, over the error
+SWEEPS = 4  # over the variables whose differences failed, on either side in turn
+WIDEST = 1e12  # a step of a variable that has no effect, over σ0
+
+
+class Differences(Rule):
+    """The stages "noise" and "gradient". The gradient is infinite where it is not yet known.
+
+    Both vectors borrow the memory of paths, and are in units of the given scales.
+    """
+
+    def __init__(self, sampler: Sampler) -> None:
+        super().__init__(sampler)
+        self.gradient, self.widths = self.s.path, self.s.swing
+        self.given = np.broadcast_to(sampler.space.scales, self.n)
+        self._chosen: tuple[int, Ints, Floats] | None = None  # with the generation it is for
+
+    @property
+    def draws(self) -> int:
+        return 1
+
+    def begin(self) -> None:
+        a = self.auto
+        a.central = a.central or a.precise or 2 * self.n < self.population
+        a.stage = "noise" if a.central or a.energy < 1e-3 * a.rounding_at else "gradient"
+        a.cursor = a.tries = 0
+        for c in blocks(self.n):
+            self.gradient[c] = np.where(self.given[c] > 0, math.inf, 0.0)
+
+    def form(self, index: int, out: Floats) -> None:
+        a, mean = self.auto, self.s.mean
+        if a.stage == "noise":
+            out[:] = 0
+            kernels.cumulate(self.sampler.draw()[0], np.ones(1), out, 0.0, 1.0, 1)
+            step = SPACING * 100**a.tries * math.sqrt(a.energy) * index / self.population
+            for c in blocks(self.n):
+                out[c] = mean[c] + step * out[c] * self.widths[c] * self.given[c]
+            return
+        out[:] = mean
+        variables, intervals = self._choose()
+        place, mirror = divmod(index - 1, 1 + a.central)
+        if place < len(variables):
+            out[variables[place]] += -intervals[place] if mirror else intervals[place]
+
+    def tell(self, costs: Floats) -> bool:
+        if self.auto.stage == "noise":
+            self._tell_noise(costs)
+            return False
+        return self._tell_gradient(costs)
+
+    def _tell_noise(self, costs: Floats) -> None:
+        """Moré and Wild's difference table: the fourth differences of a smooth line are noise."""
+        a, steps = self.auto, np.diff(costs)
+        if 2 * np.count_nonzero(steps) < len(steps) and a.tries < 3:
+            a.tries += 1  # the points were too close for the objective to tell apart
+            return
+        table = np.diff(steps, 3)
+        noise = rms(table[np.isfinite(table)]) / math.sqrt(70)
+        a.rounding = max(noise, a.noise, 1e-16 * abs(a.base), 1e-300)
+        a.stage, a.rounding_at, a.tries = "gradient", a.energy, 0
+
+    def _choose(self) -> tuple[Ints, Floats]:
+        """This generation's variables, and their intervals as doubles can hold them."""
+        a, generation = self.auto, self.s.generation
+        if not self._chosen or self._chosen[0] != generation:
+            variables = self._unknown(a.cursor, (self.population - 1) // (1 + a.central))
+            rise = FORWARD * a.rounding
+            if a.central:
+                rise = max(CENTRAL * a.rounding, math.sqrt(a.rounding) * math.sqrt(a.energy))
+            x = self.s.mean[variables]
+            h = math.sqrt(rise) * self.widths[variables] * self.given[variables]
+            h = np.maximum(h, 4 * np.spacing(np.abs(x))) * (-1 if a.tries % 2 else 1)
+            self._chosen = generation, variables, (x + h) - x
+        return self._chosen[1:]
+
+    def _unknown(self, first: int, count: int) -> Ints:
+        found = np.empty(0, np.int64)
+        for at in range(first, self.n, 1024):
+            found = np.append(found, at + np.flatnonzero(self.gradient[at : at + 1024] == math.inf))
+            if len(found) >= count:
+                break
+        return found[:count]
+
+    def _tell_gradient(self, costs: Floats) -> bool:
+        a, (variables, intervals) = self.auto, self._choose()
+        h, rises = intervals / self.given[variables], costs[1:] - a.base
+        if a.central:
+            up, down = rises[: 2 * len(h)].reshape(-1, 2).T
+            slopes = (up - down) / (2 * h)
+            if a.tries:  # one side may be behind a wall
+                one_side = np.where(np.isfinite(up), up, -down) / h
+                slopes = np.where(np.isfinite(slopes), slopes, one_side)
+            self._set_widths(variables, np.abs(h), np.abs(up + down))
+        else:
+            slopes = rises[: len(h)] / h
+        unknown = math.inf if a.tries + 1 < SWEEPS else 0.0
+        self.gradient[variables] = np.where(np.isfinite(slopes), slopes, unknown)
+        a.cursor = int(variables[-1]) + 1 if len(h) else self.n
+        if len(self._unknown(a.cursor, 1)):
+            return False
+        a.cursor, a.tries = 0, a.tries + 1
+        return not len(self._unknown(0, 1))
+
+    def _set_widths(self, variables: Ints, h: Floats, bends: Floats) -> None:
+        """A bend that is lost in the error gives the least that the width can be."""
+        a, old = self.auto, self.widths[variables]
+        new = h / np.sqrt(np.maximum(bends, 5 * a.rounding))
+        new = np.minimum(new, WIDEST * self.sampler.space.sigma0 / math.sqrt(a.energy))
+        if a.iteration:  # curvature may waver from point to point
+            new = np.where((new < 4 * old) & (old < 4 * new), np.sqrt(old) * np.sqrt(new), new)
+        self.widths[variables] = np.where(new > 0, new, old)

@@ -1,0 +1,89 @@
+"""LM-CMA's random directions, as the rules of `auto` use them."""
+
+import math
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.core.buffers import aligned
+from lmcma_daemon.core.directions import Directions
+from lmcma_daemon.core.draws import Draw, Draws
+from lmcma_daemon.core.kernels import kernels
+from lmcma_daemon.core.parameters import Parameters
+from lmcma_daemon.core.rows import Rows
+from lmcma_daemon.core.scaling import Scaling
+from lmcma_daemon.core.search import LAG
+from lmcma_daemon.core.space import Space
+from lmcma_daemon.core.state import State
+
+GROWTH = 0.06  # of the learned scales; faster ones wander, which costs most under noise
+
+
+class Sampler:
+    """Forms points along a generation's directions Az, and moves the mean by a sum of them."""
+
+    def __init__(
+        self, p: Parameters, space: Space, rows: Rows, state: State, directions: Directions
+    ) -> None:
+        self.p, self.space, self.rows, self.state = p, space, rows, state
+        self.directions, self.threads = directions, 1
+        self._scales = aligned(p.dimension) if space.bounded else state.scales
+        self._scaling = Scaling(state, space.scales, GROWTH)
+        self.use(0, 1)
+
+    def use(self, stream: int, count: int) -> None:
+        """Draw `count` directions in each generation from now on. Each rule has its own stream."""
+        self._draws = Draws(self.p, stream, count)
+        self._drawn: Draw | None = None
+
+    def next_generation(self) -> None:
+        self._drawn = None
+
+    def draw(self) -> Draw:
+        if self._drawn is None:
+            s = self.state
+            if self.space.bounded:
+                lag = LAG * max(1.0, math.sqrt(self.p.dimension / self.p.population)) * s.sigma
+                self.space.stretch(s.mean, s.scales, lag, self._scales)
+            self._drawn = self._draws.take(s.generation, self.rows.V, self.directions, self.threads)
+        return self._drawn
+
+    def form(self, candidate: int, radius: float, out: Floats) -> None:
+        """Candidate 2k is the mean plus radius times direction k, and 2k + 1 is its mirror."""
+        kernels.sample(
+            *self.draw(), self.rows.P, self.directions.slots, self.state.mean, self._scales,
+            radius, candidate, out[None], self.threads,
+        )  # fmt: skip
+
+    def move(self, weights: Floats, length: float, trust: float = 1.0) -> float:
+        """Step by this length along the weighted directions, and learn from the step.
+
+        `trust` scales what the directions learn. Return what brings the weighted signs to variance 1,
+        or 0 if there was no step.
+        """
+        p, s, drawn = self.p, self.state, self.draw()
+        norm = size = math.sqrt(kernels.dot(weights, weights))
+        if not norm:
+            return 0.0
+        if 8 * len(weights) > p.dimension:  # too many to be nearly orthogonal
+            square = kernels.cumulate(drawn[0], weights, np.zeros(p.dimension), 0.0, 1.0, 1)
+            size = math.sqrt(square / p.dimension)
+            if size < 1e-9 * norm:
+                return 0.0
+        gain = trust * math.sqrt(p.c_c * (2 - p.c_c)) / size
+        square = kernels.recombine(
+            *drawn, self.rows.P, self.directions.slots, s.mean, self._scales, length / size,
+            weights, s.path, 1 - p.c_c, gain, self.threads,
+        )  # fmt: skip
+        s.step = math.sqrt(square) / size
+        if p.adds_direction(s.generation):
+            self.directions.update(s.path, s.generation, self.threads)
+        self._scaling.update(drawn[0], weights, size, s.generation)
+        return size
+
+    def forget(self) -> None:
+        """Drop the directions and the paths. The scales stay."""
+        s = self.state
+        s.path[:] = s.sigma_path[:] = s.scale_path[:] = s.swing[:] = 0
+        s.step = 0.0
+        self.directions.clear()
