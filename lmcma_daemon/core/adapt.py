@@ -97,8 +97,8 @@ def _reopen(old: Search, s: State, changes: Changes) -> None:
     s.restarts, s.restarted_at = 0, s.generation
     if was.auto and s.auto and not (changes.values or changes.start):
         s.auto.start_cost = was.auto.start_cost
-    if was.auto and was.auto.noisy:
-        s.mean[:] = was.anchor
-    elif not old.parameters.noisy and s.best_cost < math.inf:
-        s.mean[:] = s.best_x
-        old.space.unfold(s.mean)
+    noisy = was.auto.noisy if was.auto else old.parameters.noisy
+    s.mean[:] = old.mean if noisy or s.best_cost == math.inf else s.best_x
+    old.space.unfold(s.mean)
+    if noisy:
+        s.best_cost = math.inf  # it was luck, and the fork would take it to be exact

@@ -35,6 +35,9 @@ class AutoState:
     check_at: int = 0  # the turn at which the next check is due
     checking: bool = False  # a survey has interrupted the phase
     first_step: float = 0.0  # σ after the first opening
+    first_signal: float = 0.0  # and the signal
+    widest_step: float = 0.0  # the margins at the bounds are made for this σ, if it is over σ0
+    lost: float = 0.0  # the smoothed share of the answer's evaluations that failed
     lowest: float = math.inf  # of the mean's costs since the last restart
     lowest_end: float = math.inf  # of all local ends
 
@@ -57,13 +60,15 @@ class AutoState:
     # one_sided.py
     trend: float = 0.0  # from -1 if steps overshoot to 1 if they fall short
 
-    # averaging.py: the first four are smoothed, in units of a generation's spread
+    # averaging.py: the first five are smoothed, in units of a generation's spread
     slope: float = 0.0  # a pair's half difference
     scatter: float = 0.0  # of the pairs' averages
     excess: float = 0.0  # of those over the mean's cost
+    inner_excess: float = 0.0  # the same at half the radius
     floor: float = 0.0  # the scatter that the noise at the answer would give
     by_path: float = 1.0  # the share of Newton's step that the path allows
     by_trend: float = 1.0  # and that the costs at the mean allow
+    ceiling: float = math.inf  # on σ
     level: float = 0.0  # their average in this window
     window: int = 0  # how many it has
 

@@ -73,7 +73,8 @@ class Search:
         self._scaling = Scaling(s, space.scales) if p.learn_scales else None
         if state is None:
             self._initialize()
-            s.best_x[:] = self.mean
+            s.best_x[:] = s.mean
+            space.fold(s.best_x)
         self.directions = Directions(p, s, self.rows)
         self._size_population()
 

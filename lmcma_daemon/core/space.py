@@ -106,6 +106,20 @@ class Space:
                 wanted = np.minimum(gap * (2 * root / lag), own * root / gap)
             np.fmax(own, wanted, out=out[columns])
 
+    def confine(self, mean: Floats, scales: Floats, sigma: float, out: Floats) -> None:
+        """The scales, lowered for variables whose probes at σ would be mirrored at a bound.
+
+        Such a pair is lopsided, and far ones would take a bound for an optimum.
+        """
+        for columns in blocks(len(mean)):
+            lower, upper = part(self.lower, columns), part(self.upper, columns)
+            given, x = part(self.scales, columns), mean[columns].copy()
+            kernels.fold(x, lower, upper, given, REACH * self.sigma0)
+            room = np.minimum(x - lower, upper - x) + margins(
+                lower, upper, given, REACH * self.sigma0
+            )
+            np.minimum(scales[columns], room / sigma, out=out[columns])
+
     def arrays(self) -> dict[str, Floats]:
         items = ((field.name, getattr(self, field.name)) for field in fields(self))
         return {name: value for name, value in items if isinstance(value, np.ndarray)}

@@ -1,7 +1,6 @@
 """A new run from the state of another, with other settings."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +20,6 @@ from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 
 from . import derived_files, history
-from .answer import is_noisy
 from .creation import copy_of, create
 from .metadata import LIBRARY_ARGS, RunInfo
 from .reader import SavedRun, Source, stored_rows
@@ -115,8 +113,6 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
             diverged=diverged,
         )
         state = adapt(old, plan.parameters, space, ages, changes)
-        if (old.state.auto or state.auto) and is_noisy(old.parameters, old.state):
-            state.best_cost = math.inf  # it was luck, and the fork would take it to be exact
     info = RunInfo.new(plan, fingerprints, forked_from=parent.run_id)
     table = history.adapted(run.history_table, plan.parameters)
     populate = copy_of(info, space, state, table, run.seconds, rows)

@@ -10,7 +10,7 @@ from lmcma_daemon.core import Parameters, State
 from lmcma_daemon.core.endings import ADVICE
 
 from . import history
-from .answer import SURE, is_noisy
+from .answer import SURE
 
 if TYPE_CHECKING:
     from .counters import Counters
@@ -40,10 +40,10 @@ def target_is_met(
     goal = sign * target
     if s.best_cost > goal or not s.generation:
         return False
-    if not is_noisy(p, s):  # unless a repeat has differed, and `auto` has yet to judge that
-        return not (s.auto and s.auto.phase == "opening" and s.auto.noise)
-    if s.auto:
+    if s.auto and (s.auto.noisy or s.auto.mean_error):  # even if the noise is too faint to average
         return s.auto.mean_cost + SURE * s.auto.mean_error <= goal
+    if not p.noisy:
+        return True
 
     def medians(since: int) -> Floats:
         since = max(since, s.restarted_at, s.valid_from)

@@ -56,7 +56,7 @@ TRY_AUTO = 'method = "auto" measures such things, and chooses for itself'
 # For `auto`, whose advice names no setting that it decides itself.
 AUTO_ENDINGS = {
     "converged": "the search has converged, and a wider one found nothing better",
-    "stalled": "the values have stopped improving, and a wider search found nothing better",
+    "stalled": "the mean has stopped improving, as far as the noise lets that be seen",
     "flat": "the values never differed, at any step size: check that the objective depends on x, "
     "and if its value is a penalty, start from a feasible x0",
     "infeasible": "every value was infinite: start from a feasible x0",

@@ -20,8 +20,10 @@ SCATTER, CLEAR = 2.0, 5.0  # times the noise: the scatter and the slope at which
 LONGEST = 0.25  # step, over σ: with longer ones a network's weights walk to any size
 TRUST = 0.6  # of what a step teaches the directions, since part of it is noise
 MEMORY = 10  # the answer averages the last tenth of the means
+LEVELLED = 0.6  # the bend at half the radius, over the full one: a parabola has 0.25
 OUTLIER = 4.0  # a slope counts for at most this many typical ones
 FAINT = 0.005  # noise under this share of the slope at a step's distance needs no averaging
+FURTHEST = 1e6  # σ, over its first: past that there is no slope to find
 FEWEST = 16  # values of the answer that give an error
 # The median scatter of a pair's average, over the mean distance of two single values.
 _PAIR_SCATTER = 0.42
@@ -42,19 +44,26 @@ class Averaging(Rule):
         waited = self.auto.turn - self.s.lowest_at
         return waited > self.s.lowest_at + 1000 + 10 * self.n
 
+    @property
+    def _has_inner_pair(self) -> bool:
+        """Whether the last pair has half the radius, to show if the objective levels off."""
+        return self.population >= 10 and self.auto.turn % 2 == 0
+
     def begin(self) -> None:
         a, s = self.auto, self.s
         s.anchor[:], s.sigma_path[:], s.recent[:] = s.mean, 0.0, math.inf
-        a.slope = a.scatter = a.excess = a.floor = a.level = 0.0
+        a.slope = a.scatter = a.excess = a.inner_excess = a.floor = a.level = 0.0
         a.by_path = a.by_trend = 1.0
         a.before = a.mean_error = s.lowest_median = math.inf
         a.window = s.lowest_at = 0
+        a.ceiling = FURTHEST * max(s.sigma, self.sampler.space.sigma0)
 
     def form(self, index: int, out: Floats) -> None:
         if index == 1:
             out[:] = self.s.mean
         else:
-            self.sampler.form(index - 2, self.s.sigma, out)
+            inner = self._has_inner_pair and index // 2 == self.population // 2 - 1
+            self.sampler.form(index - 2, self.s.sigma / (1 + inner), out)
 
     def tell(self, costs: Floats) -> bool:
         a, s, t = self.auto, self.s, self.auto.turn + 1
@@ -63,29 +72,38 @@ class Averaging(Rule):
         self._estimate(answer)
         halves = costs[2 : len(costs) // 2 * 2].reshape(-1, 2) / 2
         odd, even = halves[:, 0] - halves[:, 1], halves[:, 0] + halves[:, 1]
-        whole = np.isfinite(even)
-        if whole.sum() < max(2, len(whole) // 4):
-            if here == math.inf and not whole.any():
+        outer = np.isfinite(even[: len(even) - self._has_inner_pair])
+        if np.isinf(halves).mean() > (1 + a.lost) / 2:  # more than chance: a wall
+            if here == math.inf and not outer.any():
                 s.mean[:] = s.anchor
-            s.sigma *= 0.7 if len(whole) > 4 else 0.97
+            s.sigma *= 0.9
+        if outer.sum() < 2:
             return False
 
-        signal = median(np.abs(odd[whole]))
-        unit = self._smooth(signal, even[whole], here, gap)
+        slopes = np.abs(odd[: len(outer)][outer])
+        signal = median(slopes) or rms(slopes)
+        inner = float(even[-1]) if self._has_inner_pair else math.inf
+        unit = self._smooth(signal, even[: len(outer)][outer], inner, here, gap)
         if here < math.inf:
             self._watch(here, a.floor * unit / _PAIR_SCATTER)
-        step = self._step(np.nan_to_num(odd), signal)
-        rise = 1.0
-        if signal and a.slope:
-            wanted = min(SCATTER / (a.scatter + 1e-3), CLEAR / a.slope) * (a.floor + 1e-3)
-            rise = clip(log(wanted), -1.0, 1.0)
-            if step >= LONGEST and a.slope > CLEAR * a.floor:
-                rise = 0.5  # the noise would allow nearer probes, but the step would not
-        s.sigma *= exp(0.05 * rise * (1 + 4 * exp(-min(t / 30, 30))))
+        pushed = signal * (a.lost < 0.02)  # a failure counts as a slope, unless they come anywhere
+        step = self._step(np.nan_to_num(odd, posinf=pushed, neginf=-pushed), signal)
+        rise = self._rise(step) if unit else -1.0 if even[0] != here else 0.0
+        s.sigma = min(s.sigma * exp(0.05 * rise * (1 + 4 * exp(-min(t / 30, 30)))), a.ceiling)
         if t % 2 == 0:
             share = min(1.0, 2 * MEMORY / t)
             kernels.blend(1 - share, s.anchor, share, s.mean)
         return t > 40 and a.floor < FAINT * a.slope * min(step, LONGEST)
+
+    def _rise(self, step: float) -> float:
+        """How σ should change, from -1 to 1."""
+        a = self.auto
+        if abs(a.excess) > 0.5 and a.inner_excess / a.excess > LEVELLED:
+            return -1.0
+        if step >= LONGEST and a.slope > CLEAR * a.floor:
+            return 0.5  # the noise would allow nearer probes, but the step would not
+        wanted = min(SCATTER / (a.scatter + 1e-3), CLEAR / (a.slope + 1e-3)) * (a.floor + 1e-3)
+        return clip(log(wanted), -1.0, 1.0)
 
     def _estimate(self, cost: float) -> None:
         """Average the answer's recent costs. They were not selected, so they hold no luck."""
@@ -102,7 +120,7 @@ class Averaging(Rule):
         if a.mean_cost + a.mean_error < s.lowest_median:
             s.lowest_median, s.lowest_at = a.mean_cost + a.mean_error, a.turn
 
-    def _smooth(self, signal: float, even: Floats, here: float, gap: float) -> float:
+    def _smooth(self, signal: float, even: Floats, inner: float, here: float, gap: float) -> float:
         """Take in a generation's statistics, in a unit that no outlier moves. Return the unit."""
         a, t = self.auto, self.auto.turn + 1
         scatter = median(np.abs(np.diff(even))) / math.sqrt(2)
@@ -114,6 +132,9 @@ class Averaging(Rule):
         if here < math.inf:
             most = 10 + abs(a.excess)
             a.excess += rate * clip((median(even) - here) / unit - a.excess, -most, most)
+            if inner < math.inf:
+                change = clip((inner - here) / unit - a.inner_excess, -most, most)
+                a.inner_excess += max(0.1, 2 / (t + 1)) * change
         if gap < math.inf:
             a.floor += max(0.1, 2 / t) * (min(_PAIR_SCATTER * gap / unit, 3.0) - a.floor)
         elif t == 1:
@@ -145,6 +166,8 @@ class Averaging(Rule):
         fall, error = a.before - a.level, noise * math.sqrt(1.6 / a.window)
         if fall < -error:
             a.by_trend *= 0.6
+        if fall < -3 * error:  # the far probes mislead
+            a.ceiling = 0.7 * self.s.sigma
         elif fall > 2 * error:
-            a.by_trend = min(1.0, a.by_trend * 1.2)
+            a.by_trend, a.ceiling = min(1.0, a.by_trend * 1.2), a.ceiling * 1.2
         a.before, a.level, a.window = a.level, 0.0, 0

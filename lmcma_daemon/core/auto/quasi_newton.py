@@ -23,7 +23,7 @@ from .sampler import Sampler
 
 SPAN = 3.5  # the line search reaches from e^-SPAN to e^SPAN times its middle length
 TRIES = 4  # of a line search whose best point is at an end
-VANISHED = 1e-40  # a gain under this share of the first cost ends a descent towards 0
+FURTHEST = 1e30  # a first guess at a step, over σ0
 
 
 class QuasiNewton(Rule):
@@ -49,7 +49,7 @@ class QuasiNewton(Rule):
             learned = np.where(self._given[c] > 0, s.scales[c] / self._given[c], 0.0)
             self._widths[c] = learned * (s.sigma / math.sqrt(a.energy))
         a.iteration, a.precise, a.scaled = 0, False, False
-        a.length, a.safe_cost = 0.0, math.inf
+        a.length, a.safe_cost, s.blocked = 0.0, math.inf, 0.0
         self._start_gradient(central=True)
 
     def end(self) -> None:
@@ -113,19 +113,21 @@ class QuasiNewton(Rule):
             self._direction[:] = 0
             return self._recover()
         a.stage, a.tries = "line", 0
-        a.centre = min(1.0, 1e20 * self.sampler.space.sigma0 / reach)
+        a.centre = min(1.0, FURTHEST * self.sampler.space.sigma0 / reach)
         return False
 
     def _tell_line(self, costs: Floats) -> bool:
         a, s, values = self.auto, self.s, [self.auto.base, *costs[1:].tolist()]
         best, last = values.index(min(values)), len(values) - 1
+        if not a.tries:  # is there a wall just short of the full step?
+            fall = -kernels.dot(self._direction, self._gradient) + a.rounding
+            rise = values[last // 2] - a.base
+            s.blocked += 0.3 * (bool(rise > CLIFF * fall) - s.blocked)
         a.tries += 1
         if a.tries < TRIES and best in (0, last) and max(values) - min(values) > a.rounding:
             a.centre *= exp(SPAN * (1.5 if best else -2))
             return False
         gain = a.base - values[best]
-        beyond = min(values[best + 1 :], default=a.base) - a.base
-        s.blocked += 0.3 * ((beyond > CLIFF * max(gain, a.rounding)) - s.blocked)
         if not 4 * a.rounding < gain < math.inf:
             return self._recover()
 
@@ -142,7 +144,7 @@ class QuasiNewton(Rule):
         a.base, a.safe_cost, a.energy = math.inf, values[best], max(gain / self.n, 1e-300)
         a.iteration += 1
         self._start_gradient(central=a.iteration >= 4 and a.iteration.bit_count() == 1)
-        return gain < VANISHED * abs(a.turn_cost)
+        return False
 
     def _recover(self) -> bool:
         """After a line that gained nothing, try central differences, and then no memory."""

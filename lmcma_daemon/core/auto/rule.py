@@ -18,8 +18,7 @@ class Rule(ABC):
     """
 
     def __init__(self, sampler: Sampler) -> None:
-        assert sampler.state.auto
-        self.sampler, self.s, self.auto = sampler, sampler.state, sampler.state.auto
+        self.sampler, self.s, self.auto = sampler, sampler.state, sampler.auto
         self.n, self.population = sampler.p.dimension, sampler.p.population
 
     @property

@@ -1,6 +1,7 @@
 """LM-CMA's random directions, as the rules of `auto` use them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +26,9 @@ class Sampler:
     def __init__(
         self, p: Parameters, space: Space, rows: Rows, state: State, directions: Directions
     ) -> None:
-        self.p, self.space, self.rows, self.state = p, space, rows, state
+        assert state.auto
+        self.p, self.space, self.rows, self.state, self.auto = p, space, rows, state, state.auto
+        self.box = replace(space, sigma0=max(space.sigma0, state.auto.widest_step))  # it folds
         self.directions, self.threads = directions, 1
         self._scales = aligned(p.dimension) if space.bounded else state.scales
         self._scaling = Scaling(state, space.scales, GROWTH)
@@ -42,9 +45,11 @@ class Sampler:
     def draw(self) -> Draw:
         if self._drawn is None:
             s = self.state
-            if self.space.bounded:
+            if self.space.bounded and self.auto.noisy:
+                self.box.confine(s.mean, s.scales, s.sigma, self._scales)
+            elif self.space.bounded:
                 lag = LAG * max(1.0, math.sqrt(self.p.dimension / self.p.population)) * s.sigma
-                self.space.stretch(s.mean, s.scales, lag, self._scales)
+                self.box.stretch(s.mean, s.scales, lag, self._scales)
             self._drawn = self._draws.take(s.generation, self.rows.V, self.directions, self.threads)
         return self._drawn
 
@@ -58,8 +63,8 @@ class Sampler:
     def move(self, weights: Floats, length: float, trust: float = 1.0) -> float:
         """Step by this length along the weighted directions, and learn from the step.
 
-        `trust` scales what the directions learn. Return what brings the weighted signs to variance 1,
-        or 0 if there was no step.
+        `trust` scales what the directions learn. Return what brings the weighted signs to variance
+        1, or 0 if there was no step.
         """
         p, s, drawn = self.p, self.state, self.draw()
         norm = size = math.sqrt(kernels.dot(weights, weights))
@@ -80,6 +85,15 @@ class Sampler:
             self.directions.update(s.path, s.generation, self.threads)
         self._scaling.update(drawn[0], weights, size, s.generation)
         return size
+
+    def fit_margins(self) -> None:
+        """Widen the parabolas at the bounds if σ0 was far too small: they would act as kinks."""
+        s, old = self.state, self.box
+        if old.bounded and s.sigma > 4 * old.sigma0:
+            self.auto.widest_step, self.box = s.sigma, replace(old, sigma0=s.sigma)
+            for x in (s.mean, s.anchor):
+                old.fold(x)
+                self.box.unfold(x)
 
     def forget(self) -> None:
         """Drop the directions and the paths. The scales stay."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.auto_state import PHASES
-from lmcma_daemon.core.endings import FLAT_GENERATIONS
+from lmcma_daemon.core.endings import FLAT_GENERATIONS, SIGMA_RANGE
 from lmcma_daemon.core.parameters import Parameters
 from lmcma_daemon.core.rows import Rows
 from lmcma_daemon.core.search import Search
@@ -17,7 +17,7 @@ from lmcma_daemon.core.walls import blocked_share
 from .averaging import Averaging
 from .cumulation import Cumulation
 from .one_sided import OneSided
-from .quasi_newton import VANISHED, QuasiNewton
+from .quasi_newton import QuasiNewton
 from .rule import clip
 from .sampler import Sampler
 from .survey import ROUGH, SMOOTH, Survey
@@ -41,9 +41,8 @@ class AutoSearch(Search):
         state: State | None = None,
     ) -> None:
         super().__init__(parameters, space, rows, state)
-        assert self.state.auto
-        self.auto = self.state.auto
         self._sampler = sampler = Sampler(parameters, space, self.rows, self.state, self.directions)
+        self.auto = sampler.auto
         self._survey, self._newton = Survey(sampler), QuasiNewton(sampler)
         self._averaging = Averaging(sampler)
         rules = self._survey, OneSided(sampler), self._newton, Cumulation(sampler), self._averaging
@@ -66,19 +65,16 @@ class AutoSearch(Search):
 
     def _form_answer(self, x: Floats) -> None:
         s, space = self.state, self.space
-        assert s.auto
         if self._at_x0:
             np.clip(space.start_low, space.lower, space.upper, out=x)
         else:
-            x[:] = s.anchor if s.auto.noisy else s.mean
-            space.fold(x)
+            x[:] = s.anchor if self.auto.noisy else s.mean
+            self._sampler.box.fold(x)
 
     @property
     def _at_x0(self) -> bool:
         """Whether the mean is the given point, whose last bit a fold into the bounds could move."""
-        s = self.state
-        assert s.auto
-        first_opening = s.auto.phase == "opening" and s.auto.turn == s.generation
+        first_opening = self.auto.phase == "opening" and self.auto.turn == self.state.generation
         return first_opening and not self.space.start_high.size
 
     def _form(self, first: int, out: Floats) -> Floats:
@@ -88,7 +84,7 @@ class AutoSearch(Search):
                 self._form_answer(x)
             else:
                 self._rule.form(index, x)
-                self.space.fold(x)
+                self._sampler.box.fold(x)
         return out
 
     # Tell
@@ -97,6 +93,8 @@ class AutoSearch(Search):
     def tell(self) -> None:
         s, a, size, costs = self.state, self.auto, self.population, self._now
         self._sampler.threads = self.threads
+        if self._rule is not self._newton:
+            self._sampler.draw()  # now, as for the points: a replay has formed none
         self._before[:] = np.sort(costs, kind="stable")
         best, s.median_cost, worst = self._before[[0, size // 2, -1]].tolist()
         s.flat_for = s.flat_for + 1 if best == worst else 0
@@ -108,8 +106,10 @@ class AutoSearch(Search):
         if not a.noisy and costs[0] < math.inf:
             a.mean_cost = float(costs[0])
             a.lowest = min(a.lowest, a.mean_cost)
-        if self._at_x0 or not s.generation:
-            a.start_cost = min(costs[:2].tolist()) if a.start_cost == math.inf else a.start_cost
+        if not a.first_step and a.start_cost == math.inf:
+            a.start_cost = float(costs[0] if costs[0] < math.inf else costs[1])
+        if best < math.inf:
+            a.lost += 0.03 * (bool(costs[0] == math.inf) - a.lost)
 
         done = self._rule.tell(costs)
         self._sampler.next_generation()
@@ -137,8 +137,10 @@ class AutoSearch(Search):
         a.turn += 1
         if a.noisy:
             a.settled = "stalled" if self._averaging.has_stalled else ""
-            a.walled = self.state.blocked > WALL
-        if not done:
+            a.walled = self._is_walled
+        if self._has_collapsed and a.phase in ("one_sided", "cumulation"):
+            self._widen()
+        elif not done and not (self._has_collapsed and a.phase == "quasi_newton"):
             due = a.turn >= a.check_at or self._newton_is_due
             if due and a.phase in ("one_sided", "cumulation"):
                 a.checking = True
@@ -154,6 +156,16 @@ class AutoSearch(Search):
             self._begin("opening")
 
     @property
+    def _has_collapsed(self) -> bool:
+        """A cost that goes to 0 never stops falling, so the step is what ends its descent."""
+        return self.state.sigma * SIGMA_RANGE < min(self.space.sigma0, self.auto.first_step)
+
+    @property
+    def _is_walled(self) -> bool:
+        """Whether more candidates are blocked than fail by chance, as the answer does."""
+        return self.state.blocked > WALL + 2 * self.auto.lost
+
+    @property
     def _newton_is_due(self) -> bool:
         a, p = self.auto, self.parameters
         due = EARLY * p.dimension * (1 << min(a.newton_turns, 30))
@@ -161,7 +173,9 @@ class AutoSearch(Search):
 
     def _after_opening(self) -> None:
         a, s = self.auto, self.state
-        a.first_step = a.first_step or s.sigma
+        if not a.first_step:
+            a.first_step, a.first_signal = s.sigma, a.signal if a.signal < math.inf else 0.0
+        self._sampler.fit_margins()
         if self._survey.finds_noise:
             self._begin("averaging")
         elif a.signal <= 1e-13 * abs(a.base) < math.inf:
@@ -175,6 +189,7 @@ class AutoSearch(Search):
     def _after_check(self) -> None:
         a = self.auto
         a.checking, a.check_at = False, a.turn + max(CHECK_EVERY, a.turn // 10)
+        self._sampler.fit_margins()
         self._select()
         if self._survey.finds_noise:
             self._begin("opening")
@@ -191,15 +206,16 @@ class AutoSearch(Search):
         a = self.auto
         a.newton_turns += 1
         self._newton.end()
-        size = abs(a.mean_cost)
-        gained = a.turn_cost - a.mean_cost > 1e-12 * size and size > VANISHED * abs(a.turn_cost)
-        if gained or a.noise:
+        gained = a.turn_cost - a.mean_cost > 1e-12 * abs(a.mean_cost)
+        if (gained or a.noise) and not self._has_collapsed:
             self._begin("opening")
         else:
             self._widen()
 
     def _begin(self, phase: str) -> None:
-        a = self.auto
+        a, s = self.auto, self.state
+        if a.noisy:  # the best single value was luck
+            s.mean[:], s.best_cost, a.settled = s.anchor, math.inf, ""
         a.phase, a.noisy = phase, phase == "averaging"
         a.turn, a.turn_cost, a.check_at = 0, a.mean_cost, CHECK_EVERY
         self._rules[phase].begin()
@@ -208,10 +224,10 @@ class AutoSearch(Search):
     def _widen(self) -> None:
         """Note a local end, and search again from a random point about the best one."""
         a, s, space = self.auto, self.state, self.space
-        if not a.lowest >= a.lowest_end - max(1e-9 * abs(a.lowest), 1e-30 * abs(a.start_cost)):
-            a.settled, a.walled = "", s.blocked > WALL
+        if not a.lowest >= a.lowest_end - max(1e-9 * abs(a.lowest), 1e-18 * a.first_signal):
+            a.settled, a.walled = "", self._is_walled
         else:
-            a.settled = "converged" if a.first_step and s.flat_for < s.generation else "flat"
+            a.settled = "converged" if s.flat_for < s.generation else "flat"
         a.lowest_end, a.lowest, a.newton_turns = min(a.lowest_end, a.lowest), math.inf, 0
         if s.restarts >= MOST_RESTARTS:
             s.ended = a.settled or "converged"
@@ -220,7 +236,7 @@ class AutoSearch(Search):
         s.restarts, s.restarted_at, s.blocked = s.restarts + 1, s.generation, 0.0
         self._sampler.forget()
         s.scales[:], s.mean[:] = space.scales, s.best_x
-        space.unfold(s.mean)
+        self._sampler.box.unfold(s.mean)
         self._begin("cumulation")
         self._sampler.form(0, s.sigma, s.sigma_path)
         s.mean[:], s.sigma_path[:] = s.sigma_path, 0.0

@@ -89,6 +89,8 @@ class Survey(Rule):
         if reach <= 1.5 * floor:
             return 5.0 if a.noise else LEAP
         factor = self._best_step(odd, even, bend)
+        if median(bend) < -2 * floor:  # a ridge or a saddle: any step of this length gains
+            a.signal, factor = reach, max(factor, 1.0)
         levelled_off = reach < 1.5 * max(inner_odd, median(np.abs(inner_bend)))
         if (levelled_off and reach > 3 * floor) or (a.roughness < -0.5 and odd > 10 * floor):
             factor = min(factor, 0.4)  # too far out for a parabola to hold
