@@ -31,6 +31,7 @@ class AutoState:
     # search.py
     turn: int = 0  # generations in this phase, without its checks
     turn_cost: float = math.inf  # the mean's, when the phase began
+    turn_sigma: float = 0.0  # and σ
     newton_turns: int = 0  # since the last restart
     check_at: int = 0  # the turn at which the next check is due
     checking: bool = False  # a survey has interrupted the phase

@@ -19,6 +19,7 @@ from .rule import Rule, clip, median, rms
 SCATTER, CLEAR = 2.0, 5.0  # times the noise: the scatter and the slope at which σ stops growing
 LONGEST = 0.25  # step, over σ: with longer ones a network's weights walk to any size
 TRUST = 0.6  # of what a step teaches the directions, since part of it is noise
+HASTE = 2.0  # σ changes this much faster at first
 MEMORY = 10  # the answer averages the last tenth of the means
 LEVELLED = 0.6  # the bend at half the radius, over the full one: a parabola has 0.25
 OUTLIER = 4.0  # a slope counts for at most this many typical ones
@@ -73,10 +74,10 @@ class Averaging(Rule):
         halves = costs[2 : len(costs) // 2 * 2].reshape(-1, 2) / 2
         odd, even = halves[:, 0] - halves[:, 1], halves[:, 0] + halves[:, 1]
         outer = np.isfinite(even[: len(even) - self._has_inner_pair])
-        if np.isinf(halves).mean() > (1 + a.lost) / 2:  # more than chance: a wall
+        if outer.sum() < len(outer) * (1 - a.lost) * (1 - a.lost) / 3:  # too few for chance: a wall
             if here == math.inf and not outer.any():
                 s.mean[:] = s.anchor
-            s.sigma *= 0.9
+            s.sigma *= 0.95
         if outer.sum() < 2:
             return False
 
@@ -89,7 +90,7 @@ class Averaging(Rule):
         pushed = signal * (a.lost < 0.02)  # a failure counts as a slope, unless they come anywhere
         step = self._step(np.nan_to_num(odd, posinf=pushed, neginf=-pushed), signal)
         rise = self._rise(step) if unit else -1.0 if even[0] != here else 0.0
-        s.sigma = min(s.sigma * exp(0.05 * rise * (1 + 4 * exp(-min(t / 30, 30)))), a.ceiling)
+        s.sigma = min(s.sigma * exp(0.05 * rise * (1 + HASTE * exp(-min(t / 30, 30)))), a.ceiling)
         if t % 2 == 0:
             share = min(1.0, 2 * MEMORY / t)
             kernels.blend(1 - share, s.anchor, share, s.mean)
@@ -100,7 +101,7 @@ class Averaging(Rule):
         a = self.auto
         if abs(a.excess) > 0.5 and a.inner_excess / a.excess > LEVELLED:
             return -1.0
-        if step >= LONGEST and a.slope > CLEAR * a.floor:
+        if step >= LONGEST and a.slope > max(CLEAR * a.floor, SCATTER * a.scatter):
             return 0.5  # the noise would allow nearer probes, but the step would not
         wanted = min(SCATTER / (a.scatter + 1e-3), CLEAR / (a.slope + 1e-3)) * (a.floor + 1e-3)
         return clip(log(wanted), -1.0, 1.0)
@@ -136,7 +137,7 @@ class Averaging(Rule):
                 change = clip((inner - here) / unit - a.inner_excess, -most, most)
                 a.inner_excess += max(0.1, 2 / (t + 1)) * change
         if gap < math.inf:
-            a.floor += max(0.1, 2 / t) * (min(_PAIR_SCATTER * gap / unit, 3.0) - a.floor)
+            a.floor += max(0.05, 2 / (t + 2)) * (min(_PAIR_SCATTER * gap / unit, 3.0) - a.floor)
         elif t == 1:
             a.floor = min(_PAIR_SCATTER * a.noise / unit, 3.0)
         return unit

@@ -52,7 +52,8 @@ class OneSided(Rule):
             s.mean[:] = s.anchor
             s.sigma, a.trend, a.before = s.sigma / 2, 0.0, math.inf
             return False
-        if not walled and 2 * len(set(ranked.tolist())) < min(len(ranked), self.n):
+        # At the start, values may tie by symmetry.
+        if a.turn > 2 and not walled and 2 * len(set(ranked.tolist())) < min(len(ranked), self.n):
             return True  # most values tie: this near, the objective comes in steps
         if a.before < math.inf and (ahead < math.inf or ranked[-2] == math.inf):
             a.trend += RATE * ((1 if ahead < a.before else -1) - a.trend)

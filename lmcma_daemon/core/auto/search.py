@@ -25,6 +25,7 @@ from .survey import ROUGH, SMOOTH, Survey
 EARLY = 3  # evaluations for each variable before quasi-Newton steps; it doubles when they stall
 CHECK_EVERY = 40  # generations, or a tenth of the phase so far
 RADII = (1.0, 4.0, 0.25)  # of the wider searches in turn, over σ0 or the first step
+WIDER = 2.0  # the probes of cumulation, over the step that the opening found
 MOST_RESTARTS = 10_000
 WALL = 0.15  # the share of blocked candidates that marks a wall
 SHORTEST, LONGEST = 1e-250, 1e30  # σ, over σ0
@@ -181,7 +182,7 @@ class AutoSearch(Search):
         elif a.signal <= 1e-13 * abs(a.base) < math.inf:
             self._widen()
         elif a.roughness > ROUGH:
-            s.sigma *= 2
+            s.sigma *= WIDER
             self._begin("cumulation")
         else:
             self._begin("one_sided")
@@ -197,7 +198,7 @@ class AutoSearch(Search):
             if a.roughness < SMOOTH:
                 self.state.sigma /= 4
                 self._begin("one_sided")
-        elif a.roughness > ROUGH and a.signal < math.inf:
+        elif a.roughness > 2 * ROUGH and a.signal < math.inf:
             self._begin("opening")
         elif self._newton_is_due:
             self._begin("quasi_newton")
@@ -216,6 +217,9 @@ class AutoSearch(Search):
         a, s = self.auto, self.state
         if a.noisy:  # the best single value was luck
             s.mean[:], s.best_cost, a.settled = s.anchor, math.inf, ""
+        if a.phase == "one_sided" and phase == "opening":  # roughness or noise has shrunk σ
+            s.sigma = max(s.sigma, a.turn_sigma)
+        a.turn_sigma = s.sigma
         a.phase, a.noisy = phase, phase == "averaging"
         a.turn, a.turn_cost, a.check_at = 0, a.mean_cost, CHECK_EVERY
         self._rules[phase].begin()

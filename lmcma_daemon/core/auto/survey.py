@@ -20,7 +20,7 @@ FEWEST_LINES = 4
 LEAP = 30.0  # the most that σ changes in one round
 ROUNDS = 12
 NOISY = 0.05  # noise over this share of the signal needs the rule for noise
-SMOOTH, ROUGH = 0.15, 0.4  # the roughness under which an objective is smooth, and over which rough
+SMOOTH, ROUGH = 0.15, 0.3  # the roughness under which an objective is smooth, and over which rough
 ROUNDING = 1e-15
 
 
@@ -81,7 +81,8 @@ class Survey(Rule):
         bend, inner_bend = half[:, 0] + half[:, 1] - a.base, half[:, 2] + half[:, 3] - a.base
         odd, inner_odd, even = rms(slope), rms(inner_slope), median(np.abs(bend))
         a.signal, a.roughness = odd, 1.0
-        if 4 * np.count_nonzero(inner_slope) > 3 * len(slope):
+        level = (inner_slope == 0) & ((slope != 0) | (inner_bend == 0))  # and not by symmetry
+        if inner_odd and 4 * level.sum() < len(level):
             growth = kernels.dot(slope / inner_odd, inner_slope / inner_odd) / len(slope)
             a.roughness = clip(1 - INNER * growth, -9.0, 9.0)
 
@@ -105,6 +106,8 @@ class Survey(Rule):
             return LEAP
         spread, noise = rms(np.diff(bend)) / even, self.auto.noise / even
         stiffness = 1 + self.population * clip(spread * spread / 4 - noise * noise / 2, 0.0, 1e9)
+        if self.auto.roughness > ROUGH:  # they differ for that reason
+            stiffness = 1.0
         return max(math.sqrt(self.population) / stiffness, 1.0) * (odd / even) / 2
 
     def _resize(self, factor: float) -> bool:
