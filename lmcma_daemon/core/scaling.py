@@ -41,20 +41,10 @@ class Scaling:
         """`length` is what brings the selected signs to variance 1."""
         if length == 0:
             return
-        self._observe(words, net, length)
+        s, c = self._state, self._c
+        kernels.observe(words, net, s.scale_path, s.swing, 1 / length, c, c / MEMORY)
         if generation % self._period == 0:
             self._rescale()
-
-    def _observe(self, words: Words, net: Floats, length: float) -> None:
-        s, c = self._state, self._c
-        for columns in blocks(self._n):
-            path, swing = s.scale_path[columns], s.swing[columns]
-            z = np.zeros(len(path))
-            own = words[:, columns.start // 64 : -(-columns.stop // 512) * 8 + 1]
-            kernels.cumulate(np.ascontiguousarray(own), net, z, 0.0, 1 / length, 1)
-            swing += c / MEMORY * (z * (z - math.sqrt(c / (2 - c)) * path) - 1 - swing)
-            path *= 1 - c
-            path += math.sqrt(c * (2 - c)) * z
 
     def _rescale(self) -> None:
         s = self._state

@@ -36,6 +36,8 @@ class Averaging(Rule):
     Point 1 is the mean.
     """
 
+    mirrored = True
+
     @property
     def draws(self) -> int:
         return (self.population - 1) // 2

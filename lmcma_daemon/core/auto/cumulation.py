@@ -24,7 +24,9 @@ MOST_RESTARTS = 63  # that shorten it
 
 
 class Cumulation(Rule):
-    """`State.anchor` is the last mean that was feasible."""
+    """`State.anchor` is the last mean that was feasible. Point 1 is the last candidate."""
+
+    mirrored = True
 
     @property
     def draws(self) -> int:
@@ -36,10 +38,10 @@ class Cumulation(Rule):
         s.anchor[:] = s.mean
 
     def form(self, index: int, out: Floats) -> None:
-        self.sampler.form(index - 1, self.s.sigma, out)
+        self.sampler.form((index - 2) % (self.population - 1), self.s.sigma, out)
 
     def tell(self, costs: Floats) -> bool:
-        s, turn, probes = self.s, self.auto.turn, costs[1:]
+        s, turn, probes = self.s, self.auto.turn, np.roll(costs[1:], -1)
         weights, mu_w = recombination(len(probes))
         net = np.zeros(self.draws)
         _, winner, best, middle, _ = kernels.rank(probes, np.zeros(len(probes)), weights, net)

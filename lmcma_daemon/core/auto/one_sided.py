@@ -16,11 +16,14 @@ from lmcma_daemon.core.portable import exp, log
 from .rule import Rule
 
 RADIUS = 0.5  # of the probes, over σ
+DEPTH = 0.5  # twice the directions at half the depth read as many rows as the paper does
 RATE = 0.3  # of the trend, and of ln σ
 
 
 class OneSided(Rule):
     """`State.anchor` is the mean before its last step, and `before` is its cost."""
+
+    depth = DEPTH
 
     @property
     def draws(self) -> int:

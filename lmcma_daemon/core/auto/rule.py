@@ -17,6 +17,9 @@ class Rule(ABC):
     All that a rule remembers is in the State. A failure costs infinity, and may come anywhere.
     """
 
+    mirrored = False  # from point 2 on, `form` takes a pair at once, as two rows
+    depth = 1.0  # of its directions, over the paper's m_σ
+
     def __init__(self, sampler: Sampler) -> None:
         self.sampler, self.s, self.auto = sampler, sampler.state, sampler.auto
         self.n, self.population = sampler.p.dimension, sampler.p.population

@@ -34,9 +34,9 @@ class Sampler:
         self._scaling = Scaling(state, space.scales, GROWTH)
         self.use(0, 1)
 
-    def use(self, stream: int, count: int) -> None:
+    def use(self, stream: int, count: int, depth: float = 1.0) -> None:
         """Draw `count` directions in each generation from now on. Each rule has its own stream."""
-        self._draws = Draws(self.p, stream, count)
+        self._draws = Draws(replace(self.p, m_sigma=depth * self.p.m_sigma), stream, count)
         self._drawn: Draw | None = None
 
     def next_generation(self) -> None:
@@ -57,7 +57,7 @@ class Sampler:
         """Candidate 2k is the mean plus radius times direction k, and 2k + 1 is its mirror."""
         kernels.sample(
             *self.draw(), self.rows.P, self.directions.slots, self.state.mean, self._scales,
-            radius, candidate, out[None], self.threads,
+            radius, candidate, out.reshape(-1, self.p.dimension), self.threads,
         )  # fmt: skip
 
     def move(self, weights: Floats, length: float, trust: float = 1.0) -> float:

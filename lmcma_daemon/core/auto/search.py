@@ -53,7 +53,7 @@ class AutoSearch(Search):
     def _select(self) -> None:
         name = "opening" if self.auto.checking else self.auto.phase
         self._rule = self._rules[name]
-        self._sampler.use(list(PHASES).index(name), self._rule.draws)
+        self._sampler.use(list(PHASES).index(name), self._rule.draws, self._rule.depth)
 
     # Ask
 
@@ -79,13 +79,19 @@ class AutoSearch(Search):
         return first_opening and not self.space.start_high.size
 
     def _form(self, first: int, out: Floats) -> Floats:
-        self._sampler.threads = self.threads
-        for index, x in enumerate(out, first):
+        self._sampler.threads, rule, box = self.threads, self._rule, self._sampler.box
+        row = 0
+        while row < len(out):
+            index = first + row
+            count = 2 if rule.mirrored and index > 0 and index % 2 == 0 else 1
+            points = out[row : row + count]
             if index == 0 or (index == 1 and self._at_x0):
-                self._form_answer(x)
+                self._form_answer(points[0])
             else:
-                self._rule.form(index, x)
-                self._sampler.box.fold(x)
+                rule.form(index, points if count == 2 else points[0])
+                for x in points if box.bounded else ():
+                    box.fold(x)
+            row += count
         return out
 
     # Tell

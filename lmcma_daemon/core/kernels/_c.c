@@ -155,6 +155,16 @@ static PyObject *cumulate(PyObject *self, PyObject *args) {
     return done(&call, PyFloat_FromDouble(add_segments(j.scratch, j.n, 1)));
 }
 
+static PyObject *observe(PyObject *self, PyObject *args) {
+    double gain, c, rate;
+    CALL("y*y*w*w*ddd", b, b + 1, b + 2, b + 3, &gain, &c, &rate);
+    size_t n = ITEMS(2);
+    REQUIRE(ITEMS(1) && ITEMS(0) / ITEMS(1) > (n + 511) / 512 * 8 && ITEMS(3) == n);
+    Sum sum = {n, ITEMS(1), ITEMS(0) / ITEMS(1), 0, b[0].buf, b[1].buf};
+    UNLOCKED(observe_signs(&sum, b[2].buf, b[3].buf, gain, c, rate));
+    return NOTHING;
+}
+
 static PyObject *dot(PyObject *self, PyObject *args) {
     CALL("y*y*", b, b + 1);
     REQUIRE(ITEMS(0) == ITEMS(1));
@@ -233,7 +243,8 @@ static PyObject *limit_width(PyObject *self, PyObject *args) {
 #define KERNEL(name) {#name, name, METH_VARARGS, "See reference.py."}
 static PyMethodDef methods[] = {
     KERNEL(project), KERNEL(sample), KERNEL(rank), KERNEL(recombine), KERNEL(cumulate), KERNEL(dot),
-    KERNEL(blend), KERNEL(dots), KERNEL(factor), KERNEL(mix), KERNEL(ainvz), KERNEL(fold),
+    KERNEL(observe), KERNEL(blend), KERNEL(dots), KERNEL(factor),
+    KERNEL(mix), KERNEL(ainvz), KERNEL(fold),
     {"limit_width", limit_width, METH_VARARGS, "Use at most this many doubles per register."},
     {0},
 };

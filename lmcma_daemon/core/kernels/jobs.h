@@ -224,6 +224,20 @@ static void cumulate_task(const Job *j, size_t start, size_t stop, size_t thread
     }
 }
 
+static void observe_signs(const Sum *sum, double *restrict path, double *restrict swing, double gain,
+                          double c, double rate) {
+    double step[SEGMENT], lag = sqrt(c / (2 - c)), fresh = sqrt(c * (2 - c));
+    size_t start = 0, stop = sum->n;
+    EACH_SEGMENT(at, length) {
+        loops->weighted_sum(sum, at, at + length, step);
+        for (size_t i = at; i < at + length; i++) {
+            double z = gain * step[i - at];
+            swing[i] += rate * (z * (z - lag * path[i]) - 1 - swing[i]);
+            path[i] = (1 - c) * path[i] + fresh * z;
+        }
+    }
+}
+
 static void dots_task(const Job *j, size_t start, size_t stop, size_t thread) {
     EACH_SEGMENT(at, length) for (size_t t = 0; t < j->count; t++)
         j->scratch[at / SEGMENT * j->count + t] =

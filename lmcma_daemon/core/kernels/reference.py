@@ -190,6 +190,17 @@ def cumulate(
     return dot(path, path)
 
 
+def observe(
+    words: Words, net: Floats, path: Floats, swing: Floats, gain: float, c: float, rate: float
+) -> None:
+    """Add z = gain Σ net_k z_k to its path at rate c, and its variance about that to `swing`."""
+    for columns in blocks(len(path)):
+        z = gain * _weighted(columns, words, net, net[:0], np.empty(0, np.int64), net[:0])
+        square = z * (z - math.sqrt(c / (2 - c)) * path[columns])
+        swing[columns] += rate * (square - 1 - swing[columns])
+        path[columns] = (1 - c) * path[columns] + math.sqrt(c * (2 - c)) * z
+
+
 def _eliminate(x: Floats, U: Floats, W: Floats, d: Floats, c: float) -> None:
     for j, weight in enumerate(d):
         k = weight * dot(W[j, : len(x)], x)
