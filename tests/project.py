@@ -18,6 +18,7 @@ import tomli_w
 from lmcma_daemon import open_state
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.status_file import read_status
+from tests import warm
 
 ROOT = Path(__file__).parents[1]
 MODEL = """
@@ -53,10 +54,12 @@ def losses(xs):
 
 
 def wait_for(condition, seconds=60, every=0.002):
-    deadline = time.monotonic() + seconds
+    """It looks less often as the wait goes on, to leave the CPU to what it waits for."""
+    began = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(every)
+        waited = time.monotonic() - began
+        assert waited < seconds, "the condition never came true"
+        time.sleep(max(every, min(waited / 40, 0.05)))
     return result
 
 
@@ -91,21 +94,34 @@ class Project:
         (self.folder / "job.toml").write_text(tomli_w.dumps(self.table))
         return self
 
+    def _environment(self):
+        return os.environ | {"OPENBLAS_NUM_THREADS": "1", "TEST_PROJECT": self._mark}
+
+    def _needs_a_fresh_process(self, words):
+        """Whether it may measure its own memory, or leave a daemon for `processes` to find."""
+        if not words or words[0] not in ("run", "resume"):
+            return False
+        detaches = "--detach" in words if words[0] == "run" else "--foreground" not in words
+        return detaches or "memory" in f"{words} {self.table['resources']}"
+
     def start(self, *words, env=None, prefix=(), **options):
-        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "TEST_PROJECT": self._mark}
         return subprocess.Popen(
             [*prefix, sys.executable, "-m", "lmcma_daemon", *map(str, words)],
             cwd=self.folder,
-            env=environment | (env or {}),
+            env=self._environment() | (env or {}),
             start_new_session=True,
             text=True,
             **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options,
         )
 
     def lmcma(self, *words, status=0, **options):
-        process = self.start(*words, **options)
-        out, err = process.communicate(timeout=600)
-        assert process.returncode == status, (process.returncode, out, err)
+        if options or self._needs_a_fresh_process(words):
+            process = self.start(*words, **options)
+            out, err = process.communicate(timeout=600)
+            returned = process.returncode
+        else:
+            returned, out, err = warm.run(words, self.folder, self._environment())
+        assert returned == status, (returned, out, err)
         assert "Traceback" not in err or "model.py" in err, err
         return subprocess.CompletedProcess(words, status, out, err)
 

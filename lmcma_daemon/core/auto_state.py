@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 SURVEY_LINES = 16  # the most that a survey judges at once
-RECENT = 64  # values of the answer that are kept under noise
+RECENT = 64  # values of the answer that are kept
 
 # What `auto` takes the objective to be, and what it does. The history stores a key's place.
 PHASES = {
@@ -30,7 +30,7 @@ class AutoState:
 
     # search.py
     turn: int = 0  # generations in this phase, without its checks
-    turn_cost: float = math.inf  # the mean's, when the phase began
+    turn_cost: float = math.inf  # the mean's, when sampling last began
     turn_sigma: float = 0.0  # and σ
     newton_turns: int = 0  # since the last restart
     check_at: int = 0  # the turn at which the next check is due
@@ -38,7 +38,6 @@ class AutoState:
     first_step: float = 0.0  # σ after the first opening
     first_signal: float = 0.0  # and the signal
     widest_step: float = 0.0  # the margins at the bounds are made for this σ, if it is over σ0
-    lost: float = 0.0  # the smoothed share of the answer's evaluations that failed
     lowest: float = math.inf  # of the mean's costs since the last restart
     lowest_end: float = math.inf  # of all local ends
 
@@ -46,6 +45,8 @@ class AutoState:
     base: float = math.inf  # the cost at the mean, while the mean stays where it is
     noise: float = 0.0  # the mean distance between repeated values
     repeats: int = 0  # how many were compared
+    lost: float = 0.0  # the share of repeats of a feasible point that failed
+    trials: int = 0  # how many of them that stands for
     before: float = math.inf  # the cost that progress is measured from
 
     # survey.py
@@ -56,6 +57,7 @@ class AutoState:
     too_short: float = 0.0
     too_long: float = math.inf
     signal: float = 0.0  # the size of a pair's half difference
+    bend: float = 0.0  # and of its average, less the base
     roughness: float = 0.0  # 0 if that grows in step with the radius, 1 if it is unrelated
 
     # one_sided.py

@@ -10,14 +10,15 @@ SIGMA_RANGE = 1e20  # how far σ may move from σ0, either way
 
 ADVICE = {
     "flat": "the values no longer differ: the search has converged, or is on a plateau "
-    "(then try a larger sigma0, or noisy = true; for variables in different units, scales)",
+    '(then try method = "auto", or a larger sigma0, or noisy = true; for variables in different '
+    "units, scales)",
     "infeasible": "every value was infinite: start from a feasible x0, with a smaller sigma0",
     "sigma_collapsed": "σ has collapsed: the search has converged, or the objective is noisy "
-    "(then try noisy = true; for variables in different units, scales)",
+    '(then try method = "auto", or noisy = true; for variables in different units, scales)',
     "sigma_diverged": "σ has diverged: the objective seems unbounded; check its sign "
     "(maximize), or set lower and upper",
     "stalled": "the values have stopped improving: what is left may be noise; use the mean, and to "
-    "get further, try a larger population or max_restarts",
+    'get further, try method = "auto", a larger population or max_restarts',
 }
 
 

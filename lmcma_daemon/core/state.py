@@ -44,7 +44,7 @@ class State:
     anchor: Floats  # the mean before its last step; under noise the average of the means
     lengths: Floats  # of each quasi-Newton row, which P holds at length 1
     lines: Floats  # the costs of a survey, four to a line
-    recent: Floats  # under noise, the last costs of the answer, oldest first
+    recent: Floats  # the last costs of the answer, oldest first
     sigma: float = 0.0
     success: float = 0.0  # the paper's s; if noisy, the smoothed likeness of mirrored candidates
     has_previous: bool = False  # whether previous_costs can be compared with
@@ -105,6 +105,7 @@ class State:
         }
         if p.method == "auto":
             scalars["auto"] = AutoState(**scalars.get("auto", {}))
+            arrays["recent"][:] = math.inf
         return cls(**arrays, **scalars)
 
     def arrays(self) -> dict[str, NDArray[Any]]:

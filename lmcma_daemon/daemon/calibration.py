@@ -19,6 +19,7 @@ class Probe:
     def __init__(self, run: Run) -> None:
         self.fill, self.generation_size = run.fill, run.generation_size
         self.first_number, self.generation_seed = run.first_number, run.generation_seed
+        self.failure_limit = run.failure_limit
         self._point, self._left = run.search.point, run.pending
         self._values: dict[int, float | None] = {}
 

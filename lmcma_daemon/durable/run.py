@@ -70,6 +70,12 @@ class Run:
         return self.search.generation_size
 
     @property
+    def failure_limit(self) -> int:
+        """One generation, or five once `auto` has a feasible point, to which it can go back."""
+        auto = self.search.state.auto
+        return self.generation_size * (5 if auto and auto.mean_cost < math.inf else 1)
+
+    @property
     def first_number(self) -> int:
         return self.search.first_number
 
@@ -88,7 +94,8 @@ class Run:
         if self.search.marks.count(FAILED) < size:
             return False
         in_a_row = size * (1 + (s.flat_for if s.median_cost == math.inf else 0))
-        return self._last_chance or not allows_failures(in_a_row, self.max_consecutive_failures)
+        limit = self.max_consecutive_failures or self.failure_limit
+        return self._last_chance or not allows_failures(in_a_row, limit)
 
     @property
     def _last_chance(self) -> bool:

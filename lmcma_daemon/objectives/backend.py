@@ -25,6 +25,10 @@ class Work(Protocol):
         """The number of evaluations in this generation."""
 
     @property
+    def failure_limit(self) -> int:
+        """The failures in a row that end the run, unless `max_consecutive_failures` is set."""
+
+    @property
     def first_number(self) -> int:
         """The number, within the whole run, of the evaluation with index 0."""
 

@@ -99,7 +99,7 @@ class FailurePolicy:
         if self._settings.on_failure == "stop":
             advice = remedies('set it to "worst"')
             return f'An evaluation failed, and objective.on_failure is "stop". {advice}'
-        limit = self._settings.max_consecutive_failures or work.generation_size
+        limit = self._settings.max_consecutive_failures or work.failure_limit
         if self.streak >= limit:
             return (
                 f"Failures in a row reached {limit} (objective.max_consecutive_failures). "

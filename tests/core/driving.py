@@ -1,6 +1,11 @@
+import contextlib
+import sys
+
 import numpy as np
+import pytest
 
 from lmcma_daemon.core import Parameters, Space
+from lmcma_daemon.core.kernels import _c, reference
 from lmcma_daemon.core.versions import SEARCHES, version_for
 
 
@@ -29,3 +34,14 @@ def bits(search):
     state = search.state
     arrays = {name: array.tobytes() for name, array in state.arrays().items()}
     return state.scalars(), arrays, search.rows.P.tobytes(), search.rows.V.tobytes()
+
+
+@contextlib.contextmanager
+def using(kernels):
+    """Give the whole core these kernels."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, module in list(sys.modules.items()):
+            user = name.startswith("lmcma_daemon.core.") and ".kernels" not in name
+            if user and getattr(module, "kernels", None) in (_c, reference):
+                patch.setattr(module, "kernels", kernels)
+        yield patch

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from lmcma_daemon import core
 from lmcma_daemon.core.kernels import _c, reference
-from tests.core.driving import bits, new_search, step
+from tests.core.driving import bits, new_search, step, using
 
 
 @pytest.fixture(params=[2, 4, 8])
@@ -19,10 +19,7 @@ def width(request):
 
 
 def trajectory(kernels, n, generations, threads=1, limit=None, **options):
-    with pytest.MonkeyPatch.context() as patch:
-        for module in vars(core).values():
-            if getattr(module, "kernels", None) in (_c, reference):
-                patch.setattr(module, "kernels", kernels)
+    with using(kernels) as patch:
         if limit is not None:
             patch.setattr(core.directions, "CANCELLATION_LIMIT", limit)
         search = new_search(n, **{"period": 1} | options)
@@ -48,6 +45,7 @@ def in_numpy(*case, **options):
     [
         {"m": 6, "population": 7},
         {"m": 5, "limit": 2.5, "noisy": True, "population": 6},
+        {"m": 3, "method": "auto", "population": 18},
         {"m": 3, "learn_scales": True, "population": 8, "space": {"lower": -4.0, "upper": 2.0}},
     ],
 )

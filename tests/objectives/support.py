@@ -23,7 +23,7 @@ class FakeWork:
             points = np.random.default_rng(1).standard_normal((population, dimension))
             points[:, 0] = np.arange(population)
         self.points = points
-        self.generation_size = len(points)
+        self.generation_size = self.failure_limit = len(points)
         self.values = {}
 
     @property

@@ -23,7 +23,7 @@ HASTE = 2.0  # σ changes this much faster at first
 MEMORY = 10  # the answer averages the last tenth of the means
 LEVELLED = 0.6  # the bend at half the radius, over the full one: a parabola has 0.25
 OUTLIER = 4.0  # a slope counts for at most this many typical ones
-FAINT = 0.005  # noise under this share of the slope at a step's distance needs no averaging
+FAINT = 0.002  # noise under this share of a generation's spread needs no averaging
 FURTHEST = 1e6  # σ, over its first: past that there is no slope to find
 FEWEST = 16  # values of the answer that give an error
 # The median scatter of a pair's average, over the mean distance of two single values.
@@ -71,7 +71,10 @@ class Averaging(Rule):
     def tell(self, costs: Floats) -> bool:
         a, s, t = self.auto, self.s, self.auto.turn + 1
         answer, here = costs[:2].tolist()
-        gap = abs(answer - float(s.recent[-1])) if t % 2 == 0 else math.inf
+        gap = math.inf
+        if t % 2 == 0 and s.recent[-1] < math.inf:
+            gap = abs(answer - float(s.recent[-1]))
+            self.note_repeat(answer)
         self._estimate(answer)
         halves = costs[2 : len(costs) // 2 * 2].reshape(-1, 2) / 2
         odd, even = halves[:, 0] - halves[:, 1], halves[:, 0] + halves[:, 1]
@@ -89,14 +92,15 @@ class Averaging(Rule):
         unit = self._smooth(signal, even[: len(outer)][outer], inner, here, gap)
         if here < math.inf:
             self._watch(here, a.floor * unit / _PAIR_SCATTER)
-        pushed = signal * (a.lost < 0.02)  # a failure counts as a slope, unless they come anywhere
+        pushed = 0.0 if self.fails_by_chance else signal  # or else a failure counts as a slope
         step = self._step(np.nan_to_num(odd, posinf=pushed, neginf=-pushed), signal)
-        rise = self._rise(step) if unit else -1.0 if even[0] != here else 0.0
+        # Probes that all agree have gone past the slopes, unless the mean is on that level too.
+        rise = self._rise(step) if unit else -float(even[0] != here)
         s.sigma = min(s.sigma * exp(0.05 * rise * (1 + HASTE * exp(-min(t / 30, 30)))), a.ceiling)
         if t % 2 == 0:
             share = min(1.0, 2 * MEMORY / t)
             kernels.blend(1 - share, s.anchor, share, s.mean)
-        return t > 40 and a.floor < FAINT * a.slope * min(step, LONGEST)
+        return t > 40 and a.floor < FAINT
 
     def _rise(self, step: float) -> float:
         """How σ should change, from -1 to 1."""
@@ -148,9 +152,8 @@ class Averaging(Rule):
         """Move the mean. Return the length that the step would have had uncut, over σ."""
         a, s, sampler = self.auto, self.s, self.sampler
         weights = np.zeros(self.draws)
-        weights[: len(odd)] = -(
-            np.clip(odd / signal, -OUTLIER, OUTLIER) if signal else np.sign(odd)
-        )
+        if signal:
+            weights[: len(odd)] = np.clip(-odd / signal, -OUTLIER, OUTLIER)
         slope = math.sqrt(kernels.dot(weights, weights)) * (a.slope or 1.0)
         newton = a.by_path * slope / max(2 * a.excess, 1e-9)
         size = sampler.move(weights, s.sigma * a.by_trend * min(newton, LONGEST), TRUST)

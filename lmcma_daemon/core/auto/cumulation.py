@@ -51,7 +51,7 @@ class Cumulation(Rule):
             s.anchor[:] = s.mean
         if best == math.inf:
             s.mean[:] = s.anchor
-            s.sigma /= 2
+            s.sigma /= 4
         else:
             if not net[: len(probes) // 2].any():  # at a centre of symmetry the mean would stay
                 net[winner // 2] = weights[0]

@@ -106,7 +106,7 @@ class Differences(Rule):
         if a.central:
             up, down = rises[: 2 * len(h)].reshape(-1, 2).T
             slopes = (up - down) / (2 * h)
-            if a.tries:  # one side may be behind a wall
+            if a.tries > 1:  # one side may be behind a wall
                 one_side = np.where(np.isfinite(up), up, -down) / h
                 slopes = np.where(np.isfinite(slopes), slopes, one_side)
             self._set_widths(variables, np.abs(h), np.abs(up + down))

@@ -21,7 +21,7 @@ RATE = 0.3  # of the trend, and of ln σ
 
 
 class OneSided(Rule):
-    """`State.anchor` is the mean before its last step, and `before` is its cost."""
+    """`State.anchor` is the last mean that was feasible, and `before` is its cost."""
 
     depth = DEPTH
 
@@ -49,19 +49,25 @@ class OneSided(Rule):
     def tell(self, costs: Floats) -> bool:
         a, s = self.auto, self.s
         (here, ahead), ranked = costs[:2].tolist(), np.sort(costs[2:])
-        walled = ranked[len(ranked) // 2] == math.inf
-        # A lone failure of the mean or of the point ahead may be chance.
-        if here > a.before and (here < math.inf or walled):
+        walled = ranked[0 if self.fails_by_chance else len(ranked) // 2] == math.inf
+        # If the mean has failed but most probes have not, they lead it back.
+        if walled if here == math.inf else here > a.before:
             s.mean[:] = s.anchor
             s.sigma, a.trend, a.before = s.sigma / 2, 0.0, math.inf
             return False
+        finite = ranked[ranked < math.inf].tolist()
         # At the start, values may tie by symmetry.
-        if a.turn > 2 and not walled and 2 * len(set(ranked.tolist())) < min(len(ranked), self.n):
+        if a.turn > 2 and 2 * len(set(finite)) < min(len(finite), self.n):
             return True  # most values tie: this near, the objective comes in steps
-        if a.before < math.inf and (ahead < math.inf or ranked[-2] == math.inf):
+        if a.before < math.inf and (ahead < math.inf or not self.fails_by_chance):
             a.trend += RATE * ((1 if ahead < a.before else -1) - a.trend)
             s.sigma *= exp(RATE * a.trend)
         ranks = np.searchsorted(ranked, costs[2:]) + np.searchsorted(ranked, costs[2:], "right")
-        s.anchor[:], a.before = s.mean, here
-        self.sampler.move(self._weights[ranks], s.sigma)
+        weights = self._weights[ranks]
+        if self.fails_by_chance:  # rank the others among themselves
+            failed = costs[2:] == math.inf
+            weights[~failed], weights[failed] = self._weights[ranks[~failed] + failed.sum()], 0.0
+        if here < math.inf:
+            s.anchor[:], a.before = s.mean, here
+        self.sampler.move(weights, s.sigma)
         return False

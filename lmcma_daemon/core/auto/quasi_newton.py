@@ -23,6 +23,7 @@ from .sampler import Sampler
 
 SPAN = 3.5  # the line search reaches from e^-SPAN to e^SPAN times its middle length
 TRIES = 4  # of a line search whose best point is at an end
+WALLED = 0.99  # seven steps in a row into a wall: they would only creep along it
 FURTHEST = 1e30  # a first guess at a step, over σ0
 
 
@@ -45,18 +46,22 @@ class QuasiNewton(Rule):
         a, s = self.auto, self.s
         self.sampler.forget()
         a.energy = min(max(a.signal / self.n, 1e-300), 1e300)
+        # The survey has measured the mean curvature, unless the objective is a plane.
+        width = s.sigma / math.sqrt(min(max(2 * a.bend / self.n, 1e-6 * a.energy), 1e300))
         for c in blocks(self.n):
             learned = np.where(self._given[c] > 0, s.scales[c] / self._given[c], 0.0)
-            self._widths[c] = learned * (s.sigma / math.sqrt(a.energy))
+            self._widths[c] = learned * width
         a.iteration, a.precise, a.scaled = 0, False, False
-        a.length, a.safe_cost, s.blocked = 0.0, math.inf, 0.0
+        a.length, a.safe_cost, s.blocked = 0.0, math.inf, min(s.blocked, 0.5)
         self._start_gradient(central=True)
 
     def end(self) -> None:
         """Leave the measured scales to the other rules, and give the borrowed vectors back."""
+        a = self.auto
+        proven = a.scaled and a.iteration > 1 and a.noise < 1e-3 * (a.turn_cost - a.mean_cost)
         sample = np.sort(self._widths[:: 1 + self.n // 4096])
         sample = sample[sample > 0]
-        for c in blocks(self.n) if self.auto.scaled and len(sample) else ():
+        for c in blocks(self.n) if proven and len(sample) else ():
             relative = np.clip(self._widths[c] / sample[len(sample) // 2], 1 / RANGE, RANGE)
             self.s.scales[c] = self._given[c] * relative
         self.sampler.forget()
@@ -119,10 +124,15 @@ class QuasiNewton(Rule):
     def _tell_line(self, costs: Floats) -> bool:
         a, s, values = self.auto, self.s, [self.auto.base, *costs[1:].tolist()]
         best, last = values.index(min(values)), len(values) - 1
-        if not a.tries:  # is there a wall just short of the full step?
+        if not a.tries:  # is the full step beyond a wall? One point may fail by chance
             fall = -kernels.dot(self._direction, self._gradient) + a.rounding
-            rise = values[last // 2] - a.base
-            s.blocked += 0.3 * (bool(rise > CLIFF * fall) - s.blocked)
+            rise = min(values[last // 2 : last // 2 + 3]) - a.base
+            if rise > CLIFF * fall:
+                s.blocked += (1 - s.blocked) / 2
+            elif rise < 0:
+                s.blocked /= 4
+            if s.blocked > WALLED:
+                return True
         a.tries += 1
         if a.tries < TRIES and best in (0, last) and max(values) - min(values) > a.rounding:
             a.centre *= exp(SPAN * (1.5 if best else -2))

@@ -41,9 +41,22 @@ class Rule(ABC):
     def tell(self, costs: Floats) -> bool:
         """Learn from the generation. Return True if the rule has done what it can."""
 
+    @property
+    def fails_by_chance(self) -> bool:
+        """Whether feasible points fail too, so that a failure says nothing about its point."""
+        return self.auto.lost > 0.03
+
+    def note_repeat(self, cost: float) -> None:
+        """Take another cost of a point that has had a finite one."""
+        a = self.auto
+        a.trials = min(a.trials + 1, 50)
+        a.lost += ((cost == math.inf) - a.lost) / (a.trials + 2)
+
     def note_base(self, cost: float) -> None:
         """Take a cost of the mean. If it has one already, their distance is noise."""
         a = self.auto
+        if a.base < math.inf:
+            self.note_repeat(cost)
         if abs(cost - a.base) < math.inf:
             a.repeats = min(a.repeats + 1, 8)
             a.noise += (abs(cost - a.base) - a.noise) / a.repeats

@@ -53,6 +53,8 @@ class Survey(Rule):
         a, lines = self.auto, self.s.lines
         for cost in costs[:2].tolist():
             self.note_base(cost)
+        if a.checking and a.base == math.inf:
+            return True
         count = min((len(costs) - 2) // 4, len(lines) - a.lines)
         lines[a.lines : a.lines + count] = costs[2 : 2 + 4 * count].reshape(-1, 4)
         a.lines += count
@@ -80,7 +82,7 @@ class Survey(Rule):
         slope, inner_slope = half[:, 0] - half[:, 1], half[:, 2] - half[:, 3]
         bend, inner_bend = half[:, 0] + half[:, 1] - a.base, half[:, 2] + half[:, 3] - a.base
         odd, inner_odd, even = rms(slope), rms(inner_slope), median(np.abs(bend))
-        a.signal, a.roughness = odd, 1.0
+        a.signal, a.bend, a.roughness = odd, even, 1.0
         level = (inner_slope == 0) & ((slope != 0) | (inner_bend == 0))  # and not by symmetry
         if inner_odd and 4 * level.sum() < len(level):
             growth = kernels.dot(slope / inner_odd, inner_slope / inner_odd) / len(slope)
