@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from benchmarks.paper.cache import Result
+from benchmarks.paper.cache import AUTO, Result
 from benchmarks.paper.plans import ENOUGH, FUNCTIONS, Plan
 from benchmarks.paper.report import legend, median, outcome, panels, solved, table, trajectory
 from benchmarks.paper.trials import TUNED, Trial
@@ -128,7 +128,12 @@ def spectra(plan: Plan) -> Figure:
 
 def nesterov(plan: Plan) -> Figure:
     figure, grid = panels(1, len(plan.nesterov), "evaluations / n", "best value")
-    methods = {"ours": 2000, "L-BFGS central": 2000, TUNED: 10_000}  # evaluations per variable
+    methods = {
+        "ours": 2000,
+        "L-BFGS central": 2000,
+        TUNED: 10_000,
+        AUTO: 2000,
+    }  # evaluations per variable
     rows, starts = [], []
     for axes, (n, (seeds, tuned_seeds)) in zip(grid, plan.nesterov.items(), strict=True):
         row = {

@@ -95,9 +95,11 @@ def _reopen(old: Search, s: State, changes: Changes) -> None:
     was.path[:] = was.sigma_path[:] = was.scale_path[:] = was.swing[:] = 0
     s.success = s.overshoot = 0.0
     s.restarts, s.restarted_at = 0, s.generation
-    if was.auto and s.auto and not (changes.values or changes.start):
-        s.auto.start_cost = was.auto.start_cost
-    noisy = was.auto.noisy if was.auto else old.parameters.noisy
+    if was.auto and s.auto and not changes.values:
+        s.auto.varied = was.auto.varied
+        if not (changes.start or changes.scales):  # other bounds may shut x0 out
+            s.auto.start_cost = was.auto.start_cost
+    noisy = was.auto.best_is_luck if was.auto else old.parameters.noisy
     s.mean[:] = old.mean if noisy or s.best_cost == math.inf else s.best_x
     old.space.unfold(s.mean)
     if noisy:

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 
 SURVEY_LINES = 16  # the most that a survey judges at once
+NOISY = 0.05  # noise over this share of the signal needs the rule for noise
+REPEATS = 8  # of a best point that is in doubt
 RECENT = 64  # values of the answer that are kept
 
 # What `auto` takes the objective to be, and what it does. The history stores a key's place.
@@ -27,8 +29,12 @@ class AutoState:
     mean_error: float = 0.0  # its standard error; 0 unless repeated values have differed
     settled: str = ""  # why a run without a budget may stop
     walled: bool = False  # the best local end was against a wall
+    varied: bool = False  # two finite costs have differed
+    agreed: bool = False  # a cost has come out the same in a later generation
+    ties: int = 0  # generations for which it still counts that a probe had the mean's cost
+    confirmed: int = 0  # repeats of the best point that gave its cost again
 
-    # search.py
+    # schedule.py
     turn: int = 0  # generations in this phase, without its checks
     turn_cost: float = math.inf  # the mean's, when sampling last began
     turn_sigma: float = 0.0  # and σ
@@ -90,3 +96,22 @@ class AutoState:
     length: float = 0.0  # of the last step, until its pair is stored
     safe_length: float = 0.0  # the best that the line search evaluated
     safe_cost: float = math.inf  # its cost, until the step has been checked against it
+
+    @property
+    def finds_noise(self) -> bool:
+        """Whether the last survey has found noise that matters."""
+        return self.noise > NOISY * self.signal
+
+    @property
+    def best_is_luck(self) -> bool:
+        return self.noisy or (self.phase == "opening" and self.finds_noise)
+
+    @property
+    def best_is_in_doubt(self) -> bool:
+        """Where values tie, repeats may agree by chance, and the best be a rare draw."""
+        return self.ties > 0 and self.confirmed < REPEATS
+
+    @property
+    def best_is_sure(self) -> bool:
+        """Whether the lowest cost is known to be no draw of a noisy objective."""
+        return self.agreed and not (self.best_is_in_doubt or self.noisy or self.mean_error)

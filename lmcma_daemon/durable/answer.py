@@ -22,7 +22,7 @@ def finite(value: float) -> float | None:
 
 def is_noisy(p: Parameters, s: "State | Counters") -> bool:
     """Whether one value proves nothing: by the setting, or by what `auto` has measured."""
-    return s.auto.noisy if s.auto else p.noisy
+    return s.auto.best_is_luck if s.auto else p.noisy
 
 
 def needs_history(p: Parameters) -> bool:
@@ -32,12 +32,12 @@ def needs_history(p: Parameters) -> bool:
 
 def best_x(search: Search) -> Floats:
     auto = search.state.auto
-    return search.mean if auto and auto.noisy else search.best_x
+    return search.mean if auto and auto.best_is_luck else search.best_x
 
 
 def best_cost(s: "State | Counters", lowest: float) -> float:
     """The cost of `best_x`, given the lowest single one."""
-    return s.auto.mean_cost if s.auto and s.auto.noisy else lowest
+    return s.auto.mean_cost if s.auto and s.auto.best_is_luck else lowest
 
 
 def best_value(search: Search) -> float:

@@ -43,7 +43,7 @@ def target_is_met(
     if s.auto and (s.auto.noisy or s.auto.mean_error):  # even if the noise is too faint to average
         return s.auto.mean_cost + SURE * s.auto.mean_error <= goal
     if not p.noisy:
-        return True
+        return not s.auto or s.auto.best_is_sure
 
     def medians(since: int) -> Floats:
         since = max(since, s.restarted_at, s.valid_from)

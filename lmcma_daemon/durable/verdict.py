@@ -57,14 +57,14 @@ TRY_AUTO = 'method = "auto" measures such things, and chooses for itself'
 AUTO_ENDINGS = {
     "converged": "the search has converged, and a wider one found nothing better",
     "stalled": "the mean has stopped improving, as far as the noise lets that be seen",
-    "flat": "the values never differed, at any step size: check that the objective depends on x, "
-    "and if its value is a penalty, start from a feasible x0",
+    "flat": "the values never differed, at any step size: check that the objective depends on x "
+    "and that the bounds leave x free; if its value is a penalty, start from a feasible x0",
     "infeasible": "every value was infinite: start from a feasible x0",
 }
 AUTO_FAULTS = {
     "no_value": "no value was finite: start from a feasible x0",
-    "wall": "the search ended against a wall of infinite or failed points, and may be short of the "
-    "optimum: use lower and upper, or a penalty that grows smoothly from 0",
+    "wall": "the search ended against a wall of infinite, failed or penalized points, and may be "
+    "short of the optimum: use lower and upper, or a penalty that grows smoothly from 0",
     "no_gain": "the mean is not clearly better than x0, given the noise: x0 may be the optimum; if "
     "not, try a larger population, or average more samples in each evaluation",
 }
@@ -141,12 +141,12 @@ def _auto_verdict(
     """A search that had settled is judged on that, though it went on until its budget was spent."""
     ending = auto.settled if reason in BUDGETS and auto.settled else reason
     message, converged = (MESSAGES | AUTO_ENDINGS)[ending], ending in ("converged", "stalled")
-    fault = None
+    fault, doubtful = None, auto.mean_cost + SURE * auto.mean_error + auto.noise
     if lowest == math.inf and ending != "infeasible":
         fault = "no_value"
     elif converged and auto.walled:
         fault = "wall"
-    elif converged and auto.noisy and auto.mean_cost + SURE * auto.mean_error >= auto.start_cost:
+    elif converged and auto.noisy and doubtful >= auto.start_cost:
         fault = "no_gain"
     if fault:
         message = f"{message}; but {AUTO_FAULTS[fault]}"

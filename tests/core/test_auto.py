@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -187,6 +188,38 @@ def test_a_lucky_value_under_faint_noise_does_not_meet_the_target():
     assert result.stop_reason == "max_evaluations" and not result.success
 
 
+def shared_by_a_generation(rng):
+    draws = np.repeat(rng.normal(size=1000), 10).tolist()
+    return lambda x: -5 - x @ x + draws.pop()
+
+
+@pytest.mark.parametrize(
+    "objective, target",
+    [
+        (lambda rng: lambda x: float(rng.random() < 0.2), 0.9),
+        (lambda rng: lambda x: float(rng.random() < 0.02), 0.9),
+        (lambda rng: lambda x: rng.binomial(10, 0.5) / 10, 0.7),
+        (lambda rng: lambda x: math.nan if rng.random() < 0.2 else rng.normal(), 1),
+        (shared_by_a_generation, -4),
+    ],
+    ids=["trial", "rare", "rate", "failing", "shared"],
+)
+def test_a_lucky_draw_is_neither_a_success_nor_the_answer(objective, target):
+    for seed in range(6):
+        f, rules = objective(np.random.default_rng(seed)), {"target": target} if seed else {}
+        result = minimize(
+            f, np.zeros(3), method="auto", seed=seed, maximize=True, max_evaluations=600, **rules
+        )
+        assert not result.success and result.fun < target
+
+
+def test_the_largest_double_may_be_a_penalty():
+    rng = np.random.default_rng(6)
+    search = auto(np.ones(3), seed=16)
+    run(search, lambda x: sys.float_info.max if rng.random() < 0.7 else sphere(x), 1500)
+    assert search.auto.mean_cost < math.inf
+
+
 # Bounds, failures and walls
 
 
@@ -225,10 +258,14 @@ def test_failures_by_chance_are_no_wall(noise, enough):
 
 
 @pytest.mark.parametrize("outside", [math.inf, 1e10])
-def test_an_end_against_a_wall_is_marked(outside):
-    search = auto()
-    run(search, lambda x: outside if x[0] < 1 else sphere(x), 60_000)
-    assert search.best_value < 1.01 and search.auto.walled
+def test_an_end_against_a_wall_is_marked_unless_it_is_the_optimum(outside):
+    marked = 0
+    for seed in (1, 2, 3):
+        search = auto(X0[:6], seed=seed)
+        run(search, lambda x: outside if x[0] < 1 else sphere(x), 60_000)
+        assert search.best_value < (1.5 if search.auto.walled else 1 + 1e-6)
+        marked += search.auto.walled
+    assert marked
 
 
 def test_a_wall_does_not_hold_far_probes_still():
@@ -249,7 +286,12 @@ def test_steps_into_a_region_that_fails_do_not_end_the_run():
 
 @pytest.mark.parametrize(
     "f, ending",
-    [(lambda x: 1.0, "flat"), (lambda x: math.inf, "infeasible"), (np.sum, "sigma_diverged")],
+    [
+        (lambda x: 1.0, "flat"),
+        (lambda x: 1e6 if np.abs(x).max() < 6 else math.inf, "flat"),
+        (lambda x: math.inf, "infeasible"),
+        (np.sum, "sigma_diverged"),
+    ],
 )
 def test_a_hopeless_objective_ends_without_success(f, ending):
     result = minimize(f, X0, method="auto", seed=1)

@@ -14,7 +14,7 @@ from tests.durable.runs import scratch
 def test_power_cuts_in_every_phase_change_no_bit():
     counts = Counter()
     with scratch() as folder:
-        for seed in range(15):
+        for seed in range(20):
             AutoSchedule(f"{folder}/disk", seed, counts).play()
     assert not phases.failure(counts)
 

@@ -16,7 +16,8 @@ from lmcma_daemon.core.portable import exp, log
 
 from .rule import Rule, clip, median, rms
 
-SCATTER, CLEAR = 2.0, 5.0  # times the noise: the scatter and the slope at which σ stops growing
+# In times the noise: σ grows below the first scatter, and shrinks above the second or this slope.
+CALM, SCATTER, CLEAR = 1.6, 2.2, 5.0
 LONGEST = 0.25  # step, over σ: with longer ones a network's weights walk to any size
 TRUST = 0.6  # of what a step teaches the directions, since part of it is noise
 HASTE = 2.0  # σ changes this much faster at first
@@ -100,16 +101,21 @@ class Averaging(Rule):
         if t % 2 == 0:
             share = min(1.0, 2 * MEMORY / t)
             kernels.blend(1 - share, s.anchor, share, s.mean)
-        return t > 40 and a.floor < FAINT
+        return t > 40 and a.floor < FAINT and not a.ties  # values that tie can hide rare noise
 
     def _rise(self, step: float) -> float:
         """How σ should change, from -1 to 1."""
         a = self.auto
-        if abs(a.excess) > 0.5 and a.inner_excess / a.excess > LEVELLED:
+        bend = abs(a.excess)
+        if bend > 0.5 and a.inner_excess / a.excess > LEVELLED + 0.4 / bend:  # beyond chance
             return -1.0
         if step >= LONGEST and a.slope > max(CLEAR * a.floor, SCATTER * a.scatter):
             return 0.5  # the noise would allow nearer probes, but the step would not
         wanted = min(SCATTER / (a.scatter + 1e-3), CLEAR / (a.slope + 1e-3)) * (a.floor + 1e-3)
+        if wanted > 1.5 and bend < 0.5:
+            return 1.0  # the probes see nothing but noise
+        if wanted > 1:  # there is a band in which σ rests, or it would follow each lucky estimate
+            wanted = max(1.0, min(wanted, CALM * (a.floor + 1e-3) / (a.scatter + 1e-3)))
         return clip(log(wanted), -1.0, 1.0)
 
     def _estimate(self, cost: float) -> None:
@@ -118,7 +124,9 @@ class Averaging(Rule):
         s.recent[:-1], s.recent[-1] = s.recent[1:], cost
         last = s.recent[-max(2 * FEWEST, a.turn // 4) :]
         last = last[np.isfinite(last)]
-        a.mean_cost = math.fsum(last / len(last)) if len(last) else math.inf
+        a.mean_cost = math.inf
+        if len(last):  # in halves, as the largest double is a common penalty
+            a.mean_cost = min(2 * math.fsum(last / (2 * len(last))), float(last.max()))
         a.mean_error = math.inf
         if len(last) >= FEWEST:
             # Values that all agree, as rare failures of a trial do, keep the error of the noise.
@@ -141,7 +149,7 @@ class Averaging(Rule):
             a.excess += rate * clip((median(even) - here) / unit - a.excess, -most, most)
             if inner < math.inf:
                 change = clip((inner - here) / unit - a.inner_excess, -most, most)
-                a.inner_excess += max(0.1, 2 / (t + 1)) * change
+                a.inner_excess += max(0.07, 2 / (t + 9)) * change
         if gap < math.inf:
             a.floor += max(0.05, 2 / (t + 2)) * (min(_PAIR_SCATTER * gap / unit, 3.0) - a.floor)
         elif t == 1:
@@ -155,8 +163,9 @@ class Averaging(Rule):
         if signal:
             weights[: len(odd)] = np.clip(-odd / signal, -OUTLIER, OUTLIER)
         slope = math.sqrt(kernels.dot(weights, weights)) * (a.slope or 1.0)
-        newton = a.by_path * slope / max(2 * a.excess, 1e-9)
-        size = sampler.move(weights, s.sigma * a.by_trend * min(newton, LONGEST), TRUST)
+        newton = slope / max(2 * a.excess, 1e-9)
+        length = a.by_path * a.by_trend * min(newton, LONGEST)
+        size = sampler.move(weights, s.sigma * length, TRUST)
         c = 0.7 / (1 + math.sqrt(self.n / len(odd)))
         change = step_size.cumulation(s, sampler.draw()[0], weights, size, c, sampler.threads)
         a.by_path = clip(a.by_path * exp(change * (1 + c)), 1e-9, 1.0)
@@ -172,8 +181,10 @@ class Averaging(Rule):
         fall, error = a.before - a.level, noise * math.sqrt(1.6 / a.window)
         if fall < -error:
             a.by_trend *= 0.6
-        if fall < -3 * error:  # the far probes mislead
-            a.ceiling = 0.7 * self.s.sigma
         elif fall > 2 * error:
-            a.by_trend, a.ceiling = min(1.0, a.by_trend * 1.2), a.ceiling * 1.2
+            a.by_trend = min(1.0, a.by_trend * 1.2)
+        misled = fall < -3 * error and abs(a.excess) > 1  # by probes that are too far
+        a.ceiling = (
+            0.7 * self.s.sigma if misled else a.ceiling * (1.2 if fall > 2 * error else 1.02)
+        )
         a.before, a.level, a.window = a.level, 0.0, 0

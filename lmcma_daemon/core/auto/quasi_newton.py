@@ -79,6 +79,7 @@ class QuasiNewton(Rule):
             self._along(a.safe_length - a.length, self.s.mean)
             a.length = a.safe_length
             return False
+        a.agreed = a.agreed or here == a.base < math.inf
         self.note_base(here)
         a.base, a.safe_cost = (a.safe_cost if a.base == math.inf else a.base), math.inf
         if a.base == math.inf:
@@ -127,7 +128,7 @@ class QuasiNewton(Rule):
         if not a.tries:  # is the full step beyond a wall? One point may fail by chance
             fall = -kernels.dot(self._direction, self._gradient) + a.rounding
             rise = min(values[last // 2 : last // 2 + 3]) - a.base
-            if rise > CLIFF * fall:
+            if rise > max(CLIFF * fall, a.first_signal):
                 s.blocked += (1 - s.blocked) / 2
             elif rise < 0:
                 s.blocked /= 4

@@ -67,6 +67,11 @@ class Schedule:
             self._survey.begin()
             self._select()
 
+    def take_for_noisy(self, gap: float) -> None:
+        """A repeat of the best point has differed by this much, though the surveys saw no noise."""
+        self.auto.noise = gap
+        self._begin("averaging")
+
     @property
     def _has_collapsed(self) -> bool:
         """A cost that goes to 0 never stops falling, so the step is what ends its descent."""
@@ -90,7 +95,7 @@ class Schedule:
         if not a.first_step:
             a.first_step, a.first_signal = s.sigma, a.signal if a.signal < math.inf else 0.0
         self._sampler.fit_margins()
-        if self._survey.finds_noise:
+        if a.finds_noise:
             self._begin("averaging")
         elif a.signal <= 1e-13 * abs(a.base) < math.inf:
             self._widen()
@@ -107,7 +112,7 @@ class Schedule:
         self._select()
         if a.base == math.inf:  # the rule must first find its way back
             a.check_at = a.turn + 1
-        elif self._survey.finds_noise:
+        elif a.finds_noise:
             self._begin("opening")
         elif a.phase == "cumulation":
             if a.roughness < SMOOTH:
@@ -150,7 +155,7 @@ class Schedule:
         if not a.lowest >= a.lowest_end - max(1e-9 * abs(a.lowest), 1e-18 * a.first_signal):
             a.settled, a.walled = "", self._is_walled
         else:
-            a.settled = "converged" if s.flat_for < s.generation else "flat"
+            a.settled = "converged" if a.varied else "flat"
         a.lowest_end, a.lowest, a.newton_turns = min(a.lowest_end, a.lowest), math.inf, 0
         if s.restarts >= MOST_RESTARTS:
             s.ended = a.settled or "converged"

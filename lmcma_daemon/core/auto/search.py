@@ -58,6 +58,17 @@ class AutoSearch(Search):
         first_opening = self.auto.phase == "opening" and self.auto.turn == self.state.generation
         return first_opening and not self.space.start_high.size
 
+    @property
+    def _repeats_best(self) -> bool:
+        """Whether point 1 is the best point again. Only cumulation can spare it."""
+        a = self.auto
+        return (
+            a.best_is_in_doubt
+            and a.phase == "cumulation"
+            and not a.checking
+            and self.state.best_cost < math.inf
+        )
+
     def _form(self, first: int, out: Floats) -> Floats:
         self._sampler.threads, rule, box = self.threads, self._schedule.rule, self._sampler.box
         row = 0
@@ -67,6 +78,8 @@ class AutoSearch(Search):
             points = out[row : row + count]
             if index == 0 or (index == 1 and self._at_x0):
                 self._form_answer(points[0])
+            elif index == 1 and self._repeats_best:
+                points[0] = self.state.best_x
             else:
                 rule.form(index, points if count == 2 else points[0])
                 for x in points if box.bounded else ():
@@ -82,21 +95,8 @@ class AutoSearch(Search):
         self._sampler.threads = self.threads
         if a.phase != "quasi_newton":
             self._sampler.draw()  # now, as for the points: a replay has formed none
-        self._before[:] = np.sort(costs, kind="stable")
-        best, s.median_cost, worst = self._before[[0, size // 2, -1]].tolist()
-        s.flat_for = s.flat_for + 1 if best == worst else 0
-        if not a.checking and a.phase not in ("opening", "quasi_newton"):
-            s.blocked = blocked_share(s.blocked, self._sorted)
-        if best < s.best_cost:
-            s.best_cost = best
-            self.fill(int(costs.argmin()), s.best_x)
-        if not a.noisy and costs[0] < math.inf:
-            a.mean_cost = float(costs[0])
-            a.lowest = min(a.lowest, a.mean_cost)
-            s.recent[:-1], s.recent[-1] = s.recent[1:], a.mean_cost
-        if not a.first_step and a.start_cost == math.inf:
-            a.start_cost = float(costs[0] if costs[0] < math.inf else costs[1])
-
+        gap = self._compare_repeat(costs) if self._repeats_best else 0.0
+        self._observe(costs)
         done = self._schedule.rule.tell(costs)
         self._sampler.next_generation()
         s.generation += 1
@@ -108,10 +108,47 @@ class AutoSearch(Search):
         elif not s.sigma <= LONGEST * self.space.sigma0 or s.step > 1e60:
             s.ended = "sigma_diverged"
         s.sigma = clip(s.sigma, max(SHORTEST * self.space.sigma0, 1e-300), 1e300)
-        if not s.ended:
+        if gap:
+            self._schedule.take_for_noisy(gap)
+        elif not s.ended:
             self._schedule.advance(done)
         if not a.noisy and a.repeats:
             # A few repeats may understate the noise, and the recent costs include the progress.
             last = s.recent[-FEWEST:]
             scatter = rms(np.diff(last)) if np.isfinite(last).all() else math.inf
             a.mean_error = min(100 * a.noise, scatter)
+
+    def _compare_repeat(self, costs: Floats) -> float:
+        """How far the best point's new cost is from its first, if that is beyond rounding."""
+        first, again = self.state.best_cost, float(costs[1])
+        costs[1] = np.sort(costs[2:])[
+            len(costs) // 2 - 1
+        ]  # so that the rule learns nothing from it
+        if again == math.inf:
+            return 0.0
+        self.auto.confirmed += 1
+        gap = min(abs(again - first), 1e300)
+        return gap if gap > 1e-6 * abs(first) else 0.0
+
+    def _observe(self, costs: Floats) -> None:
+        """Note what a generation shows of the run, whichever rule formed it."""
+        s, a, size = self.state, self.auto, self.population
+        self._before[:] = np.sort(costs, kind="stable")
+        best, s.median_cost, worst = self._before[[0, size // 2, -1]].tolist()
+        s.flat_for = s.flat_for + 1 if best == worst else 0
+        if not a.checking and a.phase not in ("opening", "quasi_newton"):
+            is_high = worst - best > a.first_signal  # near an optimum, rounding makes cliffs too
+            s.blocked = blocked_share(s.blocked, self._sorted) if is_high else 0.97 * s.blocked
+        if not a.varied:
+            a.varied = len({s.best_cost, *costs.tolist()} - {math.inf}) > 1
+        if best < s.best_cost:
+            self.fill(int(costs.argmin()), s.best_x)
+            s.best_cost, a.confirmed = best, 0
+        tied = a.phase != "quasi_newton" and costs[0] < math.inf and costs[0] in costs[2:]
+        a.ties = 10 if tied else max(a.ties - 1, 0)
+        if not a.noisy and costs[0] < math.inf:
+            a.mean_cost = float(costs[0])
+            a.lowest = min(a.lowest, a.mean_cost)
+            s.recent[:-1], s.recent[-1] = s.recent[1:], a.mean_cost
+        if not a.first_step and a.start_cost == math.inf:
+            a.start_cost = float(costs[0] if costs[0] < math.inf else costs[1])

@@ -19,7 +19,6 @@ INNER = 0.25
 FEWEST_LINES = 4
 LEAP = 30.0  # the most that σ changes in one round
 ROUNDS = 12
-NOISY = 0.05  # noise over this share of the signal needs the rule for noise
 SMOOTH, ROUGH = 0.15, 0.3  # the roughness under which an objective is smooth, and over which rough
 ROUNDING = 1e-15
 
@@ -30,10 +29,6 @@ class Survey(Rule):
     @property
     def draws(self) -> int:
         return (self.population + 5) // 4
-
-    @property
-    def finds_noise(self) -> bool:
-        return self.auto.noise > NOISY * self.auto.signal
 
     def begin(self) -> None:
         a = self.auto
@@ -51,6 +46,8 @@ class Survey(Rule):
 
     def tell(self, costs: Floats) -> bool:
         a, lines = self.auto, self.s.lines
+        is_first = a.base == math.inf
+        a.agreed = a.agreed or bool(costs[0] == a.base < math.inf)
         for cost in costs[:2].tolist():
             self.note_base(cost)
         if a.checking and a.base == math.inf:
@@ -58,10 +55,11 @@ class Survey(Rule):
         count = min((len(costs) - 2) // 4, len(lines) - a.lines)
         lines[a.lines : a.lines + count] = costs[2 : 2 + 4 * count].reshape(-1, 4)
         a.lines += count
-        if a.lines < FEWEST_LINES:
+        # Noise that a generation shares shows only in the next.
+        if a.lines < FEWEST_LINES or (is_first and a.base < math.inf and not a.agreed):
             return False
         factor = self._measure(lines[: a.lines])
-        decides = (a.checking or 0.5 < factor < 2) and not self.finds_noise
+        decides = (a.checking or 0.5 < factor < 2) and not a.finds_noise
         if decides and 0.1 < abs(a.roughness) < 0.8 and a.lines < len(lines):
             return False  # in doubt: gather more lines
         a.lines = 0

@@ -1,0 +1,1 @@
+"""What `auto` gains, beyond the race: `python -m benchmarks.auto`."""
