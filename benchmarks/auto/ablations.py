@@ -57,7 +57,7 @@ ABLATIONS = {
     "its shorter steps": Ablation("steps", 25_000, {"auto.cumulation.STEP": 1.0}),
     "the wider search": Ablation("rastrigin", 50_000, {"auto.schedule.MOST_RESTARTS": 0}),
     "the rule for noise": Ablation("noise_plus", 25_000, {"auto_state.NOISY": math.inf}),
-    "the average of the means": Ablation("noise_plus", 25_000, {"auto.averaging.MEMORY": math.inf}),
+    "the average of the means": Ablation("noise_plus", 50_000, {"auto.averaging.MEMORY": math.inf}),
     "the cap on a noisy step": Ablation("digits_batches", 15_000, {"auto.averaging.LONGEST": 1.0}),
     "learned scales": Ablation(SCALED_NOISE, 40_000, {"auto.sampler.GROWTH": 0.0}),
 }
