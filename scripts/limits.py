@@ -36,7 +36,7 @@ def report(name, check, *arguments, **options):
 match sys.argv[1:]:
     case ["million", "--auto", *sizes]:
         cuts = Counter()
-        for size, phase in itertools.product(sizes or ["256MiB", "512MiB"], PHASES):
+        for size, phase in itertools.product(sizes or ["256MiB", "512MiB"], [*PHASES, "wider"]):
             figures = report(f"{size}, {phase}", limits.life_in_a_phase, 10**6, size, phase)
             cuts.update(figures["cuts"])
         print(*(f"{count:>8}  {name}" for name, count in sorted(cuts.items())), sep="\n")

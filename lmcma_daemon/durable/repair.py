@@ -70,7 +70,8 @@ def repair(directory: RunDirectory) -> Report:
         for folder in (directory.journal, directory.snapshots):
             if not folder.is_dir():
                 disk.make_directory(folder)
-        counts = _rebuild_state(directory, report) if directory.state in damage else []
+        stale = directory.state in damage or (directory.journal in damage and _is_behind(directory))
+        counts = _rebuild_state(directory, report) if stale else []
         segments = numbers_in(directory.journal)
         reached = _rebuild_journal(directory, report, counts)
         for path in damage.keys() - {directory.state, directory.journal}:
@@ -121,6 +122,17 @@ def _candidates(directory: RunDirectory, files: contextlib.ExitStack) -> Iterato
 def _run_checksum(commit: Commit) -> object:
     """The checksum of /run. It identifies the files of one run, even if that dataset is damaged."""
     return commit.container.datasets["run"]["checksum"]
+
+
+def _is_behind(directory: RunDirectory) -> bool:
+    """Whether a snapshot is later than the state, whose newest record must then be lost.
+
+    That looks like a torn write, until the older commit needs journal that has been trimmed.
+    """
+    with contextlib.ExitStack() as files:
+        state, *others = _candidates(directory, files)
+        own = (commit for commit in others if _run_checksum(commit) == _run_checksum(state))
+        return any(commit.position > state.position for commit in own)
 
 
 def _owns_journal(directory: RunDirectory, run_id: int) -> bool:

@@ -61,9 +61,15 @@ def whole_life(project, n, size, **search):
 
 # For each phase, an objective that holds `auto` in it at any n.
 HOLDING = """
-import random, zlib
+import itertools, pathlib, random, zlib
 
-def opening(x):
+def opening(x, calls=itertools.count()):  # one value, in a spare point, so that it searches on
+    if next(calls) != 43 or (given := pathlib.Path(__file__ + ".given")).exists():
+        return float("inf")
+    given.touch()
+    return 0.0
+
+def wider(x):
     return 0.0
 
 def one_sided(x):
@@ -80,12 +86,12 @@ def averaging(x):
 
 
 def life_in_a_phase(project, n, size, phase):
-    """`whole_life` for `auto`, which must be in this phase when it is killed."""
+    """`whole_life` for `auto`, in this phase or in a "wider" search."""
     (project.folder / "holding.py").write_text(HOLDING)
     project.configure(
         problem={"dimension": n},
         objective={"python": f"holding.py:{phase}", "worker_memory": "8MiB"},
-        search={"method": "auto"},
+        search={"method": "auto", "population": 44},
         stop={"max_time": "1w"},
         resources={"memory": size},
     )
@@ -97,7 +103,9 @@ def life_in_a_phase(project, n, size, phase):
             run.close()
 
     def is_there(beat):
-        if beat["phase"] != phase or (phase == "opening" and not beat["restarts"]):
+        if phase == "wider":
+            return beat["restarts"]
+        if beat["phase"] != phase or not beat["generation"]:
             return False
         return phase in ("opening", "quasi_newton") or beat["directions"] == beat["m"]
 

@@ -1,14 +1,20 @@
 """Small samples of the campaigns in scripts/, with `auto`."""
 
 import random
+import re
+import signal
 from collections import Counter
 from pathlib import Path
 
-from tests import phases
+import tomli_w
+
+from lmcma_daemon.config import from_keywords, to_table
+from tests import phases, shapes
 from tests.daemon.killing import kill_repeatedly
 from tests.durable import damage
 from tests.durable.auto_cuts import AutoSchedule
-from tests.durable.runs import scratch
+from tests.durable.commands import interrupt, isolated, lmcma, succeed
+from tests.durable.runs import saved_bits, scratch
 
 
 def test_power_cuts_in_every_phase_change_no_bit():
@@ -24,6 +30,22 @@ def test_damage_to_a_run_of_auto_is_found_and_mended():
         made = damage.originals(Path(folder), lambda root: damage.auto_configs(root, ["one_sided"]))
         for seed in range(4):
             damage.play(made, Path(folder) / "run", seed)
+
+
+def test_a_lost_commit_record_costs_nothing_though_the_journal_was_trimmed():
+    with scratch() as folder:
+        root = Path(folder)
+        objective = {"python": f"{shapes.__file__}:rough", "workers": 0}
+        config = from_keywords(**phases.AUTO, **objective, max_generations=99, journal_limit=8192)
+        (root / "job.toml").write_text(tomli_w.dumps(to_table(config)))
+        interrupt(root / "job.toml", run := root / "run", 400, signal.SIGKILL)
+        before, data = saved_bits(run), bytearray((run / "state.h5").read_bytes())
+        newest = max(re.finditer(rb'"sequence":(\d+)', data), key=lambda found: int(found[1]))
+        data[newest.start()] ^= 1
+        (run / "state.h5").write_bytes(data)
+        assert "is missing" in isolated(lmcma, "verify", run).out
+        isolated(succeed, "repair", run)
+        assert saved_bits(run) == before
 
 
 def test_a_noisy_run_survives_real_kills(project):
