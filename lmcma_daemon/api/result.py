@@ -1,7 +1,9 @@
 """The outcome of a search, as `minimize` and `LMCMA.result` give it."""
 
+# ruff: noqa: RUF009 (`_unknown` returns a dataclass field)
+
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from lmcma_daemon.aliases import Floats
@@ -11,6 +13,11 @@ from lmcma_daemon.durable.verdict import Verdict, verdict
 
 _LUCK = "; under noise x and fun are partly luck, so prefer mean"
 _ESTIMATE = "; the objective is noisy, so x is the mean and fun an estimate, within mean_error"
+
+
+def _unknown() -> Any:
+    """A default of None that is no attribute of the class, where it would hide SciPy's item."""
+    return field(default_factory=lambda: None)
 
 
 @dataclass
@@ -31,10 +38,10 @@ class Result(Mapping[str, Any]):
     restarts: int
     seed: int
     # Only with `auto`, and once they are known:
-    phase: str | None = None
-    start_value: float | None = None  #: of x0
-    mean_value: float | None = None
-    mean_error: float | None = None  #: the standard error of mean_value: 0 if it is exact
+    phase: str | None = _unknown()
+    start_value: float | None = _unknown()  #: of x0
+    mean_value: float | None = _unknown()
+    mean_error: float | None = _unknown()  #: its standard error: 0 if it is exact
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]

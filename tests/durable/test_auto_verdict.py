@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 from lmcma_daemon import LMCMA, minimize
 from lmcma_daemon.config.settings import SETTINGS
@@ -112,3 +113,10 @@ def test_the_papers_method_has_no_such_figures_and_names_auto_when_it_stalls():
     result = minimize(lambda x: x @ x + rng.normal(), np.ones(4), seed=1)
     assert (result.phase, result.start_value, result.mean_value, result.mean_error) == (None,) * 4
     assert not result.success and 'method = "auto"' in result.message
+
+
+def test_the_result_has_the_phase_also_as_scipys_class():
+    result = scipy.optimize.minimize(
+        lambda x: x @ x, np.ones(3), method=minimize, options={"method": "auto", "maxiter": 1}
+    )
+    assert (result.phase, result.start_value) == ("opening", 3)
