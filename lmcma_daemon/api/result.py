@@ -1,7 +1,5 @@
 """The outcome of a search, as `minimize` and `LMCMA.result` give it."""
 
-# ruff: noqa: RUF009 (`_unknown` returns a dataclass field)
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
