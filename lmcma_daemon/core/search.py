@@ -218,12 +218,9 @@ class Search:
         if self._scaling:
             self._scaling.update(drawn[0], self._net, self._length(), t)
 
-        s.generation += 1
+        self._count_generation()
         s.has_previous = True
-        s.evaluations += size
-        s.failures += self.marks.count(FAILED)
         s.flat_for = s.flat_for + 1 if best == worst else 0
-        self._marks[:size] = self._all_pending
         self._drawn = None
 
         s.ended = ending(p, s, self.space.sigma0)
@@ -234,6 +231,14 @@ class Search:
             self._initialize()
             self.directions.refresh()
             self._size_population()
+
+    def _count_generation(self) -> None:
+        """Add the told generation to the counts, and make the next one's points pending."""
+        s = self.state
+        s.generation += 1
+        s.evaluations += self.population
+        s.failures += self.marks.count(FAILED)
+        self._marks[: self.population] = self._all_pending
 
     # The parts of a tell that version 2 replaces
 

@@ -10,8 +10,8 @@ from lmcma_daemon.core.parameters import Parameters
 from lmcma_daemon.core.rows import Rows
 from lmcma_daemon.core.search import Search
 from lmcma_daemon.core.space import Space
-from lmcma_daemon.core.state import FAILED, State
-from lmcma_daemon.core.walls import blocked_share
+from lmcma_daemon.core.state import State
+from lmcma_daemon.core.walls import SMOOTHING, blocked_share
 
 from .averaging import FEWEST
 from .rule import clip, rms
@@ -91,7 +91,7 @@ class AutoSearch(Search):
 
     @np.errstate(all="ignore")  # costs may be infinite
     def tell(self) -> None:
-        s, a, size, costs = self.state, self.auto, self.population, self._now
+        s, a, costs = self.state, self.auto, self._now
         self._sampler.threads = self.threads
         if a.phase != "quasi_newton":
             self._sampler.draw()  # now, as for the points: a replay has formed none
@@ -99,10 +99,7 @@ class AutoSearch(Search):
         self._observe(costs)
         done = self._schedule.rule.tell(costs)
         self._sampler.next_generation()
-        s.generation += 1
-        s.evaluations += size
-        s.failures += self.marks.count(FAILED)
-        self._marks[:size] = self._all_pending
+        self._count_generation()
         if s.flat_for >= FLAT_GENERATIONS and s.best_cost == math.inf:
             s.ended = "infeasible"
         elif not s.sigma <= LONGEST * self.space.sigma0 or s.step > 1e60:
@@ -121,9 +118,8 @@ class AutoSearch(Search):
     def _compare_repeat(self, costs: Floats) -> float:
         """How far the best point's new cost is from its first, if that is beyond rounding."""
         first, again = self.state.best_cost, float(costs[1])
-        costs[1] = np.sort(costs[2:])[
-            len(costs) // 2 - 1
-        ]  # so that the rule learns nothing from it
+        # A middle cost takes its place, so that the rule learns nothing from it.
+        costs[1] = np.sort(costs[2:])[len(costs) // 2 - 1]
         if again == math.inf:
             return 0.0
         self.auto.confirmed += 1
@@ -138,7 +134,8 @@ class AutoSearch(Search):
         s.flat_for = s.flat_for + 1 if best == worst else 0
         if not a.checking and a.phase not in ("opening", "quasi_newton"):
             is_high = worst - best > a.first_signal  # near an optimum, rounding makes cliffs too
-            s.blocked = blocked_share(s.blocked, self._sorted) if is_high else 0.97 * s.blocked
+            faded = (1 - SMOOTHING) * s.blocked
+            s.blocked = blocked_share(s.blocked, self._sorted) if is_high else faded
         if not a.varied:
             a.varied = len({s.best_cost, *costs.tolist()} - {math.inf}) > 1
         if best < s.best_cost:
