@@ -27,6 +27,8 @@ class AutoState:
     start_cost: float = math.inf
     mean_cost: float = math.inf  # of the answer: a generation old, or under noise an average
     mean_error: float = 0.0  # its standard error; 0 unless repeated values have differed
+    mean_violation: float = 0.0  # of the answer, likewise
+    mean_feasible: bool | None = None  # None while noise leaves that in doubt
     settled: str = ""  # why a run without a budget may stop
     walled: bool = False  # the best local end was against a wall
     varied: bool = False  # two finite costs have differed

@@ -12,6 +12,7 @@ from lmcma_daemon.aliases import Floats
 from .portable import log
 
 MAX_DOUBLINGS = 9
+MOST_CONSTRAINTS = 1000
 LEAST_AUTO_POPULATION = 6  # the mean twice, and two mirrored pairs on one line
 
 
@@ -44,6 +45,8 @@ class Parameters:
     noisy: bool
     learn_scales: bool
     method: str = "lmcma"
+    constraints: int = 0  # how many each evaluation gives; only with auto
+    constraint_tolerance: float = 0.0  # a point is feasible if none is above this
 
     @classmethod
     def of(cls, n: int, seed: int, **chosen: Any) -> Self:

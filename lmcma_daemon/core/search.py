@@ -20,6 +20,7 @@ from .buffers import Recycled, aligned
 from .directions import BLOCK_NUMBERS, Directions
 from .draws import Draws, pairs_at_once
 from .endings import ending
+from .feasibility import standing, violation
 from .kernels import kernels
 from .parameters import Parameters, recombination
 from .portable import exp
@@ -152,6 +153,10 @@ class Search:
         else:
             self._costs[index], self._marks[index] = self._sign * value, KNOWN
 
+    def record_constraints(self, index: int, constraints: Sequence[float]) -> None:
+        """They count only with a finite value, which `record` brings afterwards."""
+        self.state.constraints[index] = constraints
+
     @property
     def marks(self) -> bytes:
         return self._marks[: self.population].tobytes()
@@ -268,8 +273,20 @@ class Search:
         """The index of a new best point in this generation, if any, and the best cost."""
         s = self.state
         costs = np.where(s.marks == KNOWN, s.costs, math.inf)
-        index = int(costs.argmin())
-        return (index, float(costs[index])) if costs[index] < s.best_cost else (None, s.best_cost)
+        tolerance = self.parameters.constraint_tolerance
+        violations = s.constraints.max(axis=1, initial=0.0)
+        excess = np.where(violations > tolerance, violations, 0.0)
+        index = int(np.lexsort((costs, np.where(costs < math.inf, excess, math.inf)))[0])
+        new = standing(float(costs[index]), float(violations[index]), tolerance)
+        if new < standing(s.best_cost, s.best_violation, tolerance):
+            return index, new[1]
+        return None, s.best_cost
+
+    @property
+    def best_violation(self) -> float:
+        index, _ = self.leader()
+        s = self.state
+        return s.best_violation if index is None else violation(s.constraints[index])
 
     @property
     def best_x(self) -> Floats:

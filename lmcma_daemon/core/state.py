@@ -45,6 +45,7 @@ class State:
     lengths: Floats  # of each quasi-Newton row, which P holds at length 1
     lines: Floats  # the costs of a survey, four to a line
     recent: Floats  # the last costs of the answer, oldest first
+    constraints: Floats  # of the generation in progress, a row for each of the costs
     sigma: float = 0.0
     success: float = 0.0  # the paper's s; if noisy, the smoothed likeness of mirrored candidates
     has_previous: bool = False  # whether previous_costs can be compared with
@@ -62,6 +63,7 @@ class State:
     lowest_at: int = 0  # the paper's t when that was seen
     ended: str = ""  # why the search can get no further
     overshoot: float = 0.0  # of algorithm version 2 alone: see large_population.py
+    best_violation: float = 0.0  # of best_x, which is the best feasible point if there is any
     auto: AutoState | None = None
     # The OBSERVATIONS:
     blocked: float = 0.0  # the smoothed share of candidates that hit a wall
@@ -90,6 +92,7 @@ class State:
             "lengths": ((m * auto,), "<f8"),
             "lines": ((SURVEY_LINES * auto, 4), "<f8"),
             "recent": ((RECENT * auto,), "<f8"),
+            "constraints": ((population, p.constraints), "<f8"),
         }
 
     @classmethod
@@ -113,8 +116,9 @@ class State:
 
     def scalars(self) -> dict[str, Any]:
         scalars = {k: v for k, v in self._items() if not isinstance(v, np.ndarray)}
-        if not self.overshoot:  # a release that knows only version 1 would refuse the name
-            del scalars["overshoot"]
+        for name in ("overshoot", "best_violation"):
+            if not scalars[name]:  # a release that knows only version 1 would refuse the name
+                del scalars[name]
         if auto := scalars.pop("auto"):
             scalars["auto"] = asdict(auto)
         return {k: v for k, v in scalars.items() if k not in OBSERVATIONS}
