@@ -11,6 +11,7 @@ from lmcma_daemon.config.settings import (
     SearchSettings,
     Stop,
     Uniform,
+    Validation,
 )
 from lmcma_daemon.config.stored import from_stored
 from lmcma_daemon.config.tables import (
@@ -33,6 +34,7 @@ __all__ = [
     "SearchSettings",
     "Stop",
     "Uniform",
+    "Validation",
     "as_toml",
     "fixed_changes",
     "format_duration",

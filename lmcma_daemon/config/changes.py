@@ -37,4 +37,6 @@ def with_live(base: Config, new: Config) -> Config:
         source = getattr(new, section)
         live = {key: getattr(source, key) for key, setting in declared.items() if setting.live}
         sections[section] = replace(getattr(base, section), **live)
+    if not base.validation.enabled:  # in a table, any of its keys would enable it
+        sections["validation"] = base.validation
     return Config(**sections)

@@ -113,7 +113,8 @@ def to_toml(config: Config) -> str:
     try:
         text = tomli_w.dumps(table)
     except TypeError:
-        raise InputError("objective.args holds None, which TOML cannot. Leave it out.") from None
+        section = "objective" if None in parts(config.objective.args) else "validation"
+        raise InputError(f"{section}.args holds None, which TOML cannot. Leave it out.") from None
     for key, vector in vectors.items():
         blocks = (vector[at : at + _BLOCK].tolist() for at in range(0, len(vector), _BLOCK))
         lines = "".join("".join(f"    {x!r},\n" for x in block) for block in blocks)
@@ -128,7 +129,8 @@ def template() -> str:
         "# Commented lines are examples; docs/settings.md lists every setting.",
     ]
     for section, declared in SETTINGS.items():
-        lines += ["", f"[{section}]"]
+        # An empty [validation] would turn it on.
+        lines += ["", f"{'# ' * (section == 'validation')}[{section}]"]
         for key, setting in declared.items():
             if value := setting.init_value or setting.example:
                 entry = f"{'' if setting.init_value else '# '}{key} = {value}"

@@ -92,6 +92,20 @@ def count(low: int, high: int = 2**63 - 1) -> Parser:
     return parse
 
 
+def constraint_count(most: int) -> Parser:
+    def parse(value: Any, folder: Path) -> int:
+        try:
+            result: int = count(0, most)(value, folder)
+        except InputError as error:
+            raise InputError(
+                f"{error} It is the number of constraints that the objective returns beside its "
+                "value: see docs/constraints.md."
+            ) from None
+        return result
+
+    return parse
+
+
 def flag(value: Any, _: Path) -> bool:
     if isinstance(value, str) and value.lower() in ("true", "false"):
         return value.lower() == "true"
@@ -107,6 +121,19 @@ def choice(*names: str) -> Parser:
         guess = nearest(str(value), names)
         hint = f" Did you mean {guess}?" if guess else ""
         raise InputError(f"{_expected('one of ' + ', '.join(names), value)}{hint}")
+
+    return parse
+
+
+def choices(*names: str) -> Parser:
+    """Any of the names. They come out in one order, so that another order is no other run."""
+
+    def parse(value: Any, folder: Path) -> tuple[str, ...]:
+        words = [value] if isinstance(value, str) else value
+        if not isinstance(words, list | tuple | set | frozenset):
+            raise _expected(f"a list of any of {', '.join(names)}", value)
+        chosen = {choice(*names)(word, folder) for word in words}
+        return tuple(name for name in names if name in chosen)
 
     return parse
 
@@ -145,6 +172,21 @@ def duration(*, zero: bool = False) -> Parser:
         return seconds
 
     return parse
+
+
+def interval(value: Any, folder: Path) -> int | str:
+    """A number of generations, or a duration. That stays text, so that no table confuses them."""
+    try:
+        if _real(value) is not None:
+            generations: int = count(1)(value, folder)
+            return generations
+        seconds = duration()(value, folder)
+    except InputError:
+        what = 'a whole number of generations from 1, or a duration with its unit, like "10m"'
+        raise _expected(what, value) from None
+    return (
+        value.strip() if isinstance(value, str) else f"{seconds:.6f}".rstrip("0").rstrip(".") + "s"
+    )
 
 
 def path(value: Any, folder: Path) -> Path:

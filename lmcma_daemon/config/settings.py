@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from lmcma_daemon.config import parsers as p
 from lmcma_daemon.config.arrays import MAX_DIMENSION
 from lmcma_daemon.config.parsers import Uniform as Uniform
+from lmcma_daemon.units import parse_duration
 
 # One number for all variables, the numbers themselves, or an absolute path.
 VectorSource = float | NDArray[np.float64] | Path
@@ -19,6 +20,8 @@ VectorSource = float | NDArray[np.float64] | Path
 VECTORS = ("x0", "scales", "lower", "upper")
 OBJECTIVE_KINDS = ("benchmark", "python", "command")
 METHODS = ("lmcma", "auto")
+MOST_CONSTRAINTS = 1000  # as in core.parameters, which this layer does not import
+PROVIDED = ("seed", "generation", "index", "worker", "totals")
 BENCHMARKS = (
     *("sphere", "ellipsoid", "rosenbrock", "discus"),
     *("cigar", "different_powers", "nesterov", "rastrigin"),
@@ -79,6 +82,17 @@ class Problem:
         np.inf, p.vector, "upper bounds; lower = upper fixes a variable", example="10"
     )
     maximize: bool = setting(False, p.flag, "seek the highest value", example="true")
+    constraints: int = setting(
+        0,
+        p.constraint_count(MOST_CONSTRAINTS),
+        "how many the objective returns; each must be <= 0",
+        example="2",
+    )
+    constraint_tolerance: float = setting(
+        0.0,
+        p.number("a finite number of at least 0", lambda x: x >= 0),
+        "a point is feasible if no constraint is above this",
+    )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and all(
@@ -102,6 +116,12 @@ class Objective:
     )
     args: dict[str, Any] = setting(
         {}, p.arguments, "keyword arguments of the function", only_for="python"
+    )
+    provide: tuple[str, ...] = setting(
+        (), p.choices(*PROVIDED), "keywords that the run passes to the function", only_for="python"
+    )
+    persistent: bool = setting(
+        False, p.flag, "the command stays alive between evaluations", only_for="command"
     )
     rotated: bool = setting(False, p.flag, "rotate the benchmark", only_for="benchmark")
     batch: int | None = setting(
@@ -145,6 +165,38 @@ class Objective:
         if self.workers is not None:
             return self.workers
         return 1 if self.python or self.command or self.timeout else 0
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The [validation] section: what scores the mean, and how often. It never steers the search.
+
+    Without `python` or `command`, the objective itself does. One that is not enabled has only
+    default values.
+    """
+
+    enabled: bool = setting(False, p.flag, "true wherever the section is given")
+    python: str | None = setting(
+        None,
+        p.function,
+        "scores the mean; the objective if absent",
+        example='"model.py:score"',
+    )
+    command: tuple[str, ...] | None = setting(None, p.command, "or a program")
+    args: dict[str, Any] = setting(
+        {}, p.arguments, "keyword arguments of the function", only_for="python"
+    )
+    every: int | str = setting(
+        20, p.interval, 'generations, or a duration such as "10m"', live=True, example="20"
+    )
+
+    @property
+    def generations(self) -> int | None:
+        return self.every if isinstance(self.every, int) else None
+
+    @property
+    def seconds(self) -> float | None:
+        return parse_duration(self.every) if isinstance(self.every, str) else None
 
 
 @dataclass(frozen=True)
@@ -227,6 +279,7 @@ class Config:
 
     problem: Problem = field(default_factory=Problem)
     objective: Objective = field(default_factory=Objective)
+    validation: Validation = field(default_factory=Validation)
     search: SearchSettings = field(default_factory=SearchSettings)
     stop: Stop = field(default_factory=Stop)
     resources: Resources = field(default_factory=Resources)
@@ -236,5 +289,6 @@ SETTINGS: dict[str, dict[str, Setting]] = {
     name: {item.name: item.metadata["setting"] for item in fields(section)}
     for name, section in vars(Config()).items()
 }
-# Keys are unique across sections, which is what lets Python keywords be flat.
-SECTION_OF = {key: section for section, keys in SETTINGS.items() for key in keys}
+# The first section that has each key. Only [validation] repeats any, so Python keywords are flat
+# but for its own, which come as one dict.
+SECTION_OF = {key: section for section, keys in reversed(SETTINGS.items()) for key in keys}

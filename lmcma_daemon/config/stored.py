@@ -14,9 +14,12 @@ from lmcma_daemon.errors import unknown_to_this_release
 
 # What a key means when a stored table leaves it out. Never change an entry, whatever becomes of the
 # setting's default. A new setting gets the value that does what runs did before it existed.
+# A key that two sections share has one entry.
 WHEN_ABSENT: dict[str, Any] = {
     **dict.fromkeys(("dimension", "x0", "sigma0")),
     **{"scales": 1.0, "lower": -math.inf, "upper": math.inf, "maximize": False},
+    **{"constraints": 0, "constraint_tolerance": 0.0, "provide": (), "persistent": False},
+    **{"enabled": False, "every": 20},
     **dict.fromkeys(("benchmark", "python", "command", "batch", "folder", "workers", "scheduler")),
     **dict.fromkeys(("worker_memory", "timeout", "max_consecutive_failures")),
     **{"args": {}, "rotated": False, "input_format": "npy", "retries": 0, "on_failure": "worst"},

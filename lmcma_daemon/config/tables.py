@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from lmcma_daemon.config.combinations import check_combinations
 from lmcma_daemon.config.limits import check_size, check_utf8, parse_toml
 from lmcma_daemon.config.parsers import Uniform, nearest
 from lmcma_daemon.config.settings import (
@@ -18,7 +19,7 @@ from lmcma_daemon.config.settings import (
     SECTION_OF,
     SETTINGS,
     Config,
-    Objective,
+    Validation,
     same,
 )
 from lmcma_daemon.config.stored import WHEN_ABSENT
@@ -34,6 +35,7 @@ _SYNONYMS = {
     **dict.fromkeys(["n", "dim"], "dimension"),
     "maxiter": "max_generations",
     "bounds": "lower",
+    **dict.fromkeys(["catol", "ctol"], "constraint_tolerance"),
 }
 
 
@@ -50,6 +52,8 @@ def from_table(
         for key, value in keys.items():
             _check_key(section, key)
             given[section][key] = value
+    if "validation" in table and given["validation"].get("enabled") is None:
+        given["validation"]["enabled"] = True
     if folder is not None:
         given["objective"].setdefault("folder", ".")
     return _build(given, sets, folder or Path())
@@ -84,25 +88,28 @@ def require_storable(config: Config) -> None:
 
 def _build(given: Table, sets: Sequence[str], folder: Path | None) -> Config:
     """Apply the `--set`s, and parse. Without a `folder`, the given values are parsed already."""
-    overridden: set[str] = set()
+    overridden: set[str] = set()  # as section.key
     for text in sets:
         _apply(text, given, overridden)
     sections = {}
     for section, defaults in vars(Config()).items():
         values = {}
         for key, value in given[section].items():
-            base = Path() if key in overridden else folder
+            is_set = f"{section}.{key}" in overridden
+            base = Path() if is_set else folder
             try:
                 if base is None:
                     values[key] = value
                 elif value is not None:
                     values[key] = _parse(section, key, value, base)
             except InputError as error:
-                origin = "--set " if key in overridden else ""
+                origin = "--set " if is_set else ""
                 raise InputError(f"{origin}{section}.{key}: {error}") from None
         sections[section] = replace(defaults, **values)
+    if not sections["validation"].enabled:
+        sections["validation"] = Validation()
     config = Config(**sections)
-    _check_objective(config.objective)
+    check_combinations(config)
     if config.search.method == "auto":
         _refuse_paper_settings(given["search"])
     return config
@@ -129,9 +136,21 @@ def _parse(section: str, key: str, value: Any, folder: Path) -> Any:
 def from_keywords(**keywords: Any) -> Config:
     """Settings by their bare names. None means absent; float64 arrays are viewed, not copied."""
     table: Table = {}
+    validation = keywords.pop("validation", None)
+    if isinstance(validation, Mapping):
+        table["validation"] = dict(validation)
+    elif isinstance(validation, bool | np.bool_):
+        table["validation"] = {"enabled": validation}
+    elif validation is not None:
+        raise InputError(
+            f"validation is {validation!r:.60}. Give a function, True for the objective itself, "
+            'or a dict such as {"python": score, "every": 20}.'
+        )
     for key, value in keywords.items():
+        if SECTION_OF.get(key) == "validation":
+            raise InputError(f"{key} is a key of [validation]. Give validation={{{key!r}: ...}}.")
         if key not in SECTION_OF:
-            guess = _nearest_key(key)
+            guess = nearest(key, ["validation"]) or _nearest_key(key)
             advice = f"Did you mean {guess}?" if guess else "See docs/settings.md for the names."
             raise InputError(f"Unknown setting {key!r}. {advice}")
         table.setdefault(SECTION_OF[key], {})[key] = value
@@ -192,10 +211,13 @@ def _unknown_section(name: str, is_table: bool) -> InputError:
 def _check_key(section: str, key: str) -> None:
     if key in SETTINGS[section]:
         return
-    if key in SECTION_OF:
+    if section == "validation" and key in ("provide", "input_format", "folder", "timeout"):
+        advice = f"It belongs in [objective], and validation shares it: objective.{key}."
+    elif key in SECTION_OF:
         advice = f"It belongs in [{SECTION_OF[key]}]: {SECTION_OF[key]}.{key}."
-    elif guess := _nearest_key(key):
-        advice = f"Did you mean {SECTION_OF[guess]}.{guess}?"
+    elif guess := _nearest_key(str(key)):
+        home = section if guess in SETTINGS[section] else SECTION_OF[guess]
+        advice = f"Did you mean {home}.{guess}?"
     else:
         advice = f"[{section}] takes {', '.join(SETTINGS[section])}."
     raise InputError(f"Unknown key {key!r:.60} in [{section}]. {advice}")
@@ -221,7 +243,9 @@ def _apply(text: str, given: Table, overridden: set[str]) -> None:
         _drop_settings_for(set(OBJECTIVE_KINDS) - {keys[0]}, section, given, overridden)
     elif keys == ["method"] and str(value).strip().lower() == "auto":
         _drop_settings_for({"lmcma"}, section, given, overridden)
-    overridden.add(keys[0])
+    overridden.add(f"{section}.{keys[0]}")
+    if section == "validation" and value is not None and "validation.enabled" not in overridden:
+        table["enabled"] = True
     for key in keys[:-1]:
         inner = table.get(key)
         table[key] = dict(inner) if isinstance(inner, Mapping) else {}
@@ -236,7 +260,7 @@ def _drop_settings_for(kinds: set[str], section: str, given: Table, overridden: 
     """Remove these kinds of objective or methods, and the settings that are only for them."""
     for key, setting in SETTINGS[section].items():
         # What an earlier --set gave stays, so that the order of the flags does not matter.
-        if key in kinds or (setting.only_for in kinds and key not in overridden):
+        if key in kinds or (setting.only_for in kinds and f"{section}.{key}" not in overridden):
             given[section].pop(key, None)
 
 
@@ -257,25 +281,6 @@ def _set_value(text: str) -> Any:
             ) from None
         return {"True": True, "False": False}.get(text, text)
     return value
-
-
-def _check_objective(objective: Objective) -> None:
-    kinds = [kind for kind in OBJECTIVE_KINDS if getattr(objective, kind)]
-    if len(kinds) > 1:
-        raise InputError(f"[objective] has both {kinds[0]} and {kinds[1]}. Keep only one.")
-    kind = kinds[0] if kinds else "python"  # a library's caller passes the function itself
-    for key, setting in SETTINGS["objective"].items():
-        if setting.only_for not in (None, kind) and getattr(objective, key) != setting.default:
-            raise InputError(
-                f"objective.{key} applies only with objective.{setting.only_for}. Remove it."
-            )
-    if objective.workers == 0 and not objective.scheduler:
-        for key in ("timeout", "command"):
-            if getattr(objective, key):
-                raise InputError(
-                    f"objective.{key} needs a worker process, but objective.workers is 0. "
-                    "Set it to 1 or more."
-                )
 
 
 def _refuse_paper_settings(search: Mapping[str, Any]) -> None:

@@ -1,0 +1,74 @@
+"""Refuses settings that are each valid, but do not go together."""
+
+from collections.abc import Mapping
+
+from lmcma_daemon.config.settings import OBJECTIVE_KINDS, SETTINGS, Config, Objective, Validation
+from lmcma_daemon.errors import InputError
+
+# The keys of [objective] that a validation's own function or command uses too.
+_SHARED = ("provide", "input_format")
+# How to get the effect of a key with a kind of objective that it is not for.
+_INSTEAD = {
+    ("provide", "command"): (
+        " A command gets {seed} and the others as placeholders or, if it is persistent, in each "
+        "line that it reads."
+    ),
+    ("persistent", "python"): " A function stays loaded between evaluations anyway.",
+}
+
+
+def check_combinations(config: Config) -> None:
+    objective, validation = config.objective, config.validation
+    kind = _kind("objective", objective) or "python"  # a library's caller passes the function
+    scorer = _kind("validation", validation) or kind
+    for key, setting in SETTINGS["objective"].items():
+        kinds = (None, kind, scorer) if key in _SHARED else (None, kind)
+        if setting.only_for not in kinds and getattr(objective, key) != setting.default:
+            raise InputError(
+                f"objective.{key} applies only with objective.{setting.only_for}. Remove it."
+                + _INSTEAD.get((key, kind), "")
+            )
+    if validation.args and scorer != "python":
+        raise InputError(
+            f"validation.args are for a Python function, but a {scorer} validates. Remove them, "
+            "or give validation.python."
+        )
+    _check_workers(objective, validation)
+    check_provide(objective.provide, "objective.args", objective.args)
+    check_provide(objective.provide, "validation.args", validation.args)
+    if config.problem.constraints and config.search.method != "auto":
+        raise InputError(
+            'problem.constraints needs search.method = "auto": the paper\'s method cannot obey '
+            "constraints. Set that, or remove them."
+        )
+
+
+def check_provide(provide: tuple[str, ...], name: str, args: Mapping[str, object]) -> None:
+    """Refuse a keyword that the function would get twice."""
+    if both := [key for key in provide if key in args]:
+        raise InputError(
+            f"{both[0]} is in both objective.provide and {name}, so the function would get it "
+            "twice. Remove it from one, or rename the argument."
+        )
+
+
+def _kind(name: str, section: Objective | Validation) -> str | None:
+    kinds = [kind for kind in OBJECTIVE_KINDS if getattr(section, kind, None)]
+    if len(kinds) > 1:
+        raise InputError(f"[{name}] has both {kinds[0]} and {kinds[1]}. Keep only one.")
+    return kinds[0] if kinds else None
+
+
+def _check_workers(objective: Objective, validation: Validation) -> None:
+    if objective.local_workers or objective.scheduler:
+        return
+    needs = {
+        "objective.timeout": objective.timeout,
+        "objective.command": objective.command,
+        "validation.command": validation.command,
+    }
+    for name, value in needs.items():
+        if value:
+            raise InputError(
+                f"{name} needs a worker process, but objective.workers is 0. Set it to 1 or more."
+            )
