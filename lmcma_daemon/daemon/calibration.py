@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core import new_search
@@ -10,34 +11,38 @@ from lmcma_daemon.durable.run import Run, all_failed_error, allows_failures
 from lmcma_daemon.durable.startup import Startup
 from lmcma_daemon.host import resident
 from lmcma_daemon.memory import Plan, plan_run, share_for
-from lmcma_daemon.objectives import Evaluator
+from lmcma_daemon.objectives import Evaluator, Failure, Result
 
 
 class Probe:
     """Stands in for a `Run`, and offers the evaluator one point at a time until one has a value."""
 
     def __init__(self, run: Run) -> None:
-        self.fill, self.generation_size = run.fill, run.generation_size
-        self.first_number, self.generation_seed = run.first_number, run.generation_seed
-        self.failure_limit = run.failure_limit
-        self._point, self._left = run.search.point, run.pending
-        self._values: dict[int, float | None] = {}
+        self._run, self._left = run, run.pending
+        self._values: dict[int, Result | Failure] = {}
 
     @property
     def _succeeded(self) -> bool:
-        return any(value is not None for value in self._values.values())
+        return any(not isinstance(value, Failure) for value in self._values.values())
 
     @property
     def pending(self) -> list[int]:
         return [] if self._succeeded else [i for i in self._left if i not in self._values][:1]
 
     def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
-        return map(self._point, indices)
+        return map(self._run.search.point, indices)
 
-    def record(self, index: int, value: float | None) -> None:
+    def record(self, index: int, value: Result | Failure) -> None:
         self._values[index] = value
 
-    def require_value(self, last_failure: str | None, limit: int | None) -> dict[int, float | None]:
+    record_measured = record_failure = record
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._run, name)
+
+    def require_value(
+        self, last_failure: str | None, limit: int | None
+    ) -> dict[int, Result | Failure]:
         """What was recorded, for the run to take over.
 
         Raises if every point has failed, unless this `max_consecutive_failures` allows that.
@@ -65,8 +70,18 @@ class Calibration:
         """A probe of a run that does not exist yet. Its first points are the same at any m."""
         plan, space = startup.plan, startup.space
         assert space
-        probe = Probe(Run(new_search(plan.algorithm_version, replace(plan.parameters, m=2), space)))
+        run = Run(new_search(plan.algorithm_version, replace(plan.parameters, m=2), space))
         self._daemon_bytes = resident() - self._objective_bytes
+        return self.probe(run)
+
+    def probe(self, run: Run) -> Probe:
+        """A probe of the run's next points.
+
+        A validation must fit in the share too, so one is made first, and its result dropped.
+        """
+        probe = Probe(run)
+        if self._evaluator.validates_otherwise:
+            self._evaluator.validate(probe)
         return probe
 
     def replan(self, startup: Startup, directory: Path) -> Plan:

@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 from lmcma_daemon.aliases import Floats
 
 if TYPE_CHECKING:
+    from lmcma_daemon.objectives.context import Context
+    from lmcma_daemon.objectives.outcomes import Failure
     from lmcma_daemon.objectives.policy import FailurePolicy
+    from lmcma_daemon.objectives.results import Measured, Metrics
 
 
 class Work(Protocol):
@@ -36,14 +39,35 @@ class Work(Protocol):
     def generation_seed(self) -> int:
         """One number below 2**31 per generation, the same after a restart of the process."""
 
+    @property
+    def generation(self) -> int:
+        """The number of generations that have finished."""
+
+    @property
+    def totals(self) -> Metrics:
+        """The sum of each metric over the finished generations. The objective gets only copies."""
+
+    @property
+    def most_metric_numbers(self) -> int:
+        """How many numbers the run has room for in the metrics of one evaluation."""
+
     def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
         """Fresh points, in order. Drop each before taking the next, to stay in the plan."""
 
     def fill(self, index: int, out: Floats) -> None:
         """Form one point in a contiguous buffer of the caller's."""
 
-    def record(self, index: int, value: float | None) -> None:
-        """Take a checked value, or None for a failure. A `DurableRun` journals it."""
+    def record(self, index: int, value: float) -> None:
+        """Take a checked value. A `DurableRun` journals it, as it does the two below."""
+
+    def record_measured(self, index: int, measured: Measured) -> None:
+        """Take a checked value with its constraints and metrics, which fit the totals."""
+
+    def record_failure(self, index: int, failure: Failure) -> None:
+        """Take a failure that is not to be tried again."""
+
+    def keep_failure(self, index: int, failure: Failure) -> None:
+        """Keep the input of the failure that ends the run. Its point stays pending."""
 
 
 class Wave:
@@ -99,7 +123,9 @@ class Backend(ABC):
         """Load the objective, so that a broken one is reported before any evaluation."""
 
     @abstractmethod
-    def evaluate(self, work: Work, policy: FailurePolicy, watch: Stopwatch) -> None:
+    def evaluate(
+        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
+    ) -> None:
         """Evaluate the pending points, until an interrupt comes or the policy gives up."""
 
     @abstractmethod

@@ -19,6 +19,8 @@ import numpy as np
 
 from lmcma_daemon import __version__
 from lmcma_daemon.errors import InputError, LmcmaError, ObjectiveError, missing_extra
+from lmcma_daemon.objectives.command import placeholders
+from lmcma_daemon.objectives.context import NO_CONTEXT
 from lmcma_daemon.objectives.interrupt import Interrupt
 from lmcma_daemon.objectives.outcomes import Outcome
 from lmcma_daemon.objectives.parallel import Fill, Finished, Job, ParallelBackend
@@ -63,6 +65,12 @@ class Cluster(ParallelBackend):
     def __init__(
         self, spec: ObjectiveSpec, settings: Objective, limit: int, interrupt: Interrupt
     ) -> None:
+        for one in spec.parts:
+            if one.persistent and "worker" in placeholders(one.command or ()):
+                raise InputError(
+                    f"{one.section}.command: on Dask a persistent command has no lasting "
+                    '{worker}. Take it out, and read "worker" from each line of input.'
+                )
         super().__init__(_with_code(spec), limit if settings.workers else 1, interrupt)
         self._settings, self._limit = settings, limit
         self._token = f"lmcma-{os.urandom(8).hex()}"
@@ -82,7 +90,7 @@ class Cluster(ParallelBackend):
             self.wait()
         self._last_result = time.monotonic()
         if self._threads:  # find a broken objective now, if a worker is free to try it
-            self.submit(Job([], 0, 0), lambda *_: None)
+            self.submit(Job([], NO_CONTEXT), lambda *_: None)
         while self._calls and not self._interrupt.level:
             if self.is_stalled():
                 self.withdraw()
@@ -298,21 +306,29 @@ def _new_key() -> str:
 
 
 def _with_code(spec: ObjectiveSpec) -> ObjectiveSpec:
-    """The spec with its function pickled or its file read, for hosts that have neither."""
+    """The spec with its functions pickled or its files read, for hosts that have neither."""
+    code, validation = _code(spec), spec.validation
+    if validation:  # what they share stays one object, which a task then carries once
+        same = validation.origin == spec.origin
+        validation = dataclasses.replace(validation, **(code if same else _code(validation)))
+    return dataclasses.replace(spec, validation=validation, **code)
+
+
+def _code(spec: ObjectiveSpec) -> dict[str, Any]:
     if spec.function is not None:
         try:
-            return dataclasses.replace(spec, function=cloudpickle.dumps(spec.function))
+            return {"function": cloudpickle.dumps(spec.function)}
         except Exception as error:
-            raise InputError(f"The objective cannot be sent to Dask: {error}") from None
+            raise InputError(f"The {spec.section} cannot be sent to Dask: {error}") from None
     if spec.python:
         place = spec.python.rpartition(":")[0]
-        require_file(place)
+        require_file(place, spec.section)
         file = python_file(place, spec.folder)
         if file and file.suffix == ".py" and (place.endswith(".py") or file.parent == spec.folder):
             try:
-                return dataclasses.replace(spec, source=file.read_bytes())
+                return {"source": file.read_bytes()}
             except OSError as error:
                 raise InputError(
-                    f"objective.python: cannot read {file}: {error.strerror}."
+                    f"{spec.section}.python: cannot read {file}: {error.strerror}."
                 ) from None
-    return spec
+    return {}

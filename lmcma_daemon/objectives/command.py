@@ -14,23 +14,29 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ResourceError
-from lmcma_daemon.objectives.outcomes import Failure, checked, ended
-from lmcma_daemon.objectives.values import parse_number
+from lmcma_daemon.objectives.context import Context
+from lmcma_daemon.objectives.outcomes import Check, Failure, checked, ended
+from lmcma_daemon.objectives.printed import LONGEST_JSON, parse_result
+from lmcma_daemon.objectives.results import Result
 
 _PLACEHOLDER = re.compile(r"\{(input|output|workdir|worker|index|seed)\}")
 _SUFFIXES = {"npy": "npy", "text": "txt", "raw": "bin"}
 _CHUNK = 2**16
-_LINE_LIMIT = 1000
+_TAIL = 8000  # bytes that are kept of what a command prints, unless its last line is longer
 
 
 def missing_file(key: str, place: str | Path) -> InputError:
     return InputError(
-        f"objective.{key}: there is no file {place}. Paths are relative to the config file. "
+        f"{key}: there is no file {place}. Paths are relative to the config file. "
         "If the project has moved, give `lmcma run` its config in the new place."
     )
 
 
-def find_executable(name: str, folder: Path | None) -> Path:
+def placeholders(words: tuple[str, ...]) -> set[str]:
+    return {name for word in words[1:] for name in _PLACEHOLDER.findall(word)}
+
+
+def find_executable(name: str, folder: Path | None, key: str = "objective.command") -> Path:
     beside = Path(folder or "", name).absolute()
     if os.sep not in name:
         if found := shutil.which(name):
@@ -38,15 +44,15 @@ def find_executable(name: str, folder: Path | None) -> Path:
         remedy = f'Write "./{name}".' if os.path.isfile(beside) else "Give its path."
         if " " in name and not os.path.isfile(beside):
             remedy = "There is no shell: give each argument as its own item of the list."
-        raise InputError(f"objective.command: {name!r} is not on the PATH. {remedy}")
+        raise InputError(f"{key}: {name!r} is not on the PATH. {remedy}")
     if not os.path.isfile(beside):
-        raise missing_file("command", beside)
+        raise missing_file(key, beside)
     if not os.access(beside, os.X_OK):
-        raise InputError(f"objective.command: {beside} is not executable. Run chmod +x on it.")
+        raise InputError(f"{key}: {beside} is not executable. Run chmod +x on it.")
     return beside
 
 
-def _check_script(executable: Path) -> None:
+def _check_script(executable: Path, key: str) -> None:
     """Refuse a script with a bad first line. The kernel's own errors point away from the cause."""
     try:
         with executable.open("rb") as file:
@@ -65,7 +71,7 @@ def _check_script(executable: Path) -> None:
     elif line.isascii() and b"\0" not in line:
         problem = "does not name its interpreter. Start it with a line such as #!/bin/sh."
     if problem:
-        raise InputError(f"objective.command: {executable} {problem}")
+        raise InputError(f"{key}: {executable} {problem}")
 
 
 def input_bytes(input_format: str, dimension: int) -> int:
@@ -73,28 +79,39 @@ def input_bytes(input_format: str, dimension: int) -> int:
     return (25 if input_format == "text" else 8) * dimension + 4096
 
 
+def as_text(x: Floats, separator: str) -> Iterator[bytes]:
+    """The numbers with all their digits, a few thousand at a time."""
+    for start in range(0, len(x), 4096):
+        numbers = separator.join(map(repr, x[start : start + 4096].tolist()))
+        yield f"{separator if start else ''}{numbers}".encode()
+
+
 class Command:
     """An executable that is started once for each point, with files in a scratch folder."""
 
     def __init__(
-        self, words: tuple[str, ...], input_format: str, folder: Path | None, scratch: Path
+        self,
+        words: tuple[str, ...],
+        input_format: str,
+        folder: Path | None,
+        scratch: Path,
+        key: str = "objective.command",
     ) -> None:
-        self._executable = find_executable(words[0], folder)
-        _check_script(self._executable)
-        self._words = words
+        self._executable = find_executable(words[0], folder, key)
+        _check_script(self._executable, key)
+        self._words, self._uses = words, placeholders(words)
         self._format = input_format
         self._scratch = scratch
         self._input = scratch / f"input.{_SUFFIXES[input_format]}"
         self._output = scratch / "output.txt"
-        self._uses = {name for word in words[1:] for name in _PLACEHOLDER.findall(word)}
 
-    def evaluate(self, x: Floats, maximize: bool, **numbers: int) -> float | Failure:
-        """Run the command on x. `numbers` are the values of {worker}, {index} and {seed}."""
+    def evaluate(
+        self, x: Floats, context: Context, number: int, worker: int, check: Check
+    ) -> Result | Failure:
+        """Run the command on x, which is evaluation `number` of the run."""
         self._prepare(x)
-        values = {"input": self._input, "output": self._output, "workdir": self._scratch, **numbers}
-        words = [_PLACEHOLDER.sub(lambda m: str(values[m[1]]), word) for word in self._words[1:]]
         try:
-            status, line = self._run([str(self._executable), *words])
+            status, line = self._run(self._filled(index=number, seed=context.seed, worker=worker))
         except OSError as error:
             return Failure("no start", f"the command could not be started: {error}")
         if status:
@@ -108,11 +125,13 @@ class Command:
         if not line:
             place = "{output}" if "output" in self._uses else "standard output"
             return Failure("no output", f"the command wrote no value to {place}")
-        if len(line) > _LINE_LIMIT:
-            return Failure(
-                "long line", f"the command's last line has over {_LINE_LIMIT} characters"
-            )
-        return checked(line, maximize, parse_number)
+        return checked(line, lambda text: check(parse_result(text)))
+
+    def _filled(self, **numbers: int) -> list[str]:
+        """The command line. `numbers` are the values of {worker}, {index} and {seed}."""
+        values = {"input": self._input, "output": self._output, "workdir": self._scratch, **numbers}
+        words = (_PLACEHOLDER.sub(lambda m: str(values[m[1]]), word) for word in self._words[1:])
+        return [str(self._executable), *words]
 
     def _prepare(self, x: Floats) -> None:
         try:
@@ -125,9 +144,8 @@ class Command:
                 elif self._format == "raw":
                     file.write(x.data)
                 else:
-                    for start in range(0, len(x), 4096):
-                        numbers = x[start : start + 4096].tolist()
-                        file.write("\n".join(map(repr, numbers)).encode() + b"\n")
+                    file.writelines(as_text(x, "\n"))
+                    file.write(b"\n")
         except OSError as error:
             raise ResourceError(
                 f"Cannot write the command's input to {self._scratch}: {error.strerror or error}. "
@@ -143,11 +161,11 @@ class Command:
         ):
             line = _last_line(_printed(process))
             process.wait()
-            _end_group(process)
+            end_group(process)
         return process.returncode, line
 
 
-def _end_group(process: "subprocess.Popen[bytes]") -> None:
+def end_group(process: "subprocess.Popen[bytes]") -> None:
     """Kill what a command left running: it could write into the files of the next evaluation."""
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(process.pid, signal.SIGKILL)
@@ -175,6 +193,8 @@ def _last_line(chunks: Iterable[bytes]) -> str:
         text = tail + chunk
         kept = text.rstrip()
         blanks = text[len(kept) :]
-        tail = kept[-8 * _LINE_LIMIT :] + (b"\n" if b"\n" in blanks else blanks[-1:])
+        last = len(kept) - max(kept.rfind(b"\n"), kept.rfind(b"\r"))
+        size = max(_TAIL, min(last, LONGEST_JSON + _TAIL))
+        tail = kept[-size:] + (b"\n" if b"\n" in blanks else blanks[-1:])
     lines = tail.decode("utf-8-sig", "replace").strip().splitlines()
     return lines[-1].strip() if lines else ""

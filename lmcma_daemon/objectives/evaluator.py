@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from lmcma_daemon.objectives.backend import Backend, Stopwatch, Wave, Work
 from lmcma_daemon.objectives.benchmarks import benchmark_bytes
 from lmcma_daemon.objectives.budget import Budget
 from lmcma_daemon.objectives.command import input_bytes
+from lmcma_daemon.objectives.context import NO_CONTEXT, Context, copy_of
 from lmcma_daemon.objectives.in_process import InProcess
 from lmcma_daemon.objectives.interrupt import ABORT, Abandoned, Interrupt
+from lmcma_daemon.objectives.outcomes import Failure
 from lmcma_daemon.objectives.output import OutputLog
 from lmcma_daemon.objectives.policy import FailurePolicy
 from lmcma_daemon.objectives.pool import Pool
-from lmcma_daemon.objectives.sources import SourceWatch
+from lmcma_daemon.objectives.results import MOST_METRIC_NUMBERS, Measured, Result
+from lmcma_daemon.objectives.sources import SourceWatch, source_files
 from lmcma_daemon.objectives.spec import ObjectiveSpec
+from lmcma_daemon.objectives.validation import OnePoint, ValidationPolicy, validation_objective
 
 if TYPE_CHECKING:
-    from lmcma_daemon.config.settings import Objective
+    from lmcma_daemon.config.settings import Objective, Validation
 
 log = logging.getLogger("lmcma_daemon")
 _DASK_BYTES = 64 * 2**20  # importing `distributed`, and a client
@@ -31,13 +37,16 @@ def calls_in_flight(settings: Objective, dimension: int) -> int:
     return settings.workers or min(256, max(2, 2**25 // (8 * dimension * (settings.batch or 1))))
 
 
-def buffer_bytes(settings: Objective, dimension: int) -> int:
+def buffer_bytes(settings: Objective, dimension: int, validation: Validation | None = None) -> int:
     """What evaluation costs outside the workers' shares, and the point that `stream` yields."""
     call = 8 * dimension * (settings.batch or 1)
     if settings.scheduler:
+        if settings.persistent or "totals" in settings.provide:
+            call += 8 * MOST_METRIC_NUMBERS
         return _DASK_BYTES + _DASK_COPIES * call * calls_in_flight(settings, dimension)
     if settings.local_workers:
-        file = input_bytes(settings.input_format, dimension) if settings.command else 0
+        command = settings.command or (validation and validation.command)
+        file = input_bytes(settings.input_format, dimension) if command else 0
         return settings.local_workers * (call + file + 2**17)  # and the kernel's pipe buffers
     if settings.benchmark:
         return benchmark_bytes(settings.benchmark, dimension, settings.rotated)
@@ -60,17 +69,19 @@ class Evaluator:
         interrupt: Interrupt,
         function: Callable[..., Any] | None = None,
         worker_share: int | None = None,
+        constraints: int = 0,
+        validation: Validation | None = None,
+        validation_function: Callable[..., Any] | None = None,
     ) -> None:
         self.budget, self.sources = Budget(settings, dimension), SourceWatch()
         self.budget.share = worker_share
-        self.settings, self._interrupt = settings, interrupt
-        self._spec = ObjectiveSpec.of(settings, dimension, maximize, function)
-        self._policy = FailurePolicy(settings, interrupt)
+        self._interrupt, self._functions = interrupt, (function, validation_function)
+        self._problem = {"dimension": dimension, "maximize": maximize, "constraints": constraints}
+        self._validation_sources = SourceWatch()
+        self._take(settings, validation if validation and validation.enabled else None)
         self._watch = Stopwatch()
         self._output = OutputLog()
         self._backend: Backend | None = None
-        self._peak = 0
-        self._warned_of_idle = False
 
     def __enter__(self) -> Self:
         return self
@@ -99,20 +110,45 @@ class Evaluator:
         backend = self._backend  # read once, since the main thread may close it
         return backend.memory_now() if backend else 0
 
-    def configure(self, settings: Objective) -> None:
+    @property
+    def validates_otherwise(self) -> bool:
+        """Whether a validation is anything but one more call of the objective."""
+        return self._scorer not in (None, self.settings) or self._functions[1] is not None
+
+    def configure(self, settings: Objective, validation: Validation | None = None) -> None:
         """Take other live settings. If they differ, the next `evaluate` starts fresh workers."""
-        if settings != self.settings:
+        validation = validation if validation and validation.enabled else self._validation
+        scorer = validation_objective(settings, validation) if validation else None
+        if (settings, scorer) != (self.settings, self._scorer):
             self.close()
             self.budget.configure(settings)
-            spec, self.settings, self._peak = self._spec, settings, 0
-            self._spec = ObjectiveSpec.of(settings, spec.dimension, spec.maximize, spec.function)
-            self._policy = FailurePolicy(settings, self._interrupt)
-            self._warned_of_idle = False
+            self._take(settings, validation)
+
+    def _take(self, settings: Objective, validation: Validation | None) -> None:
+        self.settings, self._validation = settings, validation
+        self._scorer = validation_objective(settings, validation) if validation else None
+        (function, other), second = self._functions, None
+        if validation and self._scorer:
+            scorer = (
+                self._scorer
+                if other is None
+                else replace(self._scorer, args=validation.args, batch=None)
+            )
+            if other is None and not (validation.python or validation.command):
+                other = function
+            second = ObjectiveSpec.of(scorer, function=other, section="validation", **self._problem)
+        self._spec = ObjectiveSpec.of(
+            settings, function=function, validation=second, **self._problem
+        )
+        self._policy = FailurePolicy(settings, self._interrupt)
+        self._validation_policy = ValidationPolicy(settings, self._interrupt)
+        self._peak, self._warned_of_idle = 0, False
 
     def start(self) -> None:
         """Load the objective, unless that is done or an abort comes first."""
         if self._backend or self._interrupt.level == ABORT:
             return
+        self._note_edits_of_validation()
         try:
             self._backend = self._create_backend()
             self._backend.start()
@@ -142,18 +178,69 @@ class Evaluator:
         if backend.size > work.generation_size:
             self._warn_of_idle(backend.size, work.generation_size)
         policy.begin()
+        context = self._context(work)
         try:
             if self.settings.batch and not self.settings.scheduler:
-                self._evaluate_in_waves(backend, work)
+                self._evaluate_in_waves(backend, work, context)
             if not policy.fatal_error:
-                backend.evaluate(work, policy, self._watch)
+                backend.evaluate(work, context, policy, self._watch)
         except BaseException:
             self.close()
             raise
         if policy.fatal_error:
             raise policy.fatal_error
 
-    def _evaluate_in_waves(self, backend: Backend, work: Work) -> None:
+    def validate(self, work: Work) -> Result | Failure | None:
+        """Score point 0 with the validation, and record nothing. None if interrupted first.
+
+        In a problem with constraints, a result has them: if need be, those of the objective.
+        """
+        self._note_edits_of_validation()
+        result = self._evaluate_aside(work, validating=True)
+        if not self._spec.constraints or result is None or isinstance(result, Failure):
+            return result
+        scored = result if isinstance(result, Measured) else Measured(result, (), {})
+        if scored.constraints:
+            return scored
+        other = self._evaluate_aside(work, validating=False)
+        if other is None or isinstance(other, Failure):
+            return other
+        constraints = other.constraints if isinstance(other, Measured) else ()
+        # The objective has none only where its value is infinite, which is no feasible point.
+        return scored._replace(constraints=constraints or (math.inf,) * self._spec.constraints)
+
+    def _evaluate_aside(self, work: Work, validating: bool) -> Result | Failure | None:
+        if not self._interrupt.level:
+            self.start()
+        point, policy = OnePoint(work), self._validation_policy
+        if self._backend:
+            policy.begin()
+            try:
+                context = self._context(work, validating)
+                self._backend.evaluate(cast(Work, point), context, policy, self._watch)
+            except BaseException:
+                self.close()
+                raise
+        return point.result
+
+    def _context(self, work: Work, validating: bool = False) -> Context:
+        spec = self._spec.parts[validating]
+        if not (spec.provide or spec.command or validating):
+            return NO_CONTEXT  # a worker has this one from its start, so nothing is sent
+        totals = copy_of(work.totals) if spec.wants_totals else None
+        return Context(work.first_number, work.generation_seed, work.generation, totals, validating)
+
+    def _note_edits_of_validation(self) -> None:
+        """Warn of an edit of a file that only the validation has. It changes no evaluation."""
+        if self._scorer and (edited := self._validation_sources.edited(self._scorer)):
+            for file in set(edited) - set(source_files(self.settings)):
+                log.warning(
+                    "%s has been edited. A worker that starts from now on validates with the new "
+                    "code, whose values may not compare with the best one so far.",
+                    file,
+                )
+
+    def _evaluate_in_waves(self, backend: Backend, work: Work, context: Context) -> None:
         """While the budget has no room for whole batches, offer only as many points as fit."""
         policy = self._policy
         while not (self._interrupt.level or policy.fatal_error):
@@ -162,7 +249,7 @@ class Evaluator:
                 return
             after_fill = self.budget.take_loan if on_loan else None
             wave = Wave(work, pending[: rows * backend.size], after_fill)
-            backend.evaluate(wave, policy, self._watch)
+            backend.evaluate(wave, context, policy, self._watch)
 
     def _create_backend(self) -> Backend:
         settings, spec, interrupt = self.settings, self._spec, self._interrupt

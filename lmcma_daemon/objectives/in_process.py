@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import resident
 from lmcma_daemon.objectives.backend import Backend, Stopwatch, Work
 from lmcma_daemon.objectives.budget import Budget
+from lmcma_daemon.objectives.context import Context
 from lmcma_daemon.objectives.interrupt import ABORT, Abandoned, Interrupt
 from lmcma_daemon.objectives.outcomes import (
     Failure,
@@ -25,7 +27,7 @@ from lmcma_daemon.objectives.outcomes import (
 )
 from lmcma_daemon.objectives.output import OutputLog
 from lmcma_daemon.objectives.policy import FailurePolicy
-from lmcma_daemon.objectives.spec import ObjectiveSpec
+from lmcma_daemon.objectives.spec import Loaded, ObjectiveSpec
 
 
 class InProcess(Backend):
@@ -35,23 +37,26 @@ class InProcess(Backend):
     `Abandoned` into a penalty, and that into a value.
     """
 
-    _function: Callable[..., Any]
-
     def __init__(
         self, spec: ObjectiveSpec, interrupt: Interrupt, output: OutputLog, budget: Budget
     ) -> None:
         self._spec, self._interrupt, self._budget = spec, interrupt, budget
+        self._functions: list[Callable[..., Any]] = []  # for `spec.parts`
+        self._is_ours = any(one.python for one in spec.parts)  # and not a library caller's
         self._pid = os.getpid()
         self._at_rest = 0  # the memory that a daemon's objective holds between calls
         # A benchmark prints nothing, and a library caller's function prints where it likes.
-        self._capture = partial(output.capture, interrupt) if spec.python else nullcontext
+        self._capture = partial(output.capture, interrupt) if self._is_ours else nullcontext
 
     def start(self) -> None:
-        before = resident() if self._spec.python else 0
+        if any(one.command for one in self._spec.parts):
+            raise InputError("A command runs in a worker. Set objective.workers to 1 or more.")
+        before = resident() if self._is_ours else 0
         with self._capture():
             try:
-                self._interrupt.in_objective = self._spec.python is not None
-                self._function = self._spec.load()
+                self._interrupt.in_objective = self._is_ours
+                loaded: Loaded = {}
+                self._functions = [one.load(loaded) for one in self._spec.parts]
                 self._at_rest = resident() - before if before else 0
             finally:
                 self._interrupt.in_objective = False
@@ -59,16 +64,18 @@ class InProcess(Backend):
     def close(self) -> None:
         pass  # the objective goes with this object
 
-    def evaluate(self, work: Work, policy: FailurePolicy, watch: Stopwatch) -> None:
-        self._pid = os.getpid()
+    def evaluate(
+        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
+    ) -> None:
+        self._pid, spec = os.getpid(), self._spec.parts[context.validating]
         with self._capture():
             try:
-                if self._spec.batch:
-                    self._in_batches(work, policy, watch, self._spec.batch)
+                if spec.batch:
+                    self._in_batches(work, context, policy, watch, spec.batch)
                 else:
                     indices = work.pending
                     while indices:
-                        indices = self._one_by_one(work, policy, watch, indices)
+                        indices = self._one_by_one(work, context, policy, watch, indices)
             except Abandoned:
                 pass
             finally:
@@ -85,20 +92,23 @@ class InProcess(Backend):
         failed = (
             isinstance(error, Exception | SystemExit) or type(error).__name__ == "CancelledError"
         )
-        if isinstance(error, Abandoned) or not (failed or self._spec.python):
+        if isinstance(error, Abandoned) or not (failed or self._is_ours):
             raise error
         return raised(error)
 
     def _one_by_one(
-        self, work: Work, policy: FailurePolicy, watch: Stopwatch, indices: list[int]
+        self,
+        work: Work,
+        context: Context,
+        policy: FailurePolicy,
+        watch: Stopwatch,
+        indices: list[int],
     ) -> list[int]:
         """The hot loop. It ends early for a retry, and returns what is then left to do."""
-        interrupt, function, record, clock = (
-            self._interrupt,
-            self._function,
-            work.record,
-            perf_counter,
-        )
+        interrupt, record, clock = self._interrupt, work.record, perf_counter
+        spec, function = self._spec.parts[context.validating], self._functions[context.validating]
+        provide, check = spec.provide, spec.check
+        enough = () if spec.constraints else float  # the type that is a whole result
         if interrupt.level:
             return []
         points = work.stream(indices)
@@ -109,19 +119,24 @@ class InProcess(Backend):
                 interrupt.in_objective = True
                 if interrupt.level:  # only now, or a signal in between would abandon nothing
                     break
-                result = function(x)
+                if provide:
+                    result = function(
+                        x, **context.keywords(provide, context.first_number + index, 0)
+                    )
+                else:
+                    result = function(x)
                 interrupt.in_objective = False
                 watch.mark += clock()
             except BaseException as error:
                 outcome: Outcome = self._failure(error)
                 watch.stop()
             else:
-                if isinstance(result, float) and isfinite(result) and not interrupt.level:
+                if isinstance(result, enough) and isfinite(result) and not interrupt.level:
                     x = None  # type: ignore[assignment]
                     policy.streak = 0
                     record(index, float(result))
                     continue
-                outcome = [checked(result, self._spec.maximize)]
+                outcome = [checked(result, check)]
             x = result = None  # type: ignore[assignment]
             if interrupt.level == ABORT:
                 break
@@ -132,29 +147,38 @@ class InProcess(Backend):
         interrupt.in_objective = False
         return []
 
-    def _in_batches(self, work: Work, policy: FailurePolicy, watch: Stopwatch, rows: int) -> None:
+    def _in_batches(
+        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch, rows: int
+    ) -> None:
         pending = work.pending
         calls = deque(pending[start : start + rows] for start in range(0, len(pending), rows))
         while calls and not self._interrupt.level and not policy.fatal_error:
             indices = calls.popleft()
-            outcome = self._call_batch(work, watch, indices)
+            outcome = self._call_batch(work, context, watch, indices)
             if self._interrupt.level != ABORT:
                 again = policy.handle_outcome(work, indices, outcome)
                 calls.extendleft([index] for index in reversed(again))
 
-    def _call_batch(self, work: Work, watch: Stopwatch, indices: list[int]) -> Outcome:
-        x = np.empty((len(indices), self._spec.dimension))
+    def _call_batch(
+        self, work: Work, context: Context, watch: Stopwatch, indices: list[int]
+    ) -> Outcome:
+        spec, keywords = self._spec.parts[context.validating], {}
+        if spec.provide:
+            keywords = context.keywords(
+                spec.provide, [context.first_number + i for i in indices], 0
+            )
+        x = np.empty((len(indices), spec.dimension))
         for row, index in enumerate(indices):
             work.fill(index, x[row])
-        before = resident() if self._spec.python and self._budget.wants_call(len(x)) else 0
+        before = resident() if spec.python and self._budget.wants_call(len(x)) else 0
         watch.start()
         try:
             self._interrupt.in_objective = True
             if self._interrupt.level:
                 raise Abandoned
-            result = self._function(x)
+            result = self._functions[context.validating](x, **keywords)
             self._interrupt.in_objective = False
-            return checked_batch(result, len(indices), self._spec.maximize)
+            return checked_batch(result, len(indices), spec.check)
         except BaseException as error:
             return self._failure(error)
         finally:

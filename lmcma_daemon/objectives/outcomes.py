@@ -7,7 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lmcma_daemon.objectives.values import BadValue, as_value
+from lmcma_daemon.objectives.results import Result, as_results
+from lmcma_daemon.objectives.values import BadValue
 from lmcma_daemon.os_errors import address_limit_advice
 
 TEXT_LIMIT = 4000
@@ -24,7 +25,8 @@ class Failure(NamedTuple):
 
 
 # One entry for each point of a call, or the failure of the call as a whole.
-Outcome = list[float | Failure] | Failure
+Outcome = list[Result | Failure] | Failure
+Check = Callable[[Any], Result]  # raises BadValue
 
 
 def shorten(text: str) -> str:
@@ -68,30 +70,19 @@ def ended(who: str, status: int) -> Failure:
     return Failure(name, f"{who} was ended by {name}{hint}", -status in _FROM_OUTSIDE)
 
 
-def checked(
-    result: Any, maximize: bool, parse: Callable[[Any], Any] | None = None
-) -> float | Failure:
-    """What the objective returned, as a value or a failure."""
+def checked(result: Any, check: Check) -> Result | Failure:
+    """What the objective returned, as a result or a failure."""
     try:
-        return as_value(parse(result) if parse else result, maximize)
+        return check(result)
     except BadValue as error:
-        kind = str(result) if isinstance(result, float) else type(result).__name__
-        return Failure(f"bad value: {kind}", str(error))
+        what = str(result) if isinstance(result, float) else type(result).__name__
+        return Failure(error.kind or f"bad value: {what}", shorten(str(error)))
     except Exception as error:  # the result's own methods are the user's code too
         return raised(error)
 
 
-def checked_batch(result: Any, rows: int, maximize: bool) -> Outcome:
-    if hasattr(result, "columns"):  # a DataFrame would yield its columns' names
-        result = result.to_numpy()
-    shape = getattr(result, "shape", None)
-    if isinstance(result, list | tuple):
-        shape = (len(result),)
-    if shape and shape[0] == rows:
-        return [checked(item, maximize) for item in result]
-    got = f"shape {tuple(shape)}" if shape else f"one {type(result).__name__}"
-    return Failure(
-        "bad batch",
-        f"with objective.batch, x has shape ({rows}, n) and the objective must return one value "
-        f"for each row, but it returned {got}",
-    )
+def checked_batch(batch: Any, rows: int, check: Check) -> Outcome:
+    try:
+        return [checked(result, check) for result in as_results(batch, rows)]
+    except BadValue as error:
+        return Failure(error.kind or "bad batch", str(error))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.objectives.backend import Backend, Stopwatch, Work
+from lmcma_daemon.objectives.context import Context
 from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
 from lmcma_daemon.objectives.outcomes import Outcome
 from lmcma_daemon.objectives.policy import FailurePolicy
@@ -20,8 +21,7 @@ class Job(NamedTuple):
     """One call of the objective."""
 
     indices: list[int]
-    first_number: int
-    seed: int
+    context: Context
 
 
 class ParallelBackend(Backend):
@@ -55,9 +55,10 @@ class ParallelBackend(Backend):
         """Whether it may be waiting for workers that never come."""
         return False
 
-    def evaluate(self, work: Work, policy: FailurePolicy, watch: Stopwatch) -> None:
-        interrupt = self._interrupt
-        pending, first_number, seed = work.pending, work.first_number, work.generation_seed
+    def evaluate(
+        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
+    ) -> None:
+        interrupt, pending = self._interrupt, work.pending
         # Smaller batches, if full ones would leave workers idle.
         rows = max(1, min(self._spec.batch or 1, -(-len(pending) // self.size)))
         calls = deque(pending[start : start + rows] for start in range(0, len(pending), rows))
@@ -70,7 +71,7 @@ class ParallelBackend(Backend):
 
         while interrupt.level != ABORT:
             while calls and not is_draining() and self.has_room():
-                if self.submit(Job(calls[0], first_number, seed), work.fill):
+                if self.submit(Job(calls[0], context), work.fill):
                     calls.popleft()
                     in_flight += 1
             draining = is_draining()

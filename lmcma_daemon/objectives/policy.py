@@ -10,6 +10,8 @@ from lmcma_daemon.errors import ObjectiveError
 from lmcma_daemon.objectives.backend import Work
 from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
 from lmcma_daemon.objectives.outcomes import Failure, Outcome
+from lmcma_daemon.objectives.results import Measured, Metrics, require_fit
+from lmcma_daemon.objectives.values import BadValue
 
 if TYPE_CHECKING:
     from lmcma_daemon.config.settings import Objective
@@ -27,11 +29,11 @@ RAISE_THE_LIMIT = "raise max_consecutive_failures"
 
 def remedies(allow: str | None) -> str:
     """What to do about failures that have ended a run. `allow` is how to let it go on with them."""
-    go_on = f"{allow} or return inf there, or " if allow else ""
+    go_on = f"{allow} or return inf where it has no value, or " if allow else ""
     return (
         "Fix the objective and run again; nothing is lost. If it fails only outside its domain, "
         f"{go_on}start anew well inside it (the paper's method may need a smaller sigma0), or with "
-        "bounds."
+        "bounds. Give a limit that can be measured as a constraint (docs/constraints.md)."
     )
 
 
@@ -64,22 +66,37 @@ class FailurePolicy:
             outcome = [outcome]
         again = []
         for index, result in zip(indices, outcome, strict=True):
-            if not isinstance(result, Failure):
+            if isinstance(result, float):
                 self.streak = 0
                 work.record(index, result)
-            elif self._try_again(work, index, result):
+                continue
+            if isinstance(result, Measured):
+                if not (misfit := self._misfit(work, result.metrics)):
+                    self.streak = 0
+                    work.record_measured(index, result)
+                    continue
+                result = misfit
+            if self._try_again(work, index, result):
                 again.append(index)
         return again
+
+    def _misfit(self, work: Work, metrics: Metrics) -> Failure | None:
+        try:
+            require_fit(metrics, work.totals, work.most_metric_numbers)
+        except BadValue as error:
+            return Failure(str(error.kind), str(error))
+        return None
+
+    def _subject(self, work: Work, index: int) -> str:
+        return f"Evaluation {work.first_number + index}"
 
     def _try_again(self, work: Work, index: int, failure: Failure) -> bool:
         if self._interrupt.level == ABORT or self.fatal_error:
             return False
-        number = work.first_number + index
+        subject = self._subject(work, index)
         if failure.from_outside and index not in self._rerun:
             self._rerun.add(index)
-            self._report(
-                f"rerun after {failure.kind}", f"Evaluation {number} is run again", failure
-            )
+            self._report(f"rerun after {failure.kind}", f"{subject} is run again", failure)
             return True
         self.last_failure = failure.text
         self._attempts[index] += 1
@@ -88,11 +105,12 @@ class FailurePolicy:
             self.streak += 1
             if reason := self._reason_to_stop(work):
                 self.streak = 0
-                self.fatal_error = ObjectiveError(f"{reason}\nEvaluation {number}: {failure.text}")
+                work.keep_failure(index, failure)
+                self.fatal_error = ObjectiveError(f"{reason}\n{subject}: {failure.text}")
                 return False
-        self._report(failure.kind, f"Evaluation {number} failed", failure)
+        self._report(failure.kind, f"{subject} failed", failure)
         if not retry:
-            work.record(index, None)
+            work.record_failure(index, failure)
         return retry
 
     def _reason_to_stop(self, work: Work) -> str | None:

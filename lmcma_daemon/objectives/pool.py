@@ -2,6 +2,7 @@
 
 import logging
 import math
+import pickle
 import select
 import socket
 import time
@@ -12,20 +13,24 @@ from lmcma_daemon.objectives import reaper, worker
 from lmcma_daemon.objectives.awake_clock import AwakeClock
 from lmcma_daemon.objectives.backend import Stopwatch, Work
 from lmcma_daemon.objectives.budget import Budget
+from lmcma_daemon.objectives.context import NO_CONTEXT, Context
 from lmcma_daemon.objectives.footprint import Footprint, resident
 from lmcma_daemon.objectives.forking import DEADLOCK, DeadlockWatch
 from lmcma_daemon.objectives.interrupt import ABORT, Interrupt
 from lmcma_daemon.objectives.outcomes import Failure, ended
 from lmcma_daemon.objectives.output import OutputLog
 from lmcma_daemon.objectives.parallel import Fill, Finished, Job, ParallelBackend
+from lmcma_daemon.objectives.persistent import NO_ANSWER
 from lmcma_daemon.objectives.policy import FailurePolicy, is_milestone
 from lmcma_daemon.objectives.process import WorkerProcess
+from lmcma_daemon.objectives.results import Result
 from lmcma_daemon.objectives.sources import SourceWatch
 from lmcma_daemon.objectives.spec import ObjectiveSpec
 from lmcma_daemon.os_errors import address_limit_advice, explain
 
 log = logging.getLogger("lmcma_daemon")
 _TAIL = 2000
+START_UP_TIMEOUTS = 10  # how many timeouts a persistent command has, until it first reads
 
 
 class _Worker(WorkerProcess):
@@ -36,7 +41,9 @@ class _Worker(WorkerProcess):
         self.slot = slot
         self.ready = False
         self.indices: list[int] = []
-        self.results: list[float | Failure] = []
+        self.results: list[Result | Failure] = []
+        self.context = NO_CONTEXT  # the last that it was sent
+        self.starting = False  # its persistent command has yet to read
         self.deadline = math.inf
         self.tail = b""
         self.footprint = Footprint()
@@ -71,6 +78,7 @@ class Pool(ParallelBackend):
         self._loaded = False  # once the objective has loaded, a failure to is not bad input
         self._killed_loading: set[int] = set()
         self._replaced = 0
+        self._warnings: set[bytes] = set()
         self._warned_of_share = False
         self._sample_gap = 0.02
         self._next_sample = 0.0
@@ -81,9 +89,11 @@ class Pool(ParallelBackend):
             self._start_workers(self.size if self._loaded else 1)
             self.wait()
 
-    def evaluate(self, work: Work, policy: FailurePolicy, watch: Stopwatch) -> None:
+    def evaluate(
+        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
+    ) -> None:
         self.size = self._budget.workers if self._budget else self.size
-        super().evaluate(work, policy, watch)
+        super().evaluate(work, context, policy, watch)
 
     def has_room(self) -> bool:
         if len(self._workers) < self.size:
@@ -92,12 +102,20 @@ class Pool(ParallelBackend):
 
     def submit(self, job: Job, fill: Fill, label: int | None = None) -> bool:
         """Start a call. Return False if the worker died while idle, by no point's fault."""
+        context = job.context
+        if context.validating:  # the same worker each time, so only one loads what it needs
+            self._idle.sort(key=lambda one: -one.slot)
         one = self._idle.pop()
         for row, index in enumerate(job.indices):
             fill(index, one.points[row])
-        rows, number = len(job.indices), job.first_number + job.indices[0]
+        rows, number = len(job.indices), context.first_number + job.indices[0]
+        request = worker.REQUEST.pack(rows, number, label or one.slot)
+        if context is not one.context:  # once in a generation
+            one.context = context
+            request += pickle.dumps(tuple(context), 5)
+        if self._spec.batch and self._spec.provide:
+            one.numbers[:rows] = [context.first_number + index for index in job.indices]
         try:
-            request = worker.REQUEST.pack(rows, number, job.seed, label or one.slot)
             one.channel.send(request, socket.MSG_NOSIGNAL)
         except ConnectionError:
             self._remove(one)
@@ -131,8 +149,7 @@ class Pool(ParallelBackend):
             # As of before the poll: a value that came while the daemon was busy is still good.
             for one in [w for w in self._workers.values() if w.deadline <= awake]:
                 if one not in replied:
-                    text = f"the objective ran past objective.timeout ({self._timeout:g} s)"
-                    finished.append((one.indices, self._explain(one, Failure("timeout", text))))
+                    finished.append((one.indices, self._explain(one, self._timed_out(one))))
                     self._remove(one)
         return finished
 
@@ -157,6 +174,19 @@ class Pool(ParallelBackend):
         sizes = resident([one.pid for one in workers])
         return sum(one.footprint.in_tree(sizes[one.pid][1]) for one in workers)
 
+    def _timed_out(self, one: _Worker) -> Failure:
+        spec = self._spec.parts[one.context.validating]
+        limit = f"objective.timeout ({self._timeout:g} s)"
+        text = f"the {spec.section} ran past {limit}"
+        if one.starting:
+            text = (
+                f"the command did not read its standard input within {START_UP_TIMEOUTS} times "
+                f"{limit}. A persistent command reads a line there for each evaluation."
+            )
+        elif spec.persistent:
+            text += f". {NO_ANSWER}"
+        return Failure("timeout", text)
+
     def _start_workers(self, count: int) -> None:
         for slot in range(count):
             if slot in self._workers:
@@ -173,9 +203,9 @@ class Pool(ParallelBackend):
 
     def _receive(self, one: _Worker, finished: Finished) -> None:
         try:
-            message = one.channel.recv(2**16)
+            message = one.channel.recv(worker.LONGEST_MESSAGE)
         except ConnectionResetError:  # it died with a request unread; the reaper's word follows
-            message = one.channel.recv(2**16)
+            message = one.channel.recv(worker.LONGEST_MESSAGE)
         if not message or message.startswith(reaper.ENDED):
             self._on_exit(one, message, finished)
             return
@@ -183,6 +213,11 @@ class Pool(ParallelBackend):
         text = message[worker.REPLY.size :]
         if tag == worker.VALUE:
             one.results.append(value)
+        elif tag == worker.MEASURED:
+            one.results.append(pickle.loads(text))
+        elif tag in (worker.STARTING, worker.STARTED, worker.WARNING):
+            self._on_news(one, tag, text)
+            return
         elif tag == worker.READY:
             self._on_ready(one, peak, text.decode())
             return
@@ -191,6 +226,7 @@ class Pool(ParallelBackend):
         elif tag == worker.NO_ROOM:
             raise ResourceError(text.decode())
         else:
+            one.starting = False
             one.results.append(self._explain(one, worker.decode_failure(text)))
         last = one.results[-1]
         if tag == worker.CALL_FAILED and isinstance(last, Failure):
@@ -205,11 +241,22 @@ class Pool(ParallelBackend):
             footprint = one.footprint
             if footprint.first is None and rows == 1:
                 budget.note_fresh(footprint.peak)
-            if budget.wants_call(rows):
+            if budget.wants_call(rows) and not one.context.validating:
                 at_rest = footprint.in_tree(resident([one.pid])[one.pid][1])
                 budget.note_call(rows, footprint.peak, at_rest)
             self.size = budget.workers
         self._keep_or_replace(one, rows)
+
+    def _on_news(self, one: _Worker, tag: bytes, text: bytes) -> None:
+        """Take what a persistent command reports in the middle of a call."""
+        if tag != worker.WARNING:
+            one.starting = tag == worker.STARTING
+            if self._timeout:
+                timeouts = START_UP_TIMEOUTS if one.starting else 1
+                one.deadline = self._clock.read() + timeouts * self._timeout
+        elif text not in self._warnings:
+            self._warnings.add(text)
+            log.warning("%s", text.decode())
 
     def _on_ready(self, one: _Worker, peak: int, modules: str) -> None:
         own, descendants = resident([one.pid])[one.pid]

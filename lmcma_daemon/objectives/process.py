@@ -66,12 +66,12 @@ class WorkerProcess:
     """
 
     def __init__(self, spec: ObjectiveSpec) -> None:
-        self.forked = callable(spec.function)
+        self.forked = any(callable(one.function) for one in spec.parts)
         self.output: int | None = None
         self._popen: subprocess.Popen[bytes] | None = None
         self._status: int | None = None
         self._scratch = ""
-        if spec.command or spec.source is not None:
+        if any(one.command or one.source is not None for one in spec.parts):
             # Only named here. The worker creates it, when there is a reaper to remove it.
             self._scratch = os.path.join(_temporary_folder(), f"lmcma-{os.urandom(8).hex()}")
         with contextlib.ExitStack() as theirs, contextlib.ExitStack() as ours:
@@ -81,8 +81,8 @@ class WorkerProcess:
             ours.enter_context(self.channel)
             theirs.enter_context(far_end)
             shared = theirs.enter_context(_memory_file(b"lmcma-points"))
-            shared.truncate(8 * spec.dimension * (spec.batch or 1))
-            self._mapping, self.points = worker.map_points(shared.fileno(), spec)
+            shared.truncate(8 * (spec.dimension + 1) * (spec.batch or 1))
+            self._mapping, self.points, self.numbers = worker.map_points(shared.fileno(), spec)
             ends = far_end.fileno(), shared.fileno()
             if self.forked:
                 self.pid = fork_worker(spec, *ends, _threads())
@@ -151,7 +151,7 @@ class WorkerProcess:
             self._popen.stdout.close()
         with contextlib.suppress(OSError):
             self._mapping.madvise(mmap.MADV_REMOVE)  # later forks would keep these pages alive
-        del self.points, self._mapping
+        del self.points, self.numbers, self._mapping
         return -signal.SIGKILL if status is None else status
 
     def _wait(self, seconds: float) -> int | None:

@@ -19,17 +19,20 @@ _SCRIPTS = (".py", ".sh", ".jl", ".R", ".r", ".m", ".pl", ".rb", ".js", ".lua", 
 _LIST_BYTES = 30_000  # of a worker's list of its modules, which is one message
 
 
-def _source_files(settings: Objective) -> list[Path]:
+def source_files(settings: Objective) -> list[Path]:
     """The Python file, or the executable and the scripts among its arguments."""
-    if settings.python:
-        file = python_file(settings.python.rpartition(":")[0], settings.folder)
-        return [file] if file else []
-    if not settings.command:
+    try:
+        if settings.python:
+            file = python_file(settings.python.rpartition(":")[0], settings.folder)
+            return [file] if file else []
+        if not settings.command:
+            return []
+        # Other files may be the command's own logs, which change with every evaluation.
+        named = (Path(settings.folder or "", word) for word in settings.command[1:])
+        scripts = [file for file in named if file.suffix in _SCRIPTS and os.path.isfile(file)]
+        return [find_executable(settings.command[0], settings.folder), *scripts]
+    except (OSError, InputError):
         return []
-    # Other files may be the command's own logs, which change with every evaluation.
-    named = (Path(settings.folder or "", word) for word in settings.command[1:])
-    scripts = [file for file in named if file.suffix in _SCRIPTS and os.path.isfile(file)]
-    return [find_executable(settings.command[0], settings.folder), *scripts]
 
 
 def _hash(files: list[Path]) -> str:
@@ -46,9 +49,9 @@ def _hash(files: list[Path]) -> str:
 def source_digest(settings: Objective) -> str | None:
     """A hash of the files that the settings name. A run stores it."""
     try:
-        files = _source_files(settings)
+        files = source_files(settings)
         return _hash(files) if files else None
-    except (OSError, InputError):
+    except OSError:
         return None
 
 
@@ -88,10 +91,7 @@ class SourceWatch:
 
     def edited(self, settings: Objective) -> list[Path]:
         """The files that have changed since the last call."""
-        try:
-            named = _source_files(settings)
-        except (OSError, InputError):
-            named = []
+        named = source_files(settings)
         return [file for file in {*named, *list(self._seen)} if self._has_changed(file)]
 
     def _has_changed(self, file: Path) -> bool:

@@ -7,7 +7,7 @@ import importlib
 import inspect
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -19,10 +19,17 @@ from lmcma_daemon.objectives.benchmarks import benchmark
 from lmcma_daemon.objectives.command import missing_file
 from lmcma_daemon.objectives.interrupt import Abandoned
 from lmcma_daemon.objectives.outcomes import describe
+from lmcma_daemon.objectives.results import Result, as_result
 from lmcma_daemon.os_errors import as_ours, is_host_fault
 
 if TYPE_CHECKING:
     from lmcma_daemon.config.settings import Objective
+
+Loaded = dict[Hashable, Any]  # by `origin`: what the objective and its validation may share
+_COPIED = (
+    *("benchmark", "rotated", "python", "args", "batch", "provide"),
+    *("command", "input_format", "persistent", "folder"),
+)
 
 
 @dataclass(frozen=True)
@@ -36,49 +43,77 @@ class ObjectiveSpec:
     python: str | None
     args: dict[str, Any]
     batch: int | None
+    provide: tuple[str, ...]
     command: tuple[str, ...] | None
     input_format: str
+    persistent: bool
     folder: Path | None
     function: Callable[..., Any] | bytes | None  # a library caller's; pickled on its way to Dask
     source: bytes | None = None  # the Python file, for a host that does not have it
+    constraints: int = 0
+    section: str = "objective"  # of the config; "validation" for the spec in the next field
+    validation: ObjectiveSpec | None = None
 
     @classmethod
-    def of(
-        cls,
-        settings: Objective,
-        dimension: int,
-        maximize: bool,
-        function: Callable[..., Any] | bytes | None,
-    ) -> ObjectiveSpec:
-        names = "benchmark rotated python args batch command input_format folder".split()  # noqa: SIM905
-        copied = {name: getattr(settings, name) for name in names}
-        return cls(dimension=dimension, maximize=maximize, function=function, **copied)
+    def of(cls, settings: Objective, **fields: Any) -> ObjectiveSpec:
+        return cls(**{name: getattr(settings, name) for name in _COPIED}, **fields)
 
-    def load(self, scratch: Path | None = None) -> Callable[..., Any]:
-        """The objective as a function of x alone. Not for a command."""
-        if isinstance(self.function, bytes):
-            function = _unpickle(self.function)
-        elif self.function is not None:
-            function = self.function
-        elif self.benchmark:
-            return benchmark(self.benchmark, self.dimension, self.rotated)
+    @property
+    def parts(self) -> tuple[ObjectiveSpec, ...]:
+        """The objective and its validation, if it has one. `Context.validating` indexes them."""
+        return (self, self.validation) if self.validation else (self,)
+
+    @property
+    def origin(self) -> Hashable:
+        """The same for two specs whose code is loaded once for both."""
+        if self.function is not None:
+            return id(self.function)
+        return self.python.rpartition(":")[0] if self.python else (self.benchmark, self.command)
+
+    @property
+    def wants_totals(self) -> bool:
+        return self.persistent or "totals" in self.provide
+
+    def check(self, result: Any) -> Result:
+        """Raises BadValue. A validation may leave its constraints to the objective."""
+        return as_result(result, self.maximize, self.constraints, self.section == "validation")
+
+    def load(self, loaded: Loaded, scratch: Path | None = None) -> Callable[..., Any]:
+        """The objective as a function of x and of what `provide` names. Not for a command."""
+        if self.origin not in loaded:
+            loaded[self.origin] = self._load_origin(scratch)
+        function: Callable[..., Any] = loaded[self.origin]
+        if self.function is not None:
+            if self.provide or self.section == "validation":
+                name = getattr(function, "__name__", "the function")
+                check_call(function, name, [*self.args, *self.provide], section=self.section)
         elif self.python:
-            function = self._import(self.python, scratch)
-        else:
-            raise InputError("There is no objective. Set objective.python, command or benchmark.")
+            function = self._find(function, self.python)
+        else:  # a benchmark has no use for the keywords that a validation function asks for
+            return (lambda x, **_: loaded[self.origin](x)) if self.provide else function
         return functools.partial(function, **self.args) if self.args else function
 
-    def _import(self, reference: str, scratch: Path | None) -> Callable[..., Any]:
-        place, _, name = reference.rpartition(":")
+    def _load_origin(self, scratch: Path | None) -> Any:
+        if isinstance(self.function, bytes):
+            return _unpickle(self.function)
+        if self.function is not None:
+            return self.function
+        if self.benchmark:
+            return benchmark(self.benchmark, self.dimension, self.rotated)
+        if self.python:
+            return self._import(self.python.rpartition(":")[0], scratch)
+        raise InputError("There is no objective. Set objective.python, command or benchmark.")
+
+    def _import(self, place: str, scratch: Path | None) -> ModuleType:
         if self.source is not None and scratch:
             place = _ensure_source(place, self.folder, self.source, scratch)
-        require_file(place)
+        require_file(place, self.section)
         for folder in (self.folder, Path(place).parent if place.endswith(".py") else None):
             if folder and str(folder) not in sys.path:
                 sys.path.insert(0, str(folder))
         try:
             importlib.invalidate_caches()
-            found: Any = (_run_file if place.endswith(".py") else importlib.import_module)(place)
+            return _run_file(place) if place.endswith(".py") else importlib.import_module(place)
         except Abandoned:
             raise
         except BaseException as error:
@@ -86,25 +121,32 @@ class ObjectiveSpec:
                 raise ResourceError(f"Cannot import {place}. {as_ours(error)}") from None
             if isinstance(error, ModuleNotFoundError):
                 raise InputError(
-                    f"objective.python: importing {place} failed: {error}. Check the name, or "
+                    f"{self.section}.python: importing {place} failed: {error}. Check the name, or "
                     f"install it for {sys.executable}."
                 ) from None
             raise InputError(
-                f"objective.python: importing {place} failed.\n{describe(error)}"
+                f"{self.section}.python: importing {place} failed.\n{describe(error)}"
             ) from None
+
+    def _find(self, module: Any, reference: str) -> Callable[..., Any]:
+        place, _, name = reference.rpartition(":")
         try:
-            function: Callable[..., Any] = functools.reduce(getattr, name.split("."), found)
+            function: Callable[..., Any] = functools.reduce(getattr, name.split("."), module)
         except AttributeError:
             names = [
                 key
-                for key, value in vars(found).items()
-                if inspect.isfunction(value) and value.__module__ == found.__name__
+                for key, value in vars(module).items()
+                if inspect.isfunction(value) and value.__module__ == module.__name__
             ]
             raise InputError(
-                f"objective.python: {place} has no {name!r}. "
+                f"{self.section}.python: {place} has no {name!r}. "
                 f"Its functions are: {', '.join(names[:20]) or 'none'}."
             ) from None
-        _check_call(function, name, self.args)
+        if not callable(function):
+            raise InputError(
+                f"{self.section}.python: {name} is a {type(function).__name__}, not a function."
+            )
+        check_call(function, name, [*self.args, *self.provide], section=self.section)
         return function
 
 
@@ -120,9 +162,9 @@ def _unpickle(pickled: bytes) -> Callable[..., Any]:
     return function
 
 
-def require_file(place: str) -> None:
+def require_file(place: str, section: str) -> None:
     if place.endswith(".py") and not Path(place).is_file():
-        raise missing_file("python", place)
+        raise missing_file(f"{section}.python", place)
 
 
 def _run_file(file: str) -> ModuleType:
@@ -137,21 +179,26 @@ def _run_file(file: str) -> ModuleType:
     return module
 
 
-def _check_call(function: Any, name: str, args: dict[str, Any]) -> None:
-    if not callable(function):
-        raise InputError(
-            f"objective.python: {name} is a {type(function).__name__}, not a function."
-        )
+def check_call(
+    function: Callable[..., Any],
+    name: str,
+    keywords: Iterable[str],
+    args: tuple[Any, ...] = (),
+    section: str = "objective",
+) -> None:
+    """Refuse a function that cannot be called with x, then these `args`, and these keywords."""
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # compiled functions may not have one
         return
+    named = dict.fromkeys(keywords)
     try:
-        signature.bind(None, **args)
+        signature.bind(None, *args, **named)
     except TypeError as error:
+        call = ", ".join(["x", *["*args"] * bool(args), *(f"{key}=..." for key in named)])
         raise InputError(
-            f"objective.python: {name} cannot be called as {name}(x, **args): {error}. "
-            "Check objective.args."
+            f"The {section} cannot be called as {name}({call}): {error}. Its keywords come from "
+            f"{section}.args and objective.provide: change those, or its parameters."
         ) from None
 
 

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import re
 import reprlib
 from collections.abc import Sequence
 from decimal import Decimal
@@ -10,29 +9,28 @@ from typing import Any
 
 import numpy as np
 
-# Fortran writes 1.0D+03, and drops the letter from an exponent of three digits: 1.0+100.
-_NUMBER = re.compile(
-    r"(?P<digits>[+-]?(?:\d+(?:\.\d*)?|\.\d+))"
-    r"(?:[edq](?P<exponent>[+-]?\d+)|(?P<bare>[+-]\d{3}))?"
-    r"|(?P<word>[+-]?(?:inf|infinity|nan))",
-    re.ASCII | re.IGNORECASE,
-)
-_TEXT = (str, bytes, bytearray)
+TEXT = (str, bytes, bytearray)
+_REAL = (float, int, numbers.Real, Decimal)
+_SEVERAL = '. For several, return a dict such as {"value": 1.5, "mass": 2}.'
 
 
 class BadValue(ValueError):
     """The objective gave something that cannot be ranked."""
 
+    def __init__(self, text: str, kind: str | None = None) -> None:
+        super().__init__(text)
+        self.kind = kind  # of the failure, where the result's type would say too little
+
 
 def as_value(result: Any, maximize: bool) -> float:
     """The objective's result as a float, in the user's sign."""
-    value = float(result) if isinstance(result, float) else _convert(result)
+    value = float(result) if isinstance(result, float) else as_number(result)
     if value != value:
         raise BadValue("the objective returned NaN")
     if value == (math.inf if maximize else -math.inf):
         raise BadValue(
             f"the objective returned {value}, which nothing could beat; "
-            f"for an infeasible point return {-value}"
+            f"for a point that has no value return {-value}"
         )
     return value
 
@@ -40,13 +38,14 @@ def as_value(result: Any, maximize: bool) -> float:
 def unwrapped(result: Any) -> Any:
     """The only item of `[v]`, `(v,)` or `[[v]]`. Anything else stays as it is."""
     for _ in range(64):  # NumPy's limit, which also ends a cycle
-        if not isinstance(result, Sequence) or isinstance(result, _TEXT) or len(result) != 1:
+        if not isinstance(result, Sequence) or isinstance(result, TEXT) or len(result) != 1:
             break
         result = result[0]
     return result
 
 
-def _convert(result: Any) -> float:
+def as_number(result: Any, booleans: bool = False) -> float:
+    """One real number, of whatever type or library, as a float."""
     item = result = unwrapped(result)
     if hasattr(result, "shape"):  # NumPy, and the tensors of PyTorch or JAX
         shape = tuple(result.shape)
@@ -55,21 +54,13 @@ def _convert(result: Any) -> float:
         if isinstance(result, np.ndarray) and np.any(getattr(result, "mask", False)):
             raise BadValue("the objective returned a masked value, not a number")
         item = result.item() if hasattr(result, "item") else np.asarray(result).item()
-    if isinstance(item, bool) or not isinstance(item, numbers.Real | Decimal):
+    if (isinstance(item, bool) and not booleans) or not isinstance(item, _REAL):
+        several = isinstance(result, tuple | list) and len(result) > 1
         raise BadValue(
             f"the objective returned {reprlib.repr(result)} ({type(result).__name__}), "
-            "not one real number"
+            f"not one real number{_SEVERAL * several}"
         )
     try:
         return float(item)
     except OverflowError:
         return -math.inf if item < 0 else math.inf
-
-
-def parse_number(line: str) -> float:
-    """The number that a command printed."""
-    match = _NUMBER.fullmatch(line.strip())
-    if not match or (match["bare"] and "." not in match["digits"]):
-        hint = "; write a decimal point" if re.fullmatch(r"\s*[+-]?\d+,\d+\S*\s*", line) else ""
-        raise BadValue(f"the command's last line is {line[:200]!r}, not one number{hint}")
-    return float(match["word"] or f"{match['digits']}e{match['exponent'] or match['bare'] or 0}")

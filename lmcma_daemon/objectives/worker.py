@@ -12,12 +12,14 @@ import struct
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objectives.command import Command
+from lmcma_daemon.objectives.context import NO_CONTEXT, Context
 from lmcma_daemon.objectives.outcomes import (
     Failure,
     Outcome,
@@ -26,26 +28,34 @@ from lmcma_daemon.objectives.outcomes import (
     end_stray_fork,
     raised,
 )
+from lmcma_daemon.objectives.persistent import PersistentCommand
 from lmcma_daemon.objectives.sources import imported_files
-from lmcma_daemon.objectives.spec import ObjectiveSpec
+from lmcma_daemon.objectives.spec import Loaded, ObjectiveSpec
 from lmcma_daemon.os_errors import explained
 
 # Each message is one packet, so that a worker's death never leaves half of one.
-REQUEST = struct.Struct("qqqq")  # rows, then {index}, {seed} and {worker}
-REPLY = struct.Struct("cdq")  # one of the tags below, a value, the peak memory; then any text
+LONGEST_MESSAGE = 2**16  # the most constraints and metrics take 50 KB
+REQUEST = struct.Struct("qqq")  # rows, {index} and {worker}; then the Context, if that is new
+REPLY = struct.Struct("cdq")  # one of the tags below, a value, the peak memory; then any data
 READY = b"R"  # with the modules that the objective has imported
 VALUE = b"V"  # of one row
+MEASURED = b"M"  # of one row, with constraints or metrics
 ROW_FAILED = b"F"
 CALL_FAILED = b"C"
 UNUSABLE = b"U"  # the objective cannot be loaded
 NO_ROOM = b"N"
+STARTING = b"S"  # a persistent command is being started
+STARTED = b"B"  # it has begun to read
+WARNING = b"W"  # for the log
 
-Call = Callable[[int, int, int, int], Outcome]
+Call = Callable[[int, Context, int, int], Outcome]  # of rows, the context, {index} and {worker}
 
 
-def map_points(file: int, spec: ObjectiveSpec) -> tuple[mmap.mmap, Floats]:
-    mapping = mmap.mmap(file, 0)
-    return mapping, np.frombuffer(mapping).reshape(-1, spec.dimension)
+def map_points(file: int, spec: ObjectiveSpec) -> tuple[mmap.mmap, Floats, Any]:
+    """The shared buffer: a call's points, and for a batch, their numbers in the run."""
+    mapping, rows = mmap.mmap(file, 0), spec.batch or 1
+    points = np.frombuffer(mapping, count=rows * spec.dimension).reshape(rows, -1)
+    return mapping, points, np.frombuffer(mapping, np.int64, offset=points.nbytes)
 
 
 def decode_failure(text: bytes) -> Failure:
@@ -77,77 +87,146 @@ def serve(
     """Answer requests until the daemon hangs up. `inherited` bytes are a library caller's own."""
     _reset_signals()
     os.set_inheritable(channel, False)
-    _, points = map_points(points_file, spec)
-    os.close(points_file)
-    worker = os.getpid()
-    touched = 0  # rows of the shared buffer that count towards this process's resident size
-
-    def reply(tag: bytes, value: float = 0.0, text: str = "") -> None:
-        own, child = _peak(resource.RUSAGE_SELF), _peak(resource.RUSAGE_CHILDREN)
-        # A child's peak starts from its parent's, so a smaller one says nothing about the child.
-        peak = own + (child if child > own or spec.command else 0)
-        peak -= inherited + 8 * touched * spec.dimension
-        os.write(channel, REPLY.pack(tag, value, peak) + text.encode(errors="backslashreplace"))
-
-    def fail(tag: bytes, failure: Failure) -> None:
-        reply(tag, text=f"{failure.from_outside:d}\0{failure.kind}\0{failure.text}")
-
+    worker = _Worker(channel, points_file, spec, inherited)
     try:
         with explained("The objective's folder"):
-            call = _load(spec, points, scratch)
-        reply(READY, text=imported_files(spec))
-        while request := os.read(channel, REQUEST.size):
-            rows, index, seed, label = REQUEST.unpack(request)
-            touched = max(touched, rows)
-            outcome = call(rows, index, seed, label)
-            flush_output()
-            end_stray_fork(worker)
-            if isinstance(outcome, Failure):
-                fail(CALL_FAILED, outcome)
-                continue
-            for result in outcome:
-                if isinstance(result, Failure):
-                    fail(ROW_FAILED, result)
-                else:
-                    reply(VALUE, result)
+            modules = worker.load(Path(scratch) if scratch else None)
+        worker.say(READY, modules)
+        worker.answer_requests()
     except InputError as error:
-        reply(UNUSABLE, text=str(error))
+        worker.say(UNUSABLE, str(error))
     except ResourceError as error:
-        reply(NO_ROOM, text=str(error))
+        worker.say(NO_ROOM, str(error))
     except ConnectionError:  # the daemon is gone
         pass
+    for command in worker.persistent:
+        command.close()
 
 
-def _load(spec: ObjectiveSpec, points: Floats, scratch: str) -> Call:
-    if scratch:
-        try:
-            os.mkdir(scratch, 0o700)
-        except OSError as error:
-            raise ResourceError(
-                f"Cannot create {scratch}: {error.strerror}. Set TMPDIR to a folder with room."
-            ) from None
-    if spec.folder and spec.folder.is_dir():  # a Dask worker's host may not have it
-        os.chdir(spec.folder)
-    if spec.command:
-        command = Command(spec.command, spec.input_format, spec.folder, Path(scratch))
-        return lambda rows, index, seed, label: [
-            command.evaluate(points[0], spec.maximize, index=index, seed=seed, worker=label)
-        ]
-    function = spec.load(Path(scratch) if scratch else None)
+class _Worker:
+    """The objective and its validation, loaded in this process, and the channel to the daemon."""
 
-    worker = os.getpid()
+    def __init__(self, channel: int, points_file: int, spec: ObjectiveSpec, inherited: int) -> None:
+        self._channel, self._spec, self._inherited = channel, spec, inherited
+        _, self._points, self._numbers = map_points(points_file, spec)
+        os.close(points_file)
+        self._pid = os.getpid()
+        self._touched = 0  # rows of the shared buffer that count towards our resident size
+        self._calls: list[Call] = []  # for `spec.parts`
+        self._ran_command = False
+        self._warnings: set[str] = set()
+        self.persistent: list[PersistentCommand] = []
 
-    def call(rows: int, index: int, seed: int, label: int) -> Outcome:
-        # A copy, because the objective may keep its x.
-        try:
-            if spec.batch:
-                return checked_batch(function(points[:rows].copy()), rows, spec.maximize)
-            return [checked(function(points[0].copy()), spec.maximize)]
-        except BaseException as error:
-            end_stray_fork(worker, error)
-            return raised(error)
+    def load(self, scratch: Path | None) -> str:
+        """Return the objective's own modules. Those that only its validation needs are not its."""
+        spec = self._spec
+        if scratch:
+            try:
+                scratch.mkdir(0o700)
+            except OSError as error:
+                raise ResourceError(
+                    f"Cannot create {scratch}: {error.strerror}. Set TMPDIR to a folder with room."
+                ) from None
+        if spec.folder and spec.folder.is_dir():  # a Dask worker's host may not have it
+            os.chdir(spec.folder)
+        loaded: Loaded = {}
+        for one in spec.parts:
+            self._calls.append(
+                (self._command if one.command else self._function)(one, loaded, scratch)
+            )
+            if one is spec:
+                modules = imported_files(spec)
+        return modules
 
-    return call
+    def answer_requests(self) -> None:
+        context = NO_CONTEXT
+        # Allocating room for a long message would slow down the calls that never get one.
+        longest = LONGEST_MESSAGE if any(one.wants_totals for one in self._spec.parts) else 400
+        while request := os.read(self._channel, longest):
+            rows, number, label = REQUEST.unpack_from(request)
+            if len(request) > REQUEST.size:
+                context = Context(*pickle.loads(request[REQUEST.size :]))
+            if rows > self._touched:
+                self._touched = rows
+            outcome = self._calls[context.validating](rows, context, number, label)
+            flush_output()
+            end_stray_fork(self._pid)
+            if isinstance(outcome, Failure):
+                self._fail(CALL_FAILED, outcome)
+                continue
+            for result in outcome:
+                if isinstance(result, float):
+                    self._reply(VALUE, result)
+                elif isinstance(result, Failure):
+                    self._fail(ROW_FAILED, result)
+                else:
+                    self._reply(MEASURED, data=pickle.dumps(result, 5))
+
+    def say(self, tag: bytes, text: str = "") -> None:
+        self._reply(tag, data=text.encode(errors="backslashreplace"))
+
+    def _fail(self, tag: bytes, failure: Failure) -> None:
+        self.say(tag, f"{failure.from_outside:d}\0{failure.kind}\0{failure.text}")
+
+    def _reply(self, tag: bytes, value: float = 0.0, data: bytes = b"") -> None:
+        own, child = _peak(resource.RUSAGE_SELF), _peak(resource.RUSAGE_CHILDREN)
+        # A child's peak starts from its parent's, so a smaller one says nothing about the child.
+        peak = own + (child if child > own or self._ran_command else 0)
+        if self.persistent:  # the kernel counts only the children that have ended
+            running = sum(command.peak for command in self.persistent)
+            peak = peak + running if self._ran_command else max(peak, own + running)
+        peak -= self._inherited + 8 * self._touched * self._spec.dimension
+        os.write(self._channel, REPLY.pack(tag, value, peak) + data)
+
+    def _command(self, spec: ObjectiveSpec, loaded: Loaded, scratch: Path | None) -> Call:
+        assert spec.command
+        assert scratch
+        if spec.origin not in loaded:
+            where = spec.command, spec.input_format, spec.folder, scratch, f"{spec.section}.command"
+            if spec.persistent:
+                self.persistent.append(PersistentCommand(*where, listener=self))
+            loaded[spec.origin] = self.persistent[-1] if spec.persistent else Command(*where)
+        command: Command = loaded[spec.origin]
+
+        def call(rows: int, context: Context, number: int, label: int) -> Outcome:
+            self._ran_command |= not spec.persistent
+            return [command.evaluate(self._points[0], context, number, label, spec.check)]
+
+        return call
+
+    def _function(self, spec: ObjectiveSpec, loaded: Loaded, scratch: Path | None) -> Call:
+        function, points, check = spec.load(loaded, scratch), self._points, spec.check
+
+        def call(rows: int, context: Context, number: int, label: int) -> Outcome:
+            # A copy, because the objective may keep its x.
+            try:
+                x = (points[:rows] if spec.batch else points[0]).copy()
+                if spec.provide:
+                    numbers = self._numbers[:rows] if spec.batch else number
+                    result = function(x, **context.keywords(spec.provide, numbers, label))
+                else:
+                    result = function(x)
+                return (
+                    checked_batch(result, rows, check) if spec.batch else [checked(result, check)]
+                )
+            except BaseException as error:
+                end_stray_fork(self._pid, error)
+                return raised(error)
+
+        return call
+
+    # What a persistent command tells the daemon in the middle of a call
+
+    def on_starting(self) -> None:
+        self.say(STARTING)
+
+    def on_started(self) -> None:
+        self.say(STARTED)
+
+    def on_warning(self, text: str) -> None:
+        if text not in self._warnings:
+            self._warnings.add(text)
+            self.say(WARNING, text)
 
 
 def _reset_signals() -> None:

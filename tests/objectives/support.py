@@ -5,8 +5,8 @@ import textwrap
 import numpy as np
 import psutil
 
-from lmcma_daemon.config.settings import Objective
-from lmcma_daemon.objectives import Evaluator, Interrupt
+from lmcma_daemon.config.settings import Objective, Validation
+from lmcma_daemon.objectives import Evaluator, Interrupt, Measured
 
 N = 5
 TIMEOUT = 5.0  # for an objective that hangs: a healthy call takes a thousandth of it
@@ -17,6 +17,8 @@ class FakeWork:
 
     first_number = 100
     generation_seed = 77
+    generation = 9
+    most_metric_numbers = 4096
 
     def __init__(self, population=6, dimension=N, points=None):
         if points is None:
@@ -24,7 +26,7 @@ class FakeWork:
             points[:, 0] = np.arange(population)
         self.points = points
         self.generation_size = self.failure_limit = len(points)
-        self.values = {}
+        self.values, self.failures, self.kept, self.totals = {}, {}, {}, {}
 
     @property
     def pending(self):
@@ -38,8 +40,19 @@ class FakeWork:
 
     def record(self, index, value):
         assert index not in self.values
-        assert value is None or type(value) is float
+        assert type(value) is float
         self.values[index] = value
+
+    def record_measured(self, index, measured):
+        assert index not in self.values
+        self.values[index] = measured
+
+    def record_failure(self, index, failure):
+        assert index not in self.values
+        self.values[index], self.failures[index] = None, failure
+
+    def keep_failure(self, index, failure):
+        self.kept[index] = failure
 
     @property
     def ordered(self):
@@ -58,7 +71,16 @@ def python_objective(folder, body, top=""):
 
 
 def evaluator(
-    dimension=N, *, interrupt=None, function=None, maximize=False, share=None, **settings
+    dimension=N,
+    *,
+    interrupt=None,
+    function=None,
+    maximize=False,
+    share=None,
+    constraints=0,
+    validation=None,
+    validation_function=None,
+    **settings,
 ):
     return Evaluator(
         Objective(**settings),
@@ -67,6 +89,9 @@ def evaluator(
         interrupt=interrupt or Interrupt(),
         function=function,
         worker_share=share,
+        constraints=constraints,
+        validation=None if validation is None else Validation(enabled=True, **validation),
+        validation_function=validation_function,
     )
 
 
@@ -75,6 +100,14 @@ def evaluate(work=None, **settings):
     with evaluator(work.points.shape[1], **settings) as running:
         running.evaluate(work)
     return work.ordered
+
+
+def plain(result):
+    """A result in a form that `==` can compare."""
+    if not isinstance(result, Measured):
+        return result
+    metrics = {name: np.asarray(metric).tolist() for name, metric in result.metrics.items()}
+    return result.value, result.constraints, metrics
 
 
 def pids_in(file):

@@ -27,6 +27,7 @@ from tests.objectives.support import (
     evaluate,
     evaluator,
     pids_in,
+    plain,
     python_objective,
 )
 from tests.project import bits, wait_for
@@ -144,6 +145,28 @@ def test_a_closure_runs_on_a_cluster_in_batches(scheduler):
     factor = 3.0
     values = evaluate(function=lambda x: factor * x[:, 0], batch=4, scheduler=scheduler)
     assert values == [0, 3, 6, 9, 12, 15]
+
+
+def test_results_context_and_validation_reach_a_cluster(scheduler, tmp_path):
+    body = "return x[:, 0], {'constraints': args['index'], 'sum': [args['totals']['sum']] * len(x)}"
+    model = python_objective(tmp_path, body)
+    (tmp_path / "scorer.py").write_text("def score(x, index, totals): return index")
+    settings = {"provide": ("index", "totals"), "batch": 2, "constraints": 1, **model}
+    validation, work = {"python": f"{tmp_path}/scorer.py:score"}, FakeWork(3)
+    work.totals = {"sum": np.array([1.0, 2.0])}
+    with evaluator(validation=validation, scheduler=scheduler, workers=1, **settings) as running:
+        running.evaluate(work)
+        assert plain(running.validate(work)) == (100, (100,), {})
+    assert [*map(plain, work.ordered)] == [(i, (100 + i,), {"sum": [1, 2]}) for i in range(3)]
+
+
+def test_a_persistent_command_lasts_on_a_cluster_until_the_run_lets_go(scheduler):
+    command = "sh", "-c", "while read -r line; do echo $$; done"
+    settings = {"persistent": True, "scheduler": scheduler, "workers": 1}
+    (pid,) = set(evaluate(command=command, **settings))
+    wait_for(lambda: not alive(int(pid)))
+    with pytest.raises(InputError, match='read "worker" from each line'):
+        evaluate(command=(*command, "{worker}"), **settings)
 
 
 def test_minimize_on_a_cluster_has_the_bits_of_a_local_run(scheduler, tmp_path):

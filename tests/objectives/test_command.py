@@ -1,13 +1,16 @@
 import os
 import sys
 import tempfile
+from functools import partial
 
 import numpy as np
 import pytest
 
 from lmcma_daemon.errors import InputError, ResourceError
+from lmcma_daemon.objectives import as_result
 from lmcma_daemon.objectives.command import Command
-from tests.objectives.support import FakeWork, alive, evaluate, evaluator, pids_in
+from lmcma_daemon.objectives.context import Context
+from tests.objectives.support import FakeWork, alive, evaluate, evaluator, pids_in, plain
 from tests.project import wait_for
 
 X = np.array([0.1, -1 / 3, 5e-324, 1e300])
@@ -15,7 +18,7 @@ X = np.array([0.1, -1 / 3, 5e-324, 1e300])
 
 def call(folder, *words, input_format="npy"):
     command = Command(words, input_format, folder, folder / "scratch")
-    return command.evaluate(X, False, worker=0, index=0, seed=0)
+    return command.evaluate(X, Context(), 0, 0, partial(as_result, maximize=False))
 
 
 def script(folder, text, name="simulate", mode=0o755):
@@ -40,6 +43,7 @@ def test_odd_paths_and_arguments_arrive_unchanged_and_placeholders_are_filled(
     (folder := tmp_path / "my 'rün' $(x) {index}").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     odd = ["a b", "\"'", "$(touch no)", "{}", "{a,b}", '{"k": {1}}', "é日本", "", "*", "\\1", "{"]
+    odd.append("{generation}")  # it has always arrived as written
     name = script(folder, '#!/bin/sh\nprintf "%s\\n" "$@" > seen\necho 2 > "$1"', "sim ü {seed}")
     command = name, "{output}", "{workdir}", "--at={index}/{seed}/{worker}", *odd
     assert evaluate(FakeWork(2), command=command, folder=folder) == [2, 2]
@@ -73,11 +77,23 @@ def test_the_value_is_the_last_non_empty_line(tmp_path, text):
         ("echo 1; echo done", "'done', not one number"),
         ("echo 1,5", "decimal point"),
         ("echo NaN", "NaN"),
+        (r"""printf '{\n "value": 1\n}\n'""", "on a line of its own"),
+        ("""printf '{"value": 1, "a": ['; yes 1, | head -c 600000 | tr -d '\\n'""", "262144"),
         ("yes 1 | head -c 99999 | tr -d '\\n'", "over 1000 characters"),
     ],
 )
 def test_a_failure_names_its_cause(tmp_path, text, reason):
     assert reason in call(tmp_path, "sh", "-c", f"ulimit -c 0; {text}").text
+
+
+def test_a_line_of_json_may_be_long_and_come_from_windows(tmp_path):
+    numbers = np.random.default_rng(1).standard_normal(4096) * 1e-100
+    line = f'{{"value": 1.5, "größe": {numbers.tolist()}}}'
+    for before in ("\ufeff", "chatter\r\n" * 20_000):
+        (tmp_path / "printed").write_bytes(f"{before}{line}\r\n\r\n".encode())
+        for words in (["cat"], ["cp", "{output}"]):
+            result = call(tmp_path, words[0], str(tmp_path / "printed"), *words[1:])
+            assert plain(result) == (1.5, (), {"größe": numbers.tolist()})
 
 
 def test_an_old_output_never_passes_for_a_new_one(tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lmcma_daemon.objectives import BadValue, as_value
-from lmcma_daemon.objectives.values import parse_number
+from lmcma_daemon.objectives.printed import parse_number
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_anything_else_is_refused_with_the_reason(result, reason):
 def test_infinity_is_a_value_only_on_the_bad_side(maximize, bad):
     assert as_value(bad, maximize) == bad
     assert as_value(-(10**400) if maximize else 10**400, maximize) == bad
-    with pytest.raises(BadValue, match="infeasible"):
+    with pytest.raises(BadValue, match=f"no value return {bad}"):
         as_value(-bad, maximize)
 
 

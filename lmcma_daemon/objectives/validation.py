@@ -1,0 +1,68 @@
+"""A validation is a second objective on the same workers, whose results no run records."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from lmcma_daemon.objectives.backend import Work
+from lmcma_daemon.objectives.command import placeholders
+from lmcma_daemon.objectives.outcomes import Failure
+from lmcma_daemon.objectives.policy import FailurePolicy
+from lmcma_daemon.objectives.results import Metrics, Result
+
+if TYPE_CHECKING:
+    from lmcma_daemon.config.settings import Objective, Validation
+
+_OF_ONE_POINT = {"input", "output", "index", "seed"}
+
+
+def validation_objective(objective: Objective, validation: Validation) -> Objective:
+    """The settings of what scores the mean, as if it were the objective."""
+    if not (validation.python or validation.command):
+        return replace(objective, args=objective.args | validation.args)
+    once = not validation.command or bool(placeholders(validation.command) & _OF_ONE_POINT)
+    return replace(
+        objective,
+        benchmark=None,
+        python=validation.python,
+        command=validation.command,
+        args=validation.args,
+        batch=None,
+        persistent=objective.persistent and not once,
+    )
+
+
+class OnePoint:
+    """A `Work` that offers point 0 of another, and keeps the result to itself."""
+
+    generation_size = 1
+
+    def __init__(self, work: Work) -> None:
+        self._work = work
+        self.result: Result | Failure | None = None
+
+    @property
+    def pending(self) -> list[int]:
+        return [0] if self.result is None else []
+
+    def record(self, index: int, result: Result | Failure) -> None:
+        self.result = result
+
+    record_measured = record_failure = record
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._work, name)
+
+
+class ValidationPolicy(FailurePolicy):
+    """Tries again and logs as for an evaluation, but no failure ends the run."""
+
+    def _subject(self, work: Work, index: int) -> str:
+        return f"The validation at generation {work.generation}"
+
+    def _misfit(self, work: Work, metrics: Metrics) -> Failure | None:
+        return None  # its metrics are never summed
+
+    def _reason_to_stop(self, work: Work) -> str | None:
+        return None
