@@ -20,7 +20,11 @@ from lmcma_daemon.core.versions import SEARCHES, version_for
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.host import file_system, free_disk, host_memory
 from lmcma_daemon.objectives import benchmark_bytes, buffer_bytes
+from lmcma_daemon.objectives.command import input_bytes
+from lmcma_daemon.objectives.results import LONGEST_NAME, MOST_METRIC_NUMBERS, MOST_METRICS
 from lmcma_daemon.storage.journal import segment_bytes
+from lmcma_daemon.storage.payload import most_bytes
+from lmcma_daemon.storage.segment import places_for
 
 log = logging.getLogger("lmcma_daemon")
 MiB = 2**20
@@ -30,6 +34,15 @@ LOG_BYTES = 4 * MiB  # each of the two log files
 _SMALL_FILES = 2 * MiB
 # A number in the config itself is held as text and as objects, and again at a reload or a snapshot.
 _INLINE_BYTES, _INLINE_IN_INTERPRETER = 180, 75_000
+# For the metrics of one generation. A run that passes their totals on pays for the larger room.
+_METRICS_IN_INTERPRETER, _METRICS_FOR_TOTALS = 2 * MiB, 32 * MiB
+KEPT_FAILURES = 5  # whose inputs stay in the run directory
+_FAILURE_BYTES = 1 << 18  # beside the point: its text, and the totals
+
+
+def most_places(p: Parameters, metric_numbers: int) -> int:
+    """The places in the journal that the largest result takes."""
+    return places_for(most_bytes(p.constraints + metric_numbers, MOST_METRICS, LONGEST_NAME))
 
 
 def share_for(peak: int) -> int:
@@ -90,6 +103,24 @@ class Plan:
         return _INLINE_BYTES * max(0, items - _INLINE_IN_INTERPRETER)
 
     @property
+    def most_metric_numbers(self) -> int:
+        """Of one evaluation: those of a whole generation must fit in memory and in a commit."""
+        objective = self.config.objective
+        if objective.benchmark:
+            return 0
+        passed_on = "totals" in objective.provide or objective.persistent
+        room = _METRICS_FOR_TOTALS if passed_on else _METRICS_IN_INTERPRETER
+        return min(MOST_METRIC_NUMBERS, room // (8 * self.parameters.max_population))
+
+    @property
+    def _metric_bytes(self) -> int:
+        return 8 * self.parameters.max_population * self.most_metric_numbers
+
+    @property
+    def _validated_bytes(self) -> int:
+        return 8 * self.parameters.dimension * self.config.validation.enabled
+
+    @property
     def parts(self) -> dict[str, int]:
         p, objective, problem = self.parameters, self.config.objective, self.config.problem
         workers = objective.local_workers
@@ -105,11 +136,14 @@ class Plan:
         search = SEARCHES[self.algorithm_version].memory_parts(
             p, bounded, in_process, self.config.resources.threads
         )
+        evaluation = buffer_bytes(objective, p.dimension, self.config.validation)
+        # Adding them up takes a byte for each number.
+        metrics = max(0, self._metric_bytes - _METRICS_IN_INTERPRETER) * 9 // 8
         return {
             "interpreter": INTERPRETER * self.in_daemon + self.inline_bytes,
             "directions": search["directions"],
-            "vectors": search["vectors"] + self.space_bytes,
-            "buffers": search["buffers"] + 4 * MiB + buffer_bytes(objective, p.dimension),
+            "vectors": search["vectors"] + self.space_bytes + self._validated_bytes,
+            "buffers": search["buffers"] + 4 * MiB + metrics + evaluation,
             "workers": workers * self.worker_share,
         }
 
@@ -121,14 +155,20 @@ class Plan:
     def disk_parts(self) -> dict[str, int]:
         p, resources = self.parameters, self.config.resources
         rows, state, fixed = p.matrix_bytes, State.array_bytes(p), self.space_bytes + MiB // 2
+        state += self._metric_bytes + self._validated_bytes
         snapshot = 2 * rows + state + 16 * p.dimension + fixed
-        journal = resources.journal_limit
+        journal, places, failures = resources.journal_limit, p.max_population + 2, 0
+        if not self.config.objective.benchmark:
+            places *= most_places(p, self.most_metric_numbers)
+            point = input_bytes(self.config.objective.input_format, p.dimension)
+            failures = KEPT_FAILURES * (point + _FAILURE_BYTES)
+        points = 8 * p.dimension + self._validated_bytes
         return {
             "state": 3 * rows + 2 * state + fixed,
             # The oldest goes only once the newest is safe.
             "snapshots": (resources.keep_snapshots + 1) * snapshot,
-            "journal": journal + 2 * segment_bytes(journal, p.max_population + 2),
-            "other": 2 * LOG_BYTES + 8 * p.dimension + _SMALL_FILES,
+            "journal": journal + 2 * segment_bytes(journal, places),
+            "other": 2 * LOG_BYTES + points + failures + _SMALL_FILES,
         }
 
     @property
@@ -221,6 +261,8 @@ def plan_run(
     """Choose what the settings leave open for a new run: σ0, seed, m and largest population."""
     config = replace(config, problem=replace(config.problem, sigma0=space.sigma0))
     chosen = asdict(config.search)
+    chosen["constraints"] = config.problem.constraints
+    chosen["constraint_tolerance"] = config.problem.constraint_tolerance
     seed = chosen.pop("seed")
     wanted = Parameters.of(dimension, secrets.randbits(31) if seed is None else seed, **chosen)
     if wanted.method == "auto" and wanted.population < LEAST_AUTO_POPULATION:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.core import new_search
 from lmcma_daemon.durable.run import Run, all_failed_error, allows_failures
 from lmcma_daemon.durable.startup import Startup
 from lmcma_daemon.host import resident
@@ -70,7 +69,7 @@ class Calibration:
         """A probe of a run that does not exist yet. Its first points are the same at any m."""
         plan, space = startup.plan, startup.space
         assert space
-        run = Run(new_search(plan.algorithm_version, replace(plan.parameters, m=2), space))
+        run = Run.of(replace(plan, parameters=replace(plan.parameters, m=2)), space)
         self._daemon_bytes = resident() - self._objective_bytes
         return self.probe(run)
 

@@ -18,7 +18,7 @@ from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.inspection.text import result_line
 from lmcma_daemon.memory import Plan
-from lmcma_daemon.objectives import Abandoned, Evaluator, source_digest
+from lmcma_daemon.objectives import Abandoned, Evaluator, Failure, Result, source_digest
 from lmcma_daemon.os_errors import as_ours
 from lmcma_daemon.states import WORKING, RunState
 from lmcma_daemon.storage.lock import Lock
@@ -67,7 +67,12 @@ class Daemon:
         self.closing = threading.Lock()  # taken for good by the thread that closes the daemon
         config, n = self.plan.config, self.plan.parameters.dimension
         self._evaluator = Evaluator(
-            config.objective, n, maximize=config.problem.maximize, interrupt=requests.interrupt
+            config.objective,
+            n,
+            maximize=config.problem.maximize,
+            interrupt=requests.interrupt,
+            constraints=config.problem.constraints,
+            validation=config.validation,
         )
         self._startup, self._terminal = startup, terminal
         self._calibration = Calibration(self._evaluator)
@@ -122,16 +127,16 @@ class Daemon:
         # After a fork to another objective, or when a limit is set for the first time.
         if self.plan.needs_measuring:
             run.end_generation()  # a crash may have come between its last value and its tell
-        if self.plan.needs_measuring and not run.stop_reason:
-            for index, value in self._evaluate(Probe(run)).items():
-                run.record(index, value)
+        if self.plan.needs_measuring and not run.rule_met:
+            for index, result in self._evaluate(calibration.probe(run)).items():
+                run.take(index, result)
             plan = calibration.with_share(self.plan)
             run.status.worker_share = plan.measured_share  # for a fork to size m by, if this fails
             self._adopt(plan)
         self._limit_workers()
         return run
 
-    def _evaluate(self, probe: Probe) -> dict[int, float | None]:
+    def _evaluate(self, probe: Probe) -> dict[int, Result | Failure]:
         """Evaluate points one at a time until one succeeds. Return all the results, by index."""
         log.info("Measuring the objective's memory on one evaluation; worker_memory skips this.")
         while probe.pending:
@@ -154,7 +159,7 @@ class Daemon:
             self._pause()
         if requests.exit_status is not None:
             raise Abandoned
-        self._evaluator.configure(self.plan.config.objective)
+        self._evaluator.configure(self.plan.config.objective, self.plan.config.validation)
         self._limit_workers()
         self.check_code()  # fresh workers read it afresh
 
@@ -232,10 +237,14 @@ class Daemon:
         plan.check_with_fixed_m()
         self.run.adopt(plan)
         before, self.plan = self.plan, plan
-        same_workers = plan.config.objective == before.config.objective
+        now, was = plan.config, before.config
+        same_workers = (now.objective, now.validation.python) == (
+            was.objective,
+            was.validation.python,
+        )
         if same_workers:
             self._limit_workers()
-        if not same_workers or self.run.stop_reason:
+        if not same_workers or self.run.rule_met:
             self.requests.interrupt_loop()
 
     def _limit_workers(self) -> None:

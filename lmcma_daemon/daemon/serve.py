@@ -5,7 +5,7 @@ import logging
 import math
 import time
 
-from lmcma_daemon.durable import answer, derived_files
+from lmcma_daemon.durable import derived_files
 from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.errors import LmcmaError, LockError
 from lmcma_daemon.inspection.text import result_line
@@ -77,6 +77,6 @@ def _serve_locked(
 def _repeat_result(directory: RunDirectory) -> None:
     """Give the result of a finished run again, without opening it for writing."""
     saved, run = load(Source.at(directory.path))
-    derived_files.write_npy(directory.best, answer.best_x(run.search))
-    derived_files.write_history(directory, run.history())
+    derived_files.write_points(directory, run)
+    derived_files.write_history(directory, run.history(), run.history_columns)
     log.info("%s", result_line(saved.report() | {"directory": str(directory.path)}))

@@ -1,7 +1,8 @@
 """Whether a run counts as noisy, and so which point and value it gives as its best.
 
 While `auto` takes the objective to be noisy, the best point is the mean, and the best value is the
-estimate of the mean's. The lowest single value would be luck.
+estimate of the mean's. The lowest single value would be luck. With constraints, the best point is
+the best feasible one or, until there is one, that with the least violation.
 """
 
 import math
@@ -42,6 +43,32 @@ def best_cost(s: "State | Counters", lowest: float) -> float:
 
 def best_value(search: Search) -> float:
     return search.space.sign * best_cost(search.state, search.leader()[1])
+
+
+class Feasibility(NamedTuple):
+    """Of the best point. Both are None in a run without constraints."""
+
+    feasible: bool | None = None  # None too while noise leaves it in doubt
+    violation: float | None = None  # the largest constraint or 0; None too until it is finite
+
+
+def feasibility_of(
+    p: Parameters, s: "State | Counters", leader: tuple[float, float] | None = None
+) -> Feasibility:
+    """`leader` is the cost and violation of the best single point, if not the one told."""
+    if not p.constraints:
+        return Feasibility()
+    if s.auto and s.auto.best_is_luck:
+        return Feasibility(s.auto.mean_feasible, finite(s.auto.mean_violation))
+    cost, violation = leader or (s.best_cost, s.best_violation)
+    if cost == math.inf:
+        return Feasibility(False)
+    return Feasibility(violation <= p.constraint_tolerance, finite(violation))
+
+
+def feasibility(search: Search) -> Feasibility:
+    leader = search.leader()[1], search.best_violation
+    return feasibility_of(search.parameters, search.state, leader)
 
 
 class Figures(NamedTuple):

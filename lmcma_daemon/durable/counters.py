@@ -1,25 +1,29 @@
 """A run's figures, and the report that shows them. They need no row of P or V."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.config import Config
+from lmcma_daemon.core import Parameters
 from lmcma_daemon.core.auto_state import PHASES, AutoState
+from lmcma_daemon.core.feasibility import standing
 from lmcma_daemon.core.state import FAILED, KNOWN, PENDING
 from lmcma_daemon.core.versions import needs_newer_version
 from lmcma_daemon.storage.commit import Commit
 
 from . import answer
 from .answer import finite
+from .ledger import stored_scores
 from .metadata import RunInfo, RunStatus, stored_scalars
 from .stop_rules import EVIDENCE
+from .validation import Scores
 from .verdict import Evidence, verdict
 
 
-def divergence_warning(info: RunInfo) -> str | None:
+def _divergence_warning(info: RunInfo) -> str | None:
     """What a run of algorithm version 1 is told, if version 2 mends it."""
     if not needs_newer_version(info.algorithm_version, info.parameters):
         return None
@@ -30,12 +34,30 @@ def divergence_warning(info: RunInfo) -> str | None:
     )
 
 
+def _seed_warning(info: RunInfo) -> str | None:
+    """Values that share a seed differ between generations, which the success rule compares."""
+    p, objective = info.parameters, info.config.objective
+    words = (objective.command or ())[1:]
+    provided = "seed" in objective.provide and not words  # or else it is for the validation
+    if p.method == "auto" or p.noisy or not (provided or any("{seed}" in word for word in words)):
+        return None
+    return (
+        "The objective gets a new seed in each generation, which may collapse σ under the paper's "
+        'method. Set search.method = "auto" or search.noisy = true, in a new run or a fork.'
+    )
+
+
+def standing_warnings(info: RunInfo) -> list[str]:
+    """What is wrong with a run for as long as it lives."""
+    return [text for text in (_divergence_warning(info), _seed_warning(info)) if text]
+
+
 def assessment(info: RunInfo, status: RunStatus, config: Config, evidence: Evidence) -> Json:
     """The keys of `status` that say how well the run has really done."""
-    keys: Json = {"success": None, "stop_message": None, "warning": divergence_warning(info)}
+    keys: Json = {"success": None, "stop_message": None}
     if reason := status.stop_reason:
         success, message, _ = verdict(reason, config.stop.target, evidence)
-        if keys["warning"] and reason == "sigma_diverged":
+        if _divergence_warning(info) and reason == "sigma_diverged":
             message = "σ has diverged"  # and the objective is probably not to blame
         keys |= {"success": success, "stop_message": message}
     if answer.needs_history(info.parameters):
@@ -74,14 +96,27 @@ class Counters:
     blocked: float = 0.0
     valid_from: int = 0
     auto: AutoState | None = None  # as of the commit
+    best_violation: float = 0.0
+    violations: dict[int, float] = field(default_factory=dict)  # beside `costs`, with constraints
+    scores: Scores | None = None  # of the validations
 
     @classmethod
-    def of(cls, scalars: Json, costs: Floats, marks: Any, seconds: float) -> Self:
+    def of(
+        cls,
+        scalars: Json,
+        costs: Floats,
+        marks: Any,
+        constraints: Floats,
+        seconds: float,
+        scores: Scores | None,
+    ) -> Self:
         known = np.flatnonzero(marks != PENDING).tolist()
-        own = {field.name: scalars[field.name] for field in fields(cls) if field.name in scalars}
+        own = {item.name: scalars[item.name] for item in fields(cls) if item.name in scalars}
         own["auto"] = AutoState(**own["auto"]) if own.get("auto") else None
         partial = {i: None if marks[i] == FAILED else float(costs[i]) for i in known}
-        return cls(**own, seconds=seconds, costs=partial)
+        if constraints.size:
+            own["violations"] = {i: float(constraints[i].max(initial=0.0)) for i in known}
+        return cls(**own, seconds=seconds, costs=partial, scores=scores)
 
     @classmethod
     def read(cls, commit: Commit, info: RunInfo) -> Self:
@@ -89,18 +124,30 @@ class Counters:
         costs, marks = np.zeros(size), np.full(size, KNOWN, np.uint8)
         commit.read("costs", costs)
         commit.read("marks", marks)
-        return cls.of(stored_scalars(commit), costs, marks, RunStatus.of(commit).seconds)
+        if (constraints := np.zeros((size, info.parameters.constraints))).size:
+            commit.read("constraints", constraints)
+        seconds, scores = RunStatus.of(commit).seconds, stored_scores(commit)
+        return cls.of(stored_scalars(commit), costs, marks, constraints, seconds, scores)
 
-    def totals(self) -> tuple[int, int, float]:
-        """Evaluations, failures and the best cost, with the generation in progress."""
-        known = [cost for cost in self.costs.values() if cost is not None]
-        failures = self.failures + len(self.costs) - len(known)
-        return self.evaluations + len(self.costs), failures, min([self.best_cost, *known])
+    def counts(self) -> tuple[int, int]:
+        """Evaluations and failures, with the generation in progress."""
+        failures = sum(cost is None for cost in self.costs.values())
+        return self.evaluations + len(self.costs), self.failures + failures
+
+    def leader(self, p: Parameters) -> tuple[float, float]:
+        """The cost and the violation of the best point, with the generation in progress."""
+        known = {index: cost for index, cost in self.costs.items() if cost is not None}
+        if not p.constraints:
+            return min([self.best_cost, *known.values()]), 0.0
+        points = [(known[index], self.violations.get(index, 0.0)) for index in sorted(known)]
+        told = self.best_cost, self.best_violation
+        return min([told, *points], key=lambda x: standing(x[0], x[1], p.constraint_tolerance))
 
     def report(self, info: RunInfo, status: RunStatus, config: Config) -> Json:
         """The figures and the settings in force, as strict JSON with the keys of `status`."""
-        p, (evaluations, failures, lowest) = info.parameters, self.totals()
-        objective = config.objective
+        p, objective, (evaluations, failures) = info.parameters, config.objective, self.counts()
+        leader, scores = self.leader(p), self.scores or Scores()
+        warnings = [*standing_warnings(info), *filter(None, [scores.warning])]
         return {
             "state": status.state,
             "objective": objective.benchmark
@@ -118,7 +165,10 @@ class Counters:
             "failures": failures,
             "restarts": self.restarts,
             "starts": status.starts,
-            "best_value": finite(info.sign * answer.best_cost(self, lowest)),
+            "best_value": finite(info.sign * answer.best_cost(self, leader[0])),
+            "constraints": p.constraints,
+            **answer.feasibility_of(p, self, leader)._asdict(),
+            **scores.report(info.sign),
             "median_value": finite(info.sign * self.median_cost),
             **answer.figures(self, info.sign)._asdict(),
             "phase_text": PHASES[self.auto.phase] if self.auto else None,
@@ -131,6 +181,7 @@ class Counters:
             "max_restarts": p.max_restarts,
             "stop": {key: value for key, value in vars(config.stop).items() if value is not None},
             "stop_reason": status.stop_reason,
+            "warning": " ".join(warnings) or None,
             "running_seconds": self.seconds,
             "committed_at": status.committed_at,
             "host": status.host,

@@ -14,7 +14,9 @@ from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.storage.segment import Position
 from lmcma_daemon.storage.state_file import StateFile, constants
 
+from .ledger import Ledger
 from .metadata import RunInfo, RunStatus, stored_shapes, write_commit
+from .room import places_to_reserve
 from .run import Run
 
 log = logging.getLogger("lmcma_daemon")
@@ -33,9 +35,13 @@ def create(
     status.take_plan(plan)
     for folder in (directory.journal, directory.snapshots):
         disk.make_directory(folder)
-    size = segment_bytes(plan.config.resources.journal_limit, plan.parameters.population + 2, 0)
-    create_segment(directory.journal, info.run_id, 0, size)
-    populate = populate or (lambda store: Run(info.new_search(space, store)))
+    limit = plan.config.resources.journal_limit
+    places = places_to_reserve(info, limit, plan.parameters.population, each=1, first=True)
+    size = segment_bytes(limit, places, 0)
+    create_segment(directory.journal, info.journal_version, info.run_id, 0, size)
+    populate = populate or (
+        lambda store: Run(info.new_search(space, store), ledger=info.new_ledger())
+    )
     with writing_state(directory, info, space, status, (0, 0), populate):
         pass
 
@@ -54,7 +60,7 @@ def writing_state(
     with disk.creating(directory.state) as file:
         fixed = constants(info.stored, space.arrays())
         store = StateFile.create(
-            file, info.format_version, fixed, stored_shapes(p), p.m, p.dimension
+            file, info.format_version, fixed, stored_shapes(info), p.m, p.dimension
         )
         write_commit(store, populate(store), status, position)
         store.release()
@@ -68,6 +74,7 @@ def copy_of(
     history_table: Floats,
     seconds: float,
     P: Iterable[Floats],
+    ledger: Ledger,
 ) -> Populate:
     """Populates with a search that comes from another file. `P` yields its rows, oldest first."""
 
@@ -76,6 +83,6 @@ def copy_of(
             state.slots[age] = store.put_p(row, state.slots[:age])
         search = info.new_search(space, store, state)
         search.directions.compute_v(0, 1)
-        return Run(search, history_table, seconds)
+        return Run(search, history_table, seconds, ledger)
 
     return populate

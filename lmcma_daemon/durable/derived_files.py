@@ -1,7 +1,8 @@
-"""Files that repeat what the state holds, for people: config.toml, history.csv and best.npy."""
+"""Files that repeat what the state holds, for people: config.toml, history.csv and points."""
 
 import io
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.sealed import checksum
 
-from . import history
+from . import answer, history
+from .run import Run
 
 _EXPLANATION = (
     b"# The settings in force. To change them, use `lmcma resume --set`, edit the file that you\n"
@@ -52,8 +54,8 @@ def read_config(directory: RunDirectory) -> Config | None:
         return None
 
 
-def write_history(directory: RunDirectory, rows: Floats) -> None:
-    disk.save(directory.history, history.as_text(rows).encode(), durable=False)
+def write_history(directory: RunDirectory, rows: Floats, columns: Sequence[str]) -> None:
+    disk.save(directory.history, history.as_text(rows, columns).encode(), durable=False)
 
 
 def _npy_header(array: Floats) -> bytes:
@@ -69,9 +71,16 @@ def write_npy(path: Path, array: Floats) -> None:
         file.write(len(header), disk.as_bytes(array))
 
 
+def write_points(directory: RunDirectory, run: Run) -> None:
+    """The results of a finished run."""
+    write_npy(directory.best, answer.best_x(run.search))
+    if run.validation and run.validation.best_x is not None:
+        write_npy(directory.validated, run.validation.best_x)
+
+
 def check_npy(path: Path, array: Floats) -> None:
     header, stored = _npy_header(array), np.empty_like(array)
     with disk.File(path) as file:
         file.read_into(len(header), stored)
         if file.read(0, len(header)) != header or checksum(stored) != checksum(array):
-            raise DamageError(f"{path} is not the run's best point.")
+            raise DamageError(f"{path} does not hold the run's point of that name.")

@@ -21,12 +21,16 @@ from lmcma_daemon.storage.lock import Lock
 
 from . import derived_files, history
 from .creation import copy_of, create
+from .ledger import Ledger
 from .metadata import LIBRARY_ARGS, RunInfo
 from .reader import SavedRun, Source, stored_rows
 from .recovery import recover
 from .startup import space_of
+from .totals import keys_of, numbers_in
 from .verdict import has_lost_ground
 from .writer import DurableRun
+
+_MEANING_OF_VALUES = {"problem.maximize", "problem.constraints", "problem.constraint_tolerance"}
 
 
 def fork(source: Source, directory: RunDirectory, sets: Sequence[str]) -> DurableRun:
@@ -50,8 +54,9 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
     parent, before, status = saved.info, saved.config, saved.status
     n, keys = parent.parameters.dimension, {text.partition("=")[0].strip() for text in sets}
     config = with_sets(before, sets)
-    if config.objective.is_named and LIBRARY_ARGS in config.objective.args:
-        config = with_sets(config, [f"objective.args.{LIBRARY_ARGS}=none"])
+    for section in ("objective", "validation"):
+        if config.objective.is_named and LIBRARY_ARGS in getattr(config, section).args:
+            config = with_sets(config, [f"{section}.args.{LIBRARY_ARGS}=none"])
     if "resources.memory" in keys and "search.m" not in keys:
         config = replace(config, search=replace(config.search, m=None))
     if config.problem.dimension not in (n, None):
@@ -78,6 +83,11 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
             changed.discard("objective.python")
 
     new_objective = any(key.startswith("objective.") for key in changed)
+    new_values = new_objective or bool(changed & _MEANING_OF_VALUES)
+    # The validation steers nothing. Its function may be given again because it was edited.
+    new_scores = {key for key in changed if key.startswith("validation.")}
+    changed -= new_scores
+    new_scores |= keys & {"validation.python", "validation.command"} | changed & {"search.seed"}
     version = None if "search.method" in changed else parent.algorithm_version
     plan = plan_run(
         config, n, space, lock.directory.path, status.worker_share, algorithm_version=version
@@ -108,19 +118,49 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
             start="problem.x0" in changed,
             sigma0="problem.sigma0" in changed,
             scales=bool(changed & {"problem.scales", "problem.lower", "problem.upper"}),
-            values=new_objective or "problem.maximize" in changed,
+            values=new_values,
             problem=any(key.startswith("problem.") for key in changed),
             diverged=diverged,
         )
         state = adapt(old, plan.parameters, space, ages, changes)
     info = RunInfo.new(plan, fingerprints, forked_from=parent.run_id)
-    table = history.adapted(run.history_table, plan.parameters)
-    populate = copy_of(info, space, state, table, run.seconds, rows)
+    columns = history.columns(plan.parameters, config.validation.enabled)
+    table, ledger = (
+        history.adapted(run.history_table, run.history_columns, columns),
+        info.new_ledger(),
+    )
+    if "problem.x0" not in changed:
+        _keep_totals(run.ledger, ledger, unchanged)
+    if not (new_values or new_scores):
+        _keep_validations(run.ledger, ledger, space, unchanged)
+    populate = copy_of(info, space, state, table, run.seconds, rows, ledger)
     del run, old  # so that the parent's rows are freed once they are copied
     create(lock, plan, info, space, populate)
     if new_objective:
         return source_digest(config.objective), False
     return status.source_digest, status.edited
+
+
+def _keep_totals(old: Ledger, new: Ledger, with_generation: bool) -> None:
+    totals, room = old.totals, new.totals.most_numbers
+    if 0 < room < (numbers := numbers_in(keys_of(totals.sums))):
+        raise InputError(
+            f"The run's totals have {numbers:,} numbers, and the fork's population leaves room for "
+            f"{room:,}. Lower search.population or max_restarts, or give problem.x0 to start anew."
+        )
+    if not with_generation:
+        totals.forget_generation()
+    new.totals, totals.most_numbers = totals, room
+
+
+def _keep_validations(old: Ledger, new: Ledger, space: Space, same_mean: bool) -> None:
+    if not (old.validation and new.validation):
+        return
+    best = old.validation.best_x
+    if best is None or ((space.lower <= best) & (best <= space.upper)).all():
+        new.validation = replace(old.validation, settings=new.validation.settings)
+        if not same_mean:
+            new.validation.scores.generation = 0  # so that the new one may be scored
 
 
 def _with_stored_vectors(problem: Problem, given: set[str], info: RunInfo, space: Space) -> Problem:

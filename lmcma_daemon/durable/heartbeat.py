@@ -88,7 +88,7 @@ class Heartbeat:
         if generation != self._history_generation and now > self._history_at + _HISTORY_SECONDS:
             with run.history_lock:
                 if not run.closed:
-                    derived_files.write_history(self._directory, history)
+                    derived_files.write_history(self._directory, history, run.history_columns)
             self._history_generation, self._history_at = generation, now
 
     def _every(self, seconds: float, job: Callable[[], None]) -> None:

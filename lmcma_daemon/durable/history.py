@@ -1,14 +1,19 @@
 """Progress over time, in a table of fixed size: once it is full, every other row goes."""
 
 import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.core import Parameters, Search
+from lmcma_daemon.core import Parameters
 from lmcma_daemon.core.auto import PHASES
 
-from .answer import best_cost
+from .answer import best_cost, feasibility_of
+
+if TYPE_CHECKING:
+    from .run import Run
 
 COLUMNS = (
     "generation",
@@ -19,28 +24,29 @@ COLUMNS = (
     "sigma",
     "restarts",
     "failures",
-    "mean_value",
-    "phase",
-)
+)  # of every run; `columns` adds others
 ROWS = 1024
 PHASE_NAMES = tuple(PHASES)  # the column `phase` holds an index of these
-_FORMAT_1_COLUMNS = 8
-_UNKNOWN = (math.nan, -1)  # the other columns, in rows from before a fork to `auto`
 _COUNTS = ("generation", "evaluations", "restarts", "failures", "phase")
 
 
-def shape(p: Parameters) -> tuple[int, int]:
-    return ROWS, len(COLUMNS) if p.method == "auto" else _FORMAT_1_COLUMNS
+def columns(p: Parameters, validated: bool) -> tuple[str, ...]:
+    auto = ("mean_value", "phase") * (p.method == "auto")
+    return COLUMNS + auto + ("violation",) * bool(p.constraints) + ("validation_value",) * validated
 
 
 def names(table: Floats) -> tuple[str, ...]:
-    return COLUMNS[: table.shape[1]]
+    return (*COLUMNS, "mean_value", "phase", "violation", "validation_value")[: table.shape[1]]
 
 
-def adapted(table: Floats, p: Parameters) -> Floats:
-    """The table with the columns of a run that has these parameters."""
-    unknown = np.tile(_UNKNOWN[table.shape[1] - _FORMAT_1_COLUMNS :], (ROWS, 1))
-    return np.hstack([table, unknown])[:, : shape(p)[1]].copy()
+def shape(p: Parameters, validated: bool = False) -> tuple[int, int]:
+    return ROWS, len(columns(p, validated))
+
+
+def adapted(table: Floats, before: Sequence[str], after: Sequence[str]) -> Floats:
+    """The table of a fork. A column that its parent lacks is NaN, or -1 for the phase."""
+    known = {"phase": np.full(ROWS, -1.0)} | dict(zip(before, table.T, strict=True))
+    return np.column_stack([known.get(name, np.full(ROWS, math.nan)) for name in after])
 
 
 def stride(generation: int) -> int:
@@ -48,28 +54,47 @@ def stride(generation: int) -> int:
     return 1 << (max(generation - 1, 0) // ROWS).bit_length()
 
 
-def _row(search: Search, seconds: float) -> tuple[float, ...]:
-    s, sign = search.state, search.space.sign
-    values = sign * best_cost(s, s.best_cost), sign * s.median_cost
-    row = s.generation, s.evaluations, round(seconds, 3), *values, s.sigma, s.restarts, s.failures
-    return (*row, sign * s.auto.mean_cost, PHASE_NAMES.index(s.auto.phase)) if s.auto else row
+def _row(run: "Run") -> list[float]:
+    p, s, sign = run.search.parameters, run.search.state, run.search.space.sign
+    row = [s.generation, s.evaluations, round(run.seconds, 3), sign * best_cost(s, s.best_cost)]
+    row += sign * s.median_cost, s.sigma, s.restarts, s.failures
+    if s.auto:
+        row += sign * s.auto.mean_cost, PHASE_NAMES.index(s.auto.phase)
+    if p.constraints:
+        violation = feasibility_of(p, s).violation
+        row.append(math.inf if violation is None else violation)
+    if run.validation:
+        row.append(_latest_validation(run))
+    return row
 
 
-def add_generation(table: Floats, search: Search, seconds: float) -> None:
+def _latest_validation(run: "Run") -> float:
+    """It stands until the next, so that thinning the rows keeps the curve."""
+    value = run.validation.value if run.validation else None
+    return math.nan if value is None else value
+
+
+def add_generation(run: "Run") -> None:
     """Add the generation that was just told, if the stride keeps it."""
-    generation = search.state.generation
+    table, generation = run.history_table, run.search.state.generation
     step = stride(generation)
     if generation - 1 == ROWS * step // 2 and step > 1:
         table[: ROWS // 2] = table[1::2]
     if generation % step == 0:
-        table[generation // step - 1] = _row(search, seconds)
+        table[generation // step - 1] = _row(run)
 
 
-def rows(table: Floats, search: Search, seconds: float) -> Floats:
+def add_validation(run: "Run") -> None:
+    """Put the validation that was just made in the row of its generation, if that has one."""
+    count, rest = divmod(run.generation, stride(run.generation))
+    if not rest:
+        run.history_table[count - 1, -1] = _latest_validation(run)
+
+
+def rows(run: "Run") -> Floats:
     """A copy of the rows in use, which ends on the last generation."""
-    generation = search.state.generation
-    count, rest = divmod(generation, stride(generation))
-    return np.vstack([table[:count], _row(search, seconds)]) if rest else table[:count].copy()
+    table, (count, rest) = run.history_table, divmod(run.generation, stride(run.generation))
+    return np.vstack([table[:count], _row(run)]) if rest else table[:count].copy()
 
 
 def column(table: Floats, name: str, generation: int, since: int) -> Floats:
@@ -78,9 +103,9 @@ def column(table: Floats, name: str, generation: int, since: int) -> Floats:
     return table[since // step : generation // step, COLUMNS.index(name)]
 
 
-def as_text(history: Floats, separator: str = ",") -> str:
-    kinds = [int if name in _COUNTS else float for name in names(history)]
-    lines = [separator.join(names(history))]
+def as_text(history: Floats, names: Sequence[str], separator: str = ",") -> str:
+    kinds = [int if name in _COUNTS else float for name in names]
+    lines = [separator.join(names)]
     for row in history.tolist():
         lines.append(separator.join(repr(kind(x)) for kind, x in zip(kinds, row, strict=True)))
     return "\n".join(lines) + "\n"

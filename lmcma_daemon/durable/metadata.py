@@ -20,24 +20,21 @@ from lmcma_daemon.core.state import OBSERVATIONS
 from lmcma_daemon.core.versions import SEARCHES, new_search
 from lmcma_daemon.errors import InputError, unknown_to_this_release
 from lmcma_daemon.memory import Plan
+from lmcma_daemon.objectives.results import MOST_METRIC_NUMBERS
 from lmcma_daemon.states import RunState
-from lmcma_daemon.storage.commit import Commit, room_for_notes
+from lmcma_daemon.storage.commit import Commit, CommitContent, room_for_notes
 from lmcma_daemon.storage.layout import Shapes
 from lmcma_daemon.storage.segment import Position
 from lmcma_daemon.storage.state_file import StateFile
-from lmcma_daemon.storage.versions import check_version
+from lmcma_daemon.storage.versions import FORMAT_VERSIONS, check_version
 
 from . import history
+from .ledger import Ledger
 from .run import Run
 
 log = logging.getLogger("lmcma_daemon")
-LIBRARY_ARGS = "args_of_minimize"  # the key of objective.args for the digest of `minimize`'s args
-_AUTO_BYTES = 2000  # that the scalars of `auto` may take in a commit
+LIBRARY_ARGS = "args_of_minimize"  # the key in `args` for the digest of `minimize`'s args
 _GROWTH_BYTES = 256  # that a status may gain between two changes of the settings
-
-
-def _room_for_status(p: Parameters) -> int:
-    return room_for_notes(p.m) - _AUTO_BYTES * (p.method == "auto")
 
 
 def _known(kind: type, stored: Json) -> Json:
@@ -93,8 +90,10 @@ class RunStatus:
     def take_plan(self, plan: Plan) -> None:
         """Take the plan's live settings and sizes, or refuse them if no commit could hold them."""
         live, python = live_table(plan.config), plan.config.objective.python
+        if scorer := plan.config.validation.python:  # its file may have moved too
+            live["validation"] = live.get("validation", {}) | {"python": scorer}
         least = replace(self, live=live, python=python, source=None, sets=[]).stored_bytes
-        if (over := least + _GROWTH_BYTES - _room_for_status(plan.parameters)) > 0:
+        if (over := least + _GROWTH_BYTES - room_for_notes(plan.parameters.m)) > 0:
             raise InputError(
                 f"The paths in [objective] are {over:,} bytes too long to be stored with "
                 f"m = {plan.parameters.m:,}. Move the project to a shorter path."
@@ -123,12 +122,11 @@ class RunInfo:
             arrays = [key for key in VECTORS if isinstance(getattr(problem, key), np.ndarray)]
             problem = replace(problem, **{key: getattr(Config().problem, key) for key in arrays})
         search = replace(config.search, seed=p.seed, m=p.m)
-        parameters = asdict(p)
-        if p.method == "lmcma":  # a release that knows only format 1 would refuse the name
-            del parameters["method"]
         stored = {
             "run_id": secrets.randbits(53),
-            "parameters": parameters,
+            "format_version": FORMAT_VERSIONS["state"],
+            "parameters": asdict(p),
+            "metric_numbers": plan.most_metric_numbers,
             "config": to_table(replace(config, problem=problem, search=search)),
             "fingerprints": fingerprints,
             "forked_from": forked_from,
@@ -162,8 +160,21 @@ class RunInfo:
 
     @property
     def format_version(self) -> int:
-        """Of its state and its snapshots: the oldest that holds the run."""
-        return 2 if self.parameters.method == "auto" else 1
+        """Of its state and its snapshots. Format 1 has no ledger, and a journal of version 1."""
+        return int(self.stored.get("format_version", 1))
+
+    @property
+    def journal_version(self) -> int:
+        return 1 if self.format_version == 1 else FORMAT_VERSIONS["journal"]
+
+    @property
+    def most_metric_numbers(self) -> int:
+        """Format 1 drops metrics, so it has no lower limit than any run."""
+        return int(self.stored.get("metric_numbers", MOST_METRIC_NUMBERS))
+
+    @property
+    def history_shape(self) -> tuple[int, int]:
+        return history.shape(self.parameters, self.config.validation.enabled)
 
     @property
     def sign(self) -> float:
@@ -176,7 +187,10 @@ class RunInfo:
         return (self.fingerprints["lower"], self.fingerprints["upper"]) != ("-inf", "inf")
 
     def config_in_force(self, status: RunStatus) -> Config:
-        config = with_live(self.config, from_stored(status.live))
+        live = from_stored(status.live)
+        config = with_live(self.config, live)
+        if scorer := live.validation.python:
+            config = replace(config, validation=replace(config.validation, python=scorer))
         return replace(config, objective=replace(config.objective, python=status.python))
 
     def read_space(self, commit: Commit) -> Space:
@@ -187,30 +201,37 @@ class RunInfo:
     def new_search(self, space: Space, rows: Rows, state: State | None = None) -> Search:
         return new_search(self.algorithm_version, self.parameters, space, rows, state)
 
+    def new_ledger(self) -> Ledger:
+        return Ledger.new(self.config, self.most_metric_numbers)
 
-def stored_shapes(parameters: Parameters) -> Shapes:
-    """The arrays that each commit saves."""
-    shapes = {name: kind for name, kind in State.shapes(parameters).items() if all(kind[0])}
-    return shapes | {"history": (history.shape(parameters), "<f8")}
+
+def stored_shapes(info: RunInfo) -> Shapes:
+    """The arrays that a commit has room for."""
+    p = info.parameters
+    shapes = {name: kind for name, kind in State.shapes(p).items() if all(kind[0])}
+    shapes["history"] = info.history_shape, "<f8"
+    return shapes | dict(info.new_ledger().shapes(p)) if info.format_version > 1 else shapes
 
 
 def write_commit(store: StateFile, run: Run, status: RunStatus, position: Position) -> Commit:
     """Save a run whose rows are in `store`, and which holds the journal up to `position`."""
     state = run.search.state
     status.seconds, status.committed_at = run.seconds, time.time()
-    if status.stored_bytes > _room_for_status(run.search.parameters):
+    if status.stored_bytes > room_for_notes(run.search.parameters.m):
         log.warning("The --sets are too long to be stored: `resume` will not read the config file.")
         status.source, status.sets = None, []
-    return store.commit(
-        state.arrays() | {"history": run.history_table},
-        state.slots[: state.directions].tolist(),
-        {
-            "scalars": state.scalars(),
-            "observed": state.observations(),
-            "notes": asdict(status),
-            "position": position,
-        },
+    content: CommitContent = {
+        "scalars": state.scalars(),
+        "observed": state.observations(),
+        "notes": asdict(status),
+        "position": position,
+    }
+    if scalars := run.ledger.scalars():
+        content["ledger"] = scalars
+    arrays = (
+        state.arrays() | {"history": run.history_table} | run.ledger.arrays(run.generation_size)
     )
+    return store.commit(arrays, state.slots[: state.directions].tolist(), content)
 
 
 def stored_scalars(commit: Commit) -> Json:
@@ -220,10 +241,11 @@ def stored_scalars(commit: Commit) -> Json:
     return scalars | {k: v for k, v in observed.items() if k in OBSERVATIONS}
 
 
-def read_state(commit: Commit, parameters: Parameters) -> tuple[State, Floats]:
-    """The search's state and the history's table, as a commit saved them."""
-    state = State.blank(parameters, **_known(State, stored_scalars(commit)))
-    table = np.zeros(history.shape(parameters))
+def read_state(commit: Commit, info: RunInfo) -> tuple[State, Floats, Ledger]:
+    """The search's state, the history's table and the ledger, as a commit saved them."""
+    state = State.blank(info.parameters, **_known(State, stored_scalars(commit)))
+    table, ledger = np.zeros(info.history_shape), info.new_ledger()
     for name, array in (state.arrays() | {"history": table}).items():
         commit.read(name, array)
-    return state, table
+    ledger.read(commit, info.parameters.population_after(state.restarts))
+    return state, table, ledger

@@ -19,11 +19,11 @@ from lmcma_daemon.storage.commit import MATRICES, Commit, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory, is_ours
 from lmcma_daemon.storage.lock import is_held
 from lmcma_daemon.storage.mapping import MappedMatrix
-from lmcma_daemon.storage.segment import Record, Scan
+from lmcma_daemon.storage.segment import Position, Record, Scan
 
-from . import history
 from .answer import needs_history
 from .counters import Counters, assessment
+from .evaluations import Table
 from .metadata import RunInfo, RunStatus, read_state
 from .replay import count, replay
 from .run import Run
@@ -111,15 +111,15 @@ class SavedRun:
         self.config = self.info.config_in_force(self.status)
         self.release: Callable[[], None] = lambda: None  # drops the mapped pages of P, if any
         self.counters = Counters.read(commit, self.info)
-        self.history_table = np.zeros(history.shape(self.info.parameters))
+        self.history_table = np.zeros(self.info.history_shape)
         if self.status.stop_reason or needs_history(self.info.parameters):  # else it stays unread
             commit.read("history", self.history_table)
         # Before the counters move on from the commit, which the history does not.
-        evidence = Evidence(
-            self.info.parameters, self.counters, self.history_table, self.info.sign, self._vectors
-        )
+        p, c = self.info.parameters, self.counters
+        evidence = Evidence(p, c, self.history_table, self.info.sign, self._vectors, c.scores)
         self._assessment = assessment(self.info, self.status, self.config, evidence)
-        self._records = count(self.counters, self._scan(), self.info)
+        self._end: Position | None = None
+        count(self.counters, self._scan(), self.info)
 
     @classmethod
     def of(cls, source: Source) -> Self:
@@ -145,16 +145,27 @@ class SavedRun:
 
     def _scan(self) -> Iterator[Record]:
         if directory := self.source.directory:
-            yield from Scan(directory.journal, self.info.run_id, self.commit.position)
+            scan = Scan(directory.journal, self.info.run_id, self.commit.position, self._end)
+            yield from scan
+            self._end = scan.end
+
+    def evaluations(self) -> Table:
+        """The journal's evaluations. It opens the segments anew, so it outlives the state file."""
+        if not (self.source.directory and self._end):
+            raise InputError(
+                f"{self.source.file} has no journal beside it, and only the journal holds the "
+                "single evaluations: a snapshot does not. Name the run's directory."
+            )
+        return Table(self.source.directory, self.info, self.counters, self._end)
 
     def load(self, rows: bool = False) -> Run:
         """The latest state. P and V are there if `rows` asks for them or the replay needs them."""
         commit, p = self.commit, self.info.parameters
-        state, history_table = read_state(commit, p)
+        state, history_table, ledger = read_state(commit, self.info)
         filled = state.directions
         state.slots[:filled] = range(filled)
         replays = self.counters.generation > state.generation
-        rows = rows or replays or self.counters.totals()[2] < state.best_cost
+        rows = rows or replays or self.counters.leader(p) != (state.best_cost, state.best_violation)
         store = MemoryRows(p.m if rows and not commit.is_snapshot else 0, p.dimension)
         intact = filled
         if rows and commit.is_snapshot:
@@ -175,8 +186,8 @@ class SavedRun:
         search = self.info.new_search(self.info.read_space(commit), store, state)
         if intact < filled:
             search.directions.compute_v(intact, 1)
-        run = Run(search, history_table, self.status.seconds)
-        replay(run, itertools.islice(self._scan(), self._records))
+        run = Run(search, history_table, self.status.seconds, ledger)
+        replay(run, self._scan())
         return run
 
 

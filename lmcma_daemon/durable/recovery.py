@@ -44,16 +44,17 @@ def recover(lock: Lock) -> DurableRun:
 def restore(commit: Commit, info: RunInfo, status: RunStatus) -> tuple[Run, StateFile]:
     """The run as it was committed, working on the rows in the file."""
     commit.check_rows("P")
-    state, history_table = read_state(commit, info.parameters)
+    state, history_table, ledger = read_state(commit, info)
     store = StateFile(commit.container, commit)
     search = info.new_search(info.read_space(commit), store, state)
-    search.threads = info.config_in_force(status).resources.threads
+    run = Run(search, history_table, status.seconds, ledger)
+    run.configure(info.config_in_force(status))
     if (intact := commit.intact_v()) < state.directions:
         if status.closed and len(commits(commit.container)) == 2:
             log.warning("Row %d of V was damaged. It has been computed again from P.", intact)
         search.directions.compute_v(intact, search.threads)
         commit.check_rows("V")
-    return Run(search, history_table, status.seconds), store
+    return run, store
 
 
 def sync_directory_tree(directory: RunDirectory) -> None:

@@ -171,10 +171,10 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> list[CommitCounts
         status = replace(RunStatus.of(newest), closed=False)
         if newest.path != directory.state:
             _take_later_settings(directory, info, status)
-        space, (state, table) = info.read_space(base), read_state(base, info.parameters)
+        space, (state, table, ledger) = info.read_space(base), read_state(base, info)
         rows = stored_rows(base, list(range(state.directions)), info.parameters.dimension)
         seconds = RunStatus.of(base).seconds
-        populate = copy_of(info, space, state, table, seconds, rows)
+        populate = copy_of(info, space, state, table, seconds, rows, ledger)
         with writing_state(directory, info, space, status, base.position, populate):
             _keep(directory, directory.state, report)  # and in place, until it is replaced
         report.rebuilt_from, counts = base.path, []
@@ -211,17 +211,17 @@ def _rebuild_journal(
         if folder not in report.findings.damage:
             return Reached(0, True)
         if last.final:
-            reached = Reached(last.counters.totals()[0], True)
+            reached = Reached(last.counters.counts()[0], True)
         else:
             salvaged = salvage(folder, run_id, last.position)
-            reached = count_reached(last.counters, salvaged, info.parameters)
+            reached = count_reached(last.counters, salvaged, info)
         if not reached.exact:
             reached = Reached(max(reached.evaluations, _last_reported(directory)), False)
         run, store = restore(commit, info, status)
         replay_salvaged(run, salvage(folder, run_id, commit.position))
         number = max([*numbers_in(folder), last.position[0]]) + 2  # so that it follows none
         size = segment_bytes(info.config_in_force(status).resources.journal_limit, 2, 0)
-        create_segment(folder, run_id, number, size)
+        create_segment(folder, info.journal_version, run_id, number, size)
         write_commit(store, run, status, (number, 0))
         store.release()
     return reached

@@ -6,20 +6,26 @@ import math
 import threading
 import time
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config import Stop
-from lmcma_daemon.core import Search
+from lmcma_daemon.config import Config, Stop
+from lmcma_daemon.core import Search, Space, new_search
 from lmcma_daemon.core.endings import FLAT_GENERATIONS
 from lmcma_daemon.core.state import FAILED
 from lmcma_daemon.errors import InputError, LmcmaError, ObjectiveError
-from lmcma_daemon.objectives import Evaluator
+from lmcma_daemon.memory import Plan
+from lmcma_daemon.objectives import Evaluator, Failure, Measured, Metrics, Result
 from lmcma_daemon.objectives.policy import RAISE_THE_LIMIT, remedies
+from lmcma_daemon.objectives.results import MOST_METRIC_NUMBERS
 
 from . import history
+from .ledger import Ledger
 from .stop_rules import stop_reason
+from .totals import Totals
+from .validation import MeanAsWork, Score, Validation
 from .verdict import Evidence, Vectors
 
 
@@ -36,19 +42,26 @@ def allows_failures(count: int, max_consecutive_failures: int | None) -> bool:
 
 
 class Run:
-    """A search with its history, its running time and its stop rules.
+    """A search with its history, its ledger, its running time and its stop rules.
 
     It is the `objectives.Work` that an evaluator fills in. A thread other than the one that drives
     it holds `mutex` to read or change it.
     """
 
     def __init__(
-        self, search: Search, history_table: Floats | None = None, seconds: float = 0.0
+        self,
+        search: Search,
+        history_table: Floats | None = None,
+        seconds: float = 0.0,
+        ledger: Ledger | None = None,
     ) -> None:
         self.search = search
         self.stream, self.fill = search.stream, search.fill
+        self.ledger = ledger or Ledger(Totals(MOST_METRIC_NUMBERS))
+        self.validation: Validation | None = self.ledger.validation
+        self.history_columns = history.columns(search.parameters, bool(self.validation))
         if history_table is None:
-            history_table = np.zeros(history.shape(search.parameters))
+            history_table = np.zeros((history.ROWS, len(self.history_columns)))
         self.history_table = history_table
         self.stop_rules = Stop()
         self.max_consecutive_failures: int | None = None
@@ -59,7 +72,35 @@ class Run:
         self._seconds = seconds  # while the clock stands
         self._origin: float | None = None  # while it runs: the time at which it read 0
 
+    @classmethod
+    def of(cls, plan: Plan, space: Space) -> Self:
+        """A new run in memory, whose clock stands."""
+        search = new_search(plan.algorithm_version, plan.parameters, space)
+        run = cls(search, ledger=Ledger.new(plan.config, plan.most_metric_numbers))
+        run.configure(plan.config)
+        return run
+
+    def configure(self, config: Config) -> None:
+        """Take the live settings."""
+        self.stop_rules, self.search.threads = config.stop, config.resources.threads
+        self.max_consecutive_failures = config.objective.max_consecutive_failures
+        if self.validation:
+            self.validation.settings = config.validation
+
     # The generation in progress
+
+    @property
+    def generation(self) -> int:
+        return self.search.state.generation
+
+    @property
+    def totals(self) -> Metrics:
+        """The sum of each metric over the finished generations. It must not be changed."""
+        return self.ledger.totals.sums
+
+    @property
+    def most_metric_numbers(self) -> int:
+        return self.ledger.totals.most_numbers
 
     @property
     def pending(self) -> list[int]:
@@ -107,6 +148,27 @@ class Run:
         """Take the value of one pending point, or None for a failure."""
         self.search.record(index, value)
 
+    def record_measured(self, index: int, measured: Measured) -> None:
+        if measured.constraints:
+            self.search.record_constraints(index, measured.constraints)
+        self.ledger.totals.take(index, measured.metrics, self.generation_size)
+        self.search.record(index, measured.value)
+
+    def record_failure(self, index: int, failure: Failure) -> None:
+        self.record(index, None)
+
+    def keep_failure(self, index: int, failure: Failure) -> None:
+        """Keep the input of a failure for the user, if the run has a directory."""
+
+    def take(self, index: int, result: Result | Failure | None) -> None:
+        """Record a result of any kind. None is a failure with no cause given."""
+        if isinstance(result, Measured):
+            self.record_measured(index, result)
+        elif isinstance(result, Failure):
+            self.record_failure(index, result)
+        else:
+            self.record(index, result)
+
     def retry_failures(self) -> None:
         """Make this generation's failed points pending again."""
         self.search.retry_failures()
@@ -117,8 +179,10 @@ class Run:
             self._tell()
 
     def _tell(self) -> None:
+        if (totals := self.ledger.totals).keys or totals.first_left_out:
+            totals.add_generation(self.generation_size)
         self.search.tell()
-        history.add_generation(self.history_table, self.search, self.seconds)
+        history.add_generation(self)
 
     def end_generation(self, last_failure: str | None = None) -> None:
         """Go on to the next generation, if no point of this one is pending.
@@ -133,13 +197,46 @@ class Run:
         self.tell()
 
     def step(self, evaluator: Evaluator) -> None:
-        """Evaluate the pending points and end the generation, unless an interrupt comes first."""
+        """Evaluate the pending points and end the generation, unless an interrupt comes first.
+
+        Then validate, if that is due. If it is due already, do only that.
+        """
+        if self.validation and self.validation_is_due:
+            return self.validate_if_due(evaluator)
         try:
             evaluator.evaluate(self)
         except ObjectiveError:
             self.retry_failures()  # so that they are evaluated anew once the objective is mended
             raise
         self.end_generation(evaluator.last_failure)
+        if self.validation:
+            self.validate_if_due(evaluator)
+
+    # Validation
+
+    @property
+    def validation_is_due(self) -> bool:
+        """By its interval, or because the run is about to finish by a rule other than target."""
+        if not self.validation or (rule := self.rule_met) == "target":
+            return False
+        return self.validation.is_due(self.generation, self.seconds, finishing=bool(rule))
+
+    def validate_if_due(self, evaluator: Evaluator) -> None:
+        """Score the mean. After an interrupt it stays due."""
+        if self.validation_is_due:
+            result = evaluator.validate(MeanAsWork(self))
+            if result is not None:
+                self.record_validation(Score.of(result))
+
+    def record_validation(self, score: Score) -> None:
+        validation = self.validation
+        assert validation
+        tolerance = self.search.parameters.constraint_tolerance
+        with self._changing():
+            now = self.generation, self.seconds
+            if validation.scores.take(score, *now, validation.sign, tolerance):
+                validation.best_x, validation.best_totals = self.search.mean, self.totals
+            history.add_validation(self)
 
     # Running time and progress
 
@@ -161,9 +258,15 @@ class Run:
 
     @property
     def stop_reason(self) -> str | None:
+        """The rule by which the run is finished. It is not while it owes a validation."""
+        rule = self.rule_met
+        return None if rule and self.validation_is_due else rule
+
+    @property
+    def rule_met(self) -> str | None:
         search, table = self.search, self.history_table
         p, s, sign = search.parameters, search.state, search.space.sign
-        return stop_reason(self.stop_rules, s, p, sign, self.seconds, table)
+        return stop_reason(self.stop_rules, s, p, sign, self.seconds, table, self.ledger.scores)
 
     @property
     def evidence(self) -> Evidence:
@@ -172,10 +275,11 @@ class Run:
         def vectors() -> Vectors:
             return Vectors(space, search.mean, s.scales)
 
-        return Evidence(search.parameters, s, self.history_table, space.sign, vectors)
+        scores = self.ledger.scores
+        return Evidence(search.parameters, s, self.history_table, space.sign, vectors, scores)
 
     def history(self) -> Floats:
-        return history.rows(self.history_table, self.search, self.seconds)
+        return history.rows(self)
 
     # Its end
 

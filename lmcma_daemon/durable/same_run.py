@@ -42,8 +42,11 @@ def require_same(
 
 def _means_the_same(key: str, old: Any, new: Any, stored: Parameters, now: Parameters) -> bool:
     section, name = key.split(".")
-    if key == "objective.python" and old and new:
-        return Path(old).name == Path(new).name  # _other_code looks at the folder
+    if name == "python" and old and new:
+        # _other_code looks at the objective's folder. A validation's file is gone, or alike.
+        stays = section == "validation" and os.path.exists(old.rpartition(":")[0])
+        digests = {source_digest(Objective(python=one)) for one in (old, new) if stays}
+        return Path(old).name == Path(new).name and len(digests) < 2
     if section == "search" and name != "seed":  # a default, spelled out or no longer so
         return bool(getattr(stored, name) == getattr(now, name))
     return False

@@ -1,6 +1,7 @@
 """Snapshots of a run: their names, their portable part, and the rotation of automatic ones."""
 
 import itertools
+import math
 import re
 from pathlib import Path
 
@@ -55,7 +56,7 @@ def write(
         "algorithm_version": info.algorithm_version,
         "best_value": answer.best_value(search),
         "c_1": info.parameters.c_1,
-        "history_columns": " ".join(history.names(run.history_table)),
+        "history_columns": " ".join(run.history_columns),
     }
     if auto := search.state.auto:
         attributes |= {
@@ -66,6 +67,16 @@ def write(
             "start_value": info.sign * auto.start_cost,
             "mean_value": info.sign * auto.mean_cost,
             "mean_error": auto.mean_error,
+        }
+    if info.parameters.constraints:
+        feasible, violation = answer.feasibility(search)
+        attributes["feasible"] = -1 if feasible is None else int(feasible)
+        attributes["violation"] = math.inf if violation is None else violation
+    if scores := run.ledger.scores:
+        attributes |= {
+            "validation_value": info.sign * scores.cost,
+            "best_validation_value": info.sign * scores.best_cost,
+            "best_validation_generation": scores.best_generation or 0,
         }
     tables = {"history": run.history(), "config": text_array(to_toml(config))}
     vectors = {"mean": lambda: search.mean, "best_x": lambda: answer.best_x(search)}

@@ -13,7 +13,7 @@ from lmcma_daemon.memory import Plan, plan_run
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 
-from .counters import divergence_warning
+from .counters import standing_warnings
 from .creation import create
 from .metadata import RunInfo
 from .reader import SavedRun
@@ -73,7 +73,7 @@ def prepare(
     try:
         require_same(info, status, config, inputs, directory.path)
     except StateError as error:
-        evaluations, failures, _ = saved.counters.totals()
+        evaluations, failures = saved.counters.counts()
         if evaluations > failures:
             raise
         raise StateError(
@@ -89,8 +89,9 @@ def prepare(
         status.worker_share,
         in_daemon,
     )
+    c, table = saved.counters, saved.history_table
     reason = stop_reason(
-        config.stop, saved.counters, info.parameters, info.sign, status.seconds, saved.history_table
+        config.stop, c, info.parameters, info.sign, status.seconds, table, c.scores
     )
     finished = status.closed and reason is not None and reason == status.stop_reason
     if not (finished and in_daemon):  # a daemon does not open a finished run
@@ -106,7 +107,7 @@ def open_run(lock: Lock, startup: Startup) -> DurableRun:
         create(lock, startup.plan, RunInfo.new(startup.plan, startup.fingerprints), startup.space)
         startup.space = None  # the plan has no room for it beside the run's own copy
     run = recover(lock)
-    if warning := divergence_warning(run.info):
+    for warning in standing_warnings(run.info):
         log.warning("%s", warning)
     run.stop_rules = startup.plan.config.stop
     run.status.update_code_digest(startup.code_digest)

@@ -10,7 +10,8 @@ from lmcma_daemon.core import Parameters, State
 from lmcma_daemon.core.endings import ADVICE
 
 from . import history
-from .answer import SURE
+from .answer import SURE, feasibility_of
+from .validation import Scores
 
 if TYPE_CHECKING:
     from .counters import Counters
@@ -35,10 +36,12 @@ def target_is_met(
 
     For `auto` that is its estimate at the mean. For the paper's method it is a sign test on the
     medians since the last restart, so it holds for any tails. Each generation is one draw, since
-    its values may share their noise.
+    its values may share their noise. With constraints, the best point must surely be feasible.
     """
     goal = sign * target
     if s.best_cost > goal or not s.generation:
+        return False
+    if p.constraints and not feasibility_of(p, s).feasible:
         return False
     if s.auto and (s.auto.noisy or s.auto.mean_error):  # even if the noise is too faint to average
         return s.auto.mean_cost + SURE * s.auto.mean_error <= goal
@@ -67,12 +70,18 @@ def stop_reason(
     sign: float,
     seconds: float,
     history_table: Floats,
+    scores: Scores | None,
 ) -> str | None:
     """The rule that is met, by its name.
 
-    Only whole generations count, so the order in which values arrive does not.
+    Only whole generations count, so the order in which values arrive does not. A run that has
+    `scores` of validations meets its target by them alone.
     """
-    if stop.target is not None and target_is_met(stop.target, s, p, sign, history_table):
+    if stop.target is not None and (
+        scores.best_cost <= sign * stop.target
+        if scores
+        else target_is_met(stop.target, s, p, sign, history_table)
+    ):
         return "target"
     if s.ended:
         return s.ended

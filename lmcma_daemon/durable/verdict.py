@@ -18,8 +18,9 @@ from lmcma_daemon.core.auto_state import AutoState
 from lmcma_daemon.core.kernels.reference import blocks, part
 
 from . import history
-from .answer import SURE
+from .answer import SURE, feasibility_of
 from .stop_rules import BUDGETS, MESSAGES, target_is_met
+from .validation import Scores
 
 if TYPE_CHECKING:
     from .counters import Counters
@@ -32,12 +33,14 @@ SHRUNK = 1e6  # σ has fallen so far that the values of a continuous objective a
 WALL, WALL_UNDER_NOISE = 0.03, 0.15
 UNITS = 1e5  # a ratio of two variables' sizes, in their scales, at which one may be left behind
 
+CONSTRAIN = "return the distance to it as one of problem.constraints"
+
 FAULTS = {
     "no_value": "no value was finite: start from a feasible x0, with a smaller sigma0",
     "plateau": "the search ended on a plateau, and never improved on it: if that is a penalty, "
     "start from a feasible x0 with a smaller sigma0; if not, try a larger sigma0, or noisy = true",
     "wall": "the search died against a wall of infinite, failed or penalized points, and may be "
-    "short of the optimum: use lower and upper, or a penalty that grows smoothly from 0; "
+    f'short of the optimum: use lower and upper, or with method = "auto" {CONSTRAIN}; '
     "if such values come at random, try noisy = true",
     "noise": "σ has collapsed while the values still jumped, so the search has not converged: if "
     "the objective is noisy or rough, try noisy = true",
@@ -58,13 +61,19 @@ AUTO_ENDINGS = {
     "converged": "the search has converged, and a wider one found nothing better",
     "stalled": "the mean has stopped improving, as far as the noise lets that be seen",
     "flat": "the values never differed, at any step size: check that the objective depends on x "
-    "and that the bounds leave x free; if its value is a penalty, start from a feasible x0",
-    "infeasible": "every value was infinite: start from a feasible x0",
+    "and that the bounds leave x free; if its value is a penalty, use problem.constraints",
+    "infeasible": "every value was infinite: start from a feasible x0, or return finite values "
+    "with problem.constraints",
 }
 AUTO_FAULTS = {
-    "no_value": "no value was finite: start from a feasible x0",
+    "no_value": "no value was finite: start from a feasible x0, or return finite values with "
+    "problem.constraints",
+    "violated": "the best point violates a constraint{}: go on, check that the constraints can all "
+    "be met, or raise constraint_tolerance",
+    "unsure": "under the noise it is not sure that the mean is feasible: go on, average more "
+    "samples in each evaluation, or raise constraint_tolerance",
     "wall": "the search ended against a wall of infinite, failed or penalized points, and may be "
-    "short of the optimum: use lower and upper, or a penalty that grows smoothly from 0",
+    f"short of the optimum: use lower and upper, or {CONSTRAIN}",
     "no_gain": "the mean is not clearly better than x0, given the noise: x0 may be the optimum; if "
     "not, try a larger population, or average more samples in each evaluation",
 }
@@ -93,6 +102,7 @@ class Evidence:
     history_table: Floats
     sign: float
     vectors: Callable[[], Vectors]
+    scores: Scores | None = None
 
     def column(self, name: str, since: int) -> Floats:
         """A column of the history, after this generation and the fork that made it stale."""
@@ -105,10 +115,28 @@ class Evidence:
 
 
 def verdict(reason: str, target: float | None, e: Evidence) -> Verdict:
-    """Judge a run that has stopped for `reason`. With a target, only reaching it is a success."""
+    """Judge a run that has stopped for `reason`. With a target, only reaching it is a success.
+
+    With constraints, the best point must also be feasible, and surely so.
+    """
+    found, (feasible, violation) = _judge(reason, target, e), feasibility_of(e.parameters, e.state)
+    if e.scores and e.scores.failure:
+        found = found._replace(message=f"{found.message}; the last validation failed")
+    if not e.parameters.constraints or feasible or e.state.best_cost == math.inf:
+        return found
+    fault = "unsure" if feasible is None else "violated"
+    advice = AUTO_FAULTS[fault].format(f" by {violation:.3g}" if violation else "")
+    return Verdict(False, f"{found.message}; but {advice}", fault)
+
+
+def _judge(reason: str, target: float | None, e: Evidence) -> Verdict:
     s, message = e.state, MESSAGES.get(reason, reason)
+    if reason == "target" and e.scores:
+        return Verdict(True, f"{message} by the validated mean")
     lucky = (
         target is not None
+        and not e.scores
+        and feasibility_of(e.parameters, s).feasible is not False
         and s.best_cost <= e.sign * target
         and not target_is_met(target, s, e.parameters, e.sign, e.history_table)
     )
@@ -117,7 +145,7 @@ def verdict(reason: str, target: float | None, e: Evidence) -> Verdict:
             return Verdict(False, f"{FAULTS['luck']}; run it again to go on", "luck")
         return Verdict(True, message)
     if s.auto:
-        return _auto_verdict(reason, target, s.auto, s.best_cost, lucky)
+        return _auto_verdict(reason, target, s.auto, e, lucky)
     if reason in CONVERGED:
         with np.errstate(all="ignore"):  # infinite costs
             if found := _fault(reason, e):
@@ -136,17 +164,18 @@ def verdict(reason: str, target: float | None, e: Evidence) -> Verdict:
 
 
 def _auto_verdict(
-    reason: str, target: float | None, auto: AutoState, lowest: float, lucky: bool
+    reason: str, target: float | None, auto: AutoState, e: Evidence, lucky: bool
 ) -> Verdict:
     """A search that had settled is judged on that, though it went on until its budget was spent."""
     ending = auto.settled if reason in BUDGETS and auto.settled else reason
     message, converged = (MESSAGES | AUTO_ENDINGS)[ending], ending in ("converged", "stalled")
     fault, doubtful = None, auto.mean_cost + SURE * auto.mean_error + auto.noise
-    if lowest == math.inf and ending != "infeasible":
+    if e.state.best_cost == math.inf and ending != "infeasible":
         fault = "no_value"
     elif converged and auto.walled:
         fault = "wall"
-    elif converged and auto.noisy and doubtful >= auto.start_cost:
+    # An x0 that violates a constraint may well have the better value.
+    elif converged and auto.noisy and doubtful >= auto.start_cost and not e.parameters.constraints:
         fault = "no_gain"
     if fault:
         message = f"{message}; but {AUTO_FAULTS[fault]}"

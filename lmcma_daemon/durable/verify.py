@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from lmcma_daemon.errors import DamageError
@@ -87,18 +88,21 @@ def verify(source: Source) -> Findings:
         saved = SavedRun(source, commit)
         check_journal(directory, saved.info.run_id, commit.position)
 
-    def check_best(commit: Commit) -> None:
-        assert directory
+    def check_point(path: Path, commit: Commit) -> None:
         status = RunStatus.of(commit)
-        if status.closed and status.state == RunState.FINISHED and directory.best.exists():
-            check_npy(directory.best, best_x(SavedRun(source, commit).load().search))
+        if status.closed and status.state == RunState.FINISHED and path.exists():
+            run = SavedRun(source, commit).load()
+            validated = run.validation.best_x if run.validation else None
+            point = best_x(run.search) if path.stem == "best" else validated
+            if point is not None:
+                check_npy(path, point)
 
     findings.attempt(source.file, source.read_with_retry, check_state)
     if directory:
         if not findings.damage:
             findings.attempt(directory.journal, source.read_with_retry, check_values)
-        if not findings.damage:
-            findings.attempt(directory.best, source.read_with_retry, check_best)
+        for path in () if findings.damage else (directory.best, directory.validated):
+            findings.attempt(path, source.read_with_retry, partial(check_point, path))
         for path in sorted(directory.snapshots.glob("*.h5")):
             findings.attempt(path, check_snapshot, path)
         if not _is_the_users_config(source):

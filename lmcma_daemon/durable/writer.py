@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from time import monotonic
 
@@ -13,18 +13,33 @@ from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.errors import DamageError, InputError, LmcmaError, ResourceError, error_text
 from lmcma_daemon.host import this_host
 from lmcma_daemon.memory import Plan
+from lmcma_daemon.objectives import Failure, Measured, Result
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.journal import Journal
-from lmcma_daemon.storage.segment import FAILURE, RETRY, TOLD, VALUE, path_of
+from lmcma_daemon.storage.payload import pack_kind, pack_numbers
+from lmcma_daemon.storage.segment import (
+    FAILURE,
+    NOT_VALIDATED,
+    RETRY,
+    TOLD,
+    VALIDATED,
+    VALUE,
+    Kind,
+    Record,
+    path_of,
+    places_for,
+)
 from lmcma_daemon.storage.state_file import StateFile
 
-from . import answer, derived_files, snapshots
+from . import derived_files, failures, snapshots
 from .counters import Counters, assessment
 from .metadata import RunInfo, RunStatus, write_commit
+from .room import places_to_reserve
 from .run import Run
+from .validation import Score
 
 log = logging.getLogger("lmcma_daemon")
 EVALUATIONS_PER_COMMIT = 1 << 17  # at most, so that readers and recovery have little to scan
@@ -46,7 +61,9 @@ class DurableRun(Run):
         store: StateFile,
         journal: Journal,
     ) -> None:
-        super().__init__(recovered.search, recovered.history_table, recovered.seconds)
+        super().__init__(
+            recovered.search, recovered.history_table, recovered.seconds, recovered.ledger
+        )
         self.directory, self.info, self.status, self.journal = directory, info, status, journal
         self.error: str | None = None  # why it was closed as failed
         self.history_lock = threading.Lock()  # for history.csv, which the heartbeat writes too
@@ -56,19 +73,29 @@ class DurableRun(Run):
         newest = snapshots.newest_automatic(directory, info.run_id)
         self._snapshot_segment, self._snapshot_at = newest or (-1, -math.inf)
         self._retry_snapshot_at = -math.inf
+        self._trimmed_in = (
+            -1
+        )  # the segment that was being written when the journal was last trimmed
+        self._tally = self._count_evaluations()
+        # The places of the largest result so far, which each result of a generation may then take.
+        constraints = [0.0] * info.parameters.constraints
+        known = pack_numbers(constraints, self.totals) if constraints or self.totals else b""
+        self._places = places_for(len(known))
+        self._keeps_failures, self._warned_of_metrics = True, False
         self._apply_settings()
 
     def report(self) -> Json:
         """The run's figures, under the keys of `status --json`."""
         with self.mutex:
             s = self._state
-            counters = Counters.of(s.scalars(), s.costs, s.marks, self.seconds)
+            arrays = s.costs, s.marks, s.constraints
+            counters = Counters.of(s.scalars(), *arrays, self.seconds, self.ledger.scores)
             report = counters.report(self.info, self.status, self.config) | {"kernels": KERNELS}
             return report | assessment(self.info, self.status, self.config, self.evidence)
 
     # Starting, and changing the settings
 
-    def begin(self, plan: Plan, values: Mapping[int, float | None] | None = None) -> None:
+    def begin(self, plan: Plan, values: Mapping[int, Result | Failure] | None = None) -> None:
         """Count a start, and get ready for values. `values` were found before the run existed."""
         with self._changing():
             status = self.status
@@ -79,15 +106,17 @@ class DurableRun(Run):
             self.max_consecutive_failures = plan.config.objective.max_consecutive_failures
             if self.failed_for_good:
                 self.retry_failures()
-            for index, value in (values or {}).items():
-                self.record(index, value)
+            for index, result in (values or {}).items():
+                self.take(index, result)
             if len(self.pending) < self.generation_size:
                 # Draw the generation now. A snapshot forms its best point on another thread, and
                 # would otherwise draw it while this one does.
                 self.search.point(0)
             self.adopt(plan)
             disk.remove(self.directory.best)
-            self._checkpoint_if_due(new_segment=True)
+            if self.validation:
+                disk.remove(self.directory.validated)
+            self._checkpoint_if_due()
 
     def adopt(self, plan: Plan) -> None:
         """Put the plan's live settings in force, and commit them. A refusal changes nothing."""
@@ -101,8 +130,7 @@ class DurableRun(Run):
 
     def _apply_settings(self) -> None:
         self.config = self.info.config_in_force(self.status)
-        self.stop_rules, self.search.threads = self.config.stop, self.config.resources.threads
-        self.max_consecutive_failures = self.config.objective.max_consecutive_failures
+        self.configure(self.config)
 
     # The journal
 
@@ -113,17 +141,85 @@ class DurableRun(Run):
         """
         with self.mutex:  # this is the hot path, so it spells out `seconds` and `super().record`
             s, seconds = self._state, monotonic() - self._origin  # type: ignore[operator]
+            self._tally = tally = self._tally + 1 & 0xFFFF
             if value is None:
-                self.journal.append(FAILURE, s.restarts, index, s.generation, seconds, 0.0)
+                self.journal.append(FAILURE, tally, index, s.generation, seconds, 0.0)
             else:
-                self.journal.append(VALUE, s.restarts, index, s.generation, seconds, value)
+                self.journal.append(VALUE, tally, index, s.generation, seconds, value)
             self.search.record(index, value)
+
+    def record_measured(self, index: int, measured: Measured) -> None:
+        """Journal a value with its constraints and metrics, as one record, and then take them."""
+        if self.info.format_version == 1:
+            self._warn_of_metrics()
+            return self.record(index, measured.value)
+        data = pack_numbers(measured.constraints, measured.metrics)
+        with self._journalling(VALUE, index, measured.value, data):
+            super().record_measured(index, measured)
+
+    def _warn_of_metrics(self) -> None:
+        if not self._warned_of_metrics:
+            self._warned_of_metrics = True
+            log.warning(
+                "This run has format 1, which has no place for metrics, so they are dropped. To "
+                "keep them, go on in a fork: `lmcma fork %s NEW`.",
+                self.directory.path,
+            )
+
+    def record_failure(self, index: int, failure: Failure) -> None:
+        if self.info.format_version == 1:
+            self.record(index, None)
+        else:
+            with self._journalling(FAILURE, index, 0.0, pack_kind(failure.kind)):
+                self.search.record(index, None)
+        self.keep_failure(index, failure)
+
+    def keep_failure(self, index: int, failure: Failure) -> None:
+        if self._keeps_failures:
+            with self.mutex:  # the point takes the vector that a snapshot would
+                self._keeps_failures = failures.keep(self, index, failure)
+
+    @contextlib.contextmanager
+    def _journalling(self, kind: Kind, index: int, value: float, data: bytes) -> Iterator[None]:
+        """Append a result with data, which the block then takes.
+
+        One that is larger than any before it goes into the spare room. Only once it is safe is room
+        made for a generation of its like, so a full disk does not cost it.
+        """
+        with self.mutex:
+            places = places_for(len(data))
+            if is_larger := places > self._places:
+                self._make_room(places)  # a small journal_limit leaves none to spare
+            self._tally = tally = self._tally + 1 & 0xFFFF
+            record = Record(kind, tally, index, self.generation, self.seconds, value, data)
+            self.journal.append_with(record)
+            try:
+                yield
+            except BaseException as error:  # an interrupt may have left half of it in memory
+                self._break(error)
+                raise
+            if is_larger:
+                self._places = places
+                self._reserve()
+
+    def record_validation(self, score: Score) -> None:
+        kind, data = VALIDATED, pack_numbers([score.violation], {})
+        if score.failure:
+            kind, data = NOT_VALIDATED, pack_kind(score.failure)
+        with self._changing():
+            record = Record(kind, 0, 0, self.generation, self.seconds, score.value, data)
+            self.journal.append_with(record)
+            super().record_validation(score)
+
+    def _count_evaluations(self) -> int:
+        return self._state.evaluations + self.generation_size - len(self.pending)
 
     def retry_failures(self) -> None:
         with self._changing():
             s = self._state
             self.journal.append(RETRY, s.restarts, 0, s.generation, self.seconds, 0.0)
             super().retry_failures()
+            self._tally = self._count_evaluations()
             self._reserve()
 
     def _tell(self) -> None:
@@ -131,23 +227,30 @@ class DurableRun(Run):
         super()._tell()
         s, digest = self._state, self.search.digest()
         self.journal.append(TOLD, s.restarts, digest, s.generation - 1, self.seconds, s.sigma)
-        new_segment = self._reserve()
-        self.directory.following(lambda: self._checkpoint_if_due(new_segment))
+        self._reserve()
+        self.directory.following(self._checkpoint_if_due)
 
-    def _reserve(self) -> bool:
-        """Make room in the journal for a generation and its end. True if that took a new segment.
+    def _reserve(self) -> None:
+        """Make room in the journal for a generation, its validation and its end.
 
         It comes before the points are handed out, so a full disk costs no finished evaluation.
         """
-        records, limit = self.generation_size + 2, self.config.resources.journal_limit
-        return self.directory.following(lambda: self.journal.reserve(records, limit))
+        s, limit = self._state, self.config.resources.journal_limit
+        first = s.generation == s.valid_from
+        self._make_room(
+            places_to_reserve(self.info, limit, self.generation_size, self._places, first)
+        )
+
+    def _make_room(self, places: int) -> None:
+        limit = self.config.resources.journal_limit
+        self.directory.following(lambda: self.journal.reserve(places, limit))
 
     # Commits and snapshots
 
-    def _checkpoint_if_due(self, new_segment: bool) -> None:
+    def _checkpoint_if_due(self) -> None:
         """Take an automatic snapshot or commit, if either is due, and trim the journal."""
-        resources, now = self.config.resources, self.seconds
-        excess = self.journal.excess(resources.journal_limit) if new_segment else []
+        resources, now, segment = self.config.resources, self.seconds, self.journal.position[0]
+        excess = self.journal.excess(resources.journal_limit) if segment != self._trimmed_in else []
         due = now - self._snapshot_at >= resources.snapshot_every
         needed = excess and excess[-1] >= self._snapshot_segment  # before those segments can go
         if (due or needed) and now >= self._retry_snapshot_at:
@@ -161,6 +264,7 @@ class DurableRun(Run):
         for number in excess:
             if number < self._snapshot_segment:
                 disk.remove(path_of(self.directory.journal, number))
+        self._trimmed_in = segment
 
     def commit(self, closed: bool = False) -> Commit:
         """Save the run in state.h5, so that a recovery replays the journal only from here."""
@@ -242,11 +346,11 @@ class DurableRun(Run):
             ended = RunState.FINISHED if status.stop_reason else RunState.STOPPED
             status.state = RunState.FAILED if failed else ended
             if status.stop_reason:
-                derived_files.write_npy(self.directory.best, answer.best_x(self.search))
+                derived_files.write_points(self.directory, self)
         self.commit(closed=True)
         with self.history_lock, contextlib.suppress(ResourceError):
             self.closed = True  # so that no heartbeat writes an older history over this one
-            derived_files.write_history(self.directory, self.history())
+            derived_files.write_history(self.directory, self.history(), self.history_columns)
 
     def abandon(self) -> None:
         """Close the files and write nothing, as a crash would."""

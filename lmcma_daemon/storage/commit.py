@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal, NotRequired, TypedDict, cast
 
+import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.aliases import Json
@@ -22,6 +23,7 @@ class CommitContent(TypedDict):
     scalars: Json  # the fields of the search's State that are not arrays
     observed: NotRequired[Json]  # more of them, which steer nothing; a reader may skip any
     notes: Json  # a RunStatus
+    ledger: NotRequired[Json]  # from format 2 on: the scalars of the totals and the validations
     position: Sequence[int]  # the journal's segment and record, up to which it holds the values
 
 
@@ -31,6 +33,7 @@ class CommitRecord(CommitContent):
     sequence: int
     slots: list[int]  # the row of P of each direction, oldest first
     checksums: dict[str, str]  # of each array
+    lengths: NotRequired[dict[str, int]]  # of each flat array that fills only part of its room
     P: list[str]  # the checksum of each row, oldest first
     V: list[str]
 
@@ -39,15 +42,15 @@ Matrix = Literal["P", "V"]
 MATRICES: tuple[Matrix, ...] = ("P", "V")
 
 
-def record_bytes(m: int) -> int:
+def record_bytes(m: int, version: int) -> int:
     """The size of a record's place in the file. Existing files fix this formula."""
-    return 10_240 + 40 * m
+    return 10_240 + 40 * m + 8192 * (version > 1)  # for the scalars of `auto` and the ledger
 
 
 def room_for_notes(m: int) -> int:
-    """The bytes of a record left for its notes and any scalars beyond format 1's, at m rows."""
+    """The bytes of a record that are left for its notes, at m rows."""
     row = len(f"{2 * m},") + 2 * len(f'"{checksum(b"")}",')  # a slot, and its P and V
-    return record_bytes(m) - m * row - 1280  # the rest: scalars, position and arrays' checksums
+    return record_bytes(m, 1) - m * row - 1280  # the rest: scalars, position and arrays' checksums
 
 
 class Commit:
@@ -87,15 +90,29 @@ class Commit:
         names = self._space_names
         return {name.removeprefix("space/"): self.container.constant(name) for name in names}
 
+    def _place(self, name: str) -> tuple[str, int, int, str]:
+        """An array's dataset, its first byte in that, its size and its checksum."""
+        dataset = f"{self._group}/{name}"
+        size = room = self.container.nbytes(dataset) // (1 if self.is_snapshot else 2)
+        if length := self.record.get("lengths", {}).get(name):
+            size = length * np.dtype(self.container.datasets[dataset]["dtype"]).itemsize
+        return dataset, self._side * room, size, self.record["checksums"][name]
+
     def read(self, name: str, out: NDArray[Any]) -> None:
-        expected = self.record["checksums"][name]
-        self.container.read(f"{self._group}/{name}", self._side * out.nbytes, out, expected)
+        dataset, at, _, expected = self._place(name)
+        self.container.read(dataset, at, out, expected)
+
+    def array(self, name: str) -> NDArray[Any]:
+        """A flat array of any length. One that the commit leaves out is empty."""
+        if name not in self.record["checksums"]:
+            return np.empty(0)
+        dataset, _, size, _ = self._place(name)
+        dtype = np.dtype(self.container.datasets[dataset]["dtype"])
+        self.read(name, out := np.empty(size // dtype.itemsize, dtype))
+        return out
 
     def chunks(self, name: str) -> Iterator[bytes]:
-        dataset = f"{self._group}/{name}"
-        size = self.container.nbytes(dataset) // (1 if self.is_snapshot else 2)
-        expected = self.record["checksums"][name]
-        return self.container.chunks(dataset, self._side * size, size, expected)
+        return self.container.chunks(*self._place(name))
 
     def _row(self, matrix: Matrix, age: int) -> tuple[str, int, int, str]:
         dataset = matrix if self.is_snapshot else f"live/{matrix}"

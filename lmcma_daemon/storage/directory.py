@@ -55,6 +55,8 @@ class RunDirectory:
     config = _Entry("config.toml")
     history = _Entry("history.csv")
     best = _Entry("best.npy")
+    validated = _Entry("validated.npy")
+    failures = _Entry("failures")
     status = _Entry("status.json")
     log = _Entry("daemon.log")
     old_log = _Entry("daemon.log.1")

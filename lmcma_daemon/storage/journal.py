@@ -11,30 +11,32 @@ from .segment import (
     BODY,
     CHECK,
     FIRST_BYTE,
+    KIND_BITS,
+    PADDING,
     RECORD_BYTES,
     Header,
     Kind,
     Position,
+    Record,
     byte_of,
     numbers_in,
     path_of,
     read_header,
 )
-from .versions import FORMAT_VERSIONS
 
 _SMALLEST, _LARGEST = 1 << 16, 1 << 22
 
 
-def segment_bytes(limit: int, records: int, number: int = 64) -> int:
+def segment_bytes(limit: int, places: int, number: int = 64) -> int:
     """The size of a new segment. It doubles with the number, so that a short run stays small."""
-    return max(byte_of(records), min(limit // 4, _LARGEST, _SMALLEST << min(number, 6)))
+    return max(byte_of(places), min(limit // 4, _LARGEST, _SMALLEST << min(number, 6)))
 
 
-def create_segment(folder: Path, run_id: int, number: int, size: int) -> None:
+def create_segment(folder: Path, version: int, run_id: int, number: int, size: int) -> None:
     capacity = (size - FIRST_BYTE) // RECORD_BYTES
     with disk.creating(path_of(folder, number)) as file:
         file.allocate(byte_of(capacity))
-        file.write(0, Header(FORMAT_VERSIONS["journal"], 0, run_id, number, capacity, 0).pack())
+        file.write(0, Header(version, 0, run_id, number, capacity, 0).pack())
 
 
 class Journal:
@@ -65,17 +67,31 @@ class Journal:
         self._file, self._at, self._key = file, byte_of(index), self._run_id ^ number << 32
 
     @property
+    def version(self) -> int:
+        return self._header.version
+
+    @property
     def position(self) -> Position:
         return self._header.number, (self._at - FIRST_BYTE) // RECORD_BYTES
 
     def append(
-        self, kind: Kind, restarts: int, index: int, generation: int, seconds: float, value: float
+        self, kind: Kind, tally: int, index: int, generation: int, seconds: float, value: float
     ) -> None:
         """Write a record. It then survives a kill of the process, but not yet a power cut."""
         at = self._at
-        body = BODY.pack(kind, restarts, index, generation & 0xFFFFFFFF, seconds, value)
+        body = BODY.pack(kind, tally, index, generation & 0xFFFFFFFF, seconds, value)
         self._file.write(at, body + CHECK.pack(xxh3_64_intdigest(body, self._key ^ at)))
         self._at = at + RECORD_BYTES
+
+    def append_with(self, record: Record) -> None:
+        """`append` for a record with data, which counts whole or not at all. Not in version 1."""
+        kind, tally, index, generation, seconds, value, data = record
+        at, data = self._at, data + PADDING * (-len(data) % RECORD_BYTES)
+        head = kind | len(data) // RECORD_BYTES << KIND_BITS
+        body = BODY.pack(head, tally, index, generation & 0xFFFFFFFF, seconds, value)
+        check = CHECK.pack(xxh3_64_intdigest(body + data, self._key ^ at))
+        self._file.write(at, body + check + data)
+        self._at = at + RECORD_BYTES + len(data)
 
     def sync(self) -> None:
         """Make every record so far safe from a power cut."""
@@ -90,20 +106,19 @@ class Journal:
             self._header = self._header._replace(synced=written)
             self._file.write(0, self._header.pack())
 
-    def reserve(self, records: int, limit: int) -> bool:
-        """Make sure that this many records have a place. True if that took a new segment."""
-        if self._at + records * RECORD_BYTES <= byte_of(self._header.capacity):
-            return False
+    def reserve(self, places: int, limit: int) -> None:
+        """Make sure that this many places are free, in a new segment if need be."""
+        if self._at + places * RECORD_BYTES <= byte_of(self._header.capacity):
+            return
         with self._syncing:
             self._sync()
             old, header, number = self._file, self._header, self._header.number + 1
             old.sync()  # the header's last claim, so that any hole in a full segment is damage
-            size = segment_bytes(limit, records, number)
-            create_segment(self._directory.journal, self._run_id, number, size)
+            size = segment_bytes(limit, places, number)
+            create_segment(self._directory.journal, header.version, self._run_id, number, size)
             self._open(number, 0)
         with old:
             old.write(0, header._replace(continued=1).pack())  # so that a deleted one is missed
-        return True
 
     def excess(self, limit: int) -> list[int]:
         """The oldest segments, as many as must go for the rest to fit in the limit."""

@@ -13,6 +13,7 @@ from .segment import (
     intact_header,
     numbers_in,
     path_of,
+    places_for,
     read_records,
 )
 
@@ -20,19 +21,20 @@ UNKNOWN = math.inf  # the length of a gap that nothing shows
 
 
 def salvage(folder: Path, run_id: int, start: Position) -> Iterator[tuple[float, Record | None]]:
-    """Every intact record from a position on, each after the number of records lost before it.
+    """Every intact record from a position on, each after the number of places lost before it.
 
     The last item has no record, and tells what is lost at the end.
     """
     gap, expected, goes_on = 0.0, start[0], True
     for number in (number for number in numbers_in(folder) if number >= start[0]):
         gap += 0 if number == expected else UNKNOWN
-        end = first = start[1] if number == start[0] else 0
+        end = index = start[1] if number == start[0] else 0
         with File(path_of(folder, number)) as file:
-            for index, record in enumerate(read_records(file, run_id, number, first), first):
+            for record in read_records(file, run_id, number, index):
                 if record:
                     yield gap + index - end, record
-                    gap, end = 0, index + 1
+                    gap, end = 0, index + places_for(len(record.data))
+                index = max(index + 1, end)
             header = intact_header(file)
             if header and (header.run_id, header.number) == (run_id, number):
                 gap, end = gap + max(header.synced - end, 0), max(header.synced, end)

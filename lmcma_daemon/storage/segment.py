@@ -1,5 +1,6 @@
 """The journal's bytes, and how they are read."""
 
+import math
 import re
 import struct
 from collections.abc import Iterator
@@ -18,9 +19,11 @@ FIRST_BYTE = 512  # the header has a sector to itself
 RECORD_BYTES = 32
 BODY, CHECK = struct.Struct("<HHIIfd"), struct.Struct("<Q")
 _MAGIC, _HEADER = b"LMCMAJNL", struct.Struct("<8sIIQQQQ")
-_RECORD = struct.Struct("<24sQ")
+_RECORD = struct.Struct("<HHIIfdQ")
+KIND_BITS = 4  # of a record's first field; the others count the places of its data
+PADDING = b"\xff"  # no UTF-8, and unlike the zeros of unused places
 
-Position = tuple[int, int]  # segment, record
+Position = tuple[int, int]  # segment, place
 
 
 class Kind(IntEnum):
@@ -30,20 +33,28 @@ class Kind(IntEnum):
     FAILURE = 2
     TOLD = 3  # the generation has ended
     RETRY = 4  # its failures are pending again
+    # From version 2 on:
+    VALIDATED = 5
+    NOT_VALIDATED = 6  # a validation has failed
 
 
-VALUE, FAILURE, TOLD, RETRY = Kind  # a member is slow to look up on its class
+VALUE, FAILURE, TOLD, RETRY, VALIDATED, NOT_VALIDATED = Kind  # slow to look up on their class
 
 
 class Record(NamedTuple):
-    """One entry of the journal."""
+    """One entry of the journal. It takes one place of RECORD_BYTES, and more for any data."""
 
     kind: Kind
-    restarts: int  # for TOLD, after the generation
+    tally: int  # for TOLD, the restarts; for a result in version 2, the evaluations, modulo 2**16
     index: int  # type: ignore[assignment]  # in the generation; for TOLD, the search's digest
     generation: int  # modulo 2**32
     seconds: float  # of running time
     value: float  # in the user's sign; for TOLD, the new σ
+    data: bytes  # padded to whole places, and under the record's checksum: see payload.py
+
+
+def places_for(data_bytes: int) -> int:
+    return 1 + -(-data_bytes // RECORD_BYTES)
 
 
 _KINDS = {int(kind): kind for kind in Kind}
@@ -99,13 +110,20 @@ def read_header(file: File, run_id: int, number: int) -> Header:
 
 
 def read_records(file: File, run_id: int, number: int, first: int) -> Iterator[Record | None]:
-    """Every place from `first` to the end of the file. None where there is no intact record."""
+    """Every record from `first` to the end of the file, and None for each place that has none."""
     at = byte_of(first)
     while len(chunk := file.read(at, 1 << 16)) >= RECORD_BYTES:
-        for body, check in _RECORD.iter_unpack(chunk[: len(chunk) - len(chunk) % RECORD_BYTES]):
-            if check == xxh3_64_intdigest(body, run_id ^ (number << 32 | at)):
-                kind, restarts, index, generation, seconds, value = BODY.unpack(body)
-                yield Record(_KINDS[kind], restarts, index, generation, seconds, value)
+        start, last = at, at + len(chunk) - RECORD_BYTES
+        while at <= last:
+            head, tally, index, generation, seconds, value, check = _RECORD.unpack_from(
+                chunk, at - start
+            )
+            kind, size = _KINDS.get(head % (1 << KIND_BITS)), RECORD_BYTES * (head >> KIND_BITS)
+            data = file.read(at + RECORD_BYTES, size) if size and kind else b""
+            body = chunk[at - start : at - start + BODY.size]
+            if kind and check == xxh3_64_intdigest(body + data, run_id ^ (number << 32 | at)):
+                yield Record(kind, tally, index, generation, seconds, value, data)
+                at += size
             else:
                 yield None
             at += RECORD_BYTES
@@ -114,25 +132,30 @@ def read_records(file: File, run_id: int, number: int, first: int) -> Iterator[R
 class Scan:
     """The records from a position up to the first hole. Afterwards, `end` is that hole.
 
-    A hole that a crash cannot explain is damage.
+    A hole that a crash cannot explain is damage. `until` is the end that an earlier Scan found.
     """
 
-    def __init__(self, folder: Path, run_id: int, start: Position) -> None:
-        self._folder, self._run_id, self.end = folder, run_id, start
+    def __init__(
+        self, folder: Path, run_id: int, start: Position, until: Position | None = None
+    ) -> None:
+        self._folder, self._run_id, self.end, self._until = folder, run_id, start, until
 
     def __iter__(self) -> Iterator[Record]:
         while True:
             number, index = self.end
+            stop = self._until[1] if self._until and self._until[0] == number else math.inf
             # A segment is synced whole before the next appears, so look for the next first.
             followed = path_of(self._folder, number + 1).exists()
             with File(path_of(self._folder, number)) as file:
                 header = read_header(file, self._run_id, number)
                 for record in read_records(file, self._run_id, number, index):
-                    if record is None:
+                    if record is None or index >= stop:
                         break
                     yield record
-                    index += 1
+                    index += 1 + len(record.data) // RECORD_BYTES
             self.end = number, index
+            if index >= stop:
+                return
             if index < header.synced:
                 raise DamageError(f"{file.path}: record {index} fails its checksum.")
             if not (followed or header.continued):

@@ -36,8 +36,11 @@ def write_snapshot(
     fixed = {name: entry for name, entry in source.datasets.items() if "checksum" in entry}
     layout = {name: (tuple(entry["shape"]), entry["dtype"]) for name, entry in fixed.items()}
     for name in checksums:
-        entry = source.datasets[f"live/{name}"]
-        layout[f"search/{name}"] = tuple(entry["shape"][1:]), entry["dtype"]
+        entry, length = source.datasets[f"live/{name}"], record.get("lengths", {}).get(name)
+        layout[f"search/{name}"] = (
+            (length,) if length else tuple(entry["shape"][1:]),
+            entry["dtype"],
+        )
     layout |= shapes_of(tables) | dict.fromkeys(vectors, ((n,), "<f8"))
     layout |= dict.fromkeys("PV", ((count, n), row_type)) | {"search/commit": ((1,), f"|S{size}")}
 

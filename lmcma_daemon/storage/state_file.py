@@ -63,7 +63,7 @@ class StateFile:
         n: int,
     ) -> Self:
         """`fixed` comes from `constants`. `shapes` are those of the arrays in a commit."""
-        layout = shapes_of(fixed) | {"live/commit": ((2,), f"|S{record_bytes(m)}")}
+        layout = shapes_of(fixed) | {"live/commit": ((2,), f"|S{record_bytes(m, version)}")}
         layout |= {f"live/{name}": ((2, *shape), dtype) for name, (shape, dtype) in shapes.items()}
         layout |= {"live/P": ((2 * m, n), "<f8"), "live/V": ((m, n), "<f8")}
         container = Container.create(file, "state", version, layout, {})
@@ -97,20 +97,27 @@ class StateFile:
     def commit(
         self, arrays: Mapping[str, NDArray[Any]], slots: list[int], content: CommitContent
     ) -> Commit:
+        """A flat array may be shorter than its shape in `create`, or be left out."""
         sequence = self._sequence + 1
-        container, side = self.container, sequence % 2
+        container, side, lengths = self.container, sequence % 2, {}
         for name, array in arrays.items():
-            container.write(f"live/{name}", side * array.nbytes, array)
+            room = container.nbytes(f"live/{name}") // 2
+            assert array.nbytes <= room, name
+            container.write(f"live/{name}", side * room, array)
+            if array.nbytes < room:
+                lengths[name] = len(array)
         self._v_sums += map(checksum, self.V[len(self._v_sums) : len(slots)])
         record: CommitRecord = {
-            **content,
+            **content,  # type: ignore[typeddict-item]
             "sequence": sequence,
             "slots": slots,
             "checksums": {name: checksum(array) for name, array in arrays.items()},
             "P": [self._p_sums[slot] for slot in slots],
             "V": self._v_sums[: len(slots)],
         }
-        size = record_bytes(len(self.V))
+        if lengths:
+            record["lengths"] = lengths
+        size = container.nbytes("live/commit") // 2
         container.file.sync()  # or a power cut could keep the record and lose its data
         container.write("live/commit", side * size, seal(record, size))
         container.file.sync()  # from here on, the commit before this one may be overwritten

@@ -8,12 +8,12 @@ from lmcma_daemon.errors import StateError
 
 FileKind = Literal["state", "snapshot", "journal", "status", "control"]
 
-# The newest that can be read, and what a new file is stamped with. But a state gets the oldest that
-# holds its run, so that older releases open it, and a snapshot its state's. A file keeps its stamp.
+# The newest that can be read, and what a new run's files are stamped with. A run keeps its stamps,
+# also in the snapshots and segments that it adds, so that the release which made it opens it.
 FORMAT_VERSIONS: dict[FileKind, int] = {
     "state": 2,
     "snapshot": 2,
-    "journal": 1,
+    "journal": 2,
     "status": 1,
     "control": 1,
 }

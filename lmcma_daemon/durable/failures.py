@@ -1,0 +1,61 @@
+"""Keeps the inputs of a run's first failures in failures/, so that they can be tried by hand."""
+
+import json
+import logging
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.config import Objective
+from lmcma_daemon.errors import InputError, ResourceError
+from lmcma_daemon.memory import KEPT_FAILURES
+from lmcma_daemon.objectives.command import as_text
+from lmcma_daemon.objectives.outcomes import Failure, shorten
+from lmcma_daemon.storage import disk
+
+from .derived_files import write_npy
+
+if TYPE_CHECKING:
+    from .writer import DurableRun
+
+log = logging.getLogger("lmcma_daemon")
+
+
+def keep(run: "DurableRun", index: int, failure: Failure) -> bool:
+    """Write the point, and then what else the evaluation got. Return whether to keep more."""
+    number, folder = run.first_number + index, run.directory.failures
+    provided = {
+        "seed": run.generation_seed,
+        "generation": run.generation,
+        "index": number,
+        "totals": {name: np.asarray(total).tolist() for name, total in run.totals.items()},
+    }
+    text = json.dumps({"kind": failure.kind[:200], "text": shorten(failure.text), **provided})
+    try:
+        # By any file of theirs, so that kills between the two cannot fill the folder.
+        others = {path.name.partition(".")[0] for path in folder.glob("[0-9]*")} - {str(number)}
+        if len(others) >= KEPT_FAILURES:
+            return False
+        disk.make_directory(folder, durable=False)
+        point = _write_point(folder / str(number), run.search.point(index), run.config.objective)
+        disk.save(point.with_suffix(".json"), f"{text}\n".encode())
+    except (ResourceError, InputError, OSError) as error:
+        log.warning("The input of the failed evaluation %d is not kept: %s", number, error)
+        return False
+    log.info("The input of the failed evaluation %d is in %s.", number, point)
+    return True
+
+
+def _write_point(stem: Path, x: Floats, objective: Objective) -> Path:
+    """In the form in which a command gets it, or else as .npy."""
+    form = objective.input_format if objective.command else "npy"
+    if form == "npy":
+        write_npy(path := stem.with_suffix(".npy"), x)
+        return path
+    with disk.creating(path := stem.with_suffix(".bin" if form == "raw" else ".txt")) as file:
+        for chunk in [disk.as_bytes(x)] if form == "raw" else chain(as_text(x, "\n"), [b"\n"]):
+            file.write(file.size, chunk)
+    return path

@@ -1,0 +1,115 @@
+"""What a run keeps of its results beside the search, and how a commit holds that."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmcma_daemon.aliases import Floats, Json
+from lmcma_daemon.config import Config
+from lmcma_daemon.core import Parameters
+from lmcma_daemon.objectives.results import LONGEST_NAME, MOST_METRIC_NUMBERS, MOST_METRICS, Metrics
+from lmcma_daemon.storage.commit import Commit
+from lmcma_daemon.storage.layout import Shapes
+from lmcma_daemon.storage.payload import NUMBER
+
+from .totals import Key, Totals, keys_of, numbers_in
+from .validation import Scores, Validation
+
+Arrays = dict[str, NDArray[Any]]
+_NAME = f"|S{LONGEST_NAME}"
+
+
+@dataclass
+class Ledger:
+    """The totals of the metrics, and the validations. A replay restores both from the journal."""
+
+    totals: Totals
+    validation: Validation | None = None
+
+    @classmethod
+    def new(cls, config: Config, most_metric_numbers: int) -> Self:
+        settings, sign = config.validation, -1.0 if config.problem.maximize else 1.0
+        validation = Validation(settings, sign) if settings.enabled else None
+        return cls(Totals(most_metric_numbers), validation)
+
+    @property
+    def scores(self) -> Scores | None:
+        return self.validation.scores if self.validation else None
+
+    def shapes(self, p: Parameters) -> Shapes:
+        """The room that it needs in a commit. `arrays` gives the part that is in use."""
+        rooms = {"totals": MOST_METRIC_NUMBERS}
+        shapes: dict[str, tuple[tuple[int, ...], str]] = {}
+        if self.totals.most_numbers:
+            rooms["metrics"] = p.max_population * self.totals.most_numbers
+        if self.validation:
+            rooms["validated_totals"] = MOST_METRIC_NUMBERS
+            shapes["validated"] = (p.dimension,), "<f8"
+        for name, numbers in rooms.items():
+            shapes[name] = (numbers,), "<f8"
+            shapes[f"{name}_names"] = (MOST_METRICS,), _NAME
+            shapes[f"{name}_lengths"] = (MOST_METRICS,), "<i8"
+        return shapes
+
+    def arrays(self, generation_size: int) -> Arrays:
+        totals, validation = self.totals, self.validation
+        arrays = _flattened("totals", totals.sums)
+        arrays |= _named("metrics", totals.keys, totals.waiting(generation_size))
+        if validation and validation.best_x is not None:
+            arrays["validated"] = validation.best_x
+            arrays |= _flattened("validated_totals", validation.best_totals or {})
+        return {name: array for name, array in arrays.items() if array.size}
+
+    def scalars(self) -> Json:
+        scores = self.scores and asdict(self.scores)
+        scalars = {"validation": scores, "first_left_out": self.totals.first_left_out}
+        return {key: value for key, value in scalars.items() if value}
+
+    def read(self, commit: Commit, generation_size: int) -> None:
+        """Fill a new ledger with what a commit holds."""
+        totals, validation = self.totals, self.validation
+        totals.sums, keys = _read_metrics(commit, "totals"), _read_keys(commit, "metrics")
+        totals.keys = {key: numbers_in(keys[:k]) for k, key in enumerate(keys)}
+        if (waiting := totals.waiting(generation_size)).size:
+            commit.read("metrics", waiting)
+        if left_out := commit.record.get("ledger", {}).get("first_left_out"):
+            totals.first_left_out = tuple(left_out)
+        if validation and (scores := stored_scores(commit)):
+            validation.scores = scores
+            if scores.best_generation is not None:
+                validation.best_x = commit.array("validated")
+                validation.best_totals = _read_metrics(commit, "validated_totals")
+
+
+def stored_scores(commit: Commit) -> Scores | None:
+    stored = commit.record.get("ledger", {}).get("validation")
+    return Scores(**stored) if stored else None
+
+
+def _named(dataset: str, keys: Iterable[Key], numbers: Floats) -> Arrays:
+    return {
+        dataset: numbers,
+        f"{dataset}_names": np.array([name.encode() for name, _ in keys], _NAME),
+        f"{dataset}_lengths": np.array([length for _, length in keys], "<i8"),
+    }
+
+
+def _flattened(dataset: str, metrics: Metrics) -> Arrays:
+    return _named(dataset, keys_of(metrics), np.hstack([np.empty(0), *metrics.values()]))
+
+
+def _read_keys(commit: Commit, dataset: str) -> list[Key]:
+    names, lengths = (commit.array(f"{dataset}_{part}").tolist() for part in ("names", "lengths"))
+    return [(name.decode(), length) for name, length in zip(names, lengths, strict=True)]
+
+
+def _read_metrics(commit: Commit, dataset: str) -> Metrics:
+    metrics: Metrics = {}
+    numbers = commit.array(dataset)
+    for name, length in _read_keys(commit, dataset):
+        metrics[name] = float(numbers[0]) if length == NUMBER else numbers[:length]
+        numbers = numbers[abs(length) :]
+    return metrics

@@ -1,0 +1,121 @@
+"""Scores the mean now and then, and keeps the best one. Nothing here steers the search."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from lmcma_daemon import config
+from lmcma_daemon.aliases import Floats, Json
+from lmcma_daemon.core.feasibility import violation
+from lmcma_daemon.objectives import Failure, Measured, Metrics, Result
+from lmcma_daemon.storage.payload import pack_kind, unpack_kind
+
+from .answer import finite
+
+if TYPE_CHECKING:
+    from .run import Run
+
+
+class Score(NamedTuple):
+    """What one validation gave, as the journal holds it."""
+
+    value: float = 0.0  # in the user's sign
+    violation: float = 0.0
+    failure: str | None = None  # its kind
+
+    @classmethod
+    def of(cls, result: Result | Failure) -> Self:
+        if isinstance(result, Failure):
+            return cls(failure=unpack_kind(pack_kind(result.kind)))
+        if isinstance(result, Measured):
+            return cls(result.value, violation(result.constraints))
+        return cls(result)
+
+
+@dataclass
+class Scores:
+    """The figures of the validations so far. A cost that is not known is infinite."""
+
+    generation: int = 0  # that had been told at the latest one; the start is never scored
+    seconds: float = 0.0  # the running time then
+    cost: float = math.inf
+    failures: int = 0  # in a row, up to the latest
+    failure: str | None = None  # its kind
+    best_cost: float = math.inf  # of the feasible ones
+    best_generation: int | None = None
+
+    def take(
+        self, score: Score, generation: int, seconds: float, sign: float, tolerance: float
+    ) -> bool:
+        """Return whether it is the new best."""
+        self.generation, self.seconds, self.failure = generation, seconds, score.failure
+        self.cost = math.inf if score.failure else sign * score.value
+        self.failures = self.failures + 1 if score.failure else 0
+        is_best = self.cost < self.best_cost and score.violation <= tolerance
+        if is_best:
+            self.best_cost, self.best_generation = self.cost, generation
+        return is_best
+
+    def report(self, sign: float) -> Json:
+        return {
+            "validation_value": finite(sign * self.cost),
+            "best_validation_value": finite(sign * self.best_cost),
+            "best_validation_generation": self.best_generation,
+        }
+
+    @property
+    def warning(self) -> str | None:
+        if not self.failure:
+            return None
+        which = f"{self.failures:,} validations have" if self.failures > 1 else "validation has"
+        return f"The last {which} failed ({self.failure}), so the mean has no score. See the log."
+
+
+@dataclass
+class Validation:
+    """The validations of a run. Values are in the user's sign, and None until there is one."""
+
+    settings: config.Validation
+    sign: float
+    scores: Scores = field(default_factory=Scores)
+    best_x: Floats | None = None  # the mean that had the best value
+    best_totals: Metrics | None = None  # which it was scored with
+
+    @property
+    def value(self) -> float | None:
+        return finite(self.sign * self.scores.cost)
+
+    @property
+    def best_value(self) -> float | None:
+        return finite(self.sign * self.scores.best_cost)
+
+    @property
+    def best_generation(self) -> int | None:
+        return self.scores.best_generation
+
+    def is_due(self, generation: int, seconds: float, finishing: bool) -> bool:
+        """The mean of one generation is scored at most once."""
+        if generation == self.scores.generation:
+            return False
+        if every := self.settings.generations:
+            return finishing or generation % every == 0
+        return finishing or seconds - self.scores.seconds >= (self.settings.seconds or 0.0)
+
+
+class MeanAsWork:
+    """The `Work` that an evaluator validates: one point, with a seed that no generation has."""
+
+    def __init__(self, run: "Run") -> None:
+        self._run, self._search = run, run.search
+        # That of generation -1: see `Search.generation_seed`, whose period is 2**31.
+        self.generation_seed = (run.generation_seed - 40507 * (run.generation + 1)) % 2**31
+
+    def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
+        return (self._search.mean for _ in indices)
+
+    def fill(self, index: int, out: Floats) -> None:
+        out[:] = self._search.mean
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._run, name)
