@@ -89,7 +89,7 @@ class Project:
     def configure(self, **sections):
         """Merges keys into job.toml. None removes one."""
         for section, keys in sections.items():
-            merged = self.table[section] | keys
+            merged = self.table.get(section, {}) | keys
             self.table[section] = {key: value for key, value in merged.items() if value is not None}
         (self.folder / "job.toml").write_text(tomli_w.dumps(self.table))
         return self

@@ -1,6 +1,6 @@
 """LMCMA: the search as ask and tell, in memory or tied to a directory."""
 
-import math
+import copy
 import numbers
 import operator
 import os
@@ -18,13 +18,14 @@ from lmcma_daemon.durable import answer
 from lmcma_daemon.durable.verdict import verdict
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.objectives import BadValue, as_value
-from lmcma_daemon.objectives.values import unwrapped
+from lmcma_daemon.objectives import Metrics
 
+from . import told
 from .copying import RunCopy
 from .handle import Handle, open_handle
 from .keywords import config_from
 from .result import Result, evaluations_of, result_of
+from .validating import Scorer, Validator
 
 
 class Points(Sequence[Floats]):
@@ -66,6 +67,8 @@ class LMCMA:
     `x0` is a vector, a vector file, or with `dimension` a number or {"uniform": [low, high]}.
     `settings` carry the config's names: method, seed, lower, upper, m, target, memory and so on.
     With method="auto", `sigma0` may be left out.
+    `constraints` is the number of them in each result, and `validation` a function that scores
+    the mean now and then, or a dict of settings that has one as "python".
     With `directory`, every value is journalled, and the same call goes on after a crash.
     Without one, it can be copied and pickled.
     """
@@ -78,13 +81,21 @@ class LMCMA:
         directory: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> None:
-        config = config_from(x0, sigma0, settings, ["max_consecutive_failures"])
+        scorer = Scorer.take_from(settings, stored=directory is not None)
+        keys = ["max_consecutive_failures", *["provide"] * bool(scorer.function)]
+        config = config_from(x0, sigma0, settings, keys)
         require_sigma0(config)
+        self._validator = Validator.of(scorer, config)
         self._handle = open_handle(config, directory)
         self._run, self._search = self._handle.run, self._handle.run.search
         self._asked = False
         # A search that is forgotten frees its directory.
         self._finalizer = None if directory is None else weakref.finalize(self, self._handle.close)
+        try:
+            self._validate()  # a crash may have come between a generation and its validation
+        except BaseException as error:
+            self.__exit__(None, error, None)
+            raise
 
     def __getstate__(self) -> dict[str, Any]:
         own = {key: item for key, item in vars(self).items() if key not in ("_run", "_search")}
@@ -113,12 +124,14 @@ class LMCMA:
             message = verdict(ended, None, self._run.evidence).message
             raise InputError(f"The search has ended ({ended}): {message}.")
         self._handle.begin()
+        self._validate()
         self._asked = True
         return Points(self)
 
     def tell(self, points: Sequence[Any], values: Iterable[Any]) -> None:
-        """One value for each of `ask`'s points, in order. None and NaN are failures.
+        """One result for each of `ask`'s points, in order. None and NaN are failures.
 
+        A result is a number, a dict with a "value", "constraints" and metrics, or (value, dict).
         A value that was told before, by `tell_one` or before a crash, stays.
         """
         self._run.require_open()
@@ -128,8 +141,8 @@ class LMCMA:
             points._current()
         if not self._asked:
             raise InputError("There is nothing to tell. Call ask() first, once for each tell().")
-        checked = [self._checked(value) for value in values]
         size = self._run.generation_size
+        checked = [told.checked(value, self._run) for value in told.one_for_each(values, size)]
         if not len(points) == len(checked) == size:
             raise InputError(
                 f"tell() got {len(points)} points and {len(checked)} values, and the population "
@@ -143,7 +156,7 @@ class LMCMA:
                         "and in order, or pass what ask() returned."
                     )
         for index in self.pending:
-            self._run.record(index, checked[index])
+            self._run.take(index, checked[index])
         self._end_generation()
 
     def tell_one(self, index: int, value: Any) -> None:
@@ -156,29 +169,18 @@ class LMCMA:
             raise InputError(f"{index!r} is not an index from 0 to {len(marks) - 1}. See pending.")
         if marks[index]:
             raise InputError(f"Point {index} has a value already. See pending for the others.")
-        self._run.record(operator.index(index), self._checked(value))
+        self._run.take(operator.index(index), told.checked(value, self._run))
         if marks.count(0) == 1:
             self._end_generation()
-
-    def _checked(self, value: Any) -> float | None:
-        value = unwrapped(value)
-        if value is None:
-            return None
-        try:
-            return as_value(value, self._search.space.maximize)
-        except BadValue as error:
-            try:
-                if not isinstance(value, str) and not math.isfinite(_only_item(value)):
-                    return None
-            except (TypeError, ValueError, OverflowError):
-                pass
-            raise InputError(
-                f"Bad value: {error}. Tell one number, or None for a failure."
-            ) from None
 
     def _end_generation(self) -> None:
         self._run.end_generation()
         self._asked = False
+        self._validate()
+
+    def _validate(self) -> None:
+        if self._validator:
+            self._validator.run_if_due(self._run)
 
     def snapshot(self, name: str | None = None) -> Path:
         """Write `snapshots/NAME.h5` in the directory, and return its path."""
@@ -205,6 +207,26 @@ class LMCMA:
     @property
     def best_value(self) -> float:
         return answer.best_value(self._search)
+
+    @property
+    def feasible(self) -> bool | None:
+        """Whether `best_x` meets the constraints. None without any, or if noise leaves a doubt."""
+        return answer.feasibility(self._search)[0]
+
+    @property
+    def violation(self) -> float | None:
+        """The largest constraint of `best_x`, or 0."""
+        return answer.feasibility(self._search)[1]
+
+    @property
+    def totals(self) -> Metrics:
+        """A copy of each metric's sum over the finished generations."""
+        return copy.deepcopy(self._run.totals)
+
+    @property
+    def generation_seed(self) -> int:
+        """The seed for this generation's evaluations: what `provide` passes as `seed`."""
+        return self._run.generation_seed
 
     @property
     def mean(self) -> Floats:
@@ -260,7 +282,3 @@ class LMCMA:
     def result(self) -> Result:
         """The outcome so far."""
         return result_of(self._run)
-
-
-def _only_item(value: Any) -> Any:
-    return value.item() if hasattr(value, "item") else value

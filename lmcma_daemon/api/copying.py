@@ -1,5 +1,6 @@
 """A run in memory as plain data, by which an `LMCMA` is copied and pickled."""
 
+import copy
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,6 +8,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Stop
 from lmcma_daemon.core import Parameters, Search, Space, State
 from lmcma_daemon.core.rows import MemoryRows
+from lmcma_daemon.durable.ledger import Ledger
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
@@ -25,6 +27,7 @@ class RunCopy:
     threads: int
     history_table: Floats
     seconds: float
+    ledger: Ledger
     stop_rules: Stop
     max_consecutive_failures: int | None
     closed: bool
@@ -50,6 +53,7 @@ class RunCopy:
             threads=search.threads,
             history_table=run.history_table,
             seconds=run.seconds,
+            ledger=run.ledger,
             stop_rules=run.stop_rules,
             max_consecutive_failures=run.max_consecutive_failures,
             closed=run.closed,
@@ -62,7 +66,8 @@ class RunCopy:
         for name, array in state.arrays().items():
             array[:] = getattr(self.state, name)
         rows.P[: len(self.P)], rows.V[: len(self.V)] = self.P, self.V
-        run = Run(self.kind(p, self.space, rows, state), self.history_table.copy(), self.seconds)
+        search = self.kind(p, self.space, rows, state)
+        run = Run(search, self.history_table.copy(), self.seconds, copy.deepcopy(self.ledger))
         run.stop_rules, run.search.threads = self.stop_rules, self.threads
         run.max_consecutive_failures = self.max_consecutive_failures
         if self.closed:

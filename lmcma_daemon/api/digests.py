@@ -25,8 +25,8 @@ def of_arguments(args: Any) -> str:
     return checksum(repr(_data(args, _DEEPEST)).encode())
 
 
-def of_function(f: Callable[..., Any]) -> str:
-    return checksum(repr(_code(f, _DEEPEST)).encode())
+def of_function(*functions: Callable[..., Any]) -> str:
+    return checksum("".join(repr(_code(f, _DEEPEST)) for f in functions).encode())
 
 
 def _data(value: Any, depth: int) -> object:

@@ -9,7 +9,6 @@ from typing import Self
 
 from lmcma_daemon.config import Config, resolve
 from lmcma_daemon.config.tables import require_storable
-from lmcma_daemon.core import new_search
 from lmcma_daemon.durable.heartbeat import Heartbeat, Throughput
 from lmcma_daemon.durable.reader import SavedRun
 from lmcma_daemon.durable.run import Run
@@ -108,8 +107,6 @@ def open_handle(
     inputs = resolve(config.problem)
     space = copy.deepcopy(space_of(inputs))  # the caller may change its arrays
     plan = plan_run(config, inputs.dimension, space, None, in_daemon=False)
-    run = Run(new_search(plan.algorithm_version, plan.parameters, space))
-    run.stop_rules, run.search.threads = config.stop, config.resources.threads
-    run.max_consecutive_failures = config.objective.max_consecutive_failures
+    run = Run.of(plan, space)
     run.start_clock()
     return Handle(run)

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -49,12 +49,7 @@ def from_scipy(settings: dict[str, Any]) -> dict[str, Any]:
     """SciPy's options under the config's names, without those that have no use here."""
     by_scipy, known = is_from_scipy(settings), {}
     for key, value in settings.items():
-        if key == "constraints":
-            if any(True for _ in value) if isinstance(value, Iterable) else value:
-                raise InputError(
-                    "Constraints are not supported. Use bounds, or return inf outside them."
-                )
-        elif key in _SCIPY_TOLERANCES:
+        if key in _SCIPY_TOLERANCES:
             # Without them the search ends no sooner, so its result is at least as exact.
             if value is not None and not by_scipy:
                 raise InputError(

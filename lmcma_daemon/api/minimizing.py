@@ -7,22 +7,29 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from lmcma_daemon.config import Config
+from lmcma_daemon.config.combinations import check_provide
 from lmcma_daemon.durable.answer import best_x
 from lmcma_daemon.durable.metadata import LIBRARY_ARGS
+from lmcma_daemon.durable.reader import SavedRun
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import Evaluator, Interrupt
+from lmcma_daemon.objectives.spec import check_call
+from lmcma_daemon.os_errors import explained
+from lmcma_daemon.storage.directory import RunDirectory
 
-from . import digests
+from . import constraints, digests
 from .bounds import with_bounds
 from .handle import open_handle
 from .keywords import config_from, from_scipy, is_from_scipy
 from .result import Result, result_of
 from .scipy_result import for_caller
+from .validating import Scorer
 
 # The keys of [objective] that say how a function is evaluated, and not which function it is.
 _OBJECTIVE_KEYS = (
-    *("args", "batch", "workers", "scheduler", "worker_memory"),
+    *("args", "provide", "batch", "workers", "scheduler", "worker_memory"),
     *("timeout", "retries", "on_failure", "max_consecutive_failures"),
 )
 
@@ -44,31 +51,43 @@ def minimize(
     `settings` carry the config's names, as for LMCMA. `f` runs in this process, unless `workers`
     or a Dask `scheduler` is given. `bounds` yields a (lower, upper) for each variable, with None
     for no bound, or is SciPy's Bounds.
+    `constraints` is the number that `f` returns beside its value, or SciPy's in any form.
+    `validation` scores the mean now and then: a function, True for `f`, or a dict of settings.
     `callback` gets the best point after each generation, or the Result if its argument is named
     `intermediate_result`; it may raise StopIteration. With `directory`, the same call goes on
     where an interrupted one ended.
     """
     if not callable(f):
         raise InputError(f"f is {f!r:.60}, not a function. Call minimize(f, x0, sigma0).")
-    code_digest = None if directory is None else digests.of_function(f)
-    if directory is not None and (not isinstance(args, tuple) or args):
-        settings["args"] = {LIBRARY_ARGS: digests.of_arguments(args)}
-    if isinstance(args, Mapping):
-        if not all(isinstance(key, str) for key in args):
-            raise InputError("A dict as args names keywords. To pass it whole, give args=(d,).")
-        f = partial(f, **args)
-    elif not isinstance(args, tuple) or args:
-        f = partial(_call_with, f, args if isinstance(args, tuple) else (args,))
-    if settings.get("jac") is True and not settings.get("batch"):
+    stored = directory is not None
+    scorer = Scorer.take_from(settings, stored)
+    conditions = constraints.take_from(settings)
+    others = [*filter(None, [scorer.function]), *(condition.fun for condition in conditions)]
+    code_digest = digests.of_function(f, *others) if stored else None
+    if stored and (conditions or not isinstance(args, tuple) or args):
+        digest = digests.of_arguments(args)
+        if conditions:
+            digest += f", with constraints {digests.of_arguments(constraints.data_of(conditions))}"
+        settings["args"] = {LIBRARY_ARGS: digest}
+    config = _config(x0, sigma0, bounds, settings)
+    f = _bound(f, args, config.objective.provide)
+    if settings.get("jac") is True and not config.objective.batch:
         f = partial(_without_gradient, f)
-    if bounds is not None and any(settings.get(key) is not None for key in ("lower", "upper")):
-        raise InputError("Both bounds and lower or upper are given. Keep one of them.")
-    config = config_from(x0, sigma0, from_scipy(settings), _OBJECTIVE_KEYS)
-    problem = with_bounds(config.problem, bounds, is_from_scipy(settings))
-    if sigma0 is None and config.search.method != "auto":
-        problem = replace(problem, sigma0=1.0)
-    config = replace(config, problem=problem)
-    notify = _notifier(callback)
+    if conditions:
+        count = _known_count(directory, code_digest) or constraints.count(
+            conditions, config.problem
+        )
+        config = replace(config, problem=replace(config.problem, constraints=count))
+        slack = constraints.EQUALITY_SLACK * (settings.get("constraint_tolerance") is None)
+        f = constraints.joined(f, conditions, slack, bool(config.objective.batch))
+    validation = scorer.settings(config)
+
+    def outcome(run: Run) -> Result:
+        result = result_of(run)
+        result.maxcv = constraints.maxcv(conditions, result.x, result.violation)
+        return for_caller(result)
+
+    notify = _notifier(callback, outcome)
     with open_handle(config, directory, code_digest) as handle:
         run = handle.run
         with Evaluator(
@@ -78,30 +97,73 @@ def minimize(
             interrupt=Interrupt(),
             function=f,
             worker_share=config.objective.worker_memory,
+            constraints=config.problem.constraints,
+            validation=validation,
+            validation_function=scorer.function,
         ) as evaluator:
             while not run.stop_reason:
+                generation = run.generation
                 run.step(evaluator)
-                if notify and not notify(run):
-                    result = result_of(run)
+                if notify and run.generation > generation and not notify(run):
+                    result = outcome(run)
                     result.stop_reason, result.message = "callback", "the callback ended it"
-                    return for_caller(result)
-        return for_caller(result_of(run))
+                    return result
+        return outcome(run)
 
 
 # SciPy's shgo looks up `method.lower()` in its table of solvers, where this is a function's row.
 minimize.lower = lambda: "_custom"  # type: ignore[attr-defined]
 
 
-def _call_with(f: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
-    return f(x, *args)
+def _config(x0: Any, sigma0: float | None, bounds: Any, settings: dict[str, Any]) -> Config:
+    if bounds is not None and any(settings.get(key) is not None for key in ("lower", "upper")):
+        raise InputError("Both bounds and lower or upper are given. Keep one of them.")
+    config = config_from(x0, sigma0, from_scipy(settings), _OBJECTIVE_KEYS)
+    problem = with_bounds(config.problem, bounds, is_from_scipy(settings))
+    if sigma0 is None and config.search.method != "auto":
+        problem = replace(problem, sigma0=1.0)
+    return replace(config, problem=problem)
 
 
-def _without_gradient(f: Callable[..., Any], x: Any) -> Any:
-    result = f(x)
+def _known_count(directory: str | os.PathLike[str] | None, code_digest: str | None) -> int:
+    """The constraints of a run that goes on with the same code, which saves a call of each."""
+    if directory is None:
+        return 0
+    with explained((folder := RunDirectory(directory)).path):
+        saved = SavedRun.find(folder)
+    same_code = saved and saved.status.source_digest == code_digest and not saved.status.edited
+    return saved.config.problem.constraints if saved and same_code else 0
+
+
+def _bound(f: Callable[..., Any], args: Any, provide: tuple[str, ...]) -> Callable[..., Any]:
+    """`f` as a function of x and of what `provide` names."""
+    keywords: Mapping[str, Any] = {}
+    if isinstance(args, Mapping):
+        if not all(isinstance(key, str) for key in args):
+            raise InputError("A dict as args names keywords. To pass it whole, give args=(d,).")
+        check_provide(provide, "args", args)
+        args, keywords = (), args
+    elif not isinstance(args, tuple):
+        args = (args,)
+    if provide:  # here, since the evaluator cannot see through a wrapper
+        check_call(f, getattr(f, "__name__", "f"), [*keywords, *provide], args)
+    if args:
+        return partial(_call_with, f, args)
+    return partial(f, **keywords) if keywords else f
+
+
+def _call_with(f: Callable[..., Any], args: tuple[Any, ...], x: Any, /, **more: Any) -> Any:
+    return f(x, *args, **more)
+
+
+def _without_gradient(f: Callable[..., Any], x: Any, /, **more: Any) -> Any:
+    result = f(x, **more)
     return result[0] if isinstance(result, tuple | list) and len(result) == 2 else result
 
 
-def _notifier(callback: Callable[..., object] | None) -> Callable[[Run], bool] | None:
+def _notifier(
+    callback: Callable[..., object] | None, outcome: Callable[[Run], Result]
+) -> Callable[[Run], bool] | None:
     """The callback as a function of the run, which returns whether to go on."""
     if callback is None:
         return None
@@ -115,7 +177,7 @@ def _notifier(callback: Callable[..., object] | None) -> Callable[[Run], bool] |
     def notify(run: Run) -> bool:
         try:
             if wants_result:
-                callback(intermediate_result=for_caller(result_of(run)))
+                callback(intermediate_result=outcome(run))
             else:
                 callback(best_x(run.search))
         except StopIteration:

@@ -1,5 +1,8 @@
 """The outcome of a search, as `minimize` and `LMCMA.result` give it."""
 
+# ruff: noqa: RUF009 (`_unknown` returns a dataclass field)
+
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +11,8 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.durable import answer
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.verdict import Verdict, verdict
+from lmcma_daemon.inspection.state import validation_figures
+from lmcma_daemon.objectives import Metrics
 
 _LUCK = "; under noise x and fun are partly luck, so prefer mean"
 _ESTIMATE = "; the objective is noisy, so x is the mean and fun an estimate, within mean_error"
@@ -22,7 +27,7 @@ def _unknown() -> Any:
 class Result(Mapping[str, Any]):
     """The outcome of a search, under SciPy's names and our own. `result["x"]` works too."""
 
-    x: Floats  #: the best point evaluated or, if `auto` has found noise, the mean
+    x: Floats  #: the best (feasible) point evaluated or, if `auto` has found noise, the mean
     fun: float  #: its value, or the estimate of that
     nfev: int
     nit: int
@@ -40,6 +45,16 @@ class Result(Mapping[str, Any]):
     start_value: float | None = _unknown()  #: of x0
     mean_value: float | None = _unknown()
     mean_error: float | None = _unknown()  #: its standard error: 0 if it is exact
+    # Only with constraints, and of x:
+    feasible: bool | None = _unknown()  #: None too where noise leaves it in doubt
+    violation: float | None = _unknown()  #: the largest constraint, or 0
+    maxcv: float | None = _unknown()  #: the same as SciPy counts it, with no slack for equalities
+    totals: Metrics = field(default_factory=dict)  #: each metric's sum over finished generations
+    # Only with validation, and once there has been one:
+    validation_value: float | None = _unknown()  #: the latest
+    best_validation_value: float | None = _unknown()
+    validated: Floats | None = _unknown()  #: the mean that had the best validation value
+    validated_totals: Metrics | None = _unknown()  #: the totals that it was scored with
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
@@ -65,6 +80,7 @@ def result_of(run: Run) -> Result:
     )
     if answer.is_noisy(search.parameters, s):
         message += _ESTIMATE if s.auto else _LUCK
+    feasible, violation = answer.feasibility(search)
     return Result(
         x=answer.best_x(search),
         fun=answer.best_value(search),
@@ -80,4 +96,9 @@ def result_of(run: Run) -> Result:
         restarts=s.restarts,
         seed=search.parameters.seed,
         **answer.figures(s, search.space.sign)._asdict(),
+        feasible=feasible,
+        violation=violation,
+        maxcv=violation,
+        totals=copy.deepcopy(run.totals),
+        **copy.deepcopy(validation_figures(run))._asdict(),
     )

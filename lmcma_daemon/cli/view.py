@@ -9,7 +9,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from lmcma_daemon.inspection.text import rows
+from lmcma_daemon.inspection.text import printable, rows
 from lmcma_daemon.states import RunState
 
 _COLOURS = {
@@ -35,6 +35,9 @@ def render(report: dict[str, Any]) -> RenderableType:
         "σ": "cyan",
         "note": "yellow",
     }
+    if report.get("constraints") and not report["feasible"]:
+        colour = "yellow" if report["feasible"] is None else "red"
+        styles |= {"best value": f"bold {colour}", "constraints": colour}
     for label, text in rows(report):
         table.add_row(label, Text(text, style=styles.get(label, "")))
     return table
@@ -54,7 +57,7 @@ class View:
         self._live.start(refresh=True)
 
     def print(self, text: str) -> None:
-        self._live.console.print(Text(text), soft_wrap=True)
+        self._live.console.print(Text(printable(text)), soft_wrap=True)
 
     def close(self) -> None:
         self._live.stop()

@@ -38,6 +38,10 @@ def _cost(status: Json, value: float) -> float:
     return -value if status.get("maximize") else value
 
 
+def _is_infeasible(status: Json) -> bool:
+    return status.get("feasible") is False
+
+
 def _trend(status: Json) -> list[tuple[float, float, float]]:
     """The run's trend, as rows of evaluations, best cost and σ."""
     rows = [row for row in status.get("trend", []) if None not in row]
@@ -45,7 +49,15 @@ def _trend(status: Json) -> list[tuple[float, float, float]]:
 
 
 def _way_to_target(status: Json) -> list[tuple[float, float]]:
-    """Evaluations and cost at the start, two thirds of the way and now. With `noisy`, medians."""
+    """Evaluations and cost at the start, two thirds of the way and now. With `noisy`, medians.
+
+    With validation only its value counts. It has no trend here, and so gives no time left.
+    """
+    if status.get("validation_every"):
+        best, trend = status["best_validation_value"], _trend(status)
+        if best is None or not trend:
+            return []
+        return [trend[0][:2], *[(status["evaluations"], _cost(status, best))] * 2]
     if "median_trend" in status:
         rows = status["median_trend"]
         known = [(count, _cost(status, value)) for count, value in rows if value is not None]
@@ -78,7 +90,10 @@ def _rules(status: Json) -> list[tuple[str, float, float | None]]:
             left = now / (earlier - now) * (points[2][0] - points[1][0]) / rate
         share = 1 - now / first if 0 < first < math.inf else float(not now)
         if status.get("noisy"):  # the stop rule wants more evidence than this
-            share = min(max(share, 0.0), 0.99)
+            share = min(share, 0.99)
+        if _is_infeasible(status):  # a value as good as the target is then worth nothing
+            share, left = 0.0, None
+        share = max(share, 0.0)
         rules.append(("target", share, left if left is None or math.isfinite(left) else None))
     return rules
 
@@ -91,7 +106,8 @@ def _advice(status: Json) -> str | None:
             "Over a fifth of the evaluations have failed. The first of each kind is in daemon.log."
         )
     trend = _trend(status)
-    if status["generation"] < _YOUNG or len(trend) < 3 or status["noisy"]:
+    # On the way to a feasible point, the best value may well get worse.
+    if status["generation"] < _YOUNG or len(trend) < 3 or status["noisy"] or _is_infeasible(status):
         return None
     (then, cost_then, sigma_then), (now, cost, sigma) = trend[2 * len(trend) // 3], trend[-1]
     if cost_then - cost > _STALL * abs(cost):

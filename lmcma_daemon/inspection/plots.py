@@ -1,10 +1,10 @@
-"""One picture of a run: its values, σ, the spectrum, and the ages of the directions."""
+"""One picture of a run: its values, σ, violation and validation, and its directions."""
 
 import importlib.util
 import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from lmcma_daemon.storage import disk
 from .export import check_output
 from .spectrum import Spectrum
 from .state import SavedState
-from .text import NO_SPECTRUM, best_text
+from .text import NO_SPECTRUM, best_text, feasibility_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,35 +42,53 @@ def draw(state: SavedState, spectrum: Spectrum | None) -> "Figure":
     from matplotlib.figure import Figure
     from matplotlib.ticker import EngFormatter, MaxNLocator
 
-    figure = Figure(figsize=(10, 6.4), layout="constrained")
-    auto = state.method == "auto"
+    history, auto = state.history, state.method == "auto"
+    extras = [key for key in ("violation", "validation_value") if key in history]
+    middle = [["values", *extras][-2:]] if extras else []
+    figure = Figure(figsize=(10, 6.4 + 2.4 * len(middle)), layout="constrained")
     best = best_text(state.best_value, state.mean_error, auto and state.noisy)
+    if state.constraints:
+        best += f" ({feasibility_text(state.feasible, state.violation)})"
     figure.suptitle(
         f"{'auto, ' * auto}n = {state.dimension:,}, m = {state.m}: best value {best} "
-        f"after {state.evaluations:,} evaluations"
+        f"after {state.evaluations:,} evaluations",
+        color="C3" if state.constraints and not state.feasible else "k",
     )
-    (values, sigma), (eigenvalues, ages) = figure.subplots(2, 2)
-    history = state.history
+    layout: Any = [["values", "sigma"], *middle, ["eigenvalues", "ages"]]
+    panels = figure.subplot_mosaic(layout)
+    values, sigma, eigenvalues, ages = (panels[name] for name in (*layout[0], *layout[-1]))
+    over_time = [values, sigma, *(panels[key] for key in extras)]
     evaluations, dot = history["evaluations"], "." if len(history["sigma"]) < 30 else ""
     shown = {key: np.where(np.abs(y) < _HUGE, y, np.nan) for key, y in history.items()}
     start = [x for x in [state.start_value] if x is not None and abs(x) < _HUGE]
-    curves = [y for key, y in shown.items() if key.endswith("_value")]
+    curves = [y for key, y in shown.items() if key.endswith("_value") and key not in extras]
     _scale(values, np.concatenate([*curves, start]), 3 * (state.mean_error or 0))
     values.plot(evaluations, shown["median_value"], f"C1{dot}-", lw=1, label="median")
     if not (auto and state.noisy):  # where it is the mean
-        values.plot(evaluations, shown["best_value"], f"C0{dot}-", label="best so far")
+        # A fork may have added the constraints, and then the earlier violations are NaN.
+        met = history.get("violation", np.zeros_like(evaluations)) <= _tolerance(state)
+        for rows, style, label in ((met, "C0-", "best so far"), (~met, "C3--", "best, infeasible")):
+            if rows.any():
+                curve = np.where(rows, shown["best_value"], np.nan)
+                values.plot(evaluations, curve, style + dot, label=label)
     if auto:
         values.plot(evaluations, shown["mean_value"], f"k{dot}-", lw=0.8, label="mean")
         for value in start:
             values.axhline(value, color="0.4", ls="--", lw=1, label="x0")
-        _shade_phases(figure, (values, sigma), evaluations, history["phase"])
+        _shade_phases(figure, over_time, evaluations, history["phase"])
     values.set(title="Objective value")
     _scale(sigma, shown["sigma"])
     sigma.plot(evaluations, shown["sigma"], f"C2{dot}-")
     sigma.set(title="Step size σ")
     restarts = evaluations[np.diff(history["restarts"], prepend=0) > 0]
     restart = "wider search" if auto else "restart"
-    for axes in (values, sigma):
+    if "violation" in extras:
+        _draw_violation(panels["violation"], state, shown["violation"], dot)
+    if "validation_value" in extras:
+        _draw_validation(panels["validation_value"], state, shown["validation_value"])
+    for axes in over_time:
+        if axes is not values:
+            axes.sharex(values)
         axes.set(xlabel="evaluations")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         for k, at in enumerate(restarts):
@@ -94,6 +112,34 @@ def draw(state: SavedState, spectrum: Spectrum | None) -> "Figure":
     for axes in figure.axes:
         axes.grid(alpha=0.25)
     return figure
+
+
+def _tolerance(state: SavedState) -> float:
+    return float(state.config["problem"].get("constraint_tolerance", 0.0))
+
+
+def _draw_violation(axes: "Axes", state: SavedState, violation: Floats, dot: str) -> None:
+    tolerance = _tolerance(state)
+    _scale(axes, np.append(violation, tolerance))
+    axes.plot(state.history["evaluations"], violation, f"C3{dot}-")
+    axes.axhline(tolerance, color="0.4", ls="--", lw=1, label="feasible up to here")
+    axes.set(title=f"Violation of the {'mean' if state.noisy else 'best point'}")
+    axes.legend()
+
+
+def _draw_validation(axes: "Axes", state: SavedState, scores: Floats) -> None:
+    """The history repeats a value until the next one, so only the changes are marked."""
+    history, best = state.history, state.best_validation_value
+    _scale(axes, scores)
+    fresh = np.flatnonzero(np.diff(scores, prepend=np.nan) != 0).tolist()
+    axes.plot(history["evaluations"], scores, "C4.-", drawstyle="steps-post", markevery=fresh)
+    axes.set(title="Validation value of the mean")
+    if best is not None and abs(best) < _HUGE:
+        generation = state.best_validation_generation or 0
+        at = np.interp(generation, history["generation"], history["evaluations"])
+        label = f"best{' feasible' * bool(state.constraints)}, {best:.6g}"
+        axes.plot(at, best, "k*", ms=10, label=label)
+        axes.legend()
 
 
 def _shade_phases(

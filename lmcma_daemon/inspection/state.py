@@ -2,18 +2,36 @@
 
 import os
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats, Ints
 from lmcma_daemon.config import to_table
-from lmcma_daemon.durable import answer, history
+from lmcma_daemon.durable import answer
+from lmcma_daemon.durable.evaluations import Table
 from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
 
 from .spectrum import Spectrum, spectrum
+
+Totals = dict[str, float | Floats]
+
+
+class ValidationFigures(NamedTuple):
+    """What a run's validations have found. Each is None until there is one."""
+
+    validation_value: float | None = None
+    best_validation_value: float | None = None
+    validated: Floats | None = None
+    validated_totals: Totals | None = None
+
+
+def validation_figures(run: Run) -> ValidationFigures:
+    if not (found := run.validation):
+        return ValidationFigures()
+    return ValidationFigures(found.value, found.best_value, found.best_x, found.best_totals)
 
 
 class SavedState:
@@ -26,7 +44,7 @@ class SavedState:
     def __init__(self, path: str | os.PathLike[str], rows: bool = True) -> None:
         saved, run = load(Source.at(path), rows)
         self._loaded: Run | None = run
-        self._release = saved.release
+        self._release, self._evaluations = saved.release, saved.evaluations
         search, report = run.search, saved.report()
         self.dimension: int = report["dimension"]
         self.m: int = report["m"]
@@ -45,10 +63,19 @@ class SavedState:
         self.phase, self.start_value, self.mean_value, self.mean_error = answer.figures(
             search.state, search.space.sign
         )
+        self.constraints: int = search.parameters.constraints
+        #: Of `best_x`. Both are None without constraints, and `feasible` if noise leaves a doubt.
+        self.feasible, self.violation = answer.feasibility(search)
+        self.totals: Totals = run.totals  #: each metric's sum over the finished generations
+        #: The latest and the best, and the totals with which the best was scored.
+        self.validation_value, self.best_validation_value, _, self.validated_totals = (
+            validation_figures(run)
+        )
+        self.best_validation_generation: int | None = report["best_validation_generation"]
         self.config: dict[str, Any] = to_table(saved.config)
         table = run.history()
         #: A column for each name in history.csv.
-        self.history: dict[str, Floats] = dict(zip(history.names(table), table.T, strict=True))
+        self.history: dict[str, Floats] = dict(zip(run.history_columns, table.T, strict=True))
         #: Of each direction in generations, oldest first.
         self.ages: Ints = self.generation - search.state.born[: search.state.directions]
 
@@ -75,6 +102,15 @@ class SavedState:
     @cached_property
     def mean(self) -> Floats:
         return self._run.search.mean
+
+    @cached_property
+    def validated(self) -> Floats | None:
+        """The mean that had the best validation value."""
+        return validation_figures(self._run).validated
+
+    def evaluation_table(self) -> Table:
+        """The journalled evaluations up to the time of opening, which a loop over it streams."""
+        return self._evaluations()
 
     @cached_property
     def P(self) -> Floats:

@@ -19,7 +19,8 @@ _ALWAYS = (
     "best_value sigma stop_reason seed pid host kernels memory_limit_bytes memory_planned_bytes "
     "disk_bytes memory_bytes evaluations_per_second objective_share error waiting_for "
     "success warning objective_edited method phase phase_text start_value mean_value mean_error "
-    "median_value"
+    "median_value constraints feasible violation validation_every validation_value "
+    "best_validation_value best_validation_generation"
 )
 _NULLS = dict.fromkeys(_ALWAYS.split())
 _MEASURED = ("phase", "phase_text", "noisy", "start_value", "mean_value", "mean_error")
@@ -40,8 +41,8 @@ def _since_the_commit(beat: Json, report: Json) -> Json:
         return {}
     keys = ["median_value", *_MEASURED]
     if beat["phase"] and (beat["noisy"] or report["noisy"]):
-        keys.append("best_value")
-    return {key: beat[key] for key in keys}
+        keys += "best_value", "feasible", "violation"
+    return {key: beat.get(key) for key in keys}
 
 
 def _writer(directory: RunDirectory, report: Json) -> Json:

@@ -11,6 +11,7 @@ from lmcma_daemon.units import format_duration, format_size
 from .forecast import forecast, fork_to_auto
 
 Rows = list[tuple[str, str]]
+_TEXT_WIDTH = 66  # beside the labels, in 80 columns
 _NOISE = "Under noise the best value is partly luck: prefer `lmcma export DIR mean`."
 _ESTIMATE = "The objective is noisy, so the best point is the mean, and its value an estimate."
 NO_SPECTRUM = "none during quasi-Newton steps"
@@ -33,13 +34,38 @@ def best_text(value: float | None, error: float | None, estimated: bool) -> str:
     return f"{number(value)} ± {'?' if error is None else format(error, '.2g')}"
 
 
+def feasibility_text(feasible: bool | None, violation: float | None) -> str:
+    """Of the best point of a run with constraints."""
+    if feasible is None:
+        return "not surely feasible"
+    return "feasible" if feasible else "infeasible" + (f" by {violation:.3g}" if violation else "")
+
+
+def printable(text: str) -> str:
+    """The text with escapes for what would steer a terminal. It may hold the objective's words."""
+    return "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in text)
+
+
 def _is_estimate(report: Json) -> bool:
     """Whether the best value is that of the mean, under noise."""
     return bool(report.get("noisy") and report.get("phase"))
 
 
 def _best(report: Json) -> str:
-    return best_text(report["best_value"], report.get("mean_error"), _is_estimate(report))
+    text = best_text(report["best_value"], report.get("mean_error"), _is_estimate(report))
+    if report.get("constraints") and report["best_value"] is not None:
+        text += f" ({feasibility_text(report['feasible'], report['violation'])})"
+    return text
+
+
+def _validation(report: Json) -> str | None:
+    """The latest and the best validation value, for a run that validates."""
+    if not report.get("validation_every"):
+        return None
+    latest, best = report["validation_value"], report["best_validation_value"]
+    if best is None:
+        return number(latest) + " (infeasible)" * (latest is not None)
+    return f"{'no value' if latest is None else number(latest)} (best {number(best)})"
 
 
 def _noise_note(report: Json) -> str | None:
@@ -65,6 +91,8 @@ def progress_line(status: Json) -> str:
     if status.get("phase"):
         mean = "" if status["noisy"] else f", mean {number(status['mean_value'])}"
         line += f"{mean}, {status['phase']}"
+    if validation := _validation(status):
+        line += f", validation {validation}"
     if rate := status.get("evaluations_per_second"):
         line += f", {_rate(rate)}"
     if left := forecast(status)["seconds_left"]:
@@ -78,10 +106,13 @@ def result_line(report: Json) -> str:
         f"with best value {_best(report)}"
     )
     if report["start_value"] is not None:
-        line += f" (x0 had {number(report['start_value'])})"
+        start = f"x0 had {number(report['start_value'])})"
+        line = f"{line[:-1]}; {start}" if line.endswith(")") else f"{line} ({start}"
+    if validation := _validation(report):
+        line += f" and validation {validation}"
     line += f": {report['stop_message']}." if report["stop_message"] else ". Run it again to go on."
     notes = [line, report.get("warning"), _noise_note(report), _fork_note(report)]
-    return " ".join(filter(None, notes))
+    return printable(" ".join(filter(None, notes)))
 
 
 def sparkline(values: list[float | None], width: int = 32) -> str:
@@ -111,7 +142,8 @@ def rows(report: Json) -> Rows:
     notes = [r.get("stop_message"), r.get("error"), r.get("advice"), _NEXT.get(r["state"])]
     notes += [r.get("warning"), _noise_note(r), _fork_note(r)]
     notes.append(_EDITED if r.get("objective_edited") else None)
-    return table + [("note", note) for note in notes if note]
+    table += [("note", note) for note in notes if note]
+    return [(label, printable(text)) for label, text in table]
 
 
 def _search_rows(r: Json) -> Rows:
@@ -121,8 +153,9 @@ def _search_rows(r: Json) -> Rows:
     if r["restarts"]:
         counts += f", {r['restarts']} {'wider searches' if r.get('phase') else 'restarts'}"
     width = max(14, len(_best(r)) + 2)
-    best = f"{_best(r):<{width}}{sparkline([row[1] for row in trend])}"
-    sigma = f"{number(r['sigma']):<{width}}{sparkline([row[2] for row in trend])}"
+    bars = min(32, _TEXT_WIDTH - width)
+    best = f"{_best(r):<{width}}{sparkline([row[1] for row in trend], bars)}"
+    sigma = f"{number(r['sigma']):<{width}}{sparkline([row[2] for row in trend], bars)}"
     phase, values = [], []
     if r.get("phase"):
         phase = [("phase", f"{r['phase']} ({r['phase_text']})")]
@@ -139,9 +172,33 @@ def _search_rows(r: Json) -> Rows:
         *phase,
         ("evaluations", counts),
         ("best value", best.rstrip()),
+        *_constraint_rows(r),
         *values,
+        *_validation_rows(r),
         ("σ", sigma.rstrip()),
     ]
+
+
+def _constraint_rows(r: Json) -> Rows:
+    if not r.get("constraints"):
+        return []
+    if r["feasible"] is None:
+        text = f"the noise leaves a doubt; the violation is about {r['violation'] or 0:.3g}"
+    elif r["feasible"]:
+        text = "met by the best point"
+    elif _is_estimate(r):
+        text = "not met by the mean"
+    else:
+        text = "no point has met them yet, so the best is the nearest"
+    return [("constraints", f"{r['constraints']:,}: {text}")]
+
+
+def _validation_rows(r: Json) -> Rows:
+    if not (text := _validation(r)):
+        return []
+    if (generation := r["best_validation_generation"]) is not None:
+        text = f"{text[:-1]} in generation {generation:,})"
+    return [("validation", f"{text}, every {r['validation_every']}")]
 
 
 def _progress_rows(r: Json) -> Rows:

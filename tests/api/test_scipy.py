@@ -109,12 +109,6 @@ def test_ask_and_tell_takes_wrapped_values_and_failures():
     assert (search.best_value, search.result.failures) == (1.5, 2)
 
 
-def test_constraints_are_never_dropped():
-    for given in ({"type": "eq", "fun": f}, optimize.LinearConstraint(np.ones(3), 0, 1)):
-        with pytest.raises(InputError, match="Constraints"):
-            solve(constraints=given)
-
-
 def test_the_global_methods_take_it():
     box, local = [(0, 3)] * 2, {"method": minimize, "options": {"seed": 1}}
     hopped = optimize.basinhopping(f, [9, 9], 1, minimizer_kwargs=local | {"bounds": box})

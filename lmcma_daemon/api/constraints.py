@@ -1,0 +1,208 @@
+"""SciPy's `constraints`, as the numbers that an objective returns: each at most 0 where it is met.
+
+SciPy's classes are known by their attributes, since SciPy is no dependency.
+"""
+
+import contextlib
+import logging
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.config import Problem, Uniform, resolve
+from lmcma_daemon.config.settings import MOST_CONSTRAINTS
+from lmcma_daemon.errors import InputError
+from lmcma_daemon.objectives.results import as_results
+from lmcma_daemon.objectives.values import unwrapped
+
+log = logging.getLogger("lmcma_daemon")
+
+EQUALITY_SLACK = 1e-6
+_FORMS = (
+    'Give a dict such as {"type": "ineq", "fun": g}, where g(x) >= 0 is feasible, a '
+    "NonlinearConstraint, a LinearConstraint, or a list of them. If f returns the constraints "
+    "itself, give their number."
+)
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """lower <= fun(x, *args) <= upper, where a side of one number holds for each of fun's."""
+
+    name: str
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    lower: Floats
+    upper: Floats
+
+    def excess(self, x: Floats, slack: float) -> Floats:
+        """How far x is beyond each finite side. Those of an equality are widened by `slack`."""
+        result = self.fun(x.copy(), *self.args)
+        values = np.ravel(result)
+        if values.dtype.kind not in "iuf":
+            raise InputError(f"{self.name} returned {result!r:.60}. It must return real numbers.")
+        if self.lower.size not in (1, values.size):
+            raise InputError(
+                f"{self.name} returned {values.size} numbers, but its lb and ub have "
+                f"{self.lower.size}. Make them agree."
+            )
+        lower, upper, values = np.broadcast_arrays(self.lower, self.upper, values)
+        margin = slack * (lower == upper)
+        with np.errstate(all="ignore"):  # inf - inf, on a side that is left out
+            sides = np.column_stack([lower - values - margin, values - upper - margin])
+        excess: Floats = sides[np.isfinite(np.column_stack([lower, upper]))]
+        return excess
+
+
+def take_from(settings: dict[str, Any]) -> list[Constraint]:
+    """Take SciPy's constraints out of the keywords. A count stays, for the config to check."""
+    given = settings.get("constraints")
+    if isinstance(given, str | numbers.Number | None) or getattr(given, "ndim", None) == 0:
+        return []
+    if isinstance(given, Iterable) and not (isinstance(given, Mapping) and given):
+        found = [_parse_one(f"constraints[{k}]", item) for k, item in enumerate(given)]
+    else:
+        found = [_parse_one("constraints", given)]
+    # One stands for their number until `count` knows it, so that the method is checked.
+    settings["constraints"] = int(bool(found))
+    if found and settings.get("method") is None:
+        settings["method"] = "auto"
+    return found
+
+
+def _parse_one(name: str, given: Any) -> Constraint:
+    args: Any = ()
+    if isinstance(given, Mapping):
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq"):
+            raise InputError(
+                f'{name} has the type {given.get("type")!r:.60}. Give "ineq" for fun(x) >= 0, or '
+                '"eq" for fun(x) = 0.'
+            )
+        fun, args = given.get("fun"), given.get("args", ())
+        sides = 0.0, math.inf if kind == "ineq" else 0.0
+    elif hasattr(given, "lb") and hasattr(given, "ub"):
+        # Bounds have neither, and differential_evolution takes them as a constraint on x itself.
+        fun, sides = getattr(given, "fun", np.asarray), (given.lb, given.ub)
+        if hasattr(given, "A"):
+            fun, args = _product, (given.A,)
+        if np.any(getattr(given, "keep_feasible", False)):
+            log.warning(
+                "%s has keep_feasible=True, which cannot be honoured: f is also called at points "
+                "that violate it. Only bounds are never left.",
+                name,
+            )
+    else:
+        raise InputError(f"{name} is {given!r:.60}, which is no constraint. {_FORMS}")
+    if not callable(fun):
+        raise InputError(f"The fun of {name} is {fun!r:.60}. Give a function of x.")
+    if not isinstance(args, Iterable):
+        raise InputError(f"The args of {name} are {args!r:.60}. Give a tuple: ({args!r:.60},).")
+    return Constraint(name, fun, tuple(args), *_sides(name, *sides))
+
+
+def _product(x: Floats, matrix: Any) -> Any:
+    return matrix @ x
+
+
+def _sides(name: str, lb: Any, ub: Any) -> tuple[Floats, Floats]:
+    try:
+        lower, upper = np.broadcast_arrays(*(np.array(side, float).ravel() for side in (lb, ub)))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The lb and ub of {name} must each be one number, or as many as it has values."
+        ) from None
+    if (bad := ~((lower <= upper) & (lower < math.inf) & (upper > -math.inf))).any():
+        k = bad.argmax()
+        raise InputError(
+            f"No value lies between the lb {lower[k]} and the ub {upper[k]} of {name}. Give "
+            "lb <= ub, with -inf or inf for an open side."
+        )
+    return lower, upper
+
+
+def count(constraints: list[Constraint], problem: Problem) -> int:
+    """How many numbers they come to. Only a call tells, so each is called once, at the start."""
+    inputs, total = resolve(problem), 0
+    start = sum(inputs.x0) / 2 if isinstance(inputs.x0, Uniform) else inputs.x0
+    x = np.clip(np.full(inputs.dimension, start), inputs.lower, inputs.upper)
+    for constraint in constraints:
+        try:
+            total += len(constraint.excess(x, 0.0))
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{constraint.name} raised {type(error).__name__} at x0, which has "
+                f"{len(x):,} variables: {error}. It must work there, to show how many values it "
+                "has. Mend it, or start elsewhere."
+            ) from error
+    if total > MOST_CONSTRAINTS:
+        raise InputError(
+            f"The constraints have {total:,} finite sides, counting two for an equality, and the "
+            f"limit is {MOST_CONSTRAINTS:,}. Give limits on single variables as bounds, or return "
+            "the largest of a group."
+        )
+    return total
+
+
+def data_of(constraints: list[Constraint]) -> list[object]:
+    """What tells them from others, apart from their code."""
+    return [(c.lower, c.upper, list(map(_numbers_of, c.args))) for c in constraints]
+
+
+def _numbers_of(argument: Any) -> Any:
+    if not hasattr(argument, "tocsr"):
+        return argument
+    sparse = argument.tocsr()
+    return sparse.data, sparse.indices, sparse.indptr
+
+
+def maxcv(constraints: list[Constraint], x: Floats, violation: float | None) -> float | None:
+    """The largest violation at x as SciPy counts it, which gives an equality no slack."""
+    if violation is not None and any((c.lower == c.upper).any() for c in constraints):
+        with contextlib.suppress(Exception):  # a run's result is not lost for this figure
+            return float(np.max(_excess(constraints, 0.0, x), initial=violation))
+    return violation
+
+
+def _excess(constraints: list[Constraint], slack: float, x: Floats) -> Floats:
+    return np.concatenate([constraint.excess(x, slack) for constraint in constraints])
+
+
+def joined(
+    f: Callable[..., Any], constraints: list[Constraint], slack: float, batch: bool
+) -> Callable[..., Any]:
+    """The objective that returns the constraints too, so that they run wherever it does."""
+    return partial(_call_batch if batch else _call, f, partial(_excess, constraints, slack))
+
+
+def _call(f: Callable[..., Any], excess: Callable[..., Floats], x: Floats, /, **more: Any) -> Any:
+    return _with_constraints(f(x.copy(), **more), excess(x))  # f may change its point
+
+
+def _call_batch(
+    f: Callable[..., Any], excess: Callable[..., Floats], x: Floats, /, **more: Any
+) -> Any:
+    results = as_results(f(x.copy(), **more), len(x))
+    return [_with_constraints(result, excess(row)) for result, row in zip(results, x, strict=True)]
+
+
+def _with_constraints(result: Any, excess: Floats) -> Any:
+    result = unwrapped(result)
+    if isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping):
+        return result[0], _with_constraints(result[1], excess)
+    if not isinstance(result, Mapping):
+        result = {"value": result}
+    if "constraints" in result:
+        raise InputError(
+            "f returned constraints, and SciPy's are given too. Return them all from f, and give "
+            "their number as constraints=."
+        )
+    return {**result, "constraints": excess}

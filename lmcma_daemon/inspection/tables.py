@@ -1,0 +1,70 @@
+"""The evaluations and the totals as text files, in which a user's names stay text."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.durable.evaluations import Table
+
+_COLUMNS = ("number", "generation", "value", "failure", "seconds")
+_MONTH = (
+    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
+    "|nov(ember)?|dec(ember)?"
+)
+# Words that a reader of CSV turns into a truth value, a number or a date.
+_NO_TEXT = re.compile(rf"(true|false|nan?|n/a|null|none|inf(inity)?|({_MONTH})\W*\d.*)\s*", re.I)
+
+
+def evaluations_csv(table: Table, constraints: int) -> Iterator[str]:
+    """The lines of the file. A list has a column for each item, and what is missing is empty."""
+    header = [*_COLUMNS, *(f"constraints[{k}]" for k in range(constraints))]
+    for name, length in table.metrics.items():
+        header += _labels(name, length)
+    yield ",".join(header) + "\n"
+    for row in table:
+        cells = [str(row.number), str(row.generation), "" if row.value is None else repr(row.value)]
+        cells.append(_quoted(_as_text(row.failure, "failure")) if row.failure else "")
+        cells += [f"{row.seconds:.6f}", *_cells(row.constraints, constraints)]
+        for name, length in table.metrics.items():
+            cells += _cells(row.metrics.get(name, ()), length or 1)
+        yield ",".join(cells) + "\n"
+
+
+def totals_csv(totals: Mapping[str, float | Floats]) -> Iterator[str]:
+    yield "metric,total\n"
+    for name, total in totals.items():
+        labels = _labels(name, len(total) if isinstance(total, np.ndarray) else None)
+        yield from map("{},{}\n".format, labels, _cells(total, len(labels)))
+
+
+def totals_json(totals: Mapping[str, float | Floats]) -> Iterator[str]:
+    yield json.dumps({name: np.asarray(total).tolist() for name, total in totals.items()}) + "\n"
+
+
+def _cells(numbers: float | Floats | tuple[float, ...], width: int) -> list[str]:
+    known = [numbers] if isinstance(numbers, float) else numbers
+    return [repr(float(number)) for number in known] + [""] * (width - len(known))
+
+
+def _labels(name: str, length: int | None) -> list[str]:
+    text = _as_text(name, "metric")
+    ends = [""] if length is None else [f"[{k}]" for k in range(length)]
+    return [_quoted(text + end) for end in ends]
+
+
+def _as_text(name: str, kind: str) -> str:
+    """The name itself, or `kind(name)` if it could pass for a formula, a number or another column.
+
+    No two names give the same text, with or without an index after it.
+    """
+    plain = name[0].isalpha() or name[0] == "_"
+    clashes = name in _COLUMNS or name.endswith("]") or name.startswith(f"{kind}(")
+    return name if plain and not clashes and not _NO_TEXT.fullmatch(name) else f"{kind}({name})"
+
+
+def _quoted(text: str) -> str:
+    """Spreadsheets also split at semicolons, tabs and blanks, for which `csv` would not quote."""
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[\s,;|"]', text) else text
