@@ -63,9 +63,13 @@ def _validation(report: Json) -> str | None:
     if not report.get("validation_every"):
         return None
     latest, best = report["validation_value"], report["best_validation_value"]
+    if latest is None:
+        return number(None) if best is None else f"no value (best {number(best)})"
+    # Only a mean that violates a constraint can score better than the best.
     if best is None:
-        return number(latest) + " (infeasible)" * (latest is not None)
-    return f"{'no value' if latest is None else number(latest)} (best {number(best)})"
+        return f"{number(latest)} (infeasible)"
+    better = latest > best if report["maximize"] else latest < best
+    return f"{number(latest)} ({'infeasible; ' * better}best {number(best)})"
 
 
 def _noise_note(report: Json) -> str | None:
@@ -198,7 +202,7 @@ def _validation_rows(r: Json) -> Rows:
         return []
     if (generation := r["best_validation_generation"]) is not None:
         text = f"{text[:-1]} in generation {generation:,})"
-    return [("validation", f"{text}, every {r['validation_every']}")]
+    return [("validation", text)]
 
 
 def _progress_rows(r: Json) -> Rows:

@@ -102,6 +102,6 @@ def test_paths_in_a_set_start_from_the_working_directory(path):
 
 def test_the_template_and_each_of_its_examples_are_valid(path):
     path.write_text(template())
-    assert resolve(load(path).problem).dimension == 10_000
-    path.write_text(re.sub(r"(?m)^# (?!python|command)(\w+ = )", r"\1", template()))
-    assert load(path).objective.workers == 4
+    assert resolve(load(path).problem).dimension == 10_000 and not load(path).validation.enabled
+    path.write_text(re.sub(r"(?m)^# (?!python|command)(\w+ = |\[)", r"\1", template()))
+    assert load(path).objective.workers == 4 and load(path).validation.enabled

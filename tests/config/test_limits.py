@@ -43,7 +43,9 @@ def test_every_keyword_refuses_a_cycle_and_a_huge_integer():
     for key in SECTION_OF:
         for value, limit in ((ring, "100 deep"), (10**5000, "digits"), ({"a": 10**5000}, "digits")):
             with pytest.raises(InputError, match=f"{key}: .*{limit}"):
-                from_keywords(**{key: value})
+                keywords = {key: value}
+                in_a_dict = SECTION_OF[key] == "validation"
+                from_keywords(**({"validation": keywords} if in_a_dict else keywords))
 
 
 @pytest.mark.parametrize(

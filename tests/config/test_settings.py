@@ -5,14 +5,23 @@ from pathlib import Path
 from lmcma_daemon.config import format_size
 from lmcma_daemon.config.arrays import MAX_DIMENSION
 from lmcma_daemon.config.files import MAX_CONFIG_BYTES
-from lmcma_daemon.config.settings import BENCHMARKS, SECTION_OF, SETTINGS
+from lmcma_daemon.config.settings import BENCHMARKS, MOST_CONSTRAINTS, SECTION_OF, SETTINGS
 from lmcma_daemon.config.vector_files import MAX_FILE_BYTES
+from lmcma_daemon.core import parameters
 
 REFERENCE = (Path(__file__).parents[2] / "docs" / "settings.md").read_text(encoding="utf-8")
 
 
-def test_no_two_sections_share_a_key():
-    assert len(SECTION_OF) == sum(map(len, SETTINGS.values()))
+def test_only_validation_shares_keys_and_they_have_the_objectives_defaults():
+    shared = SETTINGS["validation"].keys() & SETTINGS["objective"].keys()
+    assert len(SECTION_OF) + len(shared) == sum(map(len, SETTINGS.values()))
+    for key in shared:  # since one entry of WHEN_ABSENT serves both
+        assert SECTION_OF[key] == "objective"
+        assert SETTINGS["validation"][key].default == SETTINGS["objective"][key].default
+
+
+def test_the_settings_allow_as_many_constraints_as_the_search():
+    assert MOST_CONSTRAINTS == parameters.MOST_CONSTRAINTS
 
 
 def test_the_reference_has_each_setting_with_its_default_and_liveness():

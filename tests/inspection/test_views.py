@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from lmcma_daemon import InputError, minimize, open_state
 from lmcma_daemon.config import read_vector
@@ -67,8 +68,8 @@ def test_zero_and_negative_values_are_plotted(f, scale, tmp_path):
     minimize(f, np.full(4, 9.0), seed=1, max_restarts=1, max_generations=900, directory=tmp_path)
     state = open_state(tmp_path)
     figure = plots.draw(state, state.spectrum())
-    figure.savefig(tmp_path / "plot.svg")
     axes, best = figure.axes[0], state.best_value
+    axes.draw(FigureCanvasAgg(figure).get_renderer())
     assert axes.get_yscale() == scale and (best == np.inf or axes.get_ylim()[0] <= best)
     assert "restart" in axes.get_legend_handles_labels()[1]
 
