@@ -15,7 +15,7 @@ from lmcma_daemon.objectives import benchmark
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     path = tmp_path_factory.mktemp("run")
-    settings = {"seed": 1, "lower": -1, "max_generations": 2500, "directory": path}
+    settings = {"seed": 1, "lower": -1, "population": 6, "max_generations": 2100, "directory": path}
     return path, minimize(benchmark("ellipsoid", 50), np.ones(50), 1.0, **settings)
 
 
@@ -38,7 +38,7 @@ def test_a_bad_output_name_is_refused(run, tmp_path, out):
 
 
 def test_the_history_is_thinned_evenly(run):
-    assert open_state(run[0]).history["generation"].tolist() == list(range(4, 2501, 4))
+    assert open_state(run[0]).history["generation"].tolist() == list(range(4, 2101, 4))
 
 
 def test_the_saved_matrices_give_the_reported_spectrum(run):
