@@ -42,7 +42,8 @@ _FAILURE_BYTES = 1 << 18  # beside the point: its text, and the totals
 
 def most_places(p: Parameters, metric_numbers: int) -> int:
     """The places in the journal that the largest result takes."""
-    return places_for(most_bytes(p.constraints + metric_numbers, MOST_METRICS, LONGEST_NAME))
+    names = min(MOST_METRICS, metric_numbers)
+    return places_for(most_bytes(p.constraints + metric_numbers, names, LONGEST_NAME))
 
 
 def share_for(peak: int) -> int:

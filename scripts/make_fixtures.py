@@ -17,6 +17,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from lmcma_daemon.storage.versions import FORMAT_VERSIONS
+from tests.durable.measured import results
 from tests.project import ROOT, bits
 from tests.trajectories import BY_VERSION, trajectory
 
@@ -60,7 +61,9 @@ def write_run(programs, folder, make):
         make()
         names = [name for name in ("run", "snapshot.h5", "end") if (SCRATCH / name).exists()]
         write_json(SCRATCH / "bits.json", {name: bits(SCRATCH / name) for name in names})
-        shutil.rmtree(SCRATCH / "end")
+        if (end := SCRATCH / "end").joinpath("validated.npy").exists():
+            write_json(SCRATCH / "results.json", results(end))
+        shutil.rmtree(end)
         shutil.copytree(SCRATCH, folder)
     finally:
         shutil.rmtree(SCRATCH)
@@ -72,10 +75,10 @@ def write_json(path, content):
 
 
 def write_format(name):
-    for make in (killed, library):
-        if (folder := FIXTURES / name / make.__name__).exists():
+    for programs, make in (("killed", killed), ("measured", killed), ("library", library)):
+        if (folder := FIXTURES / name / programs).exists():
             sys.exit(f"{folder} exists. A released format's fixtures are never made again.")
-        write_run(FIXTURES / "next" / make.__name__, folder, make)
+        write_run(FIXTURES / "next" / programs, folder, make)
 
 
 if not sys.argv[1:]:

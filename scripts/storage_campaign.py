@@ -11,8 +11,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from tests import phases
-from tests.durable import auto_cuts, busy, damage, faults, syncs
+from tests.durable import auto_cuts, busy, damage, faults, measured, syncs
 from tests.durable.runs import scratch
 
 
@@ -43,12 +42,12 @@ def power(root, first, count):
     return outcomes + Counter({": ".join(key): n for key, n in counts.items() if key[0] != "sync"})
 
 
-def power_with_auto(root, first, count):
+def power_with_auto(root, first, count, schedule=auto_cuts.AutoSchedule):
     logging.disable()
     counts = Counter()
 
     def play(seed):
-        auto_cuts.AutoSchedule(root / "disk", seed, counts).play()
+        schedule(root / "disk", seed, counts).play()
         return "same bits, nothing lost"
 
     outcomes = each(range(first, first + (count or 20_000)), play)
@@ -102,8 +101,14 @@ def main():
     parser.add_argument("campaign", choices=campaigns)
     parser.add_argument("--first", type=int, default=0, help="the first seed or case")
     parser.add_argument("--count", type=int, help="how many; the default is the full size")
-    parser.add_argument(
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument(
         "--auto", action="store_true", help="power or damage: with auto, in each of its phases"
+    )
+    kinds.add_argument(
+        "--measured",
+        action="store_true",
+        help="power or damage: with constraints, metrics, totals and validation",
     )
     options = parser.parse_args()
     if options.auto:
@@ -111,14 +116,20 @@ def main():
             "power": power_with_auto,
             "damage": partial(spoil, configs=damage.auto_configs),
         }
-        if options.campaign not in campaigns:
-            parser.error("--auto is for power and damage")
+    elif options.measured:
+        campaigns = {
+            "power": partial(power_with_auto, schedule=auto_cuts.MeasuredSchedule),
+            "damage": partial(spoil, configs=damage.measured_configs),
+        }
+    if options.campaign not in campaigns:
+        parser.error("--auto and --measured are for power and damage")
     with scratch() as root:
         outcomes = campaigns[options.campaign](Path(root), options.first, options.count)
     for outcome, number in sorted(outcomes.items()):
         print(f"{number:9,}  {outcome}")
     print(f"{sum(os.times()[:4]):9,.0f}  CPU seconds")
-    return (options.auto and phases.failure(outcomes)) or "FAILED" in outcomes
+    aims_at_phases = options.auto or options.measured
+    return (aims_at_phases and measured.failure(outcomes, options.measured)) or "FAILED" in outcomes
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ Each is a function of x and of the evaluation's number, with the same bits on ev
 """
 
 import math
+import zlib
 
 
 def smooth(x, number=0):
@@ -27,7 +28,38 @@ def noisy(x, number):
 
 
 SHAPES = {f.__name__: f for f in (smooth, rough, pitted, noisy)}
-# A daemon tells only a command the number. This one also notes its calls, as project.MODEL does.
+
+
+def _key(index, totals):
+    """A number that any bit of the totals changes."""
+    numbers = [total if isinstance(total, float) else total.tolist() for total in totals.values()]
+    return zlib.crc32(repr((index, sorted(zip(totals, numbers, strict=True)))).encode())
+
+
+def _constraints(x):
+    """Both are violated at the start, and the first holds the optimum back."""
+    a, b, c, *_ = x.tolist()
+    return [a + b - 1.5, c * c - 4]
+
+
+def measured(x, shape, index, totals):
+    """The totals decide which evaluations fail, and any noise. So an exact shape stays exact."""
+    key = _key(index, totals)
+    if key % 31 == 0:
+        return math.nan
+    metrics = {"count": 1, "x": x * 10.0 ** (key % 9)}  # their sums show the order of adding
+    if key % 4 == 0:
+        metrics["rare/é"] = math.inf if key % 5 == 0 else key / 7
+    return {"value": SHAPES[shape](x, key % 10**6), "constraints": _constraints(x), **metrics}
+
+
+def score(x, shape, index, totals):
+    key = _key(index, totals)
+    value = math.nan if key % 7 == 0 else SHAPES[shape](x, 0) + key % 100 / 1024
+    return {"value": value, "constraints": [g - 3 for g in _constraints(x)]}
+
+
+# The noisy shape as a command. It also notes its calls, as project.MODEL does.
 _NOISY = """
 BEGIN { print "> " k >> "calls"; close("calls") }
 { total += ($1 - 1) * ($1 - 1) }

@@ -81,3 +81,14 @@ def test_memory_caps_the_population_of_restarts():
 
 def test_nearby_measurements_give_one_share():
     assert {memory.share_for(size * MiB) for size in range(135, 160)} == {192 * MiB}
+
+
+def test_only_a_run_that_passes_totals_on_pays_for_more_metrics():
+    def own(**more):
+        return plan(1000, benchmark=None, python="m.py:f", m=5, **more)
+
+    assert [own(population=size).most_metric_numbers for size in (64, 512)] == [4096, 512]
+    plain, paid = own(population=512), own(population=512, provide=["totals"])
+    assert plain.parts["buffers"] == own(population=512, provide=["seed"]).parts["buffers"]
+    assert paid.most_metric_numbers == 4096 and paid.memory_bytes > plain.memory_bytes + 14 * MiB
+    assert own(validation=True).memory_bytes == own().memory_bytes + 8000

@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from tests.durable.measured import results
 from tests.project import ROOT, bits
 from tests.trajectories import BY_VERSION
 
@@ -61,6 +62,8 @@ def test_a_crashed_run_and_a_snapshot_go_on_to_known_bits(project, fixture, kern
     else:
         project.lmcma("resume", name, "--here", "--foreground", env=env)
     assert bits(project.folder / name) == end
+    if (known := fixture / "results.json").exists():
+        assert results(project.folder / name) == json.loads(known.read_text())
 
 
 @runs_with("snapshot.h5")

@@ -169,6 +169,7 @@ class Counters:
             "constraints": p.constraints,
             **answer.feasibility_of(p, self, leader)._asdict(),
             **scores.report(info.sign),
+            "validation_every": config.validation.every if self.scores else None,
             "median_value": finite(info.sign * self.median_cost),
             **answer.figures(self, info.sign)._asdict(),
             "phase_text": PHASES[self.auto.phase] if self.auto else None,

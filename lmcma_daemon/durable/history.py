@@ -35,10 +35,6 @@ def columns(p: Parameters, validated: bool) -> tuple[str, ...]:
     return COLUMNS + auto + ("violation",) * bool(p.constraints) + ("validation_value",) * validated
 
 
-def names(table: Floats) -> tuple[str, ...]:
-    return (*COLUMNS, "mean_value", "phase", "violation", "validation_value")[: table.shape[1]]
-
-
 def shape(p: Parameters, validated: bool = False) -> tuple[int, int]:
     return ROWS, len(columns(p, validated))
 

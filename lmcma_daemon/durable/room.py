@@ -21,5 +21,5 @@ def places_to_reserve(info: RunInfo, limit: int, size: int, each: int, first: bo
         return places
     largest = most_places(info.parameters, info.most_metric_numbers)
     if first:
-        return places + min(size * largest, min(limit // 4, _MOST_SPARE) // RECORD_BYTES)
+        return places + min((size + 1) * largest, min(limit // 4, _MOST_SPARE) // RECORD_BYTES)
     return places + largest

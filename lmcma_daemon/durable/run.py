@@ -67,6 +67,7 @@ class Run:
         self.max_consecutive_failures: int | None = None
         self.mutex = threading.RLock()
         self.closed = False
+        self._end_validated = False  # the last validation came after a stop rule was met
         self._broken = False  # a change was left half done
         self._broken_by: LmcmaError | None = None  # why, if that was one of our errors
         self._seconds = seconds  # while the clock stands
@@ -219,14 +220,17 @@ class Run:
         """By its interval, or because the run is about to finish by a rule other than target."""
         if not self.validation or (rule := self.rule_met) == "target":
             return False
-        return self.validation.is_due(self.generation, self.seconds, finishing=bool(rule))
+        finishing = bool(rule) and not self._end_validated  # a caller may go on past the rule
+        return self.validation.is_due(self.generation, self.seconds, finishing)
 
     def validate_if_due(self, evaluator: Evaluator) -> None:
         """Score the mean. After an interrupt it stays due."""
+        self._end_validated = self._end_validated and bool(self.rule_met)
         if self.validation_is_due:
-            result = evaluator.validate(MeanAsWork(self))
+            rule, result = self.rule_met, evaluator.validate(MeanAsWork(self))
             if result is not None:
                 self.record_validation(Score.of(result))
+                self._end_validated = bool(rule)
 
     def record_validation(self, score: Score) -> None:
         validation = self.validation

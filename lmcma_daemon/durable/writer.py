@@ -184,7 +184,7 @@ class DurableRun(Run):
         """Append a result with data, which the block then takes.
 
         One that is larger than any before it goes into the spare room. Only once it is safe is room
-        made for a generation of its like, so a full disk does not cost it.
+        made for the rest of the generation, so a full disk does not cost it.
         """
         with self.mutex:
             places = places_for(len(data))
@@ -200,7 +200,7 @@ class DurableRun(Run):
                 raise
             if is_larger:
                 self._places = places
-                self._reserve()
+                self._reserve(rest_only=True)
 
     def record_validation(self, score: Score) -> None:
         kind, data = VALIDATED, pack_numbers([score.violation], {})
@@ -230,16 +230,15 @@ class DurableRun(Run):
         self._reserve()
         self.directory.following(self._checkpoint_if_due)
 
-    def _reserve(self) -> None:
+    def _reserve(self, rest_only: bool = False) -> None:
         """Make room in the journal for a generation, its validation and its end.
 
         It comes before the points are handed out, so a full disk costs no finished evaluation.
         """
         s, limit = self._state, self.config.resources.journal_limit
-        first = s.generation == s.valid_from
-        self._make_room(
-            places_to_reserve(self.info, limit, self.generation_size, self._places, first)
-        )
+        size = len(self.pending) if rest_only else self.generation_size
+        first = s.generation == s.valid_from and not rest_only
+        self._make_room(places_to_reserve(self.info, limit, size, self._places, first))
 
     def _make_room(self, places: int) -> None:
         limit = self.config.resources.journal_limit

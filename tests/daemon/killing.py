@@ -13,10 +13,13 @@ import psutil
 
 from lmcma_daemon import open_state
 from lmcma_daemon.config.settings import SECTION_OF
+from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.inspection.summary import inspect
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held
 from tests import phases, shapes
+from tests.durable import measured
+from tests.durable.runs import saved_bits
 from tests.project import bits, wait_for
 
 VARIANTS = {
@@ -31,18 +34,28 @@ VARIANTS = {
     },
 }
 AUTO_VARIANTS = [f"auto: {shape}" for shape in shapes.SHAPES]
+MEASURED_VARIANTS = [f"measured: {shape}" for shape in shapes.SHAPES]
 SHAPED = f"""
-import runpy
+import os, runpy, time
 import model
-SHAPES = runpy.run_path({shapes.__file__!r})["SHAPES"]
+shapes = runpy.run_path({shapes.__file__!r})
 
 def loss(x, shape, pause):
     model.loss(x, pause)
-    return SHAPES[shape](x)
+    return shapes[shape](x)
+
+def measured(x, shape, index, totals):
+    model.loss(x, 0.001)
+    return shapes["measured"](x, shape, index, totals)
+
+def score(x, shape, index, totals):
+    os.write(model.calls, b"v %d\\n" % index)
+    time.sleep(0.005)
+    return shapes["score"](x, shape, index, totals)
 """
 
 
-def _use_auto(project, rng, kills, shape):
+def _use_auto(project, rng, kills, kind, shape):
     """Returns after how many evaluations each kill is due. They take turns at the phases."""
     (file := project.folder / "shaped.py").write_text(SHAPED)
     project.configure(
@@ -50,13 +63,18 @@ def _use_auto(project, rng, kills, shape):
         objective={"python": f"{file}:loss", "args": {"shape": shape, "pause": 0.001}},
         stop={"max_evaluations": 10**9},  # or it would stop once it has settled
     )
-    if shape == "noisy":
+    settings = phases.AUTO.copy()
+    if kind == "measured":
+        settings |= measured.named(shape, file) | {"journal_limit": rng.choice((2**16, 2**30))}
+        project.table["validation"] = settings.pop("validation")
+    elif shape == "noisy":
         workers = max(project.table["objective"]["workers"], 1)
         project.configure(objective={"python": None, "args": None, "workers": workers})
         project.configure(objective=shapes.NOISY_COMMAND)
-    for key, value in phases.AUTO.items():
+    for key, value in settings.items():
         project.configure(**{SECTION_OF[key]: {key: value}})
-    course, size = phases.course(shape), phases.AUTO["population"]
+    course = (measured if kind == "measured" else phases).course(shape)
+    size = phases.AUTO["population"]
     turns = itertools.islice(itertools.cycle(phases.stretches(course)), kills)
     generations = [phases.aim(rng, course, phase) for phase in turns]
     generations[-1] = len(course) - 1  # in a wider search, if it comes to one
@@ -66,18 +84,15 @@ def _use_auto(project, rng, kills, shape):
 def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(signal.SIGKILL,)):
     """Returns counts of what happened. Anything lost or left behind is an AssertionError.
 
-    A variant is one of VARIANTS, or of AUTO_VARIANTS.
+    A variant is one of VARIANTS, AUTO_VARIANTS or MEASURED_VARIANTS.
     """
     project.configure(
         objective={"workers": workers, "args": {"pause": 0.001}},
         search={"m": 5},
         resources={"journal_limit": "16KiB", "checkpoint_every": "40ms", "snapshot_every": "150ms"},
     ).configure(**VARIANTS.get(variant, {}))
-    due = (
-        _use_auto(project, rng, kills, variant.removeprefix("auto: "))
-        if variant not in VARIANTS
-        else None
-    )
+    due = None if variant in VARIANTS else _use_auto(project, rng, kills, *variant.split(": "))
+    is_measured = variant in MEASURED_VARIANTS
     directory, counts = RunDirectory(project.run_dir), Counter()
     n = project.table["problem"]["dimension"]
     for k in range(kills):
@@ -101,11 +116,16 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
         with h5py.File(directory.state, "r") as file:
             assert file["live/V"][:].shape == (project.table["search"]["m"], n)
         saved, calls = inspect(str(project.run_dir)), project.calls()
-        assert saved["failures"] == 0
+        assert saved["failures"] == 0 or is_measured
         # Every call has been journalled, but for those in flight at this kill or an earlier one.
         in_flight = len(calls) - saved["evaluations"] - counts["in flight"]
         assert 0 <= in_flight <= max(workers, 1)
         counts["in flight"] += in_flight
+        if is_measured:  # likewise, only a validation that was in flight is made again
+            made = len(project.calls("v")) - counts["validations in flight"]
+            journalled = SavedRun.of(Source.at(project.run_dir)).counters.scores.generation
+            assert 0 <= made - journalled // measured.EVERY <= 1
+            counts["validations in flight"] += made - journalled // measured.EVERY
         if due:
             with open_state(project.run_dir) as state:
                 counts.update(phases.labels(state.phase, state.restarts))
@@ -114,6 +134,15 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
     project.lmcma("run", "job.toml", "--set", f"stop.max_evaluations={budget}")
     calls, ended = len(project.calls()), len(project.calls("<"))
     assert bits(project.run_dir) == project.undisturbed(budget)
+    if is_measured:
+        twin = project.folder / "twin/runs/job"
+        assert saved_bits(project.run_dir) == saved_bits(twin)
+        rows, truth = measured.rows_in(project.run_dir), measured.rows_in(twin)
+        if project.table["resources"]["journal_limit"] < 2**30:  # each has trimmed its own
+            first = max(min(rows), min(truth)) + phases.AUTO["population"]
+            rows, truth = ({n: row for n, row in t.items() if n >= first} for t in (rows, truth))
+        assert rows == truth
+        counts["rows of the table compared"] = len(rows)
     counts["evaluations"], counts["restarts"] = bits(project.run_dir)[3:]
     counts["repeated"] = calls - counts["evaluations"]
     assert counts["repeated"] == counts["in flight"]

@@ -8,13 +8,15 @@ from unittest import mock
 
 import numpy as np
 
-from lmcma_daemon.config import from_keywords, resolve
-from lmcma_daemon.core import State, new_search
+from lmcma_daemon.config import Stop, from_keywords
+from lmcma_daemon.core import State
 from lmcma_daemon.core.auto import PHASES
-from lmcma_daemon.durable import answer, creation, history, startup
-from lmcma_daemon.memory import plan_run
+from lmcma_daemon.durable import answer, creation, startup
+from lmcma_daemon.durable.ledger import Ledger
+from lmcma_daemon.durable.run import Run
+from tests.durable import measured
 from tests.durable.power_cuts import TIGHT, Schedule
-from tests.durable.runs import bits
+from tests.durable.runs import run_bits
 from tests.phases import AUTO, GENERATIONS, aim, labels
 from tests.shapes import SHAPES
 
@@ -29,70 +31,92 @@ class Moment(NamedTuple):
 
     state: State
     P: np.ndarray  # oldest first
-    bits: str
+    ledger: Ledger
+    bits: str  # if the run finishes here, as are the next two
     best_x: np.ndarray
+    validated: np.ndarray | None
 
 
 def config_of(bounded, **more):
     return from_keywords(**AUTO | BUDGET | TIGHT | (BOUNDS if bounded else {}) | more)
 
 
-def value_at(shape, bounded, search, index):
+def result_at(shape, bounded, run, index):
     """With bounds, a few evaluations always fail."""
-    if bounded and (7 * search.state.generation + index) % 23 == 22:
+    if run.validation:
+        return measured.result_at(shape, run, index)
+    if bounded and (7 * run.generation + index) % 23 == 22:
         return None
-    return SHAPES[shape](search.point(index), search.first_number + index)
+    return SHAPES[shape](run.search.point(index), run.first_number + index)
+
+
+def settings_of(shape, is_measured):
+    return measured.named(shape) if is_measured else {}
 
 
 @functools.cache
-def moments(shape, bounded):
-    """In memory: no line of the storage code has a part in them."""
-    config = config_of(bounded)
-    space = startup.space_of(resolve(config.problem))
-    plan = plan_run(config, AUTO["dimension"], space, None)
-    search, found = new_search(plan.algorithm_version, plan.parameters, space), []
+def moments(shape, bounded, is_measured):
+    """Of a run in memory, and all its results."""
+    run = measured.in_memory(config_of(bounded, **settings_of(shape, is_measured)))
+    search, scorer, found, results = run.search, measured.Scorer(shape), [], []
     for _ in range(GENERATIONS // 4 if shape == "noisy" else GENERATIONS):
         s = search.state
-        P = search.rows.P[s.slots[: s.directions]]
-        found.append(Moment(copy.deepcopy(s), P, bits(search), answer.best_x(search)))
+        P, end = (
+            search.rows.P[s.slots[: s.directions]],
+            Run(search, ledger=copy.deepcopy(run.ledger)),
+        )
+        end.stop_rules = Stop(max_generations=s.generation)
+        end.validate_if_due(scorer)
+        ends = run_bits(end), answer.best_x(search), end.validation and end.validation.best_x
+        found.append(Moment(copy.deepcopy(s), P, copy.deepcopy(run.ledger), *ends))
         if s.ended:
             break
-        for index in search.pending:
-            search.record(index, value_at(shape, bounded, search, index))
-        search.tell()
-    return found
+        for index in run.pending:
+            results.append(result_at(shape, bounded, run, index))
+            run.take(index, results[-1])
+        run.tell()
+        run.validate_if_due(scorer)
+    return found, results
 
 
 @functools.cache
 def phases_of(case):
-    return [moment.state.auto.phase for moment in moments(*case)[:-LENGTH]]
+    return [moment.state.auto.phase for moment in moments(*case)[0][:-LENGTH]]
 
 
 class AutoSchedule(Schedule):
     """Its run is created in the middle of a search, as a fork is. Seeds take turns at phases."""
 
+    is_measured, cases = False, CASES
+
     def __init__(self, root, seed, counts=None):
         super().__init__(root, seed, counts=counts)
-        rng, phase = self.rng, list(PHASES)[seed % len(PHASES)]
-        cases = [case for case in CASES if phase in phases_of(case)]
-        assert cases, f"no objective of tests/shapes.py reaches the phase {phase}"
-        case = rng.choice(cases)
-        self.moments, self.value_at = moments(*case), functools.partial(value_at, *case)
+        rng, cases = self.rng, [(*case, self.is_measured) for case in self.cases]
+        reached = [phase for phase in PHASES if any(phase in phases_of(case) for case in cases)]
+        phase = reached[seed % len(reached)]
+        case = rng.choice([case for case in cases if phase in phases_of(case)])
+        (self.moments, self.results), (shape, bounded, _) = moments(*case), case
+        self.result_at = functools.partial(result_at, shape, bounded)
         self.first = max(0, aim(rng, phases_of(case), phase) - rng.randrange(3))
         self.last, self.outages = self.first + LENGTH, (self.first + 1,)
-        self.config = config_of(case[1], checkpoint_every=rng.choice((0, 60, 60)))
+        more = {"checkpoint_every": rng.choice((0, 60, 60))}
+        if self.is_measured:
+            more["journal_limit"] = rng.choice((4096, 8192, 2**20))
+        self.config = config_of(bounded, **settings_of(shape, self.is_measured) | more)
+        self.scorer = measured.Scorer(shape)
 
     @property
     def expected(self):
-        return self.moments[self.last][-2:]
+        return self.moments[self.last][-3:]
 
     def play(self):
         with mock.patch.object(startup, "create", self.create):
             super().play()
 
     def create(self, lock, plan, info, space):
-        start, table = self.moments[self.first], np.zeros(history.shape(plan.parameters))
-        populate = creation.copy_of(info, space, copy.deepcopy(start.state), table, 0.0, start.P)
+        (state, P, ledger, *_), table = self.moments[self.first], np.zeros(info.history_shape)
+        state, ledger = copy.deepcopy((state, ledger))
+        populate = creation.copy_of(info, space, state, table, 0.0, P, ledger)
         creation.create(lock, plan, info, space, populate if self.first else None)
 
     def cut(self):
@@ -100,3 +124,23 @@ class AutoSchedule(Schedule):
             s = self.moments[self.written[0]].state
             self.counts.update(labels(s.auto.phase, s.restarts))
         super().cut()
+
+
+class MeasuredSchedule(AutoSchedule):
+    """With constraints, metrics, totals that steer the objective, and validation."""
+
+    is_measured = True
+
+    def close(self, run):
+        super().close(run)
+        if run.generation == self.last:
+            truth = dict(enumerate(map(measured.row_of, self.results[: run.first_number])))
+            rows = measured.require_same_table(self.directory.path, truth)
+            self.counts["rows of the table compared"] += rows
+
+    def check_disk(self):
+        super().check_disk()
+        file, point = self.directory.validated, self.expected[2]
+        if self.finished is not None:
+            assert file.exists() == (self.finished and point is not None), "validated.npy is stale"
+        assert not file.exists() or file.read_bytes().endswith(point.tobytes()), "it is spoilt"

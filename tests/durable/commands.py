@@ -10,6 +10,7 @@ import pickle
 import signal
 import sys
 import traceback
+from functools import partialmethod
 from typing import NamedTuple
 
 import h5py  # noqa: F401 (these imports are paid once, before the forks)
@@ -97,11 +98,11 @@ def interrupt(config, directory, at, number):
     """A daemon that takes a named snapshot on its way, and is sent a signal at this evaluation."""
 
     def daemon():
-        record, count = DurableRun.record, 0
+        count = 0
 
-        def counting(run, index, value):
+        def counting(run, record, index, result):
             nonlocal count
-            record(run, index, value)
+            record(run, index, result)
             count += 1
             if count == at // 4:
                 run.snapshot("monday")
@@ -110,7 +111,8 @@ def interrupt(config, directory, at, number):
             if count == at:
                 os.kill(os.getpid(), number)
 
-        DurableRun.record = counting
+        for name in ("record", "record_measured", "record_failure"):
+            setattr(DurableRun, name, partialmethod(counting, getattr(DurableRun, name)))
         lmcma("run", config, "--dir", directory)
 
     Child(daemon).result(ended_by=number)

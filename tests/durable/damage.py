@@ -12,7 +12,9 @@ import tomli_w
 
 from lmcma_daemon import open_state
 from lmcma_daemon.config import from_keywords, to_table
+from lmcma_daemon.durable.reader import Source, load
 from tests import phases, shapes
+from tests.durable import measured
 from tests.durable.commands import interrupt, isolated, lmcma, succeed, write_config
 from tests.durable.runs import saved_bits
 
@@ -21,7 +23,7 @@ SETTINGS = (  # and the evaluation at which the daemon is interrupted
     ({"population": 6, "max_generations": 20, "journal_limit": 4096, "keep_snapshots": 2}, 108),
     ({"population": 4, "d_sigma": 0.003, "max_restarts": 3, "max_generations": 14}, 60),
 )
-FIGURES = ("evaluations", "generation", "best_value", "sigma", "restarts")
+FIGURES = ("evaluations", "generation", "best_value", "sigma", "restarts", "best_validation_value")
 
 
 @dataclass
@@ -33,12 +35,13 @@ class Original:
     bits: str
     final_bits: str
     labels: list  # of an interrupted run of `auto`
+    table: dict | None  # of a whole run with constraints
 
 
 def figures(result):
     report = result.json
     # The estimate of `auto` under noise is as old as the commit or the heartbeat that survives.
-    estimate = report["objective"] == shapes.NOISY_COMMAND["command"]
+    estimate = report["objective"] == shapes.NOISY_COMMAND["command"] or report["constraints"]
     return {key: report[key] for key in FIGURES if not (estimate and key == "best_value")}
 
 
@@ -64,6 +67,25 @@ def auto_configs(root, only=None):
         yield path, generation * phases.AUTO["population"] + 5
 
 
+def measured_configs(root, only=None):
+    """Runs with constraints, metrics, totals and validation, interrupted in each phase."""
+    aims = {}
+    for shape in reversed(shapes.SHAPES):
+        for phase, (first, *_) in phases.stretches(measured.course(shape)).items():
+            aims[phase] = shape, max(first[min(len(first) // 2, 20)], 1)
+    for k, name in enumerate(only or aims):
+        shape, generation = aims[name]
+        limits = {"max_generations": generation + 7, "journal_limit": (2**14, 2**20)[k % 2]}
+        config = from_keywords(**phases.AUTO | measured.named(shape) | limits, workers=0)
+        (path := root / f"{name}.toml").write_text(tomli_w.dumps(to_table(config)))
+        yield path, generation * phases.AUTO["population"] + 5
+
+
+def _whole_table(config, path):
+    isolated(succeed, "run", config, "--dir", path, "--set=resources.journal_limit=1GiB")
+    return measured.rows_in(path)
+
+
 def originals(root, configs=paper_configs):
     made = []
     for k, (config, at) in enumerate(configs(root)):
@@ -71,6 +93,11 @@ def originals(root, configs=paper_configs):
         interrupt(config, root / f"{k}-stopped", at, signal.SIGTERM)
         interrupt(config, root / f"{k}-crashed", at, signal.SIGKILL)
         final = saved_bits(root / f"{k}-finished")
+        table = (
+            _whole_table(config, root / f"{k}-whole")
+            if "constraints" in config.read_text()
+            else None
+        )
         for kind in ("finished", "stopped", "crashed", "crashed"):
             path = root / f"{k}-{kind}"
             known = {
@@ -81,7 +108,9 @@ def originals(root, configs=paper_configs):
             labels = phases.labels(state.phase, state.restarts) * bool(
                 state.phase and bits != final
             )
-            made.append(Original(config, path, kind == "crashed", known, bits, final, labels))
+            made.append(
+                Original(config, path, kind == "crashed", known, bits, final, labels, table)
+            )
     return made
 
 
@@ -142,7 +171,7 @@ def _play(original, path, rng):
         if not refused(shown, remedy) and figures(shown) != truth:
             assert 0 < truth["evaluations"] - shown.json["evaluations"] <= slack + 1 and slack
     found = refused(lmcma("verify", path), remedy)
-    if file.name in ("best.npy", "config.toml") and kind != "delete":
+    if file.name in ("best.npy", "validated.npy", "config.toml") and kind != "delete":
         assert found == changed
 
     run = ("run", original.config, "--dir", path)
@@ -169,6 +198,10 @@ def _play(original, path, rng):
     succeed(*run)
     assert saved_bits(path) == original.final_bits
     assert np.array_equal(np.load(path / "best.npy"), open_state(path).best_x)
+    if original.table:
+        measured.require_same_table(path, original.table)
+        validated = load(Source.at(path))[1].validation.best_x
+        assert validated is None or np.array_equal(np.load(path / "validated.npy"), validated)
     return outcome
 
 

@@ -14,11 +14,12 @@ from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.durable.repair import repair
 from lmcma_daemon.durable.verify import verify
 from lmcma_daemon.errors import ResourceError
+from lmcma_daemon.objectives import Failure
 from lmcma_daemon.storage import container, layout
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.segment import byte_of, intact_header, numbers_in, path_of
-from tests.durable.runs import bits, config_of, opened, uninterrupted, value_at
+from tests.durable.runs import bits, config_of, opened, run_bits, uninterrupted, value_at
 from tests.storage.simulated_disk import Killed, SimulatedDisk, io_error
 
 TIGHT = {"journal_limit": 4096, "keep_snapshots": 1}
@@ -32,6 +33,7 @@ CASES = (  # the settings, and the last generation
 )
 OUTAGES = (1, 4)  # generations whose failures pass, and are made pending again
 NOTHING, EVERYTHING = (-1, frozenset()), (math.inf, frozenset())
+VALIDATION = -1  # among the indices of a generation
 
 _layouts = {}
 
@@ -52,8 +54,14 @@ def expected(case):
     return bits(search), search.best_x
 
 
-def progress(search):
-    return search.state.generation, frozenset(i for i, x in enumerate(search.marks) if x == KNOWN)
+def progress(run):
+    known = {index for index, mark in enumerate(run.search.marks) if mark == KNOWN}
+    validated = run.validation and run.validation.scores.generation == run.generation
+    return run.generation, frozenset(known | {VALIDATION} if validated else known)
+
+
+def has_failed(result):
+    return result is None or isinstance(result, Failure)
 
 
 def includes(more, less):
@@ -63,7 +71,7 @@ def includes(more, less):
 class Schedule:
     """Lives of a process, each ended by a blow, and then one that is left to finish."""
 
-    outages, value_at = OUTAGES, staticmethod(value_at)
+    outages, scorer = OUTAGES, None
 
     def __init__(self, root, seed, without=None, counts=None, case=None):
         self.rng = rng = random.Random(seed)
@@ -85,6 +93,9 @@ class Schedule:
     def expected(self):
         """The bits at the end, and the best point."""
         return expected(self.case)
+
+    def result_at(self, run, index):
+        return value_at(run.search, index)
 
     def play(self):
         with self.disk, mock.patch.object(container, "lay_out", _lay_out_once):
@@ -160,7 +171,7 @@ class Schedule:
         self.phase = "recovery" if self.directory.holds_run() else "creation"
         self.closed, self.finished = False, None
         with opened(self.directory.path, self.config) as run:
-            now = progress(run.search)
+            now = progress(run)
             assert includes(now, self.written), f"lost values: {now} after {self.written}"
             assert includes(self.evaluated, now), f"erased values are back: {now}"
             self.synced = self.written = self.evaluated = now
@@ -172,25 +183,30 @@ class Schedule:
                 self.step(run)
                 if not to_the_end and self.rng.random() < 0.005:
                     return self.close(run)
-            assert bits(run.search) == self.expected[0], "other bits"
             self.counts["event", "restarts of the search"] += run.search.state.restarts
             self.finished = None
             run.stop_rules = Stop(max_generations=self.last)
+            while run.validation_is_due:
+                self.step(run)
+            assert run_bits(run) == self.expected[0], "other bits"
             self.close(run)
             self.finished = True
 
     def step(self, run):
         rng, search = self.rng, run.search
         generation, known = self.written
-        if pending := run.pending:
+        if run.validation_is_due:
+            self.phase, self.evaluated = "a validation", (generation, known | {VALIDATION})
+            run.validate_if_due(self.scorer)
+        elif pending := run.pending:
             self.phase, index = "a value", rng.choice(pending)
-            value = self.value_at(search, index)
-            if generation in self.outages and rng.random() < 0.2:
-                value = None
+            result = self.result_at(run, index)
+            if generation in self.outages and rng.random() < 0.2 and not has_failed(result):
+                result = None
             self.evaluated = generation, known | {index}
-            run.record(index, value)
+            run.take(index, result)
         elif generation in self.outages and any(
-            mark == FAILED and self.value_at(search, index) is not None
+            mark == FAILED and not has_failed(self.result_at(run, index))
             for index, mark in enumerate(search.marks)
         ):
             self.phase = "failures made pending"
@@ -198,7 +214,7 @@ class Schedule:
         else:
             self.phase, self.evaluated = "a tell", (generation + 1, frozenset())
             run.tell()
-        self.written = self.evaluated = progress(search)
+        self.written = self.evaluated = progress(run)
         chance = rng.random() / self.diligence if self.diligence else 1
         if chance < 0.05:
             self.phase = "a journal sync"

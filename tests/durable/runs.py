@@ -15,6 +15,7 @@ from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.memory import plan_run
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
+from tests.durable.measured import ledger_bits
 
 SMALL = {"dimension": 6, "x0": 1.0, "sigma0": 0.5, "seed": 1, "m": 3, "period": 1, "population": 6}
 
@@ -45,8 +46,14 @@ def bits(search):
     return hashlib.sha1(b"".join(parts) + repr(state.scalars()).encode()).hexdigest()
 
 
+def run_bits(run):
+    """Those of its search, and of any totals and validations."""
+    has_ledger = run.totals or run.ledger.totals.keys or run.validation
+    return bits(run.search) + (ledger_bits(run) if has_ledger else "")
+
+
 def saved_bits(path):
-    return bits(load(Source.at(path), rows=True)[1].search)
+    return run_bits(load(Source.at(path), rows=True)[1])
 
 
 def advance(run, generation):

@@ -11,8 +11,8 @@ import tomli_w
 from lmcma_daemon.config import from_keywords, to_table
 from tests import phases, shapes
 from tests.daemon.killing import kill_repeatedly
-from tests.durable import damage
-from tests.durable.auto_cuts import AutoSchedule
+from tests.durable import damage, measured
+from tests.durable.auto_cuts import AutoSchedule, MeasuredSchedule
 from tests.durable.commands import interrupt, isolated, lmcma, succeed
 from tests.durable.runs import saved_bits, scratch
 
@@ -22,7 +22,16 @@ def test_power_cuts_in_every_phase_change_no_bit():
     with scratch() as folder:
         for seed in range(20):
             AutoSchedule(f"{folder}/disk", seed, counts).play()
-    assert not phases.failure(counts)
+    assert not measured.failure(counts, is_measured=False)
+
+
+def test_power_cuts_change_no_total_validation_or_row(monkeypatch):
+    monkeypatch.setattr(MeasuredSchedule, "cases", [("noisy", True)])
+    counts = Counter()
+    with scratch() as folder:
+        for seed in range(5):
+            MeasuredSchedule(f"{folder}/disk", seed, counts).play()
+    assert counts["rows of the table compared"]
 
 
 def test_damage_to_a_run_of_auto_is_found_and_mended():

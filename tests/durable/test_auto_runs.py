@@ -1,6 +1,5 @@
 """A run of `auto` in a directory: its files, its forks, and what the commands show of it."""
 
-import json
 import logging
 import shlex
 import signal
@@ -12,7 +11,7 @@ import pytest
 from lmcma_daemon import LMCMA, minimize, open_state
 from lmcma_daemon.core.auto import PHASES
 from lmcma_daemon.daemon import logs
-from lmcma_daemon.durable import history, metadata
+from lmcma_daemon.durable import history
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.inspection import plots
 from lmcma_daemon.inspection.forecast import forecast
@@ -97,15 +96,9 @@ def test_the_status_of_a_crashed_run_has_its_last_heartbeats_phase(job, monkeypa
     assert (report["phase"], report["mean_value"]) == (state.phase, state.mean_value)
 
 
-def test_the_papers_method_stores_what_format_1_did_and_no_more(tmp_path):
-    def keys(path):
-        saved = SavedRun.of(Source.at(path))
-        stored, record = saved.info.stored, saved.commit.record
-        parts = stored, stored["parameters"], record["scalars"], record["checksums"]
-        return saved.commit.container.version, saved.history_table.shape, *map(set, parts)
-
+def test_the_papers_method_shows_no_figure_of_auto(tmp_path):
     minimize(shapes.smooth, [1, 2], method="lmcma", max_generations=3, directory=tmp_path)
-    assert keys(tmp_path) == keys(ROOT / "tests/fixtures/format-1/library/run")
+    assert tuple(open_state(tmp_path).history) == history.COLUMNS
     assert "method" not in (tmp_path / "config.toml").read_text()
     report = command("status", tmp_path, "--json").json
     assert report["method"] == "lmcma" and report["median_value"] >= report["best_value"]
@@ -117,12 +110,6 @@ def test_a_release_that_reads_format_1_refuses_auto_by_name(noisy, monkeypatch):
     monkeypatch.setitem(FORMAT_VERSIONS, "snapshot", 1)
     for path in (noisy[0], *noisy[0].glob("snapshots/eval*")):
         assert "format_version 2" in isolated(lmcma, "inspect", path).err
-
-
-def test_the_scalars_fit_the_room_that_a_commit_keeps_for_them(noisy):
-    scalars = SavedRun.of(Source.at(noisy[0])).commit.record["scalars"]["auto"]
-    longest = {k: -1.2345678901234567e-100 if type(v) is float else v for k, v in scalars.items()}
-    assert len(json.dumps(longest, separators=(",", ":"))) + 100 < metadata._AUTO_BYTES
 
 
 def test_under_noise_every_file_and_view_leads_with_the_mean(noisy, tmp_path):
@@ -179,7 +166,7 @@ def test_a_stalled_run_of_the_papers_method_forks_to_auto_by_its_own_advice_and_
     command("fork", new, back := job.parent / "back", "--set", "search.method=lmcma")
     command("resume", back, "--foreground", "--set", "stop.max_generations=160")
     saved = SavedRun.of(Source.at(back))
-    assert (saved.info.algorithm_version, saved.commit.container.version) == (1, 1)
+    assert (saved.info.algorithm_version, saved.commit.container.version) == (1, 2)
     assert tuple(open_state(back).history) == history.COLUMNS[:8]
 
 

@@ -2,10 +2,17 @@ import os
 import signal
 import time
 
+import numpy as np
+import pytest
+
+from lmcma_daemon import ResourceError
+from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.durable.writer import DurableRun
+from lmcma_daemon.objectives import Failure, Measured
+from lmcma_daemon.objectives.results import MOST_METRIC_NUMBERS
 from tests.durable.commands import Child, isolated, lmcma, succeed, write_config
 from tests.durable.mounts import on_small_disk
-from tests.durable.runs import saved_bits
+from tests.durable.runs import advance, config_of, opened, saved_bits
 from tests.project import wait_for
 
 MiB = 2**20
@@ -111,3 +118,25 @@ def test_a_snapshot_that_does_not_fit_fails_alone(tmp_path):
         assert saved_bits(path) == undisturbed(config, *last)
 
     on_small_disk(tmp_path, 32 * MiB, test)
+
+
+def test_a_full_disk_costs_no_result_however_large_and_no_failure_ends_the_run(tmp_path):
+    largest = Measured(1.0, (), {"sums": np.ones(MOST_METRIC_NUMBERS)})
+
+    def test(disk):
+        with opened(disk.path / "run", config_of()) as run:
+            advance(run, 1)
+            disk.fill()
+            run.record_failure(0, Failure("ValueError", "its input finds no room"))
+            given = 7
+            with pytest.raises(ResourceError, match="No space"):
+                while given < 1000:
+                    given += 1
+                    run.record_measured(run.pending[0], largest)
+                    run.end_generation()
+        disk.make_room()
+        rows = list(SavedRun.of(Source.at(disk.path / "run")).evaluations())
+        assert len(rows) == given and rows[6].failure == "ValueError"
+        assert not list(disk.path.glob("run/failures/*"))
+
+    on_small_disk(tmp_path, 2 * MiB, test)

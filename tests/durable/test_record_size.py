@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import InputError
+from lmcma_daemon.config import from_keywords
 from lmcma_daemon.core import Parameters, State
-from lmcma_daemon.durable.metadata import stored_shapes
+from lmcma_daemon.durable.ledger import Ledger
+from lmcma_daemon.durable.validation import Scores
 from lmcma_daemon.storage.commit import record_bytes, room_for_notes
 from lmcma_daemon.storage.sealed import checksum, seal
 from tests.project import wait_for
@@ -14,21 +16,34 @@ JOB = "runs/job"
 LONG = "x" * 200
 
 
+def longest(value):
+    if isinstance(value, dict):
+        return {key: longest(item) for key, item in value.items()}
+    return {float: -np.pi * 1e-300, bool: False, str: "sigma_collapsed"}.get(type(value), 10**15)
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("m", [2, 5, 50, 499, 500, 2000])
-def test_the_longest_record_has_the_room_for_notes_that_is_promised(m):
-    p = Parameters.of(2, 1, m=m, noisy=True, learn_scales=True)
-    longest = {float: -np.pi * 1e-300, int: 10**15, bool: False, str: "sigma_collapsed"}
-    state = State.blank(p, overshoot=1.0)
+def test_the_longest_record_has_the_room_for_notes_that_is_promised(m, version):
+    more = {"method": "auto", "constraints": 1} if version > 1 else {"noisy": True}
+    p = Parameters.of(2, 1, m=m, learn_scales=True, **more)
+    state = State.blank(p, overshoot=1.0, best_violation=float(version > 1))
     record = {
-        "scalars": {key: longest[type(value)] for key, value in state.scalars().items()},
-        "observed": {key: longest[type(value)] for key, value in state.observations().items()},
+        "scalars": longest(state.scalars()),
+        "observed": longest(state.observations()),
         "notes": "x" * (room_for_notes(m) - 2),
         "position": [10**8, 10**8],
         "sequence": 10**15,
         "slots": list(range(m, 2 * m)),
-        "checksums": dict.fromkeys(stored_shapes(p), checksum(b"")),
+        "checksums": dict.fromkeys([*state.arrays(), "history"], checksum(b"")),
     } | dict.fromkeys("PV", [checksum(b"")] * m)
-    assert len(seal(record, record_bytes(m))) == record_bytes(m)
+    if version > 1:
+        ledger, text = Ledger.new(from_keywords(validation=True), 1), "\x01" * 64
+        scores = longest(vars(Scores())) | {"failure": text}
+        record["ledger"] = {"validation": scores, "first_left_out": [text, 4096]}
+        record["checksums"] |= dict.fromkeys(ledger.shapes(p), checksum(b""))
+        record["lengths"] = dict.fromkeys(ledger.shapes(p), 10**7)
+    assert len(seal(record, record_bytes(m, version))) == record_bytes(m, version)
 
 
 def test_long_sets_do_not_overflow_the_record_once_the_rows_fill(project):

@@ -96,8 +96,6 @@ def test_a_newer_version_is_refused_by_name_and_left_alone(tmp_path, monkeypatch
             add_version(later_release, 99)
         for kind in {"state": ["state", "snapshot"], "journal": ["journal"]}.get(newer, []):
             later_release.setitem(FORMAT_VERSIONS, kind, 99)
-        if newer == "state":
-            later_release.setattr(metadata.RunInfo, "format_version", 99)
         with opened(path, config_of(benchmark="rosenbrock")) as run:
             snapshot = run.snapshot("monday")
     before = contents(path)
@@ -110,9 +108,10 @@ def test_a_newer_version_is_refused_by_name_and_left_alone(tmp_path, monkeypatch
     assert contents(path) == before
 
 
-@pytest.mark.parametrize("kind", ["state", "snapshot", "journal", "status"])
-def test_one_kind_of_file_gets_a_new_version_alone(tmp_path, monkeypatch, kind):
-    monkeypatch.setitem(FORMAT_VERSIONS, kind, 99)
+@pytest.mark.parametrize("kinds", [("state", "snapshot"), ("journal",), ("status",)])
+def test_one_kind_of_file_gets_a_new_version_alone(tmp_path, monkeypatch, kinds):
+    for kind in kinds:
+        monkeypatch.setitem(FORMAT_VERSIONS, kind, 99)
     with LMCMA([1, 2], 1.0, directory=tmp_path) as search:
         files = {"state": tmp_path / "state.h5", "snapshot": search.snapshot()}
     found = {
@@ -122,18 +121,16 @@ def test_one_kind_of_file_gets_a_new_version_alone(tmp_path, monkeypatch, kind):
     with File(tmp_path / "journal/00000000.log") as file:
         found["journal"] = intact_header(file).version
     found["status"] = json.loads((tmp_path / "status.json").read_text())["format_version"]
-    # A state and its snapshots get the oldest version that holds their run.
-    assert found == {name: 1 if name in files else FORMAT_VERSIONS[name] for name in found}
+    assert found == {name: FORMAT_VERSIONS[name] for name in found}
 
 
-def test_an_old_segment_keeps_its_version_when_a_later_release_appends(released, monkeypatch):
-    monkeypatch.setitem(FORMAT_VERSIONS, "journal", 99)
+def test_an_old_run_gets_segments_of_its_own_version(released):
     assert goes_on_as_released(released)
     found = {}
     for path in sorted(released.glob("journal/*")):
         with File(path) as file:
             found[int(path.stem)] = intact_header(file).version
-    assert (found[1], found[2]) == (1, 99)  # the run had come as far as segment 1
+    assert (found[1], found[2]) == (1, 1)  # the run had come as far as segment 1
 
 
 def test_a_newer_status_file_is_passed_over_for_the_saved_run(tmp_path, monkeypatch):

@@ -1,0 +1,139 @@
+"""Small runs with constraints, metrics, totals that steer the objective, and validation."""
+
+import functools
+import hashlib
+import math
+
+import numpy as np
+
+from lmcma_daemon.config import from_keywords, resolve
+from lmcma_daemon.core.auto import PHASES
+from lmcma_daemon.durable.reader import SavedRun, Source, load
+from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable.startup import space_of
+from lmcma_daemon.memory import plan_run
+from lmcma_daemon.objectives import BadValue, Failure, as_result
+from tests import phases, shapes
+
+SETTINGS = {"constraints": 2, "constraint_tolerance": 1e-9, "provide": ["index", "totals"]}
+EVERY = 3
+GENERATIONS = 160
+
+
+def named(shape, file=shapes.__file__):
+    """The settings of a daemon's run."""
+    validation = {"python": f"{file}:score", "args": {"shape": shape}, "every": EVERY}
+    objective = {"python": f"{file}:measured", "args": {"shape": shape}}
+    return SETTINGS | objective | {"validation": validation}
+
+
+def _checked(result):
+    try:
+        return as_result(result, False, SETTINGS["constraints"])
+    except BadValue as error:
+        return Failure(error.kind or f"bad value: {result}", str(error))
+
+
+def result_at(shape, run, index):
+    x = run.search.point(index)
+    return _checked(shapes.measured(x, shape, run.first_number + index, run.totals))
+
+
+class Scorer:
+    """The part of an Evaluator that validates."""
+
+    def __init__(self, shape):
+        self.shape = shape
+
+    def validate(self, work):
+        (x,) = work.stream([0])
+        return _checked(shapes.score(x, self.shape, work.first_number, work.totals))
+
+
+def in_memory(config):
+    """No line of the storage code has a part in it."""
+    inputs = resolve(config.problem)
+    space = space_of(inputs)
+    return Run.of(plan_run(config, inputs.dimension, space, None), space)
+
+
+def step(run, shape, order=list):
+    """One generation, and its validation. Returns the results."""
+    results = {index: result_at(shape, run, index) for index in order(run.pending)}
+    for index, result in results.items():
+        run.take(index, result)
+    run.tell()
+    run.validate_if_due(Scorer(shape))
+    return [results[index] for index in sorted(results)]
+
+
+@functools.cache
+def course(shape):
+    """The phase of each generation."""
+    run = in_memory(from_keywords(**phases.AUTO | named(shape), max_generations=10**9))
+    found = []
+    while len(found) < GENERATIONS and not run.stop_reason:
+        found.append(run.search.state.auto.phase)
+        step(run, shape)
+    return found[:-8]  # so that a run can go on from each
+
+
+def failure(counts, is_measured):
+    """What is wrong with a campaign of `auto`. Each phase must be cut in one of its two kinds."""
+    own = {phase for shape in shapes.SHAPES for phase in course(shape)}
+    if is_measured:
+        return phases.failure(counts, own, wider=False)
+    others = {phase for shape in shapes.SHAPES for phase in phases.course(shape)}
+    return phases.failure(counts, PHASES.keys() - (own - others), wider=True)
+
+
+def plain(metrics):
+    """In a form that `==` compares by its bits."""
+    return {name: np.asarray(metric).tobytes() for name, metric in metrics.items()}
+
+
+def ledger_bits(run):
+    """Without times, and whatever the order in which the generation in progress arrived."""
+    totals, validation = run.ledger.totals, run.validation
+    waiting = {
+        key: totals._block(key, run.generation_size).tobytes() for key in sorted(totals.keys)
+    }
+    parts = [plain(totals.sums), waiting]
+    if validation:
+        parts.append(vars(validation.scores) | {"seconds": None})
+    if validation and validation.best_x is not None:
+        parts += validation.best_x.tobytes(), plain(validation.best_totals)
+    return hashlib.sha1(repr(parts).encode()).hexdigest()
+
+
+def row_of(result):
+    if isinstance(result, Failure):
+        return None, result.kind, (), {}
+    return result.value, None, result.constraints, plain(result.metrics)
+
+
+def rows_in(path):
+    """The table of evaluations by number, but for its times."""
+    saved = SavedRun.of(Source.at(path))
+    table = saved.evaluations()
+    rows = {r.number: (r.value, r.failure, r.constraints, plain(r.metrics)) for r in table}
+    assert list(rows) == sorted(rows) and len(rows) == table.count
+    assert bool(table.note) == (table.count < saved.report()["evaluations"]), (
+        "a silent loss of rows"
+    )
+    return rows
+
+
+def results(path, last=200):
+    """Digests of a run's totals and validations, and of the end of its table."""
+    rows = repr(list(rows_in(path).items())[-last:]).encode()
+    return [ledger_bits(load(Source.at(path))[1]), hashlib.sha1(rows).hexdigest()]
+
+
+def require_same_table(path, truth, generation_size=phases.AUTO["population"]):
+    """After a trim or a repair it may begin later, and within a generation."""
+    rows = rows_in(path)
+    assert rows == {number: truth[number] for number in rows}, "another table"
+    whole = (min(rows, default=math.inf) // generation_size + 1) * generation_size
+    assert not [n for n in truth if n >= whole and n not in rows], "a hole in the table"
+    return len(rows)
