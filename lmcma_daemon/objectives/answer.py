@@ -2,6 +2,7 @@
 
 import re
 from enum import IntEnum
+from typing import Any
 
 from lmcma_daemon.objectives.printed import LONGEST_JSON, LONGEST_NUMBER, parse_result, read_number
 from lmcma_daemon.objectives.values import BadValue
@@ -29,14 +30,17 @@ class Answer:
 
     def __init__(self, number: int, indexed: bool) -> None:
         self._number, self._indexed = number, indexed
-        self.passed_over = False  # a line that is a result but for its index
-        self.line, self.form = "", Form.NONE
+        self._passed_over = False  # a line that is a result but for its index
+        self.form = Form.NONE
+        self._result: Any = None  # as parsed, or the BadValue that says why it cannot be
         self.count = 0  # of the lines of that form
         self._partial = self._last = b""  # the line that is not complete yet, and the one before
-        self._other_index: object = None
+        self.other_index: str | None = None  # of a result that is another request's
 
     def take(self, chunk: bytes) -> bytes:
         """Read more output. Return the lines that it completes, less those that may be results."""
+        if not chunk:
+            return b""
         *lines, partial = (self._partial + chunk).split(b"\n")
         # What a carriage return leads back over, such as a progress bar, is no result.
         self._partial = partial[partial.rfind(b"\r", 0, -2) + 1 :][: LONGEST_JSON + 1]
@@ -48,14 +52,20 @@ class Answer:
                 stray.append(line + b"\n")
         return b"".join(stray)
 
+    def result(self) -> Any:
+        """What its result line says, without the index. Raises BadValue if that is broken."""
+        if isinstance(self._result, BadValue):
+            raise self._result
+        return self._result
+
     def why_none(self) -> str:
         """What is wrong with the output, if it has no result."""
-        if self._other_index is not None:
+        if self.other_index:
             return (
-                f'It printed a result with the "index" {self._other_index}, and the request had '
+                f'It printed a result with the "index" {self.other_index}, and the request had '
                 f"{self._number}. Repeat the request's, or leave it out."
             )
-        if self.passed_over:
+        if self._passed_over:
             return 'It printed no result with the "index", as it has before. Always repeat that.'
         last = _text(self._partial) or _text(self._last)
         if not last:
@@ -68,41 +78,44 @@ class Answer:
         )
 
     def _consider(self, raw: bytes) -> bool:
-        line, form = self._classify(_text(raw))
+        result, form = self._classify(_text(raw))
         if self._indexed and Form.NONE < form < Form.INDEXED:
-            self.passed_over = True
+            self._passed_over = True
             return False
         if form and form >= self.form:
             self.count = self.count + 1 if form == self.form else 1
-            self.line, self.form = line, form
+            self._result, self.form = result, form
         return bool(form)
 
-    def _classify(self, line: str) -> tuple[str, Form]:
-        if len(line) <= LONGEST_NUMBER and read_number(line) is not None:
-            return line, Form.LOOSE
-        if not (start := _OBJECT.search(line)):
-            # A dict as Python shows it is a result, to be refused with that reason.
-            return line, Form.LOOSE if line.startswith("{") and "'value'" in line else Form.NONE
-        line, form = line[start.start() :], Form.LOOSE if start.start() else Form.JSON
-        index: object
+    def _classify(self, line: str) -> tuple[Any, Form]:
+        start = _OBJECT.search(line)
+        if start:
+            line, form = line[start.start() :], Form.LOOSE if start.start() else Form.JSON
+        elif len(line) <= LONGEST_NUMBER and (number := read_number(line)) is not None:
+            return number, Form.LOOSE
+        elif line.startswith("{") and "'value'" in line:  # a dict as Python shows it
+            form = Form.LOOSE
+        else:
+            return None, Form.NONE
+        result: Any
         try:
-            fields = parse_result(line)
-            if not isinstance(fields, dict) or "value" not in fields:
-                return line, Form.NONE
-            index = fields.get("index")
-        except BadValue:
-            if form == Form.LOOSE:
-                return line, Form.NONE
-            index = float(found[1]) if (found := _INDEX.search(line)) else None  # a broken result
+            result = parse_result(line)
+            if "value" not in result:
+                return None, Form.NONE
+            index = result.pop("index", None)
+        except BadValue as error:  # a broken result is a failure, unless it is a line of the log
+            if start and start.start():
+                return None, Form.NONE
+            result, index = error, float(found[1]) if (found := _INDEX.search(line)) else None
         if index is None:
-            return line, form
+            return result, form
         if index == self._number:
-            return line, Form.INDEXED
-        self._other_index = f"{index:.0f}" if isinstance(index, float) else f"{index!r:.40}"
-        self._indexed = self.passed_over = True
+            return result, Form.INDEXED
+        self.other_index = f"{index:.0f}" if isinstance(index, float) else f"{index!r:.40}"
+        self._indexed = True
         if self.form < Form.INDEXED:
             self.form = Form.NONE
-        return line, Form.NONE
+        return None, Form.NONE
 
 
 def _text(line: bytes) -> str:

@@ -1,7 +1,7 @@
 """A command that stays alive, and answers each line of input. This runs inside a worker.
 
-A line must never be taken for the result of another point. So a request is sent only once the
-command is reading, and all that it printed before then is stray.
+A line must never be taken for the result of another point. So unless results repeat their index, a
+request is sent only once the command is reading, and all that it printed before then is stray.
 """
 
 import contextlib
@@ -23,7 +23,6 @@ from lmcma_daemon.objectives.answer import Answer, Form
 from lmcma_daemon.objectives.command import Command, as_text, end_group
 from lmcma_daemon.objectives.context import Context
 from lmcma_daemon.objectives.outcomes import Check, Failure, checked, ended
-from lmcma_daemon.objectives.printed import parse_result
 from lmcma_daemon.objectives.results import Result
 from lmcma_daemon.objectives.stdin_watch import StdinWatch, family, peak_bytes
 
@@ -49,7 +48,7 @@ class Listener(Protocol):
         """The command is about to be started."""
 
     def on_started(self) -> None:
-        """It has begun to read."""
+        """It has begun to read: the timeout counts from now."""
 
     def on_warning(self, text: str) -> None:
         """Something is worth a line in the log, once."""
@@ -84,18 +83,18 @@ class PersistentCommand(Command):
     ) -> Result | Failure:
         if self._format != "text" or "input" in self._uses:
             self._prepare(x)
-        # One that has ended since its last answer is no fault of this point's.
-        if self._session and not self._session.await_reading():
-            self.close()
-        if not self._session and (failure := self._start(worker)):
-            return failure
-        assert self._session
-        line = self._session.ask(self._request(x, context, number, worker), number)
-        self.peak = max(self.peak, self._session.peak())
-        if isinstance(line, Failure):
-            self.close()
-            return line
-        return checked(line, lambda text: check(_without_index(text)))
+        answer = None
+        while answer is None:  # one that has ended before it read is no fault of this point's
+            if not self._session and (failure := self._start(worker)):
+                return failure
+            assert self._session
+            answer = self._session.ask(self._request(x, context, number, worker), number)
+            self.peak = max(self.peak, self._session.peak())
+            if not isinstance(answer, Answer):
+                self.close()
+        if isinstance(answer, Failure):
+            return answer
+        return checked(answer, lambda answer: check(answer.result()))
 
     def close(self) -> None:
         session, self._session = self._session, None
@@ -139,13 +138,6 @@ class PersistentCommand(Command):
         yield f', "totals": {self._totals}}}\n'.encode()
 
 
-def _without_index(line: str) -> object:
-    result = parse_result(line)
-    if isinstance(result, dict):
-        result.pop("index", None)
-    return result
-
-
 class _Session:
     """One process of a persistent command, from its start to its end."""
 
@@ -163,7 +155,9 @@ class _Session:
         self._ahead = 0  # bytes of the next request that have been sent
         self._nap = _FIRST_NAP
         self._family: list[int] = []
-        self._family_until = 0.0
+        self._family_until = self._peak_until = 0.0
+        self._last: int | None = None  # the index that it has answered last
+        self._was_waiting = True  # at the end of that answer, or of its start-up
 
     def await_reading(self) -> bool:
         """Wait until it reads, and drop what it has printed so far. False if it ends first.
@@ -197,54 +191,66 @@ class _Session:
                 self._watch = watch
                 return
 
-    def ask(self, request: Iterator[bytes], number: int) -> str | Failure:
-        """Send a request, and return the line with its result. After a failure, it is of no use."""
-        answer = Answer(number, self._form == Form.INDEXED)
-        self._send(request)
+    def ask(self, request: Iterator[bytes], number: int) -> Answer | Failure | None:
+        """Send a request, and return an answer that has a result. Otherwise it is of no more use.
+
+        None if it has answered before, and has ended without reading this request.
+        """
+        indexed = self._form == Form.INDEXED
+        told_apart = indexed and number != self._last  # a retry or a validation may repeat one
+        if not (self._was_waiting or told_apart or self.await_reading()):
+            return None
+        answer, was_sent = Answer(number, indexed), self._send(request)
         heard = 0.0  # when the last line came that may be the result
         for waited in self._looks():
-            # Looked at before the pipe is read, so that nothing it printed can still be missing.
-            over = self._has_ended()
-            done = over or (bool(answer.form or waited > _TICK) and self._is_waiting())
             before = answer.form, answer.count
-            nap = 0 if done else self._nap if answer.form else _TICK
-            status = self._process.returncode
-            _show(answer.take(self._read(nap) + b"\n" * (status == 0)))  # an exit ends its line
+            _show(answer.take(self._read(self._nap if answer.form else _TICK)))
             if before != (answer.form, answer.count):
-                heard, self._nap = waited + nap, _FIRST_NAP
+                heard, self._nap = waited + _TICK, _FIRST_NAP / 2
+            if answer.form == Form.INDEXED:
+                self._was_waiting = False
+                break
+            self._was_waiting = bool(answer.form or waited > _TICK) and self._is_waiting()
+            status = None if self._was_waiting else self._process.poll()
+            if done := self._was_waiting or status is not None:  # all of it is in the pipe now
+                _show(answer.take(self._read(0) + b"\n" * (status == 0)))  # an exit ends its line
+            if status is not None and self._last is not None and (not was_sent or self._unread()):
+                return None
             if status and answer.form < Form.JSON:  # a number may be the error's code
                 return ended("the command", status)
-            if answer.form == Form.INDEXED or (done and answer.form):
+            if done and answer.form:
                 break
-            if over:
-                return Failure(
-                    "no output", f"the command ended with no result. {answer.why_none()}"
-                )
+            if status is not None:
+                text = f"the command ended with no result. {answer.why_none()}"
+                return Failure("no output", text)
             if done and self._is_alone():
                 return self._silence(answer)
-            if not self._watch and answer.form >= max(self._form, Form.LOOSE):
-                if self._form:
-                    break
+            if self._watch:
+                continue
+            # The end of the answer cannot be seen, so the first one shows what form to expect.
+            if self._form and answer.form >= self._form:
+                break
+            if answer.form and not self._form:
                 if waited > heard + _SETTLE_SECONDS:
                     if answer.count == 1:
                         break
                     text = f"the command printed {answer.count} lines that may each be its result"
                     return Failure("several results", f"{text}. {_INDEX}")
-            if waited > _PATIENCE_SECONDS and (not self._form or answer.form or answer.passed_over):
+                if answer.count == 1:
+                    self._listener.on_started()  # this wait is ours, and not the timeout's
+            elif waited > _PATIENCE_SECONDS and not indexed and (answer.form or not self._form):
                 self._warn_of_silence(answer)
-        if answer.count > 1 and answer.form < Form.INDEXED:
-            self._listener.on_warning(
-                "The persistent command printed several lines that may each be the result of one "
-                f"evaluation, and the last was taken. {_INDEX}"
-            )
-        self._form = max(self._form, answer.form)
-        return answer.line
+        self._warn_of_doubt(answer)
+        self._form, self._last = max(self._form, answer.form), number
+        return answer
 
     def peak(self) -> int:
-        """The sum of the peaks of its processes, which are looked for once a second."""
-        if time.monotonic() > self._family_until:
-            self._family = list(family(self._process.pid))
-            self._family_until = time.monotonic() + 1.0
+        """The sum of the peaks of its processes, or 0 if that was read only a moment ago."""
+        if (now := time.monotonic()) < self._peak_until:
+            return 0
+        self._peak_until = now + 2 * _TICK
+        if now > self._family_until:
+            self._family, self._family_until = list(family(self._process.pid)), now + 1.0
         return sum(map(peak_bytes, self._family))
 
     def end(self, answer: Answer | None = None) -> int:
@@ -265,8 +271,8 @@ class _Session:
             process.stdout.close()
         return process.wait()
 
-    def _send(self, request: Iterator[bytes]) -> None:
-        """Write a line of any length. Its output is read meanwhile, or both might block."""
+    def _send(self, request: Iterator[bytes]) -> bool:
+        """Write a line, or return False. Output is dropped meanwhile, or both might block."""
         ahead, self._ahead = self._ahead, 0
         for piece in _joined(request):
             rest, ahead = memoryview(piece)[ahead:], 0
@@ -275,11 +281,12 @@ class _Session:
                     rest = rest[os.write(self._stdin, rest) :]
                 except BlockingIOError:
                     if self._has_ended():
-                        return
+                        return False
                     select.select(self._printing, [self._stdin], [], _TICK)
                     _show(self._read(0))
                 except BrokenPipeError:
-                    return
+                    return False
+        return True
 
     def _silence(self, answer: Answer) -> Failure:
         """The failure of a command that waits for its next line, and has not answered this one."""
@@ -294,8 +301,21 @@ class _Session:
         doubt = f"It has printed a line that may not be its result. {_INDEX}"
         self._listener.on_warning(
             f"The persistent command has not answered in {_PATIENCE_SECONDS:g} s, and may just be "
-            f"slow. {doubt if answer.form or answer.passed_over else NO_ANSWER}"
+            f"slow. {doubt if answer.form else NO_ANSWER}"
         )
+
+    def _warn_of_doubt(self, answer: Answer) -> None:
+        if self._form < Form.INDEXED and answer.other_index == str(self._last):
+            self._listener.on_warning(
+                f"The persistent command's result for evaluation {self._last} came after another "
+                "line had been taken for it, so that value is wrong. Until its first result, let "
+                "it print bare numbers only to standard error."
+            )
+        elif answer.count > 1 and answer.form < Form.INDEXED:
+            self._listener.on_warning(
+                "The persistent command printed several lines that may each be the result of one "
+                f"evaluation, and the last was taken. {_INDEX}"
+            )
 
     def _looks(self) -> Iterator[float]:
         """The seconds since the first look, for ever. `_nap` is how long to wait for the next."""
@@ -330,7 +350,7 @@ class _Session:
         with contextlib.suppress(OSError):
             if self._watch and self._watch.is_alone():
                 return True
-        self._watch = None  # its waiting proves nothing after all
+        self._watch, self._was_waiting = None, False  # its waiting proves nothing after all
         return False
 
 

@@ -53,6 +53,8 @@ def as_result(result: Any, maximize: bool, constraints: int = 0, optional: bool 
 
 def as_results(batch: Any, rows: int) -> Iterable[Any]:
     """What a call with `rows` points returned, as one unchecked result for each of them."""
+    if type(batch) is np.ndarray and batch.shape == (rows,) and batch.dtype == float:
+        return batch.tolist()  # type: ignore[no-any-return]
     if hasattr(batch, "columns"):  # a DataFrame would yield its columns' names
         named = len(batch.columns) > 1 and "value" in list(batch.columns)
         batch = {name: batch[name].to_numpy() for name in batch} if named else batch.to_numpy()

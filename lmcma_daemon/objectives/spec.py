@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from importlib.machinery import PathFinder
+from math import isfinite
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -76,6 +77,8 @@ class ObjectiveSpec:
 
     def check(self, result: Any) -> Result:
         """Raises BadValue. A validation may leave its constraints to the objective."""
+        if isinstance(result, float) and isfinite(result) and not self.constraints:
+            return float(result)  # by far the most common
         return as_result(result, self.maximize, self.constraints, self.section == "validation")
 
     def load(self, loaded: Loaded, scratch: Path | None = None) -> Callable[..., Any]:

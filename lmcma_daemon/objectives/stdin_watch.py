@@ -57,7 +57,7 @@ class StdinWatch:
         for pid in family(root):
             watch = cls(root, pid, requests)
             try:
-                if watch._is_reading(str(pid)):
+                if watch._is_reading(f"/proc/{pid}"):
                     files = map(os.readlink, Path(f"/proc/{pid}/fd").iterdir())
                     return watch if results in files else None
             except OSError:
@@ -66,10 +66,13 @@ class StdinWatch:
 
     def is_waiting(self) -> bool:
         """Whether it is asleep in a read of the requests. Raises OSError if it has gone."""
-        # Any thread, since Go may move the code that reads to another.
-        for thread in os.listdir(f"/proc/{self._pid}/task"):
+        with contextlib.suppress(OSError):
+            if self._is_reading(f"/proc/{self._pid}"):
+                return True
+        # Go may move the code that reads to another thread.
+        for thread in set(os.listdir(f"/proc/{self._pid}/task")) - {str(self._pid)}:
             with contextlib.suppress(OSError):  # this one has ended
-                if self._is_reading(thread):
+                if self._is_reading(f"/proc/{self._pid}/task/{thread}"):
                     return True
         return False
 
@@ -80,8 +83,7 @@ class StdinWatch:
             pid = others.pop(pid)
         return not others and len(os.listdir(f"/proc/{self._pid}/task")) == 1
 
-    def _is_reading(self, thread: str) -> bool:
-        task = f"/proc/{self._pid}/task/{thread}"
+    def _is_reading(self, task: str) -> bool:
         call, *arguments = _read(f"{task}/syscall").split()
         return (
             call in self._reads

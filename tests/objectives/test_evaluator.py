@@ -235,7 +235,7 @@ def test_megabytes_of_output_neither_block_nor_fill_the_log(tmp_path, workers, c
         ("", {"python": "/nowhere/model.py:f"}, "no file /nowhere", 0),
         ("", {"python": "model:g"}, "has no 'g'. Its functions are: f", 1),
         ("", {"python": "math:pi"}, "not a function", 0),
-        ("", {"args": {"x": 1}}, "Check objective.args", 0),
+        ("", {"args": {"x": 1}}, "come from objective.args", 0),
     ],
 )
 def test_an_unusable_objective_is_refused_at_start(tmp_path, top, change, message, workers):

@@ -135,6 +135,14 @@ def test_behind_a_relay_one_number_will_do_and_two_are_refused(drive):
     assert 'repeats the "index"' in failure.text
 
 
+def test_behind_a_relay_a_number_that_was_mistaken_is_reported_and_shifts_nothing(drive):
+    words = shell(
+        f"[ $i = 0 ] && echo 42 && read -r line; {INDEXED}; i=1; {INDEXED}", around="{} | cat"
+    )
+    assert drive(words, 2) == [42, 1]
+    assert "evaluation 0 came after" in drive.warnings[-1]
+
+
 def test_a_command_that_answers_from_a_child_is_waited_for(drive):
     assert drive(shell(f"(sleep 0.15; {INDEXED}) &"), 2) == [0, 1]
 
@@ -170,7 +178,7 @@ def test_once_it_has_repeated_an_index_no_number_stands_in_for_a_missing_result(
 
 def test_a_silence_that_cannot_be_explained_gets_a_hint(drive, monkeypatch):
     monkeypatch.setattr(persistent, "_PATIENCE_SECONDS", 0.0)
-    assert drive(shell(f"sleep 0.1; {INDEXED}"), 1) == [0]
+    assert drive(shell(f"sleep 0.1; {INDEXED}", around="{} | cat"), 1) == [0]
     assert any("fflush" in warning for warning in drive.warnings)
 
 
@@ -178,6 +186,10 @@ def test_an_exit_costs_only_the_evaluation_that_it_interrupts(drive):
     results = drive(shell(f"[ $i = 1 ] && exit 3; {INDEXED}; [ $i = 2 ] && exit 4"), 4)
     assert results == [0, Failure("exit status 3", "the command exited with status 3"), 2, 3]
     assert drive.starts == 3
+
+
+def test_a_command_that_exits_after_each_answer_is_started_for_each(drive):
+    assert drive(shell("printf $i; exit")) == [0, 1, 2]
 
 
 @pytest.mark.parametrize("name", ["{index}", "{seed}", "{output}"])
