@@ -16,7 +16,7 @@ from lmcma_daemon.storage.state_file import StateFile, constants
 
 from .ledger import Ledger
 from .metadata import RunInfo, RunStatus, stored_shapes, write_commit
-from .room import places_to_reserve
+from .room import extra_places
 from .run import Run
 
 log = logging.getLogger("lmcma_daemon")
@@ -35,9 +35,8 @@ def create(
     status.take_plan(plan)
     for folder in (directory.journal, directory.snapshots):
         disk.make_directory(folder)
-    limit = plan.config.resources.journal_limit
-    places = places_to_reserve(info, limit, plan.parameters.population, each=1, first=True)
-    size = segment_bytes(limit, places, 0)
+    limit, population = plan.config.resources.journal_limit, plan.parameters.population
+    size = segment_bytes(limit, population + extra_places(info, limit, population), 0)
     create_segment(directory.journal, info.journal_version, info.run_id, 0, size)
     populate = populate or (
         lambda store: Run(info.new_search(space, store), ledger=info.new_ledger())

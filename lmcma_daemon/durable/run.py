@@ -59,6 +59,7 @@ class Run:
         self.stream, self.fill = search.stream, search.fill
         self.ledger = ledger or Ledger(Totals(MOST_METRIC_NUMBERS))
         self.validation: Validation | None = self.ledger.validation
+        self.scores = self.ledger.scores
         self.history_columns = history.columns(search.parameters, bool(self.validation))
         if history_table is None:
             history_table = np.zeros((history.ROWS, len(self.history_columns)))
@@ -270,7 +271,7 @@ class Run:
     def rule_met(self) -> str | None:
         search, table = self.search, self.history_table
         p, s, sign = search.parameters, search.state, search.space.sign
-        return stop_reason(self.stop_rules, s, p, sign, self.seconds, table, self.ledger.scores)
+        return stop_reason(self.stop_rules, s, p, sign, self.seconds, table, self.scores)
 
     @property
     def evidence(self) -> Evidence:
@@ -279,8 +280,7 @@ class Run:
         def vectors() -> Vectors:
             return Vectors(space, search.mean, s.scales)
 
-        scores = self.ledger.scores
-        return Evidence(search.parameters, s, self.history_table, space.sign, vectors, scores)
+        return Evidence(search.parameters, s, self.history_table, space.sign, vectors, self.scores)
 
     def history(self) -> Floats:
         return history.rows(self)

@@ -72,7 +72,7 @@ def write(
         feasible, violation = answer.feasibility(search)
         attributes["feasible"] = -1 if feasible is None else int(feasible)
         attributes["violation"] = math.inf if violation is None else violation
-    if scores := run.ledger.scores:
+    if scores := run.scores:
         attributes |= {
             "validation_value": info.sign * scores.cost,
             "best_validation_value": info.sign * scores.best_cost,

@@ -1,6 +1,7 @@
 """A run that journals every value, and commits now and then. startup.py opens one."""
 
 import contextlib
+import itertools
 import logging
 import math
 import threading
@@ -37,7 +38,7 @@ from lmcma_daemon.storage.state_file import StateFile
 from . import derived_files, failures, snapshots
 from .counters import Counters, assessment
 from .metadata import RunInfo, RunStatus, write_commit
-from .room import places_to_reserve
+from .room import extra_places
 from .run import Run
 from .validation import Score
 
@@ -73,10 +74,8 @@ class DurableRun(Run):
         newest = snapshots.newest_automatic(directory, info.run_id)
         self._snapshot_segment, self._snapshot_at = newest or (-1, -math.inf)
         self._retry_snapshot_at = -math.inf
-        self._trimmed_in = (
-            -1
-        )  # the segment that was being written when the journal was last trimmed
-        self._tally = self._count_evaluations()
+        self._may_be_too_long = True  # the journal has got a segment since it was last trimmed
+        self._tallies = self._count_on()
         # The places of the largest result so far, which each result of a generation may then take.
         constraints = [0.0] * info.parameters.constraints
         known = pack_numbers(constraints, self.totals) if constraints or self.totals else b""
@@ -89,7 +88,7 @@ class DurableRun(Run):
         with self.mutex:
             s = self._state
             arrays = s.costs, s.marks, s.constraints
-            counters = Counters.of(s.scalars(), *arrays, self.seconds, self.ledger.scores)
+            counters = Counters.of(s.scalars(), *arrays, self.seconds, self.scores)
             report = counters.report(self.info, self.status, self.config) | {"kernels": KERNELS}
             return report | assessment(self.info, self.status, self.config, self.evidence)
 
@@ -131,6 +130,7 @@ class DurableRun(Run):
     def _apply_settings(self) -> None:
         self.config = self.info.config_in_force(self.status)
         self.configure(self.config)
+        self._extra_places = extra_places(self.info, self.config.resources.journal_limit)
 
     # The journal
 
@@ -141,7 +141,7 @@ class DurableRun(Run):
         """
         with self.mutex:  # this is the hot path, so it spells out `seconds` and `super().record`
             s, seconds = self._state, monotonic() - self._origin  # type: ignore[operator]
-            self._tally = tally = self._tally + 1 & 0xFFFF
+            tally = next(self._tallies) & 0xFFFF
             if value is None:
                 self.journal.append(FAILURE, tally, index, s.generation, seconds, 0.0)
             else:
@@ -190,7 +190,7 @@ class DurableRun(Run):
             places = places_for(len(data))
             if is_larger := places > self._places:
                 self._make_room(places)  # a small journal_limit leaves none to spare
-            self._tally = tally = self._tally + 1 & 0xFFFF
+            tally = next(self._tallies) & 0xFFFF
             record = Record(kind, tally, index, self.generation, self.seconds, value, data)
             self.journal.append_with(record)
             try:
@@ -200,7 +200,7 @@ class DurableRun(Run):
                 raise
             if is_larger:
                 self._places = places
-                self._reserve(rest_only=True)
+                self._make_room(len(self.pending) * places + self._extra_places)
 
     def record_validation(self, score: Score) -> None:
         kind, data = VALIDATED, pack_numbers([score.violation], {})
@@ -211,15 +211,16 @@ class DurableRun(Run):
             self.journal.append_with(record)
             super().record_validation(score)
 
-    def _count_evaluations(self) -> int:
-        return self._state.evaluations + self.generation_size - len(self.pending)
+    def _count_on(self) -> Iterator[int]:
+        """How many evaluations the run has with each further result."""
+        return itertools.count(self.first_number + self.generation_size - len(self.pending) + 1)
 
     def retry_failures(self) -> None:
         with self._changing():
             s = self._state
             self.journal.append(RETRY, s.restarts, 0, s.generation, self.seconds, 0.0)
             super().retry_failures()
-            self._tally = self._count_evaluations()
+            self._tallies = self._count_on()
             self._reserve()
 
     def _tell(self) -> None:
@@ -230,26 +231,28 @@ class DurableRun(Run):
         self._reserve()
         self.directory.following(self._checkpoint_if_due)
 
-    def _reserve(self, rest_only: bool = False) -> None:
+    def _reserve(self) -> None:
         """Make room in the journal for a generation, its validation and its end.
 
         It comes before the points are handed out, so a full disk costs no finished evaluation.
         """
-        s, limit = self._state, self.config.resources.journal_limit
-        size = len(self.pending) if rest_only else self.generation_size
-        first = s.generation == s.valid_from and not rest_only
-        self._make_room(places_to_reserve(self.info, limit, size, self._places, first))
+        s, size, extra = self._state, self.generation_size, self._extra_places
+        if s.generation == s.valid_from:  # nothing is known of this objective's results
+            extra = extra_places(self.info, self.config.resources.journal_limit, unknown=size)
+        self._make_room(size * self._places + extra)
 
     def _make_room(self, places: int) -> None:
-        limit = self.config.resources.journal_limit
-        self.directory.following(lambda: self.journal.reserve(places, limit))
+        if places > self.journal.free_places:
+            limit = self.config.resources.journal_limit
+            self.directory.following(lambda: self.journal.reserve(places, limit))
+            self._may_be_too_long = True
 
     # Commits and snapshots
 
     def _checkpoint_if_due(self) -> None:
         """Take an automatic snapshot or commit, if either is due, and trim the journal."""
-        resources, now, segment = self.config.resources, self.seconds, self.journal.position[0]
-        excess = self.journal.excess(resources.journal_limit) if segment != self._trimmed_in else []
+        resources, now = self.config.resources, self.seconds
+        excess = self.journal.excess(resources.journal_limit) if self._may_be_too_long else []
         due = now - self._snapshot_at >= resources.snapshot_every
         needed = excess and excess[-1] >= self._snapshot_segment  # before those segments can go
         if (due or needed) and now >= self._retry_snapshot_at:
@@ -263,7 +266,7 @@ class DurableRun(Run):
         for number in excess:
             if number < self._snapshot_segment:
                 disk.remove(path_of(self.directory.journal, number))
-        self._trimmed_in = segment
+        self._may_be_too_long = False
 
     def commit(self, closed: bool = False) -> Commit:
         """Save the run in state.h5, so that a recovery replays the journal only from here."""

@@ -67,8 +67,8 @@ class Journal:
         self._file, self._at, self._key = file, byte_of(index), self._run_id ^ number << 32
 
     @property
-    def version(self) -> int:
-        return self._header.version
+    def free_places(self) -> int:
+        return self._header.capacity - (self._at - FIRST_BYTE) // RECORD_BYTES
 
     @property
     def position(self) -> Position:
@@ -108,7 +108,7 @@ class Journal:
 
     def reserve(self, places: int, limit: int) -> None:
         """Make sure that this many places are free, in a new segment if need be."""
-        if self._at + places * RECORD_BYTES <= byte_of(self._header.capacity):
+        if places <= self.free_places:
             return
         with self._syncing:
             self._sync()
