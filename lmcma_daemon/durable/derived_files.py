@@ -83,4 +83,4 @@ def check_npy(path: Path, array: Floats) -> None:
     with disk.File(path) as file:
         file.read_into(len(header), stored)
         if file.read(0, len(header)) != header or checksum(stored) != checksum(array):
-            raise DamageError(f"{path} does not hold the run's point of that name.")
+            raise DamageError(f"{path} is not the run's {path.stem} point.")

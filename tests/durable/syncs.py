@@ -38,7 +38,7 @@ NEEDED = {
     "snapshot in write_snapshot": None,
     "snapshots/ in sync_directory_tree": ("kill before", "snapshots/ in write_snapshot"),
     "snapshots/ in write_snapshot": None,
-    "state.h5 in StateFile.commit#1": None,
+    "state.h5 in StateFile.commit#1": ("a torn commit",),
     "state.h5 in StateFile.commit#2": None,
     "state.h5 in sync_directory_tree": ("kill before", "state.h5 in StateFile.commit#2"),
 }
@@ -107,6 +107,9 @@ class Aimed(Schedule):
         if self.first == "a torn tail":
             count = itertools.count(-rng.randint(16, 17))
             self.suffer("cut", lambda call, site: self.phase == "a value" and not next(count))
+        elif self.first == "a torn commit":  # most sectors stay, so that the whole record may
+            self.disk.shares, self.diligence, last = (0.9,), 2, site.replace("#1", "#2")
+            self.suffer("cut", lambda call, name: name == last and self.written[0] >= 1)
         elif site in WINDOWS:
             self.suffer("cut", lambda call, name: WINDOWS[site] in (call, name))
         else:
