@@ -28,7 +28,9 @@ _FUTEX_CALLS = {"x86_64": "202", "aarch64": "98", "riscv64": "98", "ppc64le": "2
 _PRIVATE_WAITS = (128, 137)  # FUTEX_WAIT and FUTEX_WAIT_BITSET, within one process
 
 
-def fork_worker(spec: ObjectiveSpec, channel: int, points: int, threads: int | None) -> int:
+def fork_worker(
+    spec: ObjectiveSpec, channel: int, points: int, scratch: str, threads: int | None
+) -> int:
     """Return the id of the new worker's reaper."""
     daemon = os.getpid()
     _end_openmp_threads()
@@ -41,7 +43,9 @@ def fork_worker(spec: ObjectiveSpec, channel: int, points: int, threads: int | N
         if pid:
             return pid
         os.setsid()
-        reaper.supervise(daemon, channel, "", lambda: _serve(channel, points, spec, threads))
+        reaper.supervise(
+            daemon, channel, scratch, lambda: _serve(channel, points, spec, scratch, threads)
+        )
     finally:
         if os.getpid() != daemon:
             os._exit(0)
@@ -62,10 +66,12 @@ def _end_openmp_threads() -> None:
             library.omp_pause_resource_all(_OMP_PAUSE_SOFT)
 
 
-def _serve(channel: int, points: int, spec: ObjectiveSpec, threads: int | None) -> None:
+def _serve(
+    channel: int, points: int, spec: ObjectiveSpec, scratch: str, threads: int | None
+) -> None:
     if loky := sys.modules.get("joblib.externals.loky.reusable_executor"):
         vars(loky)["_executor"] = None  # joblib would poll its caller's for ever
-    worker.serve_forked(channel, points, spec, threads)
+    worker.serve_forked(channel, points, spec, scratch, threads)
 
 
 class DeadlockWatch:

@@ -24,7 +24,7 @@ from lmcma_daemon.objectives.command import Command, as_text, end_group
 from lmcma_daemon.objectives.context import Context
 from lmcma_daemon.objectives.outcomes import Check, Failure, checked, ended
 from lmcma_daemon.objectives.results import Result
-from lmcma_daemon.objectives.stdin_watch import StdinWatch, family, peak_bytes
+from lmcma_daemon.objectives.stdin_watch import StdinWatch, family, is_running, peak_bytes
 
 _FLUSH = (
     "Flush standard output after each result: fflush(stdout) in C, flush=True in Python's print, "
@@ -37,6 +37,7 @@ _PIPE_BYTES = 2**20  # all that a pipe can hold
 _SHOWN_BYTES = 4000  # of each read's stray output, for the log
 _FIRST_NAP, _TICK = 5e-5, 0.05  # seconds between looks at the command: they double
 _SETTLE_SECONDS = 0.5  # for more to follow the first answer, where its end cannot be seen
+_FIND_SECONDS = 1.0  # for a busy command to be seen waiting for input
 _PATIENCE_SECONDS = 10.0  # before a silence gets a warning
 _EXIT_SECONDS = 1.5  # within the two that a worker has to end
 
@@ -185,11 +186,12 @@ class _Session:
 
     def find_reader(self) -> None:
         """Look for the process that has taken the first byte, and now waits for the rest."""
-        for pause in (0.0, 0.005, 0.05):
-            time.sleep(pause)
-            if watch := StdinWatch.find(self._process.pid, self._stdin, self._stdout):
-                self._watch = watch
+        for waited in self._looks():
+            busy = is_running(self._process.pid)  # on a loaded host, it may not be back there yet
+            self._watch = StdinWatch.find(self._process.pid, self._stdin, self._stdout)
+            if self._watch or waited > (_FIND_SECONDS if busy else _TICK):
                 return
+            time.sleep(max(self._nap, 0.005))
 
     def ask(self, request: Iterator[bytes], number: int) -> Answer | Failure | None:
         """Send a request, and return an answer that has a result. Otherwise it is of no more use.

@@ -85,7 +85,7 @@ class WorkerProcess:
             self._mapping, self.points, self.numbers = worker.map_points(shared.fileno(), spec)
             ends = far_end.fileno(), shared.fileno()
             if self.forked:
-                self.pid = fork_worker(spec, *ends, _threads())
+                self.pid = fork_worker(spec, *ends, self._scratch, _threads())
             else:
                 self.pid = self._spawn(spec, *ends, _threads())
             ours.pop_all()

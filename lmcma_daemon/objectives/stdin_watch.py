@@ -28,6 +28,17 @@ def _read(path: str) -> bytes:
         os.close(file)
 
 
+def _state(task: str) -> bytes:
+    return _read(f"{task}/stat").rpartition(b")")[2].split()[0]
+
+
+def is_running(root: int) -> bool:
+    """Whether a process or one of its descendants is doing anything but sleep."""
+    with contextlib.suppress(OSError):  # one has just ended
+        return any(_state(f"/proc/{pid}") in b"RD" for pid in family(root))
+    return True
+
+
 def peak_bytes(pid: int) -> int:
     """The most that a running process has had resident."""
     try:
@@ -89,5 +100,5 @@ class StdinWatch:
             call in self._reads
             and os.readlink(f"{task}/fd/{int(arguments[0], 16)}") == self._requests
             # One that is stopped on its way out of the read has its line, and is not waiting.
-            and _read(f"{task}/stat").rpartition(b")")[2].split()[0] == b"S"
+            and _state(task) == b"S"
         )

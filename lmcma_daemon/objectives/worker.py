@@ -72,13 +72,15 @@ def serve_spawned(channel: int, points: int, spec_file: int, scratch: str) -> No
     serve(channel, points, spec, scratch, inherited=0)
 
 
-def serve_forked(channel: int, points: int, spec: ObjectiveSpec, threads: int | None) -> None:
+def serve_forked(
+    channel: int, points: int, spec: ObjectiveSpec, scratch: str, threads: int | None
+) -> None:
     if "numpy.random" in sys.modules:
         np.random.seed()  # or every worker would draw the same noise
     if threads:
         with contextlib.suppress(ImportError):  # BLAS is loaded, and past reading the environment
             __import__("threadpoolctl").threadpool_limits(threads)
-    serve(channel, points, spec, "", inherited=_peak(resource.RUSAGE_SELF))
+    serve(channel, points, spec, scratch, inherited=_peak(resource.RUSAGE_SELF))
 
 
 def serve(

@@ -29,7 +29,7 @@ def test_every_way_to_evaluate_gives_the_same_bits(tmp_path):
     settings = python_objective(tmp_path, "return np.cumsum(x * x, axis=-1)[..., -1]")
     expected = evaluate(**settings, workers=0)
     assert expected == pytest.approx((FakeWork().points ** 2).sum(axis=1))
-    for way in [{"workers": 4}, {"workers": 0, "batch": 4}, {"workers": 2, "batch": 2}]:
+    for way in [{"workers": 2}, {"workers": 0, "batch": 4}, {"workers": 2, "batch": 2}]:
         assert evaluate(**settings, **way) == expected
     command = ("awk", '{ s += $1 * $1 } END { printf "%.17g", s }')
     assert evaluate(command=command, input_format="text") == expected

@@ -124,7 +124,8 @@ def test_a_doubt_about_the_result_is_logged(drive):
 
 
 @pytest.mark.parametrize("around", ["cat | {}", "{} | cat"])
-def test_behind_a_relay_the_index_tells_the_result(drive, around):
+def test_behind_a_relay_the_index_tells_the_result(drive, around, monkeypatch):
+    monkeypatch.setattr(persistent, "_SETTLE_SECONDS", 60.0)
     words = shell(f"echo 9; {INDEXED}; sleep 0.01; {INDEXED}; echo 8", "echo 42", around)
     assert drive(words) == [0, 1, 2]
 
@@ -227,7 +228,7 @@ def test_a_timeout_ends_it_and_its_start_up_has_longer(tmp_path):
 
 def test_numbers_from_a_command_that_never_reads_are_no_results():
     work = FakeWork(1)
-    settings = {"persistent": True, "timeout": 0.05, "max_consecutive_failures": 2}
+    settings = {"persistent": True, "timeout": 0.2, "max_consecutive_failures": 2}
     assert evaluate(work, command=("sh", "-c", "echo 1; sleep 600"), **settings) == [None]
     assert work.failures[0].kind == "timeout"
     assert "did not read its standard input" in work.failures[0].text

@@ -41,14 +41,14 @@ def test_the_objective_itself_validates_with_other_args(tmp_path):
     assert not evaluator(validation={}, **settings).validates_otherwise
 
 
-def test_a_command_validates_a_benchmark_and_has_the_timeout_and_the_memory_of_a_worker(tmp_path):
+def test_a_command_validates_any_objective_and_has_the_timeout_and_the_memory_of_a_worker(tmp_path):
     text = "[ {index} = 100 ] || sleep 600; head -c 99000000 /dev/zero | tail -c 99000000 | wc -c"
     validation, work = {"command": ("sh", "-c", text)}, FakeWork(1)
     with evaluator(benchmark="sphere", workers=1, validation=validation) as running:
         assert running.validate(work) == 99e6
         assert running.worker_peak() > 110e6
     work.first_number = 5
-    with evaluator(benchmark="sphere", timeout=0.05, validation=validation) as running:
+    with evaluator(function=sum, timeout=0.05, validation=validation) as running:
         assert "the validation ran past objective.timeout" in running.validate(work).text
 
 
