@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 SURVEY_LINES = 16  # the most that a survey judges at once
 NOISY = 0.05  # noise over this share of the signal needs the rule for noise
+TRACE = 2e-5  # or over this one, if a generation shares it and the objective is rough
+SMOOTH, ROUGH = 0.15, 0.3  # the roughness under which an objective is smooth, and over which rough
 REPEATS = 8  # of a best point that is in doubt
 RECENT = 64  # values of the answer that are kept
 
@@ -67,6 +69,7 @@ class AutoState:
     signal: float = 0.0  # the size of a pair's half difference
     bend: float = 0.0  # and of its average, less the base
     roughness: float = 0.0  # 0 if that grows in step with the radius, 1 if it is unrelated
+    own_noise: float = math.inf  # the furthest that the mean's two costs in a generation were apart
 
     # one_sided.py
     trend: float = 0.0  # from -1 if steps overshoot to 1 if they fall short
@@ -101,8 +104,17 @@ class AutoState:
 
     @property
     def finds_noise(self) -> bool:
-        """Whether the last survey has found noise that matters."""
-        return self.noise > NOISY * self.signal
+        """Whether the last survey has found noise that matters.
+
+        A policy that does nothing yet has little noise, which grows as soon as it acts.
+        """
+        may_grow = self.shares_noise and self.roughness > ROUGH
+        return self.noise > (TRACE if may_grow else NOISY) * self.signal
+
+    @property
+    def shares_noise(self) -> bool:
+        """Whether costs repeat within a generation but not across, as with one seed for each."""
+        return self.own_noise < 1e-3 * self.noise
 
     @property
     def best_is_luck(self) -> bool:

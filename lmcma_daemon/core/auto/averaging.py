@@ -3,6 +3,9 @@
 σ is the radius of the mirrored probes. It grows until their slopes stand clear of the noise, or
 their averages scatter more than the noise explains. The step is Newton's, from the bend that the
 averages show, cut down while the path is short or the cost at the mean does not fall.
+
+Noise that a generation shares, as with one seed for all its points, cancels in each pair. Far
+probes gain nothing against it, so σ then starts small and follows the objective's shape.
 """
 
 import math
@@ -11,7 +14,9 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core import step_size
+from lmcma_daemon.core.auto_state import ROUGH, TRACE
 from lmcma_daemon.core.kernels import kernels
+from lmcma_daemon.core.parameters import recombination
 from lmcma_daemon.core.portable import exp, log
 
 from .rule import Rule, clip, median, rms
@@ -27,6 +32,9 @@ OUTLIER = 4.0  # a slope counts for at most this many typical ones
 FAINT = 0.002  # noise under this share of a generation's spread needs no averaging
 FURTHEST = 1e6  # σ, over its first: past that there is no slope to find
 FEWEST = 16  # values of the answer that give an error
+# Under shared noise σ follows the step while slopes are this many scatters, or else it shrinks
+# while the bend is this many of a generation's spreads.
+LINEAR, BENT = 3.0, 1.5
 # The median scatter of a pair's average, over the mean distance of two single values.
 _PAIR_SCATTER = 0.42
 
@@ -51,7 +59,7 @@ class Averaging(Rule):
     @property
     def _has_inner_pair(self) -> bool:
         """Whether the last pair has half the radius, to show if the objective levels off."""
-        return self.population >= 10 and self.auto.turn % 2 == 0
+        return self.population >= 10 and self.auto.turn % 2 == 0 and not self.auto.shares_noise
 
     def begin(self) -> None:
         a, s = self.auto, self.s
@@ -61,6 +69,8 @@ class Averaging(Rule):
         a.before = a.mean_error = s.lowest_median = math.inf
         a.window = s.lowest_at = 0
         a.ceiling = FURTHEST * max(s.sigma, self.sampler.space.sigma0)
+        if a.shares_noise:  # probes that are too near show it, but too far ones look like chaos
+            s.sigma = min(s.sigma, a.hint) / 8 if a.roughness > ROUGH else s.sigma / 4
 
     def form(self, index: int, out: Floats) -> None:
         if index == 1:
@@ -91,17 +101,21 @@ class Averaging(Rule):
         signal = median(slopes) or rms(slopes)
         inner = float(even[-1]) if self._has_inner_pair else math.inf
         unit = self._smooth(signal, even[: len(outer)][outer], inner, here, gap)
-        if here < math.inf:
+        if a.shares_noise:  # a mean that loses to its own average moves too fast
+            a.by_trend = clip(a.by_trend * exp(0.02 * ((here < answer) - (here > answer))), 1e-9, 1)
+        elif here < math.inf:
             self._watch(here, a.floor * unit / _PAIR_SCATTER)
-        pushed = 0.0 if self.fails_by_chance else signal  # or else a failure counts as a slope
-        step = self._step(np.nan_to_num(odd, posinf=pushed, neginf=-pushed), signal)
-        # Probes that all agree have gone past the slopes, unless the mean is on that level too.
-        rise = self._rise(step) if unit else -float(even[0] != here)
+        step = self._step(self._weights(costs[2 : 2 + 2 * len(odd)], odd, signal), len(odd))
+        if unit:
+            rise = self._shared_rise(step) if a.shares_noise else self._rise(step)
+        else:  # probes that all agree have gone past the slopes, unless the mean is level with them
+            rise = -1.0 if even[0] != here else float(a.shares_noise)
         s.sigma = min(s.sigma * exp(0.05 * rise * (1 + HASTE * exp(-min(t / 30, 30)))), a.ceiling)
         if t % 2 == 0:
             share = min(1.0, 2 * MEMORY / t)
             kernels.blend(1 - share, s.anchor, share, s.mean)
-        return t > 40 and a.floor < FAINT and not a.ties  # values that tie can hide rare noise
+        faint = TRACE if a.shares_noise else FAINT
+        return t > 40 and a.floor < faint and not a.ties  # values that tie can hide rare noise
 
     def _rise(self, step: float) -> float:
         """How σ should change, from -1 to 1."""
@@ -117,6 +131,16 @@ class Averaging(Rule):
         if wanted > 1:  # there is a band in which σ rests, or it would follow each lucky estimate
             wanted = max(1.0, min(wanted, CALM * (a.floor + 1e-3) / (a.scatter + 1e-3)))
         return clip(log(wanted), -1.0, 1.0)
+
+    def _shared_rise(self, step: float) -> float:
+        """The same under shared noise. σ rests on a rough objective, which no radius would mend."""
+        a = self.auto
+        if a.slope > LINEAR * a.scatter:
+            return 1.0 if step >= LONGEST else -0.5
+        if a.excess > BENT:
+            return -0.5
+        sees_only_noise = abs(a.excess) < 0.5 and 1.5 * a.floor > a.scatter
+        return 0.5 if sees_only_noise else 0.0
 
     def _estimate(self, cost: float) -> None:
         """Average the answer's recent costs. They were not selected, so they hold no luck."""
@@ -156,17 +180,27 @@ class Averaging(Rule):
             a.floor = min(_PAIR_SCATTER * a.noise / unit, 3.0)
         return unit
 
-    def _step(self, odd: Floats, signal: float) -> float:
+    def _weights(self, probes: Floats, odd: Floats, signal: float) -> Floats:
+        """How far downhill each direction leads, in typical slopes."""
+        a, weights = self.auto, np.zeros(self.draws)
+        if a.shares_noise and a.roughness > ROUGH and not self.fails_by_chance:
+            # A pair's better side says more than its slope, so only the better half counts.
+            kernels.rank(probes, np.zeros(len(probes)), recombination(len(probes))[0], weights)
+            weights *= 1.4 / (rms(weights) or 1.0)  # the size of normal slopes, over their median
+        elif signal:
+            pushed = 0.0 if self.fails_by_chance else signal  # or else a failure counts as a slope
+            odd = np.nan_to_num(odd, posinf=pushed, neginf=-pushed)
+            weights[: len(odd)] = np.clip(-odd / signal, -OUTLIER, OUTLIER)
+        return weights
+
+    def _step(self, weights: Floats, pairs: int) -> float:
         """Move the mean. Return the length that the step would have had uncut, over σ."""
         a, s, sampler = self.auto, self.s, self.sampler
-        weights = np.zeros(self.draws)
-        if signal:
-            weights[: len(odd)] = np.clip(-odd / signal, -OUTLIER, OUTLIER)
         slope = math.sqrt(kernels.dot(weights, weights)) * (a.slope or 1.0)
         newton = slope / max(2 * a.excess, 1e-9)
         length = a.by_path * a.by_trend * min(newton, LONGEST)
         size = sampler.move(weights, s.sigma * length, TRUST)
-        c = 0.7 / (1 + math.sqrt(self.n / len(odd)))
+        c = 0.7 / (1 + math.sqrt(self.n / pairs))
         change = step_size.cumulation(s, sampler.draw()[0], weights, size, c, sampler.threads)
         a.by_path = clip(a.by_path * exp(change * (1 + c)), 1e-9, 1.0)
         return newton

@@ -7,7 +7,7 @@ opening, and so does a check that finds another kind. A local end starts a wider
 
 import math
 
-from lmcma_daemon.core.auto_state import PHASES
+from lmcma_daemon.core.auto_state import PHASES, ROUGH, SMOOTH
 from lmcma_daemon.core.endings import SIGMA_RANGE
 
 from .averaging import Averaging
@@ -15,7 +15,7 @@ from .cumulation import Cumulation
 from .one_sided import OneSided
 from .quasi_newton import QuasiNewton
 from .sampler import Sampler
-from .survey import ROUGH, SMOOTH, Survey
+from .survey import Survey
 
 EARLY = 5  # evaluations for each variable before quasi-Newton steps; it doubles when they stall
 CHECK_EVERY = 40  # generations, or a tenth of the phase so far

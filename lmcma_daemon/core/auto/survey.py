@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.core.auto_state import ROUGH, SMOOTH
 from lmcma_daemon.core.kernels import kernels
 
 from .rule import Rule, clip, median, rms
@@ -19,12 +20,11 @@ INNER = 0.25
 FEWEST_LINES = 4
 LEAP = 30.0  # the most that σ changes in one round
 ROUNDS = 12
-SMOOTH, ROUGH = 0.15, 0.3  # the roughness under which an objective is smooth, and over which rough
 ROUNDING = 1e-15
 
 
 class Survey(Rule):
-    """Sets `signal`, `noise` and `roughness`, and in the opening σ."""
+    """Sets `signal`, `noise`, `own_noise` and `roughness`, and in the opening σ."""
 
     @property
     def draws(self) -> int:
@@ -50,6 +50,9 @@ class Survey(Rule):
         a.agreed = a.agreed or bool(costs[0] == a.base < math.inf)
         for cost in costs[:2].tolist():
             self.note_base(cost)
+        if costs[:2].max() < math.inf:  # where values tie, two may agree by chance
+            gap = math.inf if a.ties else float(abs(costs[0] - costs[1]))
+            a.own_noise = gap if is_first else max(a.own_noise, gap)
         if a.checking and a.base == math.inf:
             return True
         count = min((len(costs) - 2) // 4, len(lines) - a.lines)
