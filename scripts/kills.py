@@ -15,8 +15,8 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from tests import phases
 from tests.daemon.killing import AUTO_VARIANTS, MEASURED_VARIANTS, VARIANTS, kill_repeatedly
-from tests.durable import measured
 from tests.project import Project
 
 KILLS_PER_RUN = 25
@@ -39,7 +39,7 @@ def main(kills: int, flag: str | None) -> None:
     for name, count in sorted(total.items()):
         print(f"{count:>8}  {name}")
     if flag:
-        sys.exit(measured.failure(total, flag == "--measured"))
+        sys.exit(phases.failure(total, wider=flag == "--auto"))
 
 
 if __name__ == "__main__":

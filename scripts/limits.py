@@ -40,7 +40,7 @@ match sys.argv[1:]:
             figures = report(f"{size}, {phase}", limits.life_in_a_phase, 10**6, size, phase)
             cuts.update(figures["cuts"])
         print(*(f"{count:>8}  {name}" for name, count in sorted(cuts.items())), sep="\n")
-        sys.exit(phases.failure(cuts, PHASES))
+        sys.exit(phases.failure(cuts))
     case ["million", *sizes]:
         for size in sizes or ["256MiB", "512MiB", "2GiB"]:
             report(size, limits.whole_life, 10**6, size)

@@ -11,7 +11,8 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from tests.durable import auto_cuts, busy, damage, faults, measured, syncs
+from tests import phases
+from tests.durable import auto_cuts, busy, damage, faults, syncs
 from tests.durable.runs import scratch
 
 
@@ -129,7 +130,7 @@ def main():
         print(f"{number:9,}  {outcome}")
     print(f"{sum(os.times()[:4]):9,.0f}  CPU seconds")
     aims_at_phases = options.auto or options.measured
-    return (aims_at_phases and measured.failure(outcomes, options.measured)) or "FAILED" in outcomes
+    return (aims_at_phases and phases.failure(outcomes, options.auto)) or "FAILED" in outcomes
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import functools
 import itertools
 
 from lmcma_daemon import LMCMA
+from lmcma_daemon.core.auto import PHASES
 from tests.shapes import SHAPES
 
 AUTO = {"dimension": 6, "x0": 3.0, "method": "auto", "seed": 1, "m": 4, "population": 8}
@@ -50,7 +51,7 @@ def labels(phase, restarts):
     return [f"cut in the phase {phase}"] + ["cut in a wider search"] * bool(restarts)
 
 
-def failure(counts, phases, wider=True):
+def failure(counts, wider=True):
     """What is wrong with a campaign that has these counts: each label must be among them."""
-    missed = {label for phase in phases for label in labels(phase, wider) if not counts[label]}
+    missed = {label for phase in PHASES for label in labels(phase, wider) if not counts[label]}
     return f"FAILED: nothing was {', or '.join(sorted(missed))}" if missed else None

@@ -38,7 +38,8 @@ def _seed_warning(info: RunInfo) -> str | None:
     """Values that share a seed differ between generations, which the success rule compares."""
     p, objective = info.parameters, info.config.objective
     words = (objective.command or ())[1:]
-    provided = "seed" in objective.provide and not words  # or else it is for the validation
+    # With another kind of objective, `provide` is for the validation.
+    provided = "seed" in objective.provide and not (objective.command or objective.benchmark)
     if p.method == "auto" or p.noisy or not (provided or any("{seed}" in word for word in words)):
         return None
     return (

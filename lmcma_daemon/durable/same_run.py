@@ -25,7 +25,8 @@ def require_same(
             f"problem.dimension is {inputs.dimension}, but the run in {directory} has "
             f"{p.dimension}. Start it in another directory."
         )
-    resolved = Parameters.of(p.dimension, **asdict(config.search) | {"seed": p.seed})
+    chosen = asdict(config.search) | {"seed": p.seed, "constraints": p.constraints}
+    resolved = Parameters.of(p.dimension, **chosen)
     before = info.config_in_force(status)
     changes = {
         key: (old, new)

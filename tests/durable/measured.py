@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from lmcma_daemon.config import from_keywords, resolve
-from lmcma_daemon.core.auto import PHASES
 from lmcma_daemon.durable.reader import SavedRun, Source, load
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.startup import space_of
@@ -17,7 +16,6 @@ from tests import phases, shapes
 
 SETTINGS = {"constraints": 2, "constraint_tolerance": 1e-9, "provide": ["index", "totals"]}
 EVERY = 3
-GENERATIONS = 160
 
 
 def named(shape, file=shapes.__file__):
@@ -68,23 +66,14 @@ def step(run, shape, order=list):
 
 
 @functools.cache
-def course(shape):
+def course(shape, generations=160):
     """The phase of each generation."""
     run = in_memory(from_keywords(**phases.AUTO | named(shape), max_generations=10**9))
     found = []
-    while len(found) < GENERATIONS and not run.stop_reason:
+    while len(found) < generations and not run.stop_reason:
         found.append(run.search.state.auto.phase)
         step(run, shape)
     return found[:-8]  # so that a run can go on from each
-
-
-def failure(counts, is_measured):
-    """What is wrong with a campaign of `auto`. Each phase must be cut in one of its two kinds."""
-    own = {phase for shape in shapes.SHAPES for phase in course(shape)}
-    if is_measured:
-        return phases.failure(counts, own, wider=False)
-    others = {phase for shape in shapes.SHAPES for phase in phases.course(shape)}
-    return phases.failure(counts, PHASES.keys() - (own - others), wider=True)
 
 
 def plain(metrics):

@@ -4,6 +4,7 @@ import random
 import re
 import signal
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import tomli_w
@@ -22,7 +23,7 @@ def test_power_cuts_in_every_phase_change_no_bit():
     with scratch() as folder:
         for seed in range(20):
             AutoSchedule(f"{folder}/disk", seed, counts).play()
-    assert not measured.failure(counts, is_measured=False)
+    assert not phases.failure(counts)
 
 
 def test_power_cuts_change_no_total_validation_or_row(monkeypatch):
@@ -60,3 +61,9 @@ def test_a_lost_commit_record_costs_nothing_though_the_journal_was_trimmed():
 def test_a_noisy_run_survives_real_kills(project):
     counts = kill_repeatedly(project, random.Random(1), 2, 1, "auto: noisy")
     assert counts["cut in the phase averaging"]
+
+
+def test_real_kills_change_no_total_validation_or_row(project, monkeypatch):
+    monkeypatch.setattr(measured, "course", partial(measured.course, generations=16))
+    counts = kill_repeatedly(project, random.Random(1), 2, 0, "measured: smooth")
+    assert counts["rows of the table compared"] > 50
