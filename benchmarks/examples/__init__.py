@@ -1,0 +1,1 @@
+"""The examples of configs/ in the real daemon, against plain ARS and OpenAI-ES."""
