@@ -45,6 +45,7 @@ def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Ch
     scalars = {name: value for name, value in was.scalars().items() if name != "auto"}
     s = State.blank(p, **scalars, **was.observations())
     s.best_x, s.best_cost = old.best_x, old.leader()[1]
+    s.best_violation = old.best_violation
     s.mean, s.path = was.mean, was.path
     if was.auto or s.auto:
         _reopen(old, s, changes)
@@ -78,7 +79,7 @@ def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Ch
         s.valid_from = s.generation
 
     if changes.values or (s.best_x < space.lower).any() or (s.best_x > space.upper).any():
-        s.best_cost = s.median_cost = math.inf
+        s.best_cost, s.median_cost, s.best_violation = math.inf, math.inf, 0.0
         s.best_x[:] = s.mean
         space.fold(s.best_x)
     size = p.population_after(s.restarts)

@@ -50,6 +50,7 @@ class AutoState:
     widest_step: float = 0.0  # the margins at the bounds are made for this σ, if it is over σ0
     lowest: float = math.inf  # of the mean's costs since the last restart
     lowest_end: float = math.inf  # of all local ends
+    end_violation: float = math.inf  # the best point's at the last of them, if it was infeasible
 
     # Shared by the rules
     base: float = math.inf  # the cost at the mean, while the mean stays where it is
@@ -86,6 +87,23 @@ class AutoState:
     level: float = 0.0  # their average in this window
     window: int = 0  # how many it has
 
+    # constraints.py
+    has_last: bool = False  # the answer's last evaluation gave constraints
+    compared: int = 0  # repeats that gave their noise
+    constraints_vary: bool = False  # some have noise
+
+    # lagrangian.py
+    rate: float = 0.0  # the length of the rule's last step, over the slope of the Lagrangian
+    stride: float = 1.0  # and over σ
+    stepped: float = 0.0  # the length of the step that led to the mean, or 0 if none did
+    far: float = 0.0  # the steps that the way back to the constraints takes, or 0 if one will do
+    promised: float = 1.0  # what the last of them should have gained, in steps
+    stuck: int = 0  # generations on that way since the violation last fell by 1%
+    stuck_at: float = math.inf  # and what it fell to
+
+    # sequential.py
+    surprise: float = 0.0  # a fading count of steps whose length was not foreseen
+
     # quasi_newton.py and differences.py
     stage: str = ""  # "noise", "gradient" or "line"
     iteration: int = 0
@@ -115,6 +133,10 @@ class AutoState:
     def shares_noise(self) -> bool:
         """Whether costs repeat within a generation but not across, as with one seed for each."""
         return self.own_noise < 1e-3 * self.noise
+
+    @property
+    def is_surprised(self) -> bool:
+        return self.surprise > 1.5
 
     @property
     def best_is_luck(self) -> bool:

@@ -67,6 +67,8 @@ class Parameters:
             "noisy": False,
             "learn_scales": False,
         } | {name: value for name, value in chosen.items() if value is not None}
+        if chosen.get("population") is None:  # each active constraint takes up a mirrored pair
+            values["population"] += 2 * min(values.get("constraints", 0), n, 128)
         values["learn_scales"] |= auto
         doublings = min(values["max_restarts"], MAX_DOUBLINGS)
         values.setdefault("max_population", values["population"] << doublings)
@@ -76,6 +78,11 @@ class Parameters:
     def matrix_bytes(self) -> int:
         """The size of P, and of V."""
         return 8 * self.m * self.dimension
+
+    @property
+    def keeps_jacobian(self) -> bool:
+        """Whether the constraints' gradients are few and short enough for quasi-Newton steps."""
+        return 0 < self.constraints <= min(256, 2**20 // self.dimension)
 
     def adds_direction(self, t: int) -> bool:
         """Whether generation t since the last restart stores its evolution path."""

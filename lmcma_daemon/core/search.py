@@ -20,7 +20,7 @@ from .buffers import Recycled, aligned
 from .directions import BLOCK_NUMBERS, Directions
 from .draws import Draws, pairs_at_once
 from .endings import ending
-from .feasibility import standing, violation
+from .feasibility import standing
 from .kernels import kernels
 from .parameters import Parameters, recombination
 from .portable import exp
@@ -269,24 +269,31 @@ class Search:
         self.space.fold(x)
         return x
 
-    def leader(self) -> tuple[int | None, float]:
-        """The index of a new best point in this generation, if any, and the best cost."""
-        s = self.state
+    def _best_with(self, margins: Floats | float) -> tuple[int | None, float, float]:
+        """The index of a new best point in this generation, if any, and the best's figures."""
+        s, tolerance = self.state, self.parameters.constraint_tolerance
         costs = np.where(s.marks == KNOWN, s.costs, math.inf)
-        tolerance = self.parameters.constraint_tolerance
-        violations = s.constraints.max(axis=1, initial=0.0)
+        violations = (s.constraints + margins).max(axis=1, initial=0.0)
         excess = np.where(violations > tolerance, violations, 0.0)
         index = int(np.lexsort((costs, np.where(costs < math.inf, excess, math.inf)))[0])
-        new = standing(float(costs[index]), float(violations[index]), tolerance)
-        if new < standing(s.best_cost, s.best_violation, tolerance):
-            return index, new[1]
-        return None, s.best_cost
+        new, old = (float(costs[index]), float(violations[index])), (s.best_cost, s.best_violation)
+        is_better = standing(*new, tolerance) < standing(*old, tolerance)
+        return (index, *new) if is_better else (None, *old)
+
+    def _leader(self) -> tuple[int | None, float, float]:
+        """Under noisy constraints only a tell finds a new best point, as readers lack the noise."""
+        s = self.state
+        if s.auto and s.auto.constraints_vary:
+            return None, s.best_cost, s.best_violation
+        return self._best_with(0.0)
+
+    def leader(self) -> tuple[int | None, float]:
+        """The index of a new best point in this generation, if any, and the best cost."""
+        return self._leader()[:2]
 
     @property
     def best_violation(self) -> float:
-        index, _ = self.leader()
-        s = self.state
-        return s.best_violation if index is None else violation(s.constraints[index])
+        return self._leader()[2]
 
     @property
     def best_x(self) -> Floats:
@@ -314,6 +321,10 @@ class Search:
         # another, for the stretched scales.
         points = 1 + bounded + batch_size(n) * streamed
         small = 3 * m * m + pairs * (words_per_pair(n) + (m + 16) * (1 + n // 2**14))
+        # The slopes of the constraints, and the tables of a QP.
+        k = p.constraints
+        small += 12 * k * p.population + 3 * min(k, 2 * p.population) ** 2
+        small += p.keeps_jacobian * k * (6 * k + 3 * n)
         scratch = max(BLOCK_NUMBERS, 512 * m) + threads * (2**14 + 512 * m)
         return {
             "directions": 2 * p.matrix_bytes * 513 // 512,  # P and V, with their page tables

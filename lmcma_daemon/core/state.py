@@ -45,7 +45,13 @@ class State:
     lengths: Floats  # of each quasi-Newton row, which P holds at length 1
     lines: Floats  # the costs of a survey, four to a line
     recent: Floats  # the last costs of the answer, oldest first
+    # And these without constraints. They have a column for each:
     constraints: Floats  # of the generation in progress, a row for each of the costs
+    multipliers: Floats  # of the last step
+    constraint_noise: Floats  # the mean distance between repeated values
+    constraint_levels: Floats  # auto/constraints.py names the rows
+    constraint_steps: Floats  # auto/lagrangian.py names the rows
+    jacobian: Floats  # a row for each, for quasi-Newton steps; empty if that would be too large
     sigma: float = 0.0
     success: float = 0.0  # the paper's s; if noisy, the smoothed likeness of mirrored candidates
     has_previous: bool = False  # whether previous_costs can be compared with
@@ -93,6 +99,11 @@ class State:
             "lines": ((SURVEY_LINES * auto, 4), "<f8"),
             "recent": ((RECENT * auto,), "<f8"),
             "constraints": ((population, p.constraints), "<f8"),
+            "multipliers": ((p.constraints,), "<f8"),
+            "constraint_noise": ((p.constraints,), "<f8"),
+            "constraint_levels": ((3, p.constraints), "<f8"),
+            "constraint_steps": ((4, p.constraints), "<f8"),
+            "jacobian": ((p.constraints * p.keeps_jacobian, n), "<f8"),
         }
 
     @classmethod

@@ -61,6 +61,15 @@ class Averaging(Rule):
         """Whether the last pair has half the radius, to show if the objective levels off."""
         return self.population >= 10 and self.auto.turn % 2 == 0 and not self.auto.shares_noise
 
+    @property
+    def repeats_answer(self) -> bool:
+        return self.auto.turn % 2 == 1
+
+    def slopes(self, results: Floats) -> Floats:
+        slopes = super().slopes(results)
+        slopes[self.population // 2 - 2] *= 1 + self._has_inner_pair
+        return slopes
+
     def begin(self) -> None:
         a, s = self.auto, self.s
         s.anchor[:], s.sigma_path[:], s.recent[:] = s.mean, 0.0, math.inf

@@ -40,6 +40,15 @@ class Cumulation(Rule):
     def form(self, index: int, out: Floats) -> None:
         self.sampler.form((index - 2) % (self.population - 1), self.s.sigma, out)
 
+    def slopes(self, results: Floats) -> Floats:
+        """Point 1 may have no mirror. The first pair's average then stands for its curvature."""
+        slopes = super().slopes(results)
+        if self.population % 2 == 0:
+            slopes[-1] = (results[1] - results[2] / 2 - results[3] / 2) / self.s.sigma
+        else:
+            slopes[-1] = (results[-1] - results[1]) / (2 * self.s.sigma)
+        return slopes
+
     def tell(self, costs: Floats) -> bool:
         s, turn, probes = self.s, self.auto.turn, np.roll(costs[1:], -1)
         weights, mu_w = recombination(len(probes))

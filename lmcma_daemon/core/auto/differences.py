@@ -19,6 +19,7 @@ from .sampler import Sampler
 SPACING = 1e-3  # the length of the difference table, over that of a step
 FORWARD, CENTRAL = 8.0, 1e3  # the least rise, over the error
 SWEEPS = 4  # over the variables whose differences failed, on either side in turn
+NEAR = 1e-3  # the longest interval under constraints, over its variable's size or first step
 WIDEST = 1e12  # a step of a variable that has no effect, over σ0
 
 
@@ -43,6 +44,7 @@ class Differences(Rule):
         a.central = a.central or a.precise or 2 * self.n < self.population
         a.stage = "noise" if a.central or a.energy < 1e-3 * a.rounding_at else "gradient"
         a.cursor = a.tries = 0
+        self.s.jacobian[:] = 0
         for c in blocks(self.n):
             self.gradient[c] = np.where(self.given[c] > 0, math.inf, 0.0)
 
@@ -53,7 +55,8 @@ class Differences(Rule):
             kernels.cumulate(self.sampler.draw()[0], np.ones(1), out, 0.0, 1.0, 1)
             step = SPACING * 100**a.tries * math.sqrt(a.energy) * index / self.population
             for c in blocks(self.n):
-                out[c] = mean[c] + step * out[c] * self.widths[c] * self.given[c]
+                steps = step * out[c] * self.widths[c] * self.given[c]
+                out[c] = mean[c] + self._near(steps, c, index / self.population)
             return
         out[:] = mean
         variables, intervals = self._choose()
@@ -88,9 +91,19 @@ class Differences(Rule):
                 rise = max(CENTRAL * a.rounding, math.sqrt(a.rounding) * math.sqrt(a.energy))
             x = self.s.mean[variables]
             h = math.sqrt(rise) * self.widths[variables] * self.given[variables]
-            h = np.maximum(h, 4 * np.spacing(np.abs(x))) * (-1 if a.tries % 2 else 1)
+            h = np.maximum(self._near(h, variables, 1.0), 4 * np.spacing(np.abs(x))) * (
+                -1 if a.tries % 2 else 1
+            )
             self._chosen = generation, variables, (x + h) - x
         return self._chosen[1:]
+
+    def _near(self, steps: Floats, variables: Ints | slice, share: float) -> Floats:
+        """Limit the steps: a constraint may curve where the Lagrangian does not."""
+        if not self.sampler.lagrangian:
+            return steps
+        first = self.sampler.space.sigma0 * self.given[variables]
+        most = share * NEAR * np.maximum(np.abs(self.s.mean[variables]), first)
+        return np.clip(steps, -most, most)
 
     def _unknown(self, first: int, count: int) -> Ints:
         found = np.empty(0, np.int64)
@@ -103,15 +116,13 @@ class Differences(Rule):
     def _tell_gradient(self, costs: Floats) -> bool:
         a, (variables, intervals) = self.auto, self._choose()
         h, rises = intervals / self.given[variables], costs[1:] - a.base
+        slopes = self._quotients(rises, h)
         if a.central:
             up, down = rises[: 2 * len(h)].reshape(-1, 2).T
-            slopes = (up - down) / (2 * h)
-            if a.tries > 1:  # one side may be behind a wall
-                one_side = np.where(np.isfinite(up), up, -down) / h
-                slopes = np.where(np.isfinite(slopes), slopes, one_side)
             self._set_widths(variables, np.abs(h), np.abs(up + down))
-        else:
-            slopes = rises[: len(h)] / h
+        if lagrangian := self.sampler.lagrangian:
+            columns = self._quotients(lagrangian.constraints.rises()[1:].T, h)
+            self.s.jacobian[:, variables] = np.where(np.isfinite(columns), columns, 0.0)
         unknown = math.inf if a.tries + 1 < SWEEPS else 0.0
         self.gradient[variables] = np.where(np.isfinite(slopes), slopes, unknown)
         a.cursor = int(variables[-1]) + 1 if len(h) else self.n
@@ -119,6 +130,16 @@ class Differences(Rule):
             return False
         a.cursor, a.tries = 0, a.tries + 1
         return not len(self._unknown(0, 1))
+
+    def _quotients(self, rises: Floats, h: Floats) -> Floats:
+        """The slopes that the probes' rises give, along the last axis."""
+        if not self.auto.central:
+            return rises[..., : len(h)] / h
+        up, down = rises[..., : 2 * len(h) : 2], rises[..., 1 : 2 * len(h) : 2]
+        slopes = (up - down) / (2 * h)
+        if self.auto.tries > 1:  # one side may be behind a wall
+            return np.where(np.isfinite(slopes), slopes, np.where(np.isfinite(up), up, -down) / h)
+        return slopes
 
     def _set_widths(self, variables: Ints, h: Floats, bends: Floats) -> None:
         """A bend that is lost in the error gives the least that the width can be."""

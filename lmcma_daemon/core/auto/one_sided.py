@@ -13,11 +13,13 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels import kernels
 from lmcma_daemon.core.portable import exp, log
 
+from .projection import times
 from .rule import Rule
 
 RADIUS = 0.5  # of the probes, over σ
 DEPTH = 0.5  # twice the directions at half the depth read as many rows as the paper does
 RATE = 0.3  # of the trend, and of ln σ
+MISS = 0.15  # a step that overruns the constraints by this share of itself was too long
 
 
 class OneSided(Rule):
@@ -46,21 +48,30 @@ class OneSided(Rule):
         else:
             self.sampler.form(2 * (index - 2), RADIUS * self.s.sigma, out)
 
+    def slopes(self, results: Floats) -> Floats:
+        """About the probes' average, which has their curvature. Weights that sum to 0 suit that."""
+        known = results[2:][~np.isnan(results[2:, 0])]
+        first = known[0] if len(known) else results[2]
+        average = times((known - first).T, np.ones(len(known))) / max(len(known), 1)
+        return np.asarray((results[2:] - first - average) / (RADIUS * self.s.sigma))
+
     def tell(self, costs: Floats) -> bool:
-        a, s = self.auto, self.s
+        a, s, lagrangian = self.auto, self.s, self.sampler.lagrangian
         (here, ahead), ranked = costs[:2].tolist(), np.sort(costs[2:])
         walled = ranked[0 if self.fails_by_chance else len(ranked) // 2] == math.inf
+        harmed, vote = self._judge(here, ahead)
         # If the mean has failed but most probes have not, they lead it back.
-        if walled if here == math.inf else here > a.before:
+        if walled if here == math.inf else harmed:
             s.mean[:] = s.anchor
             s.sigma, a.trend, a.before = s.sigma / 2, 0.0, math.inf
             return False
         finite = ranked[ranked < math.inf].tolist()
-        # At the start, values may tie by symmetry.
-        if a.turn > 2 and 2 * len(set(finite)) < min(len(finite), self.n):
+        # Values may tie by symmetry at the start, and Lagrangians where the constraints decide.
+        may_tie = a.turn <= 2 or a.far or s.multipliers.any()
+        if not may_tie and 2 * len(set(finite)) < min(len(finite), self.n):
             return True  # most values tie: this near, the objective comes in steps
         if a.before < math.inf and (ahead < math.inf or not self.fails_by_chance):
-            a.trend += RATE * ((1 if ahead < a.before else -1) - a.trend)
+            a.trend += RATE * (vote - a.trend)
             s.sigma *= exp(RATE * a.trend)
         ranks = np.searchsorted(ranked, costs[2:]) + np.searchsorted(ranked, costs[2:], "right")
         weights = self._weights[ranks]
@@ -70,4 +81,18 @@ class OneSided(Rule):
         if here < math.inf:
             s.anchor[:], a.before = s.mean, here
         self.sampler.move(weights, s.sigma)
+        if lagrangian and here < math.inf:
+            a.before = lagrangian.at_mean
+            if lagrangian.kept < 0.3:  # the constraints leave next to no room
+                s.sigma /= 2
         return False
+
+    def _judge(self, here: float, ahead: float) -> tuple[bool, int]:
+        """Whether the last step did harm, and whether the next should be longer (1) or shorter."""
+        before, lagrangian = self.auto.before, self.sampler.lagrangian
+        if lagrangian and lagrangian.miss > MISS:
+            return lagrangian.miss > 1 or (here > before and not lagrangian.was_far), -1
+        if lagrangian and lagrangian.was_far:
+            # A step back in few directions is mostly sideways, so it pays to take many.
+            return False, int(lagrangian.was_far > self.n / self.draws / 2)
+        return here > before, 1 if ahead < before else -1

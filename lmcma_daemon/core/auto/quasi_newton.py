@@ -151,11 +151,16 @@ class QuasiNewton(Rule):
             if 0 < up - down < math.inf:
                 a.length += (up / (up - down) * left - down / (up - down) * right) / 2
         self._along(a.length, s.mean)
-        s.sigma = a.length * longest(self._direction)
-        a.base, a.safe_cost, a.energy = math.inf, values[best], max(gain / self.n, 1e-300)
+        self._next_iteration(gain, values[best])
+        return False
+
+    def _next_iteration(self, gain: float, safe_cost: float) -> None:
+        """Go on from a step of `length` times the direction."""
+        a = self.auto
+        self.s.sigma = a.length * longest(self._direction)
+        a.base, a.safe_cost, a.energy = math.inf, safe_cost, max(gain / self.n, 1e-300)
         a.iteration += 1
         self._start_gradient(central=a.iteration >= 4 and a.iteration.bit_count() == 1)
-        return False
 
     def _recover(self) -> bool:
         """After a line that gained nothing, try central differences, and then no memory."""

@@ -8,6 +8,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels import kernels
 
+from .lagrangian import Lagrangian
 from .sampler import Sampler
 
 
@@ -40,6 +41,21 @@ class Rule(ABC):
     @abstractmethod
     def tell(self, costs: Floats) -> bool:
         """Learn from the generation. Return True if the rule has done what it can."""
+
+    @property
+    def repeats_answer(self) -> bool:
+        """Whether point 0 is that of the last generation again."""
+        return False
+
+    def merits(self, lagrangian: Lagrangian, costs: Floats) -> Floats:
+        """What `tell` gets in place of the costs, under constraints. A failure may be NaN."""
+        return lagrangian.merits(costs, self.slopes)
+
+    def slopes(self, results: Floats) -> Floats:
+        """From a row of results for each point, a row of slopes for each direction."""
+        slopes, pairs = np.zeros((self.draws, results.shape[1])), len(results) // 2 - 1
+        slopes[:pairs] = (results[2:-1:2] - results[3::2]) / (2 * self.s.sigma)
+        return slopes
 
     @property
     def fails_by_chance(self) -> bool:

@@ -17,6 +17,8 @@ from lmcma_daemon.core.search import LAG
 from lmcma_daemon.core.space import Space
 from lmcma_daemon.core.state import State
 
+from .lagrangian import Lagrangian
+
 GROWTH = 0.06  # of the learned scales; faster ones wander, which costs most under noise
 
 
@@ -32,6 +34,7 @@ class Sampler:
         self.directions, self.threads = directions, 1
         self._scales = aligned(p.dimension) if space.bounded else state.scales
         self._scaling = Scaling(state, space.scales, GROWTH)
+        self.lagrangian = Lagrangian(p, state) if p.constraints else None
         self.use(0, 1)
 
     def use(self, stream: int, count: int, depth: float = 1.0) -> None:
@@ -64,17 +67,18 @@ class Sampler:
         """Step by this length along the weighted directions, and learn from the step.
 
         `trust` scales what the directions learn. Return what brings the weighted signs to variance
-        1, or 0 if there was no step.
+        1, or 0 if there was no step. Constraints change the step, and on an exact objective the
+        weights with it: cumulation then sees a way back as long, and a blocked step as short.
         """
         p, s, drawn = self.p, self.state, self.draw()
-        norm = size = math.sqrt(kernels.dot(weights, weights))
-        if not norm:
+        size = given = self._size(weights)
+        if self.lagrangian and length:
+            unit, weights = (size or 1.0) / length, weights.copy() if self.auto.noisy else weights
+            weights[:] = unit * self.lagrangian.correct(weights / unit * bool(size))
+            size = self._size(weights)
+            length, given = size / unit, given if self.auto.noisy else max(size, 0.7 * given)
+        if not size:
             return 0.0
-        if 8 * len(weights) > p.dimension:  # too many to be nearly orthogonal
-            square = kernels.cumulate(drawn[0], weights, np.zeros(p.dimension), 0.0, 1.0, 1)
-            size = math.sqrt(square / p.dimension)
-            if size < 1e-9 * norm:
-                return 0.0
         gain = trust * math.sqrt(p.c_c * (2 - p.c_c)) / size
         square = kernels.recombine(
             *drawn, self.rows.P, self.directions.slots, s.mean, self._scales, length / size,
@@ -84,7 +88,14 @@ class Sampler:
         if p.adds_direction(s.generation):
             self.directions.update(s.path, s.generation, self.threads)
         self._scaling.update(drawn[0], weights, size, s.generation)
-        return size
+        return given
+
+    def _size(self, weights: Floats) -> float:
+        n, norm = self.p.dimension, math.sqrt(kernels.dot(weights, weights))
+        if not norm or 8 * len(weights) <= n:  # few enough to be nearly orthogonal
+            return norm
+        size = math.sqrt(kernels.cumulate(self.draw()[0], weights, np.zeros(n), 0.0, 1.0, 1) / n)
+        return 0.0 if size < 1e-9 * norm else size
 
     def fit_margins(self) -> None:
         """Widen the parabolas at the bounds if σ0 was far too small: they would act as kinks."""

@@ -9,19 +9,23 @@ import math
 
 from lmcma_daemon.core.auto_state import PHASES, ROUGH, SMOOTH
 from lmcma_daemon.core.endings import SIGMA_RANGE
+from lmcma_daemon.core.feasibility import standing
 
 from .averaging import Averaging
 from .cumulation import Cumulation
 from .one_sided import OneSided
 from .quasi_newton import QuasiNewton
 from .sampler import Sampler
+from .sequential import Sequential
 from .survey import Survey
 
 EARLY = 5  # evaluations for each variable before quasi-Newton steps; it doubles when they stall
 CHECK_EVERY = 40  # generations, or a tenth of the phase so far
 RADII = (1.0, 4.0, 0.25)  # of the wider searches in turn, over σ0 or the first step
 WIDER = 2.0  # the probes of cumulation, over the step that the opening found
+SETTLE = 10  # generations that first bring the mean to the constraints; they double likewise
 MOST_RESTARTS = 10_000
+PRECISION = 1e-8  # of a cost that margins at the constraints hold up
 WALL = 0.15  # the share of blocked candidates that marks a wall
 
 
@@ -30,7 +34,10 @@ class Schedule:
 
     def __init__(self, sampler: Sampler) -> None:
         self._sampler, self.state, self.auto = sampler, sampler.state, sampler.auto
-        self._survey, self._newton = Survey(sampler), QuasiNewton(sampler)
+        self._survey, self._lagrangian = Survey(sampler), sampler.lagrangian
+        self._newton = (
+            Sequential(sampler, sampler.lagrangian) if sampler.lagrangian else QuasiNewton(sampler)
+        )
         self._averaging = Averaging(sampler)
         rules = self._survey, OneSided(sampler), self._newton, Cumulation(sampler), self._averaging
         self._rules = dict(zip(PHASES, rules, strict=True))
@@ -75,6 +82,9 @@ class Schedule:
     @property
     def _has_collapsed(self) -> bool:
         """A cost that goes to 0 never stops falling, so the step is what ends its descent."""
+        p = self._sampler.p
+        if self.auto.stuck > CHECK_EVERY + p.dimension // p.population:  # short of the constraints
+            return True
         return self.state.sigma * SIGMA_RANGE < min(
             self._sampler.space.sigma0, self.auto.first_step
         )
@@ -87,8 +97,11 @@ class Schedule:
     @property
     def _newton_is_due(self) -> bool:
         a, p = self.auto, self._sampler.p
-        due = EARLY * p.dimension * (1 << min(a.newton_turns, 30))
-        return a.phase == "one_sided" and a.turn * p.population >= due
+        due = EARLY * p.dimension
+        if p.constraints:  # a QP is blind to the bounds, so sampling must settle which ones hold
+            due = max(due * (4 if self._sampler.space.bounded else 1), SETTLE * p.population)
+        is_late = a.turn * p.population >= due << min(a.newton_turns, 30)
+        return a.phase == "one_sided" and is_late and (p.keeps_jacobian or not p.constraints)
 
     def _after_opening(self) -> None:
         a, s = self.auto, self.state
@@ -128,17 +141,24 @@ class Schedule:
         a.newton_turns += 1
         self._newton.end()
         gained = a.turn_cost - a.mean_cost > 1e-12 * abs(a.mean_cost)
-        if gained or a.noise:
+        if self._lagrangian:  # the cost may have had to rise
+            gained = abs(a.turn_cost - a.mean_cost) > PRECISION * abs(a.mean_cost)
+        if a.is_surprised:
+            self._begin("one_sided")
+        elif gained or a.noise:
             self._begin("opening")
         else:
             self._widen()
 
     def _begin(self, phase: str) -> None:
-        a, s = self.auto, self.state
-        if a.noisy:  # the best single value was luck
+        a, s, was_noisy = self.auto, self.state, self.auto.noisy
+        if was_noisy:  # the best single value was luck
             s.mean[:] = s.best_x[:] = s.anchor
             self._sampler.box.fold(s.best_x)
             s.best_cost, a.settled = a.mean_cost + 3 * a.mean_error, ""
+            s.best_violation = a.mean_violation
+            if self._lagrangian and not a.mean_feasible:
+                s.best_cost = math.inf
         if a.phase == "one_sided" and phase == "opening":  # roughness or noise has shrunk σ
             s.sigma = max(s.sigma, a.turn_sigma)
         a.turn_sigma = s.sigma
@@ -147,12 +167,21 @@ class Schedule:
         if phase != "quasi_newton":  # a local end needs both it and the turn before it to fail
             a.turn_cost = a.mean_cost
         self._rules[phase].begin()
+        if self._lagrangian and (a.noisy or was_noisy):
+            self._lagrangian.forget()
         self._select()
 
     def _widen(self) -> None:
         """Note a local end, and search again from a random point about the best one."""
         a, s, space = self.auto, self.state, self._sampler.space
-        if not a.lowest >= a.lowest_end - max(1e-9 * abs(a.lowest), 1e-18 * a.first_signal):
+        if self._lagrangian:
+            gained = self._best_has_gained()
+            s.multipliers[:] = 0
+            self._lagrangian.forget()
+        else:
+            least = max(1e-9 * abs(a.lowest), 1e-18 * a.first_signal)
+            gained = not a.lowest >= a.lowest_end - least
+        if gained:
             a.settled, a.walled = "", self._is_walled
         else:
             a.settled = "converged" if a.varied else "flat"
@@ -169,3 +198,13 @@ class Schedule:
         self._sampler.form(0, s.sigma, s.sigma_path)
         s.mean[:], s.sigma_path[:] = s.sigma_path, 0.0
         self._select()
+
+    def _best_has_gained(self) -> bool:
+        """Whether the best point is better than at the last local end. A mean may be infeasible."""
+        a, s, p = self.auto, self.state, self._sampler.p
+        before = a.end_violation
+        a.end_violation, a.lowest = standing(s.best_cost, s.best_violation, p.constraint_tolerance)
+        if a.end_violation:
+            a.lowest = math.inf
+            return a.end_violation < 0.99 * before
+        return a.lowest < a.lowest_end - max(PRECISION * abs(a.lowest), 1e-12 * a.first_signal)

@@ -19,6 +19,7 @@ from .sampler import Sampler
 from .schedule import Schedule
 
 SHORTEST, LONGEST = 1e-250, 1e30  # σ, over σ0
+CLEAR = 4.0  # a feasible best point keeps a constraint by this many times its noise
 
 
 class AutoSearch(Search):
@@ -96,8 +97,13 @@ class AutoSearch(Search):
         if a.phase != "quasi_newton":
             self._sampler.draw()  # now, as for the points: a replay has formed none
         gap = self._compare_repeat(costs) if self._repeats_best else 0.0
+        rule, lagrangian = self._schedule.rule, self._sampler.lagrangian
+        if lagrangian:
+            lagrangian.constraints.observe(costs, rule.repeats_answer)
         self._observe(costs)
-        done = self._schedule.rule.tell(costs)
+        if lagrangian:
+            costs = np.fmin(rule.merits(lagrangian, costs), math.inf)
+        done = rule.tell(costs)
         self._sampler.next_generation()
         self._count_generation()
         if s.flat_for >= FLAT_GENERATIONS and s.best_cost == math.inf:
@@ -119,7 +125,9 @@ class AutoSearch(Search):
         """How far the best point's new cost is from its first, if that is beyond rounding."""
         first, again = self.state.best_cost, float(costs[1])
         # A middle cost takes its place, so that the rule learns nothing from it.
-        costs[1] = np.sort(costs[2:])[len(costs) // 2 - 1]
+        # Under constraints it would not go with the point's, so the point counts as failed.
+        middle = np.sort(costs[2:])[len(costs) // 2 - 1]
+        costs[1] = math.inf if self.parameters.constraints else middle
         if again == math.inf:
             return 0.0
         self.auto.confirmed += 1
@@ -131,14 +139,18 @@ class AutoSearch(Search):
         s, a, size = self.state, self.auto, self.population
         self._before[:] = np.sort(costs, kind="stable")
         best, s.median_cost, worst = self._before[[0, size // 2, -1]].tolist()
-        s.flat_for = s.flat_for + 1 if best == worst else 0
+        differ = self.parameters.constraints and (s.constraints != s.constraints[0]).any()
+        s.flat_for = s.flat_for + 1 if best == worst and not (differ and best < math.inf) else 0
         if not a.checking and a.phase not in ("opening", "quasi_newton"):
             is_high = worst - best > a.first_signal  # near an optimum, rounding makes cliffs too
             faded = (1 - SMOOTHING) * s.blocked
             s.blocked = blocked_share(s.blocked, self._sorted) if is_high else faded
         if not a.varied:
             a.varied = len({s.best_cost, *costs.tolist()} - {math.inf}) > 1
-        if best < s.best_cost:
+        if self.parameters.constraints:
+            a.varied = a.varied or bool(differ and worst < math.inf)
+            self._keep_best()
+        elif best < s.best_cost:
             self.fill(int(costs.argmin()), s.best_x)
             s.best_cost, a.confirmed = best, 0
         tied = a.phase != "quasi_newton" and costs[0] < math.inf and costs[0] in costs[2:]
@@ -149,3 +161,11 @@ class AutoSearch(Search):
             s.recent[:-1], s.recent[-1] = s.recent[1:], a.mean_cost
         if not a.first_step and a.start_cost == math.inf:
             a.start_cost = float(costs[0] if costs[0] < math.inf else costs[1])
+
+    def _keep_best(self) -> None:
+        """Take the generation's best point, if it is better. It must be clear of any noise."""
+        s = self.state
+        index, cost, violation = self._best_with(CLEAR * s.constraint_noise)
+        if index is not None:
+            self.fill(index, s.best_x)
+            s.best_cost, s.best_violation, self.auto.confirmed = cost, violation, 0

@@ -14,6 +14,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.auto_state import ROUGH, SMOOTH
 from lmcma_daemon.core.kernels import kernels
 
+from .lagrangian import Lagrangian
 from .rule import Rule, clip, median, rms
 
 INNER = 0.25
@@ -29,6 +30,13 @@ class Survey(Rule):
     @property
     def draws(self) -> int:
         return (self.population + 5) // 4
+
+    @property
+    def repeats_answer(self) -> bool:
+        return self.auto.base < math.inf
+
+    def merits(self, lagrangian: Lagrangian, costs: Floats) -> Floats:
+        return lagrangian.constraints.blend(costs)
 
     def begin(self) -> None:
         a = self.auto
@@ -98,6 +106,11 @@ class Survey(Rule):
         levelled_off = reach < 1.5 * max(inner_odd, median(np.abs(inner_bend)))
         if (levelled_off and reach > 3 * floor) or (a.roughness < -0.5 and odd > 10 * floor):
             factor = min(factor, 0.4)  # too far out for a parabola to hold
+        if (lagrangian := self.sampler.lagrangian) and reach > 1e3 * floor:
+            # The cost's own step says little: it may lead far beyond the constraints.
+            end = 4 * ((self.population - 2) // 4)
+            share = lagrangian.constraints.linear_share(slice(2, end, 4), slice(3, end + 1, 4))
+            factor = min(factor, share)
         return clip(factor, min(1.0, math.sqrt(3 * floor / reach)), LEAP)
 
     def _best_step(self, odd: float, even: float, bend: Floats) -> float:
