@@ -136,7 +136,7 @@ def test_what_cannot_be_met_is_no_success_whatever_the_value():
 
 def test_a_mixed_problem_ends_where_slsqp_does():
     theirs = optimize.minimize(f, X0, method="SLSQP", constraints=MIXED, tol=1e-12)
-    options = {"seed": 1, "maxfev": 3000}
+    options = {"seed": 1, "maxfev": 800}
     ours = optimize.minimize(f, X0, method=minimize, constraints=MIXED, options=options)
     assert ours.feasible and ours.maxcv <= SLACK and ours.x[0] - ours.x[1] >= 1
     assert ours.fun == pytest.approx(theirs.fun, abs=1e-4)
