@@ -33,6 +33,7 @@ class AutoState:
     mean_feasible: bool | None = None  # None while noise leaves that in doubt
     settled: str = ""  # why a run without a budget may stop
     walled: bool = False  # the best local end was against a wall
+    kinked: bool = False  # or could not get back to constraints that it had met before
     varied: bool = False  # two finite costs have differed
     agreed: bool = False  # a cost has come out the same in a later generation
     ties: int = 0  # generations for which it still counts that a probe had the mean's cost

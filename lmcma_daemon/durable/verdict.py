@@ -70,6 +70,8 @@ AUTO_FAULTS = {
     "problem.constraints",
     "violated": "the best point violates a constraint{}: go on, check that the constraints can all "
     "be met, or raise constraint_tolerance",
+    "kink": "the search stalled at a constraint that is not smooth, and may be short of the "
+    "optimum: return each term of a maximum as a constraint of its own, and do not clip one at 0",
     "unsure": "under the noise it is not sure that the mean is feasible: go on, average more "
     "samples in each evaluation, or raise constraint_tolerance",
     "wall": "the search ended against a wall of infinite, failed or penalized points, and may be "
@@ -174,6 +176,8 @@ def _auto_verdict(
         fault = "no_value"
     elif converged and auto.walled:
         fault = "wall"
+    elif converged and auto.kinked:
+        fault = "kink"
     # An x0 that violates a constraint may well have the better value.
     elif converged and auto.noisy and doubtful >= auto.start_cost and not e.parameters.constraints:
         fault = "no_gain"

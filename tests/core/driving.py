@@ -1,11 +1,13 @@
 import contextlib
+import json
 import sys
 
 import numpy as np
 import pytest
 
-from lmcma_daemon.core import Parameters, Space
+from lmcma_daemon.core import Parameters, Space, State
 from lmcma_daemon.core.kernels import _c, reference
+from lmcma_daemon.core.rows import MemoryRows
 from lmcma_daemon.core.versions import SEARCHES, version_for
 
 
@@ -18,9 +20,17 @@ def step(search, f):
     """One generation. Returns its points."""
     points = list(search.stream(search.pending))
     for index, x in enumerate(points):
-        search.record(index, float(f(x)))
+        record(search, index, f(x))
     search.tell()
     return np.array(points)
+
+
+def record(search, index, result):
+    """A value, or under constraints a pair of the value and those."""
+    if search.parameters.constraints:
+        result, constraints = result
+        search.record_constraints(index, constraints)
+    search.record(index, float(result))
 
 
 def solve(search, f, target=1e-10, budget=10**6):
@@ -34,6 +44,18 @@ def bits(search):
     state = search.state
     arrays = {name: array.tobytes() for name, array in state.arrays().items()}
     return state.scalars(), arrays, search.rows.P.tobytes(), search.rows.V.tobytes()
+
+
+def restored(search):
+    """A search made anew from what a commit saves."""
+    p, s, rows = search.parameters, search.state, MemoryRows(*search.rows.P.shape)
+    text = json.dumps(s.scalars() | s.observations())
+    assert "NaN" not in text and len(text) < 3500
+    state = State.blank(p, **json.loads(text))
+    for name, array in state.arrays().items():
+        array[:] = getattr(s, name)
+    rows.P[:], rows.V[:] = search.rows.P, search.rows.V
+    return SEARCHES[3](p, search.space, rows, state)
 
 
 @contextlib.contextmanager

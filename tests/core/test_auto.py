@@ -1,6 +1,5 @@
 """`auto` on objectives of every kind: what it takes them for, and where it ends."""
 
-import json
 import math
 import sys
 
@@ -8,12 +7,10 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import minimize
-from lmcma_daemon.core import State, new_search
 from lmcma_daemon.core.auto import PHASES
 from lmcma_daemon.core.kernels import _c, reference
-from lmcma_daemon.core.rows import MemoryRows
 from tests.core import driving
-from tests.core.driving import bits, step, using
+from tests.core.driving import bits, restored, step, using
 
 N = 30
 WEIGHTS = np.logspace(0, 3, N)
@@ -323,18 +320,6 @@ def changing(generation):
         return math.fsum(np.floor(4 * np.abs(x))) + 50 * jitter
 
     return f
-
-
-def restored(search):
-    """A search made anew from what a commit saves."""
-    p, s, rows = search.parameters, search.state, MemoryRows(*search.rows.P.shape)
-    text = json.dumps(s.scalars() | s.observations())
-    assert "NaN" not in text and len(text) < 2500
-    state = State.blank(p, **json.loads(text))
-    for name, array in state.arrays().items():
-        array[:] = getattr(s, name)
-    rows.P[:], rows.V[:] = search.rows.P, search.rows.V
-    return new_search(3, p, search.space, rows, state)
 
 
 @pytest.mark.parametrize("space", [{}, {"lower": 0.5, "upper": 6.0, "sigma0": 1e-3}])

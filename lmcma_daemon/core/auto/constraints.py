@@ -85,11 +85,17 @@ class Constraints:
         size, sizes = norm(np.nan_to_num(merits - merits[0])), norms(np.nan_to_num(rises.T))
         near = np.where(sizes > 0, sizes / (sizes + np.maximum(-self.last, 0.0)), 0.0)
         shares = near * (0.5 + np.arange(len(near)) * 0.618 % 1) / max(1.0, norm(near))
-        return merits + times(rises, np.where(sizes > 0, (size or 1.0) / 2 * shares / sizes, 0.0))
+        size = size or float(self.last.max() > 0)  # a level cost must show, unless they come first
+        return merits + times(rises, np.where(sizes > 0, size / 2 * shares / sizes, 0.0))
 
-    def linear_share(self, up: slice, down: slice) -> float:
-        """The share of these mirrored points' radius within which each constraint is flat."""
+    def limit(self, factor: float, up: slice, down: slice) -> float:
+        """The factor for the radius of these mirrored points, given the one that the cost needs.
+
+        It does not grow, since the cost's own step may lead far beyond the constraints. It shrinks
+        where they bend too much, and for the cost's sake only once they are within reach.
+        """
         ups, downs = (np.nan_to_num(self.rises()[side].T) for side in (up, down))
-        leeway = math.sqrt(ups.shape[1]) * (2 * np.abs(self.last) + 6 * self.noise)
-        bends = norms(ups + downs)
-        return math.sqrt(np.min((norms(ups - downs) + leeway) / bends, where=bends > 0, initial=1))
+        slopes, bends = (norms(x) / math.sqrt(ups.shape[1]) for x in (ups - downs, ups + downs))
+        allowed = slopes + 2 * np.abs(self.last) + 6 * self.noise
+        flat = math.sqrt(np.min(allowed / bends, where=bends > 0, initial=1.0))
+        return flat if ((self.last > slopes) & (slopes > 0)).any() else min(factor, flat)

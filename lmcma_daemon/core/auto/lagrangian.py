@@ -26,7 +26,7 @@ BACK = 0.8  # the longest step back to the constraints, over the rule's own
 NEAR = 4.0  # steps, within which a constraint counts
 CROWDED = 0.5  # active constraints for each direction, from which they give way
 MARGIN = 5.0  # standard errors by which the answer is to keep a noisy constraint
-PATIENCE = 40  # generations in which a noisy constraint's gain halves at first
+HALF_LIFE = 40  # generations in which a noisy constraint's gain halves at first
 STRIDE = 0.2  # the shortest step back under noise, over σ
 CURVED = 0.02  # the error of the slopes, in steps, that halves a step along distant constraints
 
@@ -43,6 +43,7 @@ class Lagrangian:
         self.constraints = Constraints(p, state)
         self._n, self._state, self._auto = p.dimension, state, state.auto
         self._multipliers = state.multipliers
+        self.patience = 40 + p.dimension // p.population  # generations, with a way back that stalls
         # The multipliers' average; the values that the last step should have given; and the mean
         # and the scatter of its error, in steps. For a noisy constraint the mean is a shift.
         self.settled, self._expected, self._bias, self._error = state.constraint_steps
@@ -62,7 +63,7 @@ class Lagrangian:
         rows = np.ascontiguousarray(np.nan_to_num(slopes(_without_cliffs(table))).T)
         self._d, self._D, self._sizes = rows[0], rows[1:], norms(rows[1:])
         self._length = max(a.stride, STRIDE * a.noisy) * self._state.sigma
-        self._gain = PATIENCE / (PATIENCE + a.turn) if a.noisy else 1.0
+        self._gain = HALF_LIFE / (HALF_LIFE + a.turn) if a.noisy else 1.0
         self._loud = (self.constraints.noise > 0) & a.noisy
         self._review_step()
 
@@ -135,10 +136,13 @@ class Lagrangian:
         if share < 1 or damping > 1e-3:
             a.far = (1 + damping) / max(share, 1e-300)
             a.promised = max(1e-9, min(1.0, norm(np.maximum(gains, 0.0) * (levels > 0))))
-            self._state.lowest_median = math.inf  # costs may rise on the way back
+            # Costs may rise on the way back, which is no sign that a rule has stalled.
             a.before = math.inf if a.noisy else a.before
-        if not a.far or a.mean_violation < 0.99 * a.stuck_at:
-            a.stuck, a.stuck_at = 0, a.mean_violation if a.far else math.inf
+            if a.turn < self.patience:
+                self._state.lowest_median = math.inf
+        is_out = a.far or (levels - self._levels > 1).any()  # or the constraints conflict
+        if not is_out or a.mean_violation < 0.99 * a.stuck_at:
+            a.stuck, a.stuck_at = 0, a.mean_violation if is_out else math.inf
 
     def _project(self, step: Floats, rate: float, levels: Floats) -> tuple[Floats, Floats]:
         """Project a step down the Lagrangian of the settled multipliers, and give the new ones."""

@@ -82,12 +82,13 @@ class Schedule:
     @property
     def _has_collapsed(self) -> bool:
         """A cost that goes to 0 never stops falling, so the step is what ends its descent."""
-        p = self._sampler.p
-        if self.auto.stuck > CHECK_EVERY + p.dimension // p.population:  # short of the constraints
-            return True
-        return self.state.sigma * SIGMA_RANGE < min(
-            self._sampler.space.sigma0, self.auto.first_step
-        )
+        first = min(self._sampler.space.sigma0, self.auto.first_step)
+        return self._is_stuck or self.state.sigma * SIGMA_RANGE < first
+
+    @property
+    def _is_stuck(self) -> bool:
+        """Whether the way back to the constraints has stalled."""
+        return bool(self._lagrangian and self.auto.stuck > self._lagrangian.patience)
 
     @property
     def _is_walled(self) -> bool:
@@ -176,6 +177,8 @@ class Schedule:
         a, s, space = self.auto, self.state, self._sampler.space
         if self._lagrangian:
             gained = self._best_has_gained()
+            if gained and not a.end_violation:  # only SQP can show that the end is a true one
+                a.kinked = self._is_stuck or (a.kinked and a.phase != "quasi_newton")
             s.multipliers[:] = 0
             self._lagrangian.forget()
         else:

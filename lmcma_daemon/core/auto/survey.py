@@ -107,10 +107,8 @@ class Survey(Rule):
         if (levelled_off and reach > 3 * floor) or (a.roughness < -0.5 and odd > 10 * floor):
             factor = min(factor, 0.4)  # too far out for a parabola to hold
         if (lagrangian := self.sampler.lagrangian) and reach > 1e3 * floor:
-            # The cost's own step says little: it may lead far beyond the constraints.
             end = 4 * ((self.population - 2) // 4)
-            share = lagrangian.constraints.linear_share(slice(2, end, 4), slice(3, end + 1, 4))
-            factor = min(factor, share)
+            factor = lagrangian.constraints.limit(factor, slice(2, end, 4), slice(3, end + 1, 4))
         return clip(factor, min(1.0, math.sqrt(3 * floor / reach)), LEAP)
 
     def _best_step(self, odd: float, even: float, bend: Floats) -> float:

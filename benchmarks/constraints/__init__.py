@@ -1,0 +1,1 @@
+"""How `auto` does under constraints."""
