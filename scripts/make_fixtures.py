@@ -4,6 +4,7 @@ python scripts/make_fixtures.py format-N      runs and a snapshot of the newest 
 python scripts/make_fixtures.py algorithm-N   the digests of whole trajectories
 
 It takes several names at once. The runs come from the programs in tests/fixtures/next/.
+For 30 s afterwards, the heartbeat of a killed run still shows it as live on another host.
 """
 
 import json
