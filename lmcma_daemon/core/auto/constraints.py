@@ -41,18 +41,13 @@ class Constraints:
             return
         if repeated and had_last:
             self.change = g - self.last
-            self.note_repeat(self.change)
+            a.compared = min(a.compared + 1, 16)
+            self.noise += (np.abs(self.change) - self.noise) / a.compared
+            a.constraints_vary = bool(self.noise.any())
         self.last[:] = g
         a.mean_feasible = None
         estimate = self._estimate(g) if a.noisy else g
         a.mean_violation = max(0.0, float(estimate.max()) + self._tolerance)
-
-    def note_repeat(self, change: Floats) -> None:
-        """Take the change of the constraints between two evaluations of one point."""
-        a = self._auto
-        a.compared = min(a.compared + 1, 16)
-        self.noise += (np.abs(change) - self.noise) / a.compared
-        a.constraints_vary = bool(self.noise.any())
 
     def _estimate(self, g: Floats) -> Floats:
         """The constraints at an answer that is an average of means, and whether it keeps them."""
@@ -71,7 +66,7 @@ class Constraints:
         self.doubt = np.where(exact, error, np.minimum(error, 1.5 * self.noise * math.sqrt(rate)))
         return np.asarray(estimate)
 
-    def rises(self) -> Floats:
+    def _rises(self) -> Floats:
         """Each point's constraints over the answer's earlier ones, or else its present ones."""
         return np.asarray(self.table[:, 1:] - (self.last - self.change))
 
@@ -80,7 +75,7 @@ class Constraints:
 
         Their weights differ, or the two halves of an equality would cancel.
         """
-        rises = self.rises()
+        rises = self._rises()
         merits = costs + times(rises, self._state.multipliers)
         size, sizes = norm(np.nan_to_num(merits - merits[0])), norms(np.nan_to_num(rises.T))
         near = np.where(sizes > 0, sizes / (sizes + np.maximum(-self.last, 0.0)), 0.0)
@@ -94,7 +89,7 @@ class Constraints:
         It does not grow, since the cost's own step may lead far beyond the constraints. It shrinks
         where they bend too much, and for the cost's sake only once they are within reach.
         """
-        ups, downs = (np.nan_to_num(self.rises()[side].T) for side in (up, down))
+        ups, downs = (np.nan_to_num(self._rises()[side].T) for side in (up, down))
         slopes, bends = (norms(x) / math.sqrt(ups.shape[1]) for x in (ups - downs, ups + downs))
         allowed = slopes + 2 * np.abs(self.last) + 6 * self.noise
         flat = math.sqrt(np.min(allowed / bends, where=bends > 0, initial=1.0))

@@ -121,7 +121,8 @@ class Differences(Rule):
             up, down = rises[: 2 * len(h)].reshape(-1, 2).T
             self._set_widths(variables, np.abs(h), np.abs(up + down))
         if lagrangian := self.sampler.lagrangian:
-            columns = self._quotients(lagrangian.constraints.rises()[1:].T, h)
+            given = lagrangian.constraints
+            columns = self._quotients((given.table[1:, 1:] - given.last).T, h)
             self.s.jacobian[:, variables] = np.where(np.isfinite(columns), columns, 0.0)
         unknown = math.inf if a.tries + 1 < SWEEPS else 0.0
         self.gradient[variables] = np.where(np.isfinite(slopes), slopes, unknown)

@@ -164,8 +164,8 @@ class AutoSearch(Search):
 
     def _keep_best(self) -> None:
         """Take the generation's best point, if it is better. It must be clear of any noise."""
-        s = self.state
-        index, cost, violation = self._best_with(CLEAR * s.constraint_noise)
+        s, times = self.state, CLEAR * (1 + 4 / max(self.auto.compared, 1))  # a few may agree
+        index, cost, violation = self._best_with(times * s.constraint_noise)
         if index is not None:
             self.fill(index, s.best_x)
             s.best_cost, s.best_violation, self.auto.confirmed = cost, violation, 0

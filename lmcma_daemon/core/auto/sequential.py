@@ -49,6 +49,10 @@ class Sequential(QuasiNewton):
         super().end()
         self._lagrangian.forget()
 
+    @property
+    def repeats_answer(self) -> bool:
+        return self.auto.base < math.inf
+
     def merits(self, lagrangian: Lagrangian, costs: Floats) -> Floats:
         """The penalized costs on a line, and else Lagrangians. The mean keeps its own cost."""
         g, here = self._constraints.table[:, 1:], self._constraints.last
