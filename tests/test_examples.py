@@ -69,7 +69,7 @@ def test_the_simulator_names_the_dimension_that_it_needs(heat_sink, dimension):
 
 
 def test_the_heat_sink_gets_cooler_within_its_bounds_and_its_volume(project, heat_sink):
-    project.lmcma("run", "configs/heat_sink.toml", "--set=stop.max_evaluations=400")
+    project.lmcma("run", "configs/heat_sink.toml", "--set=stop.max_evaluations=260")
     with open_state(project.folder / "runs/heat_sink") as state:
         x = state.best_x
         assert state.feasible and not state.failures
