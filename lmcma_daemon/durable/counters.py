@@ -142,6 +142,8 @@ class Counters:
             return min([self.best_cost, *known.values()]), 0.0
         points = [(known[index], self.violations.get(index, 0.0)) for index in sorted(known)]
         told = self.best_cost, self.best_violation
+        if self.auto and self.auto.constraints_vary:  # as in the search, only a tell decides then
+            return told
         return min([told, *points], key=lambda x: standing(x[0], x[1], p.constraint_tolerance))
 
     def report(self, info: RunInfo, status: RunStatus, config: Config) -> Json:

@@ -25,6 +25,7 @@ from .segment import (
 )
 
 _SMALLEST, _LARGEST = 1 << 16, 1 << 22
+_pack_body, _pack_check = BODY.pack, CHECK.pack  # looked up once, for the hot path
 
 
 def segment_bytes(limit: int, places: int, number: int = 64) -> int:
@@ -79,8 +80,8 @@ class Journal:
     ) -> None:
         """Write a record. It then survives a kill of the process, but not yet a power cut."""
         at = self._at
-        body = BODY.pack(kind, tally, index, generation & 0xFFFFFFFF, seconds, value)
-        self._file.write(at, body + CHECK.pack(xxh3_64_intdigest(body, self._key ^ at)))
+        body = _pack_body(kind, tally, index, generation & 0xFFFFFFFF, seconds, value)
+        self._file.write(at, body + _pack_check(xxh3_64_intdigest(body, self._key ^ at)))
         self._at = at + RECORD_BYTES
 
     def append_with(self, record: Record) -> None:
