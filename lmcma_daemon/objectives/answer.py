@@ -31,6 +31,7 @@ class Answer:
     def __init__(self, number: int, indexed: bool) -> None:
         self._number, self._indexed = number, indexed
         self._passed_over = False  # a line that is a result but for its index
+        self._in_object = False  # JSON over several lines, whose items would pass for numbers
         self.form = Form.NONE
         self._result: Any = None  # as parsed, or the BadValue that says why it cannot be
         self.count = 0  # of the lines of that form
@@ -48,6 +49,8 @@ class Answer:
         stray = []
         for line in lines:
             shown = line.rstrip().rpartition(b"\r")[2]
+            if shown == b"{" or shown.startswith(b"}"):
+                self._in_object = shown == b"{"
             if not (_PROMISING.search(shown) and self._consider(shown)):
                 stray.append(line + b"\n")
         return b"".join(stray)
@@ -70,6 +73,8 @@ class Answer:
         last = _text(self._partial) or _text(self._last)
         if not last:
             return "It printed nothing. Print a number or a line of JSON for each line of input."
+        if last == "}":
+            return "It printed JSON over several lines. Print the result on one, with no indent."
         if self._partial.strip():
             return f"Its last output, {last[:200]!r}, does not end with a newline. Add one."
         return (
@@ -92,7 +97,7 @@ class Answer:
         if start:
             line, form = line[start.start() :], Form.LOOSE if start.start() else Form.JSON
         elif len(line) <= LONGEST_NUMBER and (number := read_number(line)) is not None:
-            return number, Form.LOOSE
+            return number, Form.NONE if self._in_object else Form.LOOSE
         elif line.startswith("{") and "'value'" in line:  # a dict as Python shows it
             form = Form.LOOSE
         else:

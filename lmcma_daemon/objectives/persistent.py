@@ -7,6 +7,7 @@ request is sent only once the command is reading, and all that it printed before
 import contextlib
 import fcntl
 import json
+import mmap
 import os
 import select
 import subprocess
@@ -151,6 +152,8 @@ class _Session:
         self._stdin, self._stdout = self._process.stdin.fileno(), self._process.stdout.fileno()
         os.set_blocking(self._stdin, False)
         self._printing = [self._stdout]  # until it closes that
+        # Made once: at this size, malloc would map and unmap memory for each read.
+        self._buffer = memoryview(mmap.mmap(-1, _PIPE_BYTES))
         self._watch: StdinWatch | None = None
         self._form = Form.NONE  # the surest that it has answered in
         self._ahead = 0  # bytes of the next request that have been sent
@@ -212,6 +215,7 @@ class _Session:
             if answer.form == Form.INDEXED:
                 self._was_waiting = False
                 break
+            os.sched_yield()  # its line has woken us, perhaps on its core and before its next read
             self._was_waiting = bool(answer.form or waited > _TICK) and self._is_waiting()
             status = None if self._was_waiting else self._process.poll()
             if done := self._was_waiting or status is not None:  # all of it is in the pipe now
@@ -221,12 +225,16 @@ class _Session:
             if status and answer.form < Form.JSON:  # a number may be the error's code
                 return ended("the command", status)
             if done and answer.form:
-                break
+                if self._form or status is not None or self._is_whole(answer):
+                    break
+                continue
             if status is not None:
                 text = f"the command ended with no result. {answer.why_none()}"
                 return Failure("no output", text)
-            if done and self._is_alone():
-                return self._silence(answer)
+            if done:
+                if self._is_alone():
+                    return self._silence(answer)
+                self._stop_watching()
             if self._watch:
                 continue
             # The end of the answer cannot be seen, so the first one shows what form to expect.
@@ -252,7 +260,7 @@ class _Session:
             return 0
         self._peak_until = now + 2 * _TICK
         if now > self._family_until:
-            self._family, self._family_until = list(family(self._process.pid)), now + 1.0
+            self._family, self._family_until = list(family(self._process.pid)), now + 10.0
         return sum(map(peak_bytes, self._family))
 
     def end(self, answer: Answer | None = None) -> int:
@@ -290,6 +298,24 @@ class _Session:
                     return False
         return True
 
+    def _is_whole(self, answer: Answer) -> bool:
+        """Whether nothing follows the first answer, though it may have other threads to print.
+
+        If something does, it works while it waits for input, and its waiting proves nothing.
+        """
+        if self._is_alone():
+            return True
+        before = answer.form, answer.count
+        for waited in self._looks():
+            self._listener.on_started()  # this wait is ours, and not the timeout's
+            _show(answer.take(self._read(self._nap)))
+            if before != (answer.form, answer.count):
+                self._stop_watching()
+                return False
+            if waited > _SETTLE_SECONDS:
+                break
+        return True
+
     def _silence(self, answer: Answer) -> Failure:
         """The failure of a command that waits for its next line, and has not answered this one."""
         why = answer.why_none()
@@ -307,11 +333,11 @@ class _Session:
         )
 
     def _warn_of_doubt(self, answer: Answer) -> None:
-        if self._form < Form.INDEXED and answer.other_index == str(self._last):
+        if Form.NONE < self._form < Form.INDEXED and answer.other_index:
             self._listener.on_warning(
-                f"The persistent command's result for evaluation {self._last} came after another "
-                "line had been taken for it, so that value is wrong. Until its first result, let "
-                "it print bare numbers only to standard error."
+                f"The persistent command's result for evaluation {answer.other_index} came after "
+                "another line had been taken for it, so that value is wrong. Until its first "
+                "result, let it print bare numbers only to standard error."
             )
         elif answer.count > 1 and answer.form < Form.INDEXED:
             self._listener.on_warning(
@@ -329,9 +355,9 @@ class _Session:
     def _read(self, seconds: float) -> bytes:
         if not select.select(self._printing, [], [], seconds)[0]:
             return b""
-        if not (output := os.read(self._stdout, _PIPE_BYTES)):
+        if not (size := os.readv(self._stdout, [self._buffer])):
             self._printing = []
-        return output
+        return bytes(self._buffer[:size])
 
     def _unread(self) -> bool:
         return any(fcntl.ioctl(self._stdin, termios.FIONREAD, bytes(4)))
@@ -350,10 +376,11 @@ class _Session:
 
     def _is_alone(self) -> bool:
         with contextlib.suppress(OSError):
-            if self._watch and self._watch.is_alone():
-                return True
-        self._watch, self._was_waiting = None, False  # its waiting proves nothing after all
+            return self._watch is not None and self._watch.is_alone()
         return False
+
+    def _stop_watching(self) -> None:
+        self._watch, self._was_waiting = None, False
 
 
 def _joined(pieces: Iterator[bytes]) -> Iterator[bytes]:

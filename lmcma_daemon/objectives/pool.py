@@ -23,7 +23,7 @@ from lmcma_daemon.objectives.parallel import Fill, Finished, Job, ParallelBacken
 from lmcma_daemon.objectives.persistent import NO_ANSWER
 from lmcma_daemon.objectives.policy import FailurePolicy, is_milestone
 from lmcma_daemon.objectives.process import WorkerProcess
-from lmcma_daemon.objectives.results import Result
+from lmcma_daemon.objectives.results import Measured, Result
 from lmcma_daemon.objectives.sources import SourceWatch
 from lmcma_daemon.objectives.spec import ObjectiveSpec
 from lmcma_daemon.os_errors import address_limit_advice, explain
@@ -214,7 +214,7 @@ class Pool(ParallelBackend):
         if tag == worker.VALUE:
             one.results.append(value)
         elif tag == worker.MEASURED:
-            one.results.append(pickle.loads(text))
+            one.results.append(Measured(*pickle.loads(text)))
         elif tag in (worker.STARTING, worker.STARTED, worker.WARNING):
             self._on_news(one, tag, text)
             return

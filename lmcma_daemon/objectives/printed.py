@@ -3,6 +3,7 @@
 import json
 import re
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 from lmcma_daemon.objectives.values import BadValue
@@ -67,11 +68,6 @@ def _parse_json(line: str) -> dict[str, Any]:
     raise BadValue(f"the command's line {line[:200]!r} is not JSON: {problem}.", _BAD_JSON)
 
 
-def _load(line: str) -> dict[str, Any]:
-    fields: dict[str, Any] = json.loads(line, object_pairs_hook=_unique, parse_int=float)
-    return fields
-
-
 def _as_json(token: re.Match[str]) -> str:
     """A number as C or Fortran prints it, such as inf, -nan or 1.D+03, as Python's JSON has it."""
     number = read_number(token[0])
@@ -84,3 +80,8 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         key = Counter(key for key, _ in pairs).most_common(1)[0][0]
         raise BadValue(f"the command's JSON has the key {key[:80]!r} twice. Keep one.", _BAD_JSON)
     return fields
+
+
+_load: Callable[[str], dict[str, Any]] = json.JSONDecoder(
+    object_pairs_hook=_unique, parse_int=float
+).decode

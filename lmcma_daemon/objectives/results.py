@@ -59,7 +59,7 @@ def as_results(batch: Any, rows: int) -> Iterable[Any]:
         named = len(batch.columns) > 1 and "value" in list(batch.columns)
         batch = {name: batch[name].to_numpy() for name in batch} if named else batch.to_numpy()
     # A second item that has a "value" is the result of a second row.
-    if not (isinstance(batch, Mapping) or (_is_pair(batch) and "value" not in batch[1])):
+    if not (isinstance(batch, Mapping) or (is_pair(batch) and "value" not in batch[1])):
         return _column(batch, rows, "it returned")
     fields = _fields(batch) or {}
     columns = [_column(column, rows, f"{_quoted(name)} has") for name, column in fields.items()]
@@ -95,7 +95,8 @@ def require_fit(metrics: Metrics, totals: Metrics, most_numbers: int) -> None:
         )
 
 
-def _is_pair(result: Any) -> bool:
+def is_pair(result: Any) -> bool:
+    """Whether it has the form `(value, {...})`."""
     return isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping)
 
 
@@ -103,7 +104,7 @@ def _fields(result: Any) -> dict[Any, Any] | None:
     """A new dict with a "value", from a dict or from `(value, {...})`. None for anything else."""
     result = unwrapped(result)
     value: dict[str, Any] = {}
-    if _is_pair(result):
+    if is_pair(result):
         value, result = {"value": result[0]}, result[1]
         if "value" in result:
             raise BadValue(

@@ -162,7 +162,7 @@ class _Worker:
                 elif isinstance(result, Failure):
                     self._fail(ROW_FAILED, result)
                 else:
-                    self._reply(MEASURED, data=pickle.dumps(result, 5))
+                    self._reply(MEASURED, data=pickle.dumps(tuple(result), 5))
 
     def say(self, tag: bytes, text: str = "") -> None:
         self._reply(tag, data=text.encode(errors="backslashreplace"))

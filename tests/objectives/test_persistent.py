@@ -149,6 +149,17 @@ def test_a_command_that_answers_from_a_child_is_waited_for(drive):
 
 
 @can_watch
+def test_a_number_printed_before_a_child_answers_is_not_the_result(drive, monkeypatch):
+    monkeypatch.setattr(persistent, "_SETTLE_SECONDS", 60.0)
+    assert drive(shell(f"echo 7; (sleep 0.1; {INDEXED}) &"), 2) == [0, 1]
+
+
+@can_watch
+def test_an_idle_child_leaves_the_last_number_the_result(drive):
+    assert drive(shell("echo 7; echo $i", before="sleep 600 &")) == [0, 1, 2]
+
+
+@can_watch
 @pytest.mark.parametrize(
     ("words", "reason"),
     [
@@ -162,10 +173,11 @@ def test_a_command_that_answers_from_a_child_is_waited_for(drive):
         (shell("""echo 3; echo '{"value": 1,}'"""), "not JSON"),
         (shell("""echo "{'value': 1}" """), "json.dumps"),
         (shell("echo 3; kill -SEGV $$", "ulimit -c 0"), "SIGSEGV"),
+        (shell(r"""printf '{\n "value": 1,\n "peaks": [\n  2\n ]\n}\n'"""), "several lines"),
         (shell("exit 0"), "ended with no result"),
         (("echo", "1"), "before it read its standard input"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_missing_result_is_a_failure_with_its_remedy(drive, words, reason):
     assert reason in drive(words, 1)[0].text
