@@ -18,7 +18,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Problem, Uniform, resolve
 from lmcma_daemon.config.settings import MOST_CONSTRAINTS
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.objectives.results import as_results
+from lmcma_daemon.objectives.results import as_results, is_pair
 from lmcma_daemon.objectives.values import unwrapped
 
 log = logging.getLogger("lmcma_daemon")
@@ -196,7 +196,7 @@ def _call_batch(
 
 def _with_constraints(result: Any, excess: Floats) -> Any:
     result = unwrapped(result)
-    if isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping):
+    if is_pair(result):
         return result[0], _with_constraints(result[1], excess)
     if not isinstance(result, Mapping):
         result = {"value": result}

@@ -70,7 +70,7 @@ def minimize(
             digest += f", with constraints {digests.of_arguments(constraints.data_of(conditions))}"
         settings["args"] = {LIBRARY_ARGS: digest}
     config = _config(x0, sigma0, bounds, settings)
-    f = _bound(f, args, config.objective.provide)
+    f = _bound(f, args, config.objective.provide, {} if scorer.function else scorer.args)
     if settings.get("jac") is True and not config.objective.batch:
         f = partial(_without_gradient, f)
     if conditions:
@@ -135,8 +135,10 @@ def _known_count(directory: str | os.PathLike[str] | None, code_digest: str | No
     return saved.config.problem.constraints if saved and same_code else 0
 
 
-def _bound(f: Callable[..., Any], args: Any, provide: tuple[str, ...]) -> Callable[..., Any]:
-    """`f` as a function of x and of what `provide` names."""
+def _bound(
+    f: Callable[..., Any], args: Any, provide: tuple[str, ...], validation_args: Mapping[str, Any]
+) -> Callable[..., Any]:
+    """`f` as a function of x, of what `provide` names, and in a validation of those arguments."""
     keywords: Mapping[str, Any] = {}
     if isinstance(args, Mapping):
         if not all(isinstance(key, str) for key in args):
@@ -145,8 +147,11 @@ def _bound(f: Callable[..., Any], args: Any, provide: tuple[str, ...]) -> Callab
         args, keywords = (), args
     elif not isinstance(args, tuple):
         args = (args,)
+    name, names = getattr(f, "__name__", "f"), [*keywords, *provide]
     if provide:  # here, since the evaluator cannot see through a wrapper
-        check_call(f, getattr(f, "__name__", "f"), [*keywords, *provide], args)
+        check_call(f, name, names, args)
+    if validation_args:
+        check_call(f, name, [*names, *validation_args], args, "validation")
     if args:
         return partial(_call_with, f, args)
     return partial(f, **keywords) if keywords else f

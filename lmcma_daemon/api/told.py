@@ -12,13 +12,13 @@ from typing import Any
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import BadValue, Failure, Measured, as_result, require_fit
-from lmcma_daemon.objectives.results import as_results
+from lmcma_daemon.objectives.results import as_results, is_pair
 from lmcma_daemon.objectives.values import unwrapped
 
 
 def one_for_each(values: Any, size: int) -> Iterable[Any]:
     """A generation's results, which may also come in columns, as those of a batch do."""
-    if not (isinstance(values, Mapping) or hasattr(values, "columns") or _is_pair(values)):
+    if not (isinstance(values, Mapping) or hasattr(values, "columns") or is_pair(values)):
         return values  # type: ignore[no-any-return]
     try:
         return as_results(values, size)
@@ -37,7 +37,7 @@ def checked(told: Any, run: Run) -> float | Measured | Failure | None:
         if isinstance(result, Measured):
             require_fit(result.metrics, run.totals, run.most_metric_numbers)
     except BadValue as error:
-        fields = {"value": told[0], **told[1]} if _is_pair(told) else told
+        fields = {"value": told[0], **told[1]} if is_pair(told) else told
         if not isinstance(fields, Mapping):
             fields = {"value": told}
         if _is_no_value(fields.get("value", 0.0), search.space.maximize):
@@ -49,10 +49,6 @@ def checked(told: Any, run: Run) -> float | Measured | Failure | None:
             "None for a failure."
         ) from None
     return result
-
-
-def _is_pair(told: Any) -> bool:
-    return isinstance(told, tuple | list) and len(told) == 2 and isinstance(told[1], Mapping)
 
 
 def _is_no_value(value: Any, maximize: bool) -> bool:

@@ -133,3 +133,11 @@ def test_a_wrong_shape_is_refused_and_a_nan_is_a_failure():
     assert (search.feasible, search.violation, search.best_value) == (True, 0, 99)
     search.tell_one(5, good)
     assert search.result.failures == 3 and search.totals["peaks"].tolist() == [6, 6]
+
+
+@pytest.mark.parametrize("more", [{"args": (2,)}, {"constraints": {"type": "ineq", "fun": sum}}])
+def test_arguments_that_the_objective_cannot_take_in_a_validation_are_refused_at_once(more):
+    with pytest.raises(InputError, match=r"validation\.args"):
+        minimize(
+            lambda x, k=1: x @ x, [1.0], validation={"args": {"z": 3}}, max_generations=1, **more
+        )
