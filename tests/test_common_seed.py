@@ -36,3 +36,13 @@ def test_noise_of_each_point_s_own_still_gets_far_probes():
 @pytest.mark.parametrize("noise, phase", [(0, "cumulation"), (0.01, "averaging")])
 def test_a_rough_objective_is_not_taken_for_exact_while_its_noise_is_faint(noise, phase):
     assert run(lambda x: float(x @ x + 10 * np.sin(1e4 * x).sum()), noise, 60)[2] == phase
+
+
+def test_the_probes_begin_nearer_if_far_ones_all_look_alike():
+    def first_radius(reach):
+        def f(x):
+            return float(np.sin(1e4 * np.exp(x)).sum() * min(np.abs(x - X0).max(), reach))
+
+        return next(r[1] for g in range(1, 40) if (r := run(f, 1, g))[2] == "averaging")
+
+    assert first_radius(1e-3) < 0.04 < first_radius(1e3)

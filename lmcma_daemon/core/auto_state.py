@@ -71,6 +71,7 @@ class AutoState:
     signal: float = 0.0  # the size of a pair's half difference
     bend: float = 0.0  # and of its average, less the base
     roughness: float = 0.0  # 0 if that grows in step with the radius, 1 if it is unrelated
+    saturated: bool = False  # the opening has ended, but for a look from nearer
     own_noise: float = math.inf  # the furthest that the mean's two costs in a generation were apart
 
     # one_sided.py

@@ -230,7 +230,7 @@ class Run:
         if self.validation_is_due:
             rule, result = self.rule_met, evaluator.validate(MeanAsWork(self))
             if result is not None:
-                self.record_validation(Score.of(result))
+                self.record_validation(Score.of(result, self.search.state))
                 self._end_validated = bool(rule)
 
     def record_validation(self, score: Score) -> None:

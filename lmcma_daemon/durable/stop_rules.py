@@ -39,9 +39,10 @@ def target_is_met(
     its values may share their noise. With constraints, the best point must surely be feasible.
     """
     goal = sign * target
-    if s.best_cost > goal or not s.generation:
+    if not s.generation or (p.constraints and not feasibility_of(p, s).feasible):
         return False
-    if p.constraints and not feasibility_of(p, s).feasible:
+    # No single point need be clear of a noisy constraint that the mean keeps.
+    if s.best_cost > goal and not (p.constraints and s.auto and s.auto.noisy):
         return False
     if s.auto and (s.auto.noisy or s.auto.mean_error):  # even if the noise is too faint to average
         return s.auto.mean_cost + SURE * s.auto.mean_error <= goal

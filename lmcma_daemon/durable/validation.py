@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from lmcma_daemon import config
 from lmcma_daemon.aliases import Floats, Json
-from lmcma_daemon.core.feasibility import violation
+from lmcma_daemon.core import State
+from lmcma_daemon.core.feasibility import margins, violation
 from lmcma_daemon.objectives import Failure, Measured, Metrics, Result
 from lmcma_daemon.storage.payload import pack_kind, unpack_kind
 
@@ -25,12 +26,15 @@ class Score(NamedTuple):
     failure: str | None = None  # its kind
 
     @classmethod
-    def of(cls, result: Result | Failure) -> Self:
+    def of(cls, result: Result | Failure, s: State) -> Self:
+        """A noisy constraint must be kept by a margin, unless the search is sure of the mean."""
         if isinstance(result, Failure):
             return cls(failure=unpack_kind(pack_kind(result.kind)))
-        if isinstance(result, Measured):
-            return cls(result.value, violation(result.constraints))
-        return cls(result)
+        if not isinstance(result, Measured):
+            return cls(result)
+        if result.constraints and not (s.auto and s.auto.mean_feasible):
+            return cls(result.value, violation(margins(s) + result.constraints))
+        return cls(result.value, violation(result.constraints))
 
 
 @dataclass

@@ -188,6 +188,23 @@ def test_under_noise_the_answer_is_called_feasible_only_if_it_is(h, noise, gap):
     assert search.auto.mean_cost == pytest.approx(h(search.mean)[0], abs=gap * 4.9 + noise[0] / 2)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lucky_validation_does_not_pass_for_feasible(seed):
+    rng = np.random.default_rng(seed)
+
+    def h(x):
+        return x @ x, [1 - x[0] + 0.1 * rng.normal()]
+
+    result = solve(h, np.r_[0.93, 0, 0], validation={"every": 1}, target=0.95, max_evaluations=400)
+    assert result.stop_reason == "max_evaluations"
+    assert result.validated is None or result.validated[0] >= 1
+
+
+def test_a_target_is_met_by_a_mean_that_keeps_a_noisy_constraint():
+    result = solve(noisy(volume, 0.1, 0.05), np.ones(5), target=2.9, max_evaluations=8000)
+    assert result.success and result.x.mean() <= 0.3 and volume(result.x)[0] <= 2.9
+
+
 def test_it_is_not_sure_of_a_constraint_that_is_lost_in_noise():
     result = solve(noisy(lambda x: (x @ x, [0.0]), 0.1, 1.0), np.ones(3), max_evaluations=1500)
     assert result.feasible is None and not result.success and "not sure" in result.message

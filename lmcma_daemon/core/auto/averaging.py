@@ -24,6 +24,7 @@ from .rule import Rule, clip, median, rms
 # In times the noise: σ grows below the first scatter, and shrinks above the second or this slope.
 CALM, SCATTER, CLEAR = 1.6, 2.2, 5.0
 LONGEST = 0.25  # step, over σ: with longer ones a network's weights walk to any size
+ROUGH_STEP = 0.5  # on a rough objective under shared noise, whose bend gives no Newton's step
 TRUST = 0.6  # of what a step teaches the directions, since part of it is noise
 HASTE = 2.0  # σ changes this much faster at first
 MEMORY = 10  # the answer averages the last tenth of the means
@@ -60,6 +61,10 @@ class Averaging(Rule):
     def _has_inner_pair(self) -> bool:
         """Whether the last pair has half the radius, to show if the objective levels off."""
         return self.population >= 10 and self.auto.turn % 2 == 0 and not self.auto.shares_noise
+
+    @property
+    def _is_ranked(self) -> bool:
+        return self.auto.shares_noise and self.auto.roughness > ROUGH and not self.fails_by_chance
 
     @property
     def repeats_answer(self) -> bool:
@@ -191,8 +196,8 @@ class Averaging(Rule):
 
     def _weights(self, probes: Floats, odd: Floats, signal: float) -> Floats:
         """How far downhill each direction leads, in typical slopes."""
-        a, weights = self.auto, np.zeros(self.draws)
-        if a.shares_noise and a.roughness > ROUGH and not self.fails_by_chance:
+        weights = np.zeros(self.draws)
+        if self._is_ranked:
             # A pair's better side says more than its slope, so only the better half counts.
             kernels.rank(probes, np.zeros(len(probes)), recombination(len(probes))[0], weights)
             weights *= 1.4 / (rms(weights) or 1.0)  # the size of normal slopes, over their median
@@ -207,7 +212,7 @@ class Averaging(Rule):
         a, s, sampler = self.auto, self.s, self.sampler
         slope = math.sqrt(kernels.dot(weights, weights)) * (a.slope or 1.0)
         newton = slope / max(2 * a.excess, 1e-9)
-        length = a.by_path * a.by_trend * min(newton, LONGEST)
+        length = a.by_path * a.by_trend * (ROUGH_STEP if self._is_ranked else min(newton, LONGEST))
         size = sampler.move(weights, s.sigma * length, TRUST)
         c = 0.7 / (1 + math.sqrt(self.n / pairs))
         change = step_size.cumulation(s, sampler.draw()[0], weights, size, c, sampler.threads)

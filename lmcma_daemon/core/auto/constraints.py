@@ -41,13 +41,19 @@ class Constraints:
             return
         if repeated and had_last:
             self.change = g - self.last
-            a.compared = min(a.compared + 1, 16)
-            self.noise += (np.abs(self.change) - self.noise) / a.compared
-            a.constraints_vary = bool(self.noise.any())
+            self._note_noise(self.change)
+        elif a.phase == "opening" and np.nan_to_num(table[1, 1:] - g).any():  # the answer again
+            self._note_noise(table[1, 1:] - g)
         self.last[:] = g
         a.mean_feasible = None
         estimate = self._estimate(g) if a.noisy else g
         a.mean_violation = max(0.0, float(estimate.max()) + self._tolerance)
+
+    def _note_noise(self, change: Floats) -> None:
+        a = self._auto
+        a.compared = min(a.compared + 1, 16)
+        self.noise += (np.abs(change) - self.noise) / a.compared
+        a.constraints_vary = bool(self.noise.any())
 
     def _estimate(self, g: Floats) -> Floats:
         """The constraints at an answer that is an average of means, and whether it keeps them."""

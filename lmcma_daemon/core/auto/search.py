@@ -6,6 +6,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.endings import FLAT_GENERATIONS
+from lmcma_daemon.core.feasibility import margins
 from lmcma_daemon.core.parameters import Parameters
 from lmcma_daemon.core.rows import Rows
 from lmcma_daemon.core.search import Search
@@ -19,7 +20,6 @@ from .sampler import Sampler
 from .schedule import Schedule
 
 SHORTEST, LONGEST = 1e-250, 1e30  # σ, over σ0
-CLEAR = 4.0  # a feasible best point keeps a constraint by this many times its noise
 
 
 class AutoSearch(Search):
@@ -164,8 +164,8 @@ class AutoSearch(Search):
 
     def _keep_best(self) -> None:
         """Take the generation's best point, if it is better. It must be clear of any noise."""
-        s, times = self.state, CLEAR * (1 + 4 / max(self.auto.compared, 1))  # a few may agree
-        index, cost, violation = self._best_with(times * s.constraint_noise)
+        s = self.state
+        index, cost, violation = self._best_with(margins(s))
         if index is not None:
             self.fill(index, s.best_x)
             s.best_cost, s.best_violation, self.auto.confirmed = cost, violation, 0

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.core.auto_state import ROUGH, SMOOTH
+from lmcma_daemon.core.auto_state import ROUGH, SMOOTH, SURVEY_LINES
 from lmcma_daemon.core.kernels import kernels
 
 from .lagrangian import Lagrangian
@@ -69,15 +69,35 @@ class Survey(Rule):
         # Noise that a generation shares shows only in the next.
         if a.lines < FEWEST_LINES or (is_first and a.base < math.inf and not a.agreed):
             return False
-        factor = self._measure(lines[: a.lines])
+        lines, radius = lines[: a.lines], self.s.sigma
+        factor = self._measure(lines)
         decides = (a.checking or 0.5 < factor < 2) and not a.finds_noise
-        if decides and 0.1 < abs(a.roughness) < 0.8 and a.lines < len(lines):
+        if decides and 0.1 < abs(a.roughness) < 0.8 and a.lines < SURVEY_LINES:
             return False  # in doubt: gather more lines
+        if a.shares_noise and a.roughness > ROUGH and a.lines < 2 * FEWEST_LINES and not a.checking:
+            return False  # saturation takes more to tell
         a.lines = 0
         if a.phase == "cumulation" and a.zoom == 1 and a.roughness < SMOOTH:
             a.zoom = 1 / 8  # the rule for smooth objectives would probe this near
             return False
-        return a.checking or self._resize(factor)
+        if a.checking:
+            return True
+        return (a.saturated or self._resize(factor)) and not self._look_nearer(lines, radius)
+
+    def _look_nearer(self, lines: Floats, radius: float) -> bool:
+        """Shrink σ, twice at most, while a rough objective under shared noise is saturated.
+
+        Its inner slopes are then as large as its outer ones, as those of a policy whose actions are
+        all at their limits. Steps of that length would make its weights far too large.
+        """
+        a, was_saturated = self.auto, self.auto.saturated
+        if not (was_saturated or (a.shares_noise and a.roughness > ROUGH)):
+            return False
+        outer, inner = np.abs(lines[:, ::2] - lines[:, 1::2])[np.isfinite(lines).all(axis=1)].T
+        a.saturated = 2 * math.fsum(inner / 32) > math.fsum(outer / 32) and radius > a.hint / 10
+        if a.saturated or was_saturated:  # averaging begins at an eighth of σ
+            a.roughness, self.s.sigma = 1.0, radius * (INNER if a.saturated else 3.2)
+        return a.saturated
 
     def _measure(self, lines: Floats) -> float:
         """Return the factor that σ seems to need, or NaN if nothing was feasible."""
