@@ -116,12 +116,12 @@ def heat_sink() -> None:
     )
 
 
-def unseen() -> None:
+def applied() -> None:
     rows = []
     for name in ("truss", "portfolio", "crane", "charges", "classifier"):
         problem = getattr(problems, name)()
         n, count = len(problem.x0), len(problem.function(problem.x0)[1])
-        results = {entrant: runs(entrant, name, 500 * n) for entrant in ENTRANTS}
+        results = {entrant: runs(entrant, name, 200 * n) for entrant in ENTRANTS}
         best = min(r["best"] for each in results.values() for r in each)
         goal = best + 1e-4 * abs(best)
         rows.append(
@@ -169,7 +169,7 @@ def noisy() -> None:
     table("Under noise, after 30,000 evaluations", header, rows)
 
 
-EXPERIMENTS = {each.__name__: each for each in (known, heat_sink, noisy, unseen)}
+EXPERIMENTS = {each.__name__: each for each in (known, heat_sink, noisy, applied)}
 parser = argparse.ArgumentParser(prog="python -m benchmarks.constraints", description=__doc__)
 parser.add_argument("--only", choices=EXPERIMENTS, nargs="+", default=list(EXPERIMENTS))
 for chosen in parser.parse_args().only:

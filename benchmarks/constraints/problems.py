@@ -93,7 +93,7 @@ def heat_sink(side: int = 32) -> Problem:
     return Problem(function, np.full(side * side, 0.29), 0.1, lower=0, upper=1)
 
 
-# And these were first run when its rules were final.
+# These came later. `truss` and `charges` led to one more rule: a descent has the first try.
 
 
 def truss(bays: int = 8) -> Problem:

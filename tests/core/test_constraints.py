@@ -114,6 +114,16 @@ def test_more_constraints_may_be_active_than_a_generation_has_directions():
     assert reach(search, h, 10, 30_000, 1e-2) == {"opening", "one_sided"}
 
 
+def test_an_objective_that_looks_rough_from_afar_still_meets_curved_equalities():
+    def h(x):  # six charges on a sphere
+        points = x.reshape(6, 3)
+        gaps = np.linalg.norm(points[:, None] - points, axis=2)[np.triu_indices(6, 1)]
+        return (1 / gaps).sum(), np.ravel(equal((points * points).sum(axis=1) - 1))
+
+    search = auto(h, np.random.default_rng(3).normal(size=18), sigma0=2.0)
+    assert "cumulation" not in reach(search, h, 1.5 + 12 / 2**0.5, 5000, 1e-4)
+
+
 def test_a_rough_objective_is_searched_along_the_constraint():
     def h(x):
         return np.floor(10 * np.abs(x - 1)).sum(), [x.mean() - 0.3]

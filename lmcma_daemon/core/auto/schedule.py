@@ -62,6 +62,9 @@ class Schedule:
         if a.phase == "opening":
             if done:
                 self._after_opening()
+        elif done and a.phase == "cumulation" and self._is_short_of_constraints:
+            a.newton_turns, self.state.sigma = 1, self.state.sigma / 4
+            self._begin("one_sided")
         elif not a.noisy and (self._has_collapsed or (done and a.phase == "cumulation")):
             self._widen()
         elif a.phase == "quasi_newton":
@@ -91,6 +94,12 @@ class Schedule:
         return bool(self._lagrangian and self.auto.stuck > self._lagrangian.patience)
 
     @property
+    def _is_short_of_constraints(self) -> bool:
+        """Whether the mean is infeasible, and no descent since the restart has tried to mend it."""
+        a = self.auto
+        return a.mean_violation > self._sampler.p.constraint_tolerance and not a.newton_turns
+
+    @property
     def _is_walled(self) -> bool:
         """Whether more candidates are blocked than fail by chance, as repeats do."""
         return self.state.blocked > WALL + 2 * self.auto.lost
@@ -106,6 +115,8 @@ class Schedule:
 
     def _after_opening(self) -> None:
         a, s = self.auto, self.state
+        # Far probes keep the mean off curved constraints, so a descent has the first try at those.
+        descends = self._lagrangian and not a.first_step and a.signal < math.inf
         if not a.first_step:
             a.first_step, a.first_signal = s.sigma, a.signal if a.signal < math.inf else 0.0
         self._sampler.fit_margins()
@@ -113,7 +124,7 @@ class Schedule:
             self._begin("averaging")
         elif a.signal <= 1e-13 * abs(a.base) < math.inf:
             self._widen()
-        elif a.roughness > ROUGH:
+        elif a.roughness > ROUGH and not descends:
             s.sigma *= WIDER
             self._begin("cumulation")
         else:
