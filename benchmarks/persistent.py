@@ -161,7 +161,7 @@ def cost(options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     commands = parser.add_subparsers(required=True)
-    for action, evaluations in ((rate, 4000), (cost, 100_000)):
+    for action, evaluations in ((rate, 4000), (cost, 28_000)):
         command = commands.add_parser(action.__name__)
         command.set_defaults(action=action)
         command.add_argument("--evaluations", type=int, default=evaluations)
