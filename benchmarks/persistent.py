@@ -1,20 +1,21 @@
 """What a persistent command gains, and what an objective with one number costs, in the daemon.
 
-python benchmarks/persistent.py rate [--evaluations 4000] [--dimension 100]
-python benchmarks/persistent.py cost OTHER_CHECKOUT [--rounds 9] [--dimension 100]
+python benchmarks/persistent.py rate [--rounds 5] [--dimension 100]
+python benchmarks/persistent.py cost OTHER_CHECKOUT [--rounds 21] [--dimension 100]
 
 Run it on an otherwise idle machine. `rate` needs a C compiler. `cost` compares this checkout with
 another, which needs C kernels too: copy lmcma_daemon/core/kernels/_c*.so if the sources agree.
 """
 
 import argparse
+import io
 import json
 import os
+import random
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import tomli_w
@@ -88,50 +89,70 @@ def python(checkout, folder, *arguments):
     return done.stdout
 
 
-def run_daemon(checkout, folder, objective, dimension, evaluations):
-    """Run to the end. Return the wall time of the whole command, and the final status."""
+def run_daemon(checkout, folder, objective, dimension, evaluations, method="lmcma"):
+    """Run to the end. Return the number of evaluations."""
     config = {
         "problem": {"dimension": dimension, "x0": 1.0, "sigma0": 1.0},
         "objective": objective,
-        "search": {"seed": 1},
+        "search": {"method": method, "seed": 1},
         "stop": {"max_evaluations": evaluations},
     }
     (folder / "run.toml").write_text(tomli_w.dumps(config))
-    began = time.perf_counter()
     python(checkout, folder, "-m", "lmcma_daemon", "run", "run.toml", "--dir", "run")
-    seconds = time.perf_counter() - began
     status = json.loads(python(checkout, folder, "-m", "lmcma_daemon", "status", "run", "--json"))
     if status["failures"] or status["evaluations"] < evaluations:
         sys.exit(f"The run did not do its work: {status}")
-    return seconds, status
+    return status["evaluations"]
+
+
+def bare_loop(folder, command, dimension, evaluations):
+    """The least that drives the simulator from Python: no worker, no journal and no search."""
+    x, pipe = [random.random() for _ in range(dimension)], subprocess.PIPE
+    with subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe, bufsize=0) as simulator:
+        lines = io.BufferedReader(simulator.stdout)
+        for index in range(evaluations):
+            simulator.stdin.write(json.dumps({"index": index, "x": x}).encode() + b"\n")
+            json.loads(lines.readline())
+        simulator.stdin.close()
+        simulator.wait()
+
+
+def rate_of_one(driver, answer, dimension, evaluations):
+    """Evaluations a second, over the simulator's whole life."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, command = Path(name), ["./simulator", answer]
+        (folder / "simulator.c").write_text(SIMULATOR)
+        subprocess.run(["cc", "-O2", "-o", "simulator", "simulator.c"], cwd=folder, check=True)
+        if driver == "daemon":
+            objective = {"command": command, "input_format": "text", "persistent": True}
+            objective["workers"] = 1
+            evaluations = run_daemon(ROOT, folder, objective, dimension, evaluations)
+        else:
+            bare_loop(folder, command, dimension, evaluations)
+        (life,) = map(float, (folder / "lives").read_text().split())  # it started once
+    return evaluations / life
 
 
 def rate(options):
-    for answer in ("number", "json"):
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            (folder / "simulator.c").write_text(SIMULATOR)
-            subprocess.run(["cc", "-O2", "-o", "simulator", "simulator.c"], cwd=folder, check=True)
-            objective = {"command": ["./simulator", answer], "input_format": "text"}
-            objective |= {"persistent": True, "workers": 1}
-            seconds, status = run_daemon(
-                ROOT, folder, objective, options.dimension, options.evaluations
-            )
-            (life,) = map(float, (folder / "lives").read_text().split())  # it started once
-        count = status["evaluations"]
+    rates = {("daemon", "number"): [], ("daemon", "json"): [], ("bare loop", "json"): []}
+    for _ in range(options.rounds):
+        for case, found in rates.items():
+            found.append(rate_of_one(*case, options.dimension, options.evaluations))
+    for (driver, answer), found in rates.items():
+        median = statistics.median(found)
         print(
-            f"{answer}: {count / life:.1f} evaluations a second, {count / life / 200:.0%} of 200; "
-            f"{count / seconds:.1f} with the daemon's own start and end"
+            f"{driver}, {answer}: {median:.1f} evaluations a second, {median / 200:.1%} of 200  "
+            f"(rounds from {min(found):.1f} to {max(found):.1f})"
         )
 
 
-def cost_of_one(checkout, workers, dimension, evaluations):
+def cost_of_one(checkout, method, workers, dimension, evaluations):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "model.py").write_text(MODEL)
         args = {"first": evaluations // 10, "last": evaluations}
         objective = {"python": "model.py:f", "args": args, "workers": workers}
-        run_daemon(checkout, folder, objective, dimension, evaluations)
+        run_daemon(checkout, folder, objective, dimension, evaluations, method)
         return float((folder / "seconds").read_text())
 
 
@@ -142,33 +163,34 @@ def cost(options):
         kernels, file = python(checkout, checkout, "-c", asking).strip().split(" ", 1)
         if kernels != "c" or not Path(file).is_relative_to(checkout):
             sys.exit(f"{checkout} uses the {kernels} kernels of {file}. Build its own.")
-    for workers in (0, 1):
+    for method, workers in (("lmcma", 0), ("auto", 0), ("lmcma", 1)):
         times = [[], []]
         for turn in range(options.rounds):
             for side in (turn % 2, 1 - turn % 2):  # a shared host's speed drifts
                 seconds = cost_of_one(
-                    checkouts[side], workers, options.dimension, options.evaluations
+                    checkouts[side], method, workers, options.dimension, options.evaluations
                 )
                 times[side].append(1e6 * seconds)
         ratios = sorted(here / there for here, there in zip(*times, strict=True))
         here, there = map(statistics.median, times)
         print(
-            f"workers = {workers}: {statistics.median(ratios):.3f} times the other's cost  (rounds "
-            f"from {ratios[0]:.3f} to {ratios[-1]:.3f}; {here:.2f} and {there:.2f} µs)"
+            f"{method}, workers = {workers}: {statistics.median(ratios):.3f} times the other's cost"
+            f"  (rounds from {ratios[0]:.3f} to {ratios[-1]:.3f}; {here:.2f} and {there:.2f} µs)",
+            flush=True,
         )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     commands = parser.add_subparsers(required=True)
-    for action, evaluations in ((rate, 4000), (cost, 28_000)):
+    for action, evaluations, rounds in ((rate, 4000, 5), (cost, 28_000, 21)):
         command = commands.add_parser(action.__name__)
         command.set_defaults(action=action)
         command.add_argument("--evaluations", type=int, default=evaluations)
         command.add_argument("--dimension", type=int, default=100)
+        command.add_argument("--rounds", type=int, default=rounds)
         if action is cost:
             command.add_argument("other", type=Path)
-            command.add_argument("--rounds", type=int, default=9)
     options = parser.parse_args()
     options.action(options)
 
