@@ -257,12 +257,21 @@ def test_failures_by_chance_are_no_wall(noise, enough):
 @pytest.mark.parametrize("outside", [math.inf, 1e10])
 def test_an_end_against_a_wall_is_marked_unless_it_is_the_optimum(outside):
     marked = 0
-    for seed in (1, 2, 3):
+    # Seed 34 dies 7e-4 short with few candidates blocked. The sum is exact, as BLAS's is not.
+    for seed in (1, 2, 3, 34):
         search = auto(X0[:6], seed=seed)
-        run(search, lambda x: outside if x[0] < 1 else sphere(x), 60_000)
+        run(search, lambda x: outside if x[0] < 1 else math.fsum(x * x), 60_000)
         assert search.best_value < (1.5 if search.auto.walled else 1 + 1e-6)
         marked += search.auto.walled
     assert marked
+
+
+def test_an_end_well_away_from_a_wall_is_not_marked():
+    for seed in range(1, 9):
+        search = auto(X0[:6], seed=seed)
+        run(search, lambda x: math.inf if x.min() < -1 else 1 + math.fsum(x * x), 60_000)
+        assert search.auto.settled == "converged"
+        assert not search.auto.walled
 
 
 def test_a_wall_does_not_hold_far_probes_still():
