@@ -8,7 +8,6 @@ another, which needs C kernels too: copy lmcma_daemon/core/kernels/_c*.so if the
 """
 
 import argparse
-import io
 import json
 import os
 import random
@@ -108,13 +107,11 @@ def run_daemon(checkout, folder, objective, dimension, evaluations, method="lmcm
 def bare_loop(folder, command, dimension, evaluations):
     """The least that drives the simulator from Python: no worker, no journal and no search."""
     x, pipe = [random.random() for _ in range(dimension)], subprocess.PIPE
-    with subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe, bufsize=0) as simulator:
-        lines = io.BufferedReader(simulator.stdout)
+    with subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe) as simulator:
         for index in range(evaluations):
             simulator.stdin.write(json.dumps({"index": index, "x": x}).encode() + b"\n")
-            json.loads(lines.readline())
-        simulator.stdin.close()
-        simulator.wait()
+            simulator.stdin.flush()
+            json.loads(simulator.stdout.readline())
 
 
 def rate_of_one(driver, answer, dimension, evaluations):
