@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-    Floats = NDArray[np.float64]
+    Floats = NDArray[np.float64]  # or float32, where `search.precision` says so
     Ints = NDArray[np.int64]
     Words = NDArray[np.uint64]
 else:

@@ -16,6 +16,7 @@ from lmcma_daemon.config.settings import same
 from lmcma_daemon.core import Parameters, Space, State
 from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.core.parameters import LEAST_AUTO_POPULATION, default_size
+from lmcma_daemon.core.precision import LARGEST_START
 from lmcma_daemon.core.versions import SEARCHES, version_for
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.host import file_system, free_disk, host_memory
@@ -119,7 +120,7 @@ class Plan:
 
     @property
     def _validated_bytes(self) -> int:
-        return 8 * self.parameters.dimension * self.config.validation.enabled
+        return self.parameters.point_bytes * self.config.validation.enabled
 
     @property
     def parts(self) -> dict[str, int]:
@@ -137,7 +138,7 @@ class Plan:
         search = SEARCHES[self.algorithm_version].memory_parts(
             p, bounded, in_process, self.config.resources.threads
         )
-        evaluation = buffer_bytes(objective, p.dimension, self.config.validation)
+        evaluation = buffer_bytes(objective, p.dimension, p.dtype, self.config.validation)
         # Adding them up takes a byte for each number.
         metrics = max(0, self._metric_bytes - _METRICS_IN_INTERPRETER) * 9 // 8
         return {
@@ -157,13 +158,13 @@ class Plan:
         p, resources = self.parameters, self.config.resources
         rows, state, fixed = p.matrix_bytes, State.array_bytes(p), self.space_bytes + MiB // 2
         state += self._metric_bytes + self._validated_bytes
-        snapshot = 2 * rows + state + 16 * p.dimension + fixed
+        snapshot = 2 * rows + state + 8 * p.dimension + p.point_bytes + fixed
         journal, places, failures = resources.journal_limit, p.max_population + 2, 0
         if not self.config.objective.benchmark:
             places *= most_places(p, self.most_metric_numbers)
-            point = input_bytes(self.config.objective.input_format, p.dimension)
+            point = input_bytes(self.config.objective.input_format, p.dimension, p.dtype)
             failures = KEPT_FAILURES * (point + _FAILURE_BYTES)
-        points = 8 * p.dimension + self._validated_bytes
+        points = p.point_bytes + self._validated_bytes
         return {
             "state": 3 * rows + 2 * state + fixed,
             # The oldest goes only once the newest is safe.
@@ -201,6 +202,7 @@ class Plan:
         p = self.parameters
         return {
             "method": p.method,
+            "precision": p.precision,
             "dimension": p.dimension,
             "m": p.m,
             "population": p.population,
@@ -270,6 +272,11 @@ def plan_run(
         raise InputError(
             f'search.population is {wanted.population}, and search.method = "auto" needs at least '
             f"{LEAST_AUTO_POPULATION}. Raise it, or remove it (--set search.population=none)."
+        )
+    if wanted.precision == "single" and space.extent > LARGEST_START:
+        raise InputError(
+            f"x0, or the first step sigma0 × scales, reaches {space.extent:.3g}, and "
+            f'search.precision = "single" ends at {LARGEST_START:g}. Use "double", or other units.'
         )
     version = algorithm_version or version_for(wanted)
     space_bytes = sum(array.nbytes for array in space.arrays().values())

@@ -124,6 +124,7 @@ class LMCMA:
         """The current generation. Until it is told, every call gives the same points."""
         self._run.require_open()
         if ended := self._search.state.ended:
+            self._run.take_census()
             message = verdict(ended, None, self._run.evidence).message
             raise InputError(f"The search has ended ({ended}): {message}.")
         self._handle.begin()

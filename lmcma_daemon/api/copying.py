@@ -62,7 +62,7 @@ class RunCopy:
     def restore(self) -> Run:
         p = self.parameters
         state = State.blank(p, **self.state.scalars(), **self.state.observations())
-        rows = MemoryRows(p.m, p.dimension)
+        rows = MemoryRows(p.m, p.dimension, p.dtype)
         for name, array in state.arrays().items():
             array[:] = getattr(self.state, name)
         rows.P[: len(self.P)], rows.V[: len(self.V)] = self.P, self.V

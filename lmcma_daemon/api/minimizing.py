@@ -116,6 +116,7 @@ def minimize(
             function=f,
             worker_share=config.objective.worker_memory,
             constraints=config.problem.constraints,
+            dtype=handle.run.search.parameters.dtype,
             validation=validation,
             validation_function=scorer.function,
         )

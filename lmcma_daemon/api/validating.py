@@ -88,6 +88,7 @@ class Validator:
             interrupt=Interrupt(),
             function=self.function,
             constraints=p.constraints,
+            dtype=p.dtype,
             validation=Validation(enabled=True),
         ) as evaluator:
             run.validate_if_due(evaluator)

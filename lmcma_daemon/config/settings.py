@@ -20,6 +20,7 @@ VectorSource = float | NDArray[np.float64] | Path
 VECTORS = ("x0", "scales", "lower", "upper")
 OBJECTIVE_KINDS = ("benchmark", "python", "command")
 METHODS = ("lmcma", "auto")
+PRECISIONS = ("double", "single")
 MOST_CONSTRAINTS = 1000  # as in core.parameters, which this layer does not import
 MOST_POPULATION = 100_000
 PROVIDED = ("seed", "generation", "index", "worker", "totals")
@@ -209,6 +210,12 @@ class SearchSettings:
         p.choice(*METHODS),
         'auto tunes itself; "lmcma" is the paper\'s',
         init_value='"auto"',
+    )
+    precision: str = setting(
+        "double",
+        p.choice(*PRECISIONS),
+        "single halves the memory: x is float32",
+        example='"single"',
     )
     seed: int | None = setting(None, p.count(0), "the same seed gives the same run", init_value="1")
     m: int | None = setting(None, p.count(2, 2000), "the number of stored directions")

@@ -30,7 +30,7 @@ def pause_if_asked(
     if run:
         with run.mutex:
             run.stop_clock()
-            run.commit()
+            run.commit(with_v=True)
     release_memory(run)
     log.info("Paused.")
     heartbeat.state = RunState.PAUSED

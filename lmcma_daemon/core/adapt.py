@@ -7,6 +7,7 @@ import numpy as np
 
 from .directions import least_useful
 from .parameters import Parameters
+from .precision import converted, copy_into
 from .search import Search
 from .space import Space
 from .state import State
@@ -46,7 +47,7 @@ def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Ch
     s = State.blank(p, **scalars, **was.observations())
     s.best_x, s.best_cost = old.best_x, old.leader()[1]
     s.best_violation = old.best_violation
-    s.mean, s.path = was.mean, was.path
+    s.mean, s.path = was.mean, converted(was.path, s.path.dtype.str)
     if was.auto or s.auto:
         _reopen(old, s, changes)
     if p.noisy != old.parameters.noisy:
@@ -78,10 +79,11 @@ def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Ch
     if changes.start or changes.values or changes.diverged:
         s.valid_from = s.generation
 
-    if changes.values or (s.best_x < space.lower).any() or (s.best_x > space.upper).any():
+    # A value belongs to its very point, so rounding that loses it too.
+    s.best_x, best = converted(s.best_x, p.dtype), s.best_x
+    if changes.values or (s.best_x != best).any() or not space.holds(s.best_x):
         s.best_cost, s.median_cost, s.best_violation = math.inf, math.inf, 0.0
-        s.best_x[:] = s.mean
-        space.fold(s.best_x)
+        space.fold(copy_into(s.best_x, s.mean))
     size = p.population_after(s.restarts)
     if changes.values or size != old.population or changes.problem:
         s.has_previous = False
@@ -93,7 +95,7 @@ def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Ch
 def _reopen(old: Search, s: State, changes: Changes) -> None:
     """Prepare a fork from or to `auto`, which goes on from the answer with no paths."""
     was = old.state
-    was.path[:] = was.sigma_path[:] = was.scale_path[:] = was.swing[:] = 0
+    s.path[:] = was.sigma_path[:] = was.scale_path[:] = was.swing[:] = 0
     s.success = s.overshoot = 0.0
     s.restarts, s.restarted_at = 0, s.generation
     if was.auto and s.auto and not changes.values:

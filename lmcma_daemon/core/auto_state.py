@@ -36,6 +36,7 @@ class AutoState:
     settled: str = ""  # why a run without a budget may stop
     walled: bool = False  # the best local end was against a wall
     kinked: bool = False  # or could not get back to constraints that it had met before
+    floored: bool = False  # or was where single precision loses the steps
     varied: bool = False  # two finite costs have differed
     agreed: bool = False  # a cost has come out the same in a later generation
     ties: int = 0  # generations for which it still counts that a probe had the mean's cost

@@ -9,14 +9,14 @@ from lmcma_daemon.aliases import Floats
 
 from .kernels import kernels
 from .parameters import Parameters
+from .precision import converted
 from .rows import Rows
 from .state import State
 
 # V = LP loses about this factor times the rounding error. Past it, Ainvz is applied as it stands.
 CANCELLATION_LIMIT = 1e10
 # A⁻¹ grows by 1/a with each row. With a large c_1 and many rows, a v past this is left out.
-LONGEST_SQUARED = 1e280
-BLOCK_NUMBERS = 1 << 18  # of V, computed and written at a time
+LONGEST_SQUARED = {"double": 1e280, "single": 1e70}
 
 
 def least_useful(born: list[int], n_steps: int) -> int:
@@ -73,11 +73,15 @@ class Directions:
         """Add a row to P. V is stale from that row on, until compute_v."""
         s = self._state
         last = s.directions
-        s.slots[last] = self._rows.put_p(p, s.slots[:last])
-        s.born[last] = generation
-        s.directions = count = last + 1
-        kernels.dots(self._rows.P, s.slots[:count], p, s.gram[last, :count], threads)
-        s.gram[:last, last] = s.gram[last, :last]
+        s.slots[last] = self._rows.put_p(converted(p, self._p.dtype), s.slots[:last])
+        s.born[last], s.directions = generation, last + 1
+        self.measure(last, threads)
+
+    def measure(self, age: int, threads: int) -> None:
+        """Put a row's products with itself and the older rows in the Gram matrix."""
+        s, P = self._state, self._rows.P
+        kernels.dots(P, s.slots[: age + 1], P[s.slots[age]], s.gram[age, : age + 1], threads)
+        s.gram[:age, age] = s.gram[age, :age]
 
     @np.errstate(over="ignore", invalid="ignore")
     def compute_v(self, first: int, threads: int) -> None:
@@ -86,23 +90,17 @@ class Directions:
         trusted = kernels.factor(
             s.gram, s.directions, self._p.c_1, CANCELLATION_LIMIT, self._L, s.norms
         )
-        while trusted and not max(s.norms[:trusted].tolist()) <= LONGEST_SQUARED:
+        longest = LONGEST_SQUARED[self._p.precision]
+        while trusted and not max(s.norms[:trusted].tolist()) <= longest:
             trusted -= 1
+        rows.will_change_v(first)
         if first < trusted:
-            height = trusted - first
-            width = min(n, max(512, BLOCK_NUMBERS // height // 512 * 512))
-            buffer = np.empty(height * width)
-            for column in range(0, n, width):
-                block = buffer[: height * min(width, n - column)].reshape(height, -1)
-                kernels.mix(self._L, m, rows.P, n, s.slots[:trusted], first, column, block, threads)
-                rows.put_v(first, column, block)
+            kernels.mix(self._L, m, rows.P, n, s.slots[:trusted], first, rows.V, threads)
         for k in range(max(first, trusted), s.directions):
-            roots = self._roots(k)
-            v = rows.P[s.slots[k]].copy()
+            roots, v = self._roots(k), rows.V[k]
+            v[:] = rows.P[s.slots[k]]
             kernels.ainvz(v, rows.V, self._q / (self.a * roots * (roots + 1)), 1 / self.a)
             s.norms[k] = kernels.dot(v, v)
-            if not s.norms[k] <= LONGEST_SQUARED:
+            if not s.norms[k] <= longest:
                 v[:] = s.norms[k] = 0
-            rows.put_v(k, 0, v[None])
-            del v  # the plan has room for one
         self.refresh()

@@ -10,6 +10,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 
 from .portable import log
+from .precision import DTYPES
 
 MAX_DOUBLINGS = 9
 MOST_CONSTRAINTS = 1000
@@ -47,6 +48,7 @@ class Parameters:
     method: str = "lmcma"
     constraints: int = 0  # how many each evaluation gives; only with auto
     constraint_tolerance: float = 0.0  # a point is feasible if none is above this
+    precision: str = "double"
 
     @classmethod
     def of(cls, n: int, seed: int, **chosen: Any) -> Self:
@@ -75,9 +77,18 @@ class Parameters:
         return cls(dimension=n, seed=seed, **values)
 
     @property
+    def dtype(self) -> str:
+        """Of P, V and the points."""
+        return DTYPES[self.precision]
+
+    @property
+    def point_bytes(self) -> int:
+        return np.dtype(self.dtype).itemsize * self.dimension
+
+    @property
     def matrix_bytes(self) -> int:
         """The size of P, and of V."""
-        return 8 * self.m * self.dimension
+        return self.m * self.point_bytes
 
     @property
     def keeps_jacobian(self) -> bool:

@@ -1,4 +1,4 @@
-"""Where P and V live. The search reads them as arrays and writes through two calls."""
+"""Where P and V live. The search reads them as arrays, and tells them of each change."""
 
 from typing import Protocol
 
@@ -16,21 +16,21 @@ class Rows(Protocol):
     def put_p(self, p: Floats, keep: Ints) -> int:
         """Store p in a row that is not among `keep`, and return the row. All others are free."""
 
-    def put_v(self, row: int, column: int, block: Floats) -> None:
-        """Overwrite the block of V whose first element is at this row and column."""
+    def will_change_v(self, first: int) -> None:
+        """The search is about to overwrite V, from this row on."""
 
 
 class MemoryRows:
     """P and V as plain arrays."""
 
-    def __init__(self, m: int, n: int) -> None:
-        self.P = aligned(m, n)
-        self.V = aligned(m, n)
+    def __init__(self, m: int, n: int, dtype: str) -> None:
+        self.P = aligned(m, n, dtype=dtype)
+        self.V = aligned(m, n, dtype=dtype)
 
     def put_p(self, p: Floats, keep: Ints) -> int:
         slot = min(set(range(len(self.P))).difference(keep.tolist()))
         self.P[slot] = p
         return slot
 
-    def put_v(self, row: int, column: int, block: Floats) -> None:
-        self.V[row : row + len(block), column : column + block.shape[1]] = block
+    def will_change_v(self, first: int) -> None:
+        pass

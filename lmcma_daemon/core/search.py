@@ -17,13 +17,14 @@ from lmcma_daemon.aliases import Floats, Ints, Words
 
 from . import step_size
 from .buffers import Recycled, aligned
-from .directions import BLOCK_NUMBERS, Directions
+from .directions import Directions
 from .draws import Draws, pairs_at_once
 from .endings import ending
 from .feasibility import standing
 from .kernels import kernels
 from .parameters import Parameters, recombination
 from .portable import exp
+from .precision import Floor, copy_into
 from .randomness import words_per_pair
 from .rows import MemoryRows, Rows
 from .scaling import Scaling
@@ -32,6 +33,7 @@ from .state import FAILED, KNOWN, PENDING, State
 from .walls import blocked_share
 
 BATCH_NUMBERS = 1 << 15  # short candidates are formed several at a time, up to this many numbers
+LONGEST_PAIR = 1 << 25  # past this n, single precision forms one point at a time, to save memory
 LAG = 3  # how far a variable may trail a bound, in a sphere's usual distances from its optimum
 _DIGESTED = struct.Struct("<5d")
 
@@ -39,8 +41,11 @@ _DIGESTED = struct.Struct("<5d")
 Drawn = tuple[Words, Ints, Floats, Floats, Ints, Floats, Floats | None, float]
 
 
-def batch_size(n: int) -> int:
-    return max(2, BATCH_NUMBERS // n // 2 * 2)
+def batch_size(p: Parameters) -> int:
+    """The points that `stream` forms at once, in memory that it keeps. It may be 0."""
+    if p.precision == "single" and p.dimension > LONGEST_PAIR:
+        return 0
+    return max(2, BATCH_NUMBERS // p.dimension // 2 * 2)
 
 
 class Search:
@@ -58,10 +63,11 @@ class Search:
     ) -> None:
         self.parameters = p = parameters
         self.space = space
-        self.rows = rows or MemoryRows(p.m, p.dimension)
+        self.rows = rows or MemoryRows(p.m, p.dimension, p.dtype)
         self.state = s = state or State.blank(p)
         self.threads = 1
-        self.batch = Recycled(batch_size(p.dimension), p.dimension)
+        self._batch_size = batch_size(p)
+        self.batch = Recycled(self._batch_size, p.dimension, dtype=p.dtype)
         self._sign = space.sign
         self._costs: Any = s.costs.data  # a memoryview takes one item faster than its array
         self._marks = s.marks.data
@@ -74,8 +80,7 @@ class Search:
         self._scaling = Scaling(s, space.scales) if p.learn_scales else None
         if state is None:
             self._initialize()
-            s.best_x[:] = s.mean
-            space.fold(s.best_x)
+            space.fold(copy_into(s.best_x, s.mean))
         self.directions = Directions(p, s, self.rows)
         self._size_population()
 
@@ -130,17 +135,16 @@ class Search:
         self._form(index, out[None])
 
     def point(self, index: int) -> Floats:
-        x = np.empty(self.parameters.dimension)
+        x = np.empty(self.parameters.dimension, self.parameters.dtype)
         self._form(index, x[None])
         return x
 
     def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
         """These points, each in memory of its own. A whole generation shares work in batches."""
-        n, size = self.parameters.dimension, self.population
-        if len(indices) < size or list(indices) != list(range(size)):
+        step, size = self._batch_size, self.population
+        if not step or len(indices) < size or list(indices) != list(range(size)):
             yield from map(self.point, indices)
             return
-        step = batch_size(n)
         for first in range(0, size, step):
             yield from self._form(first, self.batch.take(min(step, size - first)))
 
@@ -263,11 +267,30 @@ class Search:
 
     # Results, the generation in progress included
 
+    def form_mean(self, out: Floats) -> Floats:
+        """The mean in the user's coordinates."""
+        self.space.fold(copy_into(out, self.state.mean))
+        return out
+
     @property
     def mean(self) -> Floats:
-        x = self.state.mean.copy()
-        self.space.fold(x)
-        return x
+        """As doubles, in any precision."""
+        return self.form_mean(np.empty(self.parameters.dimension))
+
+    @property
+    def mean_view(self) -> Floats:
+        """`mean` for a reader that neither keeps nor changes it, and so may need no copy."""
+        return self.mean if self.space.bounded or self.state.auto else self.state.mean
+
+    @property
+    def mean_point(self) -> Floats:
+        """The mean as an objective gets it."""
+        return self.form_mean(np.empty(self.parameters.dimension, self.parameters.dtype))
+
+    @property
+    def floor(self) -> Floor:
+        s, single = self.state, self.parameters.precision == "single"
+        return Floor.of(s.mean, self._own_scales, s.sigma) if single else Floor()
 
     def _best_with(self, margins: Floats | float) -> tuple[int | None, float, float]:
         """The index of a new best point in this generation, if any, and the best's figures."""
@@ -317,17 +340,19 @@ class Search:
         """The most bytes that a search takes, without its space. `streamed`: `stream` is used."""
         draws = p.population if p.method == "auto" else (p.max_population + 1) // 2
         n, m, pairs = p.dimension, p.m, pairs_at_once(p, draws)
-        # One vector serves in turn for a row of V, a lone candidate and a snapshot. Bounds take
-        # another, for the stretched scales.
-        points = 1 + bounded + batch_size(n) * streamed
+        # One vector serves in turn for a lone candidate and a copy of the mean, if one is needed.
+        # A snapshot's takes the place of V, which is then in the file. Bounds take another, for the
+        # stretched scales.
+        spare = 8 * n if bounded or p.method == "auto" else p.point_bytes
+        points = spare + 8 * n * bounded + batch_size(p) * p.point_bytes * streamed
         small = 3 * m * m + pairs * (words_per_pair(n) + (m + 16) * (1 + n // 2**14))
         # The slopes of the constraints, and the tables of a QP.
         k = p.constraints
         small += 12 * k * p.population + 3 * min(k, 2 * p.population) ** 2
         small += p.keeps_jacobian * k * (6 * k + 3 * n)
-        scratch = max(BLOCK_NUMBERS, 512 * m) + threads * (2**14 + 512 * m)
+        scratch = max(2**18, 512 * m) + threads * (2**14 + 512 * m)
         return {
             "directions": 2 * p.matrix_bytes * 513 // 512,  # P and V, with their page tables
-            "vectors": State.array_bytes(p) + 8 * n * points,
+            "vectors": State.array_bytes(p) + points,
             "buffers": 8 * (small + scratch),
         }

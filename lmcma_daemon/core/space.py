@@ -9,7 +9,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 
 from .kernels import kernels
-from .kernels.reference import blocks, margins, part
+from .kernels.reference import blocks, margins, part, store_within, wide
 from .randomness import uniform
 
 REACH = 0.3  # the parabola at a bound begins this many initial steps inside it
@@ -60,6 +60,14 @@ class Space:
     def sign(self) -> float:
         return -1.0 if self.maximize else 1.0
 
+    @property
+    def extent(self) -> float:
+        """The largest size of a variable at the start, or of its first step."""
+        ends = (
+            end for x in (self.start_low, self.start_high) if x.size for end in (x.min(), x.max())
+        )
+        return max(self.sigma0 * float(self.scales.max()), *(abs(float(end)) for end in ends))
+
     def longest_step(self, scales: Floats) -> float:
         """The σ beyond which no variable has room for its step. It is infinite without a box."""
         longest = 0.0
@@ -80,6 +88,22 @@ class Space:
                     x = np.clip(x * (1 - share) + high * share, x, high)
             mean[columns] = x
         self.unfold(mean)
+
+    def holds(self, x: Floats) -> bool:
+        """Whether x is in the box, or as near to it as its type allows."""
+        for columns in blocks(len(x)):
+            lower, upper = part(self.lower, columns), part(self.upper, columns)
+            y, nearest = x[columns], np.empty_like(x[columns])
+            store_within(nearest, np.clip(wide(y), lower, upper), lower, upper)
+            if (nearest != y).any():
+                return False
+        return True
+
+    def clip(self, x: Floats, out: Floats) -> None:
+        """The nearest point of the box to x, which may be one number for all variables."""
+        for columns in blocks(len(out)):
+            lower, upper = part(self.lower, columns), part(self.upper, columns)
+            store_within(out[columns], np.clip(part(x, columns), lower, upper), lower, upper)
 
     def fold(self, x: Floats) -> None:
         """From the search's coordinates to the user's, in place."""

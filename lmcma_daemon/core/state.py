@@ -82,8 +82,8 @@ class State:
         auto = p.method == "auto"
         return {
             "mean": ((n,), "<f8"),
-            "path": ((n,), "<f8"),
-            "best_x": ((n,), "<f8"),
+            "path": ((n,), "<f8" if auto else p.dtype),  # auto also keeps a gradient there
+            "best_x": ((n,), p.dtype),
             "sigma_path": ((n * (p.noisy or auto),), "<f8"),
             "scales": ((n * p.learn_scales,), "<f8"),
             "scale_path": ((n * p.learn_scales,), "<f8"),
@@ -115,8 +115,7 @@ class State:
     @classmethod
     def blank(cls, p: Parameters, **scalars: Any) -> Self:
         arrays: dict[str, Any] = {
-            name: aligned(*shape) if dtype == "<f8" else np.zeros(shape, dtype)
-            for name, (shape, dtype) in cls.shapes(p).items()
+            name: aligned(*shape, dtype=dtype) for name, (shape, dtype) in cls.shapes(p).items()
         }
         if p.method == "auto":
             scalars["auto"] = AutoState(**scalars.get("auto", {}))

@@ -70,6 +70,7 @@ class Daemon:
             maximize=config.problem.maximize,
             interrupt=requests.interrupt,
             constraints=config.problem.constraints,
+            dtype=self.plan.parameters.dtype,
             validation=config.validation,
         )
         self._startup, self._terminal = startup, terminal
@@ -253,9 +254,10 @@ def _log_start(run: DurableRun) -> None:
     report = run.report()
     going_on = f"Going on from evaluation {report['evaluations']:,}"
     log.info(
-        "%s in %s: %sn = %s, m = %d, population %d, seed %d, planned memory %s.",
+        "%s in %s: %s%sn = %s, m = %d, population %d, seed %d, planned memory %s.",
         going_on if report["starts"] > 1 else "Starting",
         *(run.directory.path, "auto, " * (report["method"] == "auto")),
+        "single precision, " * (report["precision"] == "single"),
         *(f"{report['dimension']:,}", report["m"], report["population"]),
         *(report["seed"], format_size(report["memory_planned_bytes"])),
     )

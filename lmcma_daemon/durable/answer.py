@@ -33,7 +33,7 @@ def needs_history(p: Parameters) -> bool:
 
 def best_x(search: Search) -> Floats:
     auto = search.state.auto
-    return search.mean if auto and auto.best_is_luck else search.best_x
+    return search.mean_point if auto and auto.best_is_luck else search.best_x
 
 
 def best_cost(s: "State | Counters", lowest: float) -> float:

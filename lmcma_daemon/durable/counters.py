@@ -181,6 +181,7 @@ class Counters:
             or None,
             "objective_edited": status.edited,
             "method": p.method,
+            "precision": p.precision,
             "dimension": p.dimension,
             "m": p.m,
             "directions": self.directions,

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core import Space, State
+from lmcma_daemon.core.precision import converted
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
@@ -58,10 +59,12 @@ def writing_state(
     p = info.parameters
     with disk.creating(directory.state) as file:
         fixed = constants(info.stored, space.arrays())
-        store = StateFile.create(
-            file, info.format_version, fixed, stored_shapes(info), p.m, p.dimension
-        )
-        write_commit(store, populate(store), status, position)
+        matrix = (p.m, p.dimension), p.dtype
+        store = StateFile.create(file, info.format_version, fixed, stored_shapes(info), matrix)
+        run = populate(store)
+        store.write_v()
+        write_commit(store, run, status, position)
+        del run
         store.release()
         yield
 
@@ -78,9 +81,13 @@ def copy_of(
     """Populates with a search that comes from another file. `P` yields its rows, oldest first."""
 
     def populate(store: StateFile) -> Run:
+        rounded = []
         for age, row in enumerate(P):
-            state.slots[age] = store.put_p(row, state.slots[:age])
+            state.slots[age] = store.put_p(converted(row, info.parameters.dtype), state.slots[:age])
+            rounded += [age] * (row.itemsize > store.P.itemsize)
         search = info.new_search(space, store, state)
+        for age in rounded:
+            search.directions.measure(age, 1)
         search.directions.compute_v(0, 1)
         return Run(search, history_table, seconds, ledger)
 

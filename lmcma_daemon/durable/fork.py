@@ -15,6 +15,7 @@ from lmcma_daemon.config import Problem, Uniform, fixed_changes, resolve, with_s
 from lmcma_daemon.config.changes import changes_between
 from lmcma_daemon.core import Search, Space
 from lmcma_daemon.core.adapt import Changes, adapt, most_useful
+from lmcma_daemon.core.precision import converted
 from lmcma_daemon.core.versions import needs_newer_version, version_for
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.memory import plan_run
@@ -36,6 +37,7 @@ from .writer import DurableRun
 
 log = logging.getLogger("lmcma_daemon")
 _STEP_RULE = {f"search.{key}" for key in ("method", "noisy", "c_sigma", "d_sigma", "z_star")}
+_TAKE_MEMORY = {"search.method", "search.population", "search.precision"}
 _MEANING_OF_VALUES = {"problem.maximize", "problem.constraints", "problem.constraint_tolerance"}
 
 
@@ -106,9 +108,9 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
     try:
         plan = plan_for(config)
     except ResourceError:
-        if "search.m" in keys or not changed & {"search.method", "search.population"}:
+        if "search.m" in keys or not changed & _TAKE_MEMORY:
             raise
-        # The parent's m may fill the limit, and leave no room for a few more vectors.
+        # The parent's m may fill the limit, and leave no room for more vectors, or wider ones.
         plan = plan_for(replace(config, search=replace(config.search, m=None)))
     if not changed and plan.parameters.m == old.parameters.m:
         plan = replace(plan, parameters=old.parameters)
@@ -128,7 +130,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
     unchanged, ages = same and not old.state.ended, list(range(old.state.directions))
     if not unchanged:
         ages = [] if diverged else most_useful(old.state, plan.parameters)
-    rows = _rows(old, ages) if len(old.rows.P) else stored_rows(saved.commit, ages, n)
+    rows = _rows(old, ages) if len(old.rows.P) else stored_rows(saved.commit, ages, old.parameters)
     sigma, stuck = old.state.sigma, "search.method" in changed and bool(collapse(run.evidence))
     if unchanged:
         state = old.state
@@ -160,7 +162,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
     if "problem.x0" not in changed:
         _keep_totals(run.ledger, ledger, unchanged)
     if not (new_values or new_scores):
-        _keep_validations(run.ledger, ledger, space, unchanged)
+        _keep_validations(run.ledger, ledger, space, plan.parameters.dtype, unchanged)
     populate = copy_of(info, space, state, table, run.seconds, rows, ledger)
     del run, old  # so that the parent's rows are freed once they are copied
     create(lock, plan, info, space, populate)
@@ -193,12 +195,13 @@ def _keep_totals(old: Ledger, new: Ledger, with_generation: bool) -> None:
     new.totals, totals.most_numbers = totals, room
 
 
-def _keep_validations(old: Ledger, new: Ledger, space: Space, same_mean: bool) -> None:
+def _keep_validations(old: Ledger, new: Ledger, space: Space, dtype: str, same_mean: bool) -> None:
     if not (old.validation and new.validation):
         return
     best = old.validation.best_x
-    if best is None or ((space.lower <= best) & (best <= space.upper)).all():
-        new.validation = replace(old.validation, settings=new.validation.settings)
+    kept = None if best is None else converted(best, dtype)
+    if kept is None or (space.holds(kept) and (kept == best).all()):
+        new.validation = replace(old.validation, settings=new.validation.settings, best_x=kept)
         if not same_mean:
             new.validation.scores.generation = 0  # so that the new one may be scored
 

@@ -71,7 +71,7 @@ class Ledger:
             rooms["metrics"] = p.max_population * self.totals.most_numbers
         if self.validation:
             rooms["validated_totals"] = MOST_METRIC_NUMBERS
-            shapes["validated"] = (p.dimension,), "<f8"
+            shapes["validated"] = (p.dimension,), p.dtype
         for name, numbers in rooms.items():
             shapes[name] = (numbers,), "<f8"
             shapes[f"{name}_names"] = (MOST_METRICS,), _NAME

@@ -12,6 +12,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json
+from lmcma_daemon.core import Parameters
 from lmcma_daemon.core.rows import MemoryRows
 from lmcma_daemon.errors import DamageError, InputError, LockError
 from lmcma_daemon.storage import disk
@@ -172,7 +173,7 @@ class SavedRun:
         state.slots[:filled] = range(filled)
         replays = self.counters.generation > state.generation
         rows = rows or replays or self.counters.leader(p) != (state.best_cost, state.best_violation)
-        store = MemoryRows(p.m if rows and not commit.is_snapshot else 0, p.dimension)
+        store = MemoryRows(p.m if rows and not commit.is_snapshot else 0, p.dimension, p.dtype)
         intact = filled
         if rows and commit.is_snapshot:
             for matrix in MATRICES:
@@ -207,9 +208,9 @@ def load(source: Source, rows: bool = False) -> tuple[SavedRun, Run]:
     return source.read_with_retry(read)
 
 
-def stored_rows(commit: Commit, ages: list[int], n: int) -> Iterator[Floats]:
+def stored_rows(commit: Commit, ages: list[int], p: Parameters) -> Iterator[Floats]:
     """Rows of P through one buffer."""
-    row = np.empty(n)
+    row = np.empty(p.dimension, p.dtype)
     for age in ages:
         commit.read_row("P", age, row)
         yield row

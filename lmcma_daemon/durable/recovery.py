@@ -53,7 +53,8 @@ def restore(commit: Commit, info: RunInfo, status: RunStatus) -> tuple[Run, Stat
         if status.closed and len(commits(commit.container)) == 2:
             log.warning("Row %d of V was damaged. It has been computed again from P.", intact)
         search.directions.compute_v(intact, search.threads)
-        commit.check_rows("V")
+        if store.v_checksums() != commit.record["V"]:
+            raise DamageError(f"{commit.path}: /live/V fails its checksum.")
     return run, store
 
 

@@ -172,7 +172,7 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> list[CommitCounts
         if newest.path != directory.state:
             _take_later_settings(directory, info, status)
         space, (state, table, ledger) = info.read_space(base), read_state(base, info)
-        rows = stored_rows(base, list(range(state.directions)), info.parameters.dimension)
+        rows = stored_rows(base, list(range(state.directions)), info.parameters)
         seconds = RunStatus.of(base).seconds
         populate = copy_of(info, space, state, table, seconds, rows, ledger)
         with writing_state(directory, info, space, status, base.position, populate):

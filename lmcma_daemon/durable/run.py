@@ -252,7 +252,7 @@ class Run:
         with self._changing():
             now = self.generation, self.seconds
             if validation.scores.take(score, *now, validation.sign, tolerance):
-                validation.best_x, validation.best_totals = self.search.mean, self.totals
+                validation.best_x, validation.best_totals = self.search.mean_point, self.totals
             history.add_validation(self)
 
     # Running time and progress
@@ -290,7 +290,7 @@ class Run:
         search, s, space = self.search, self.search.state, self.search.space
 
         def vectors() -> Vectors:
-            return Vectors(space, search.mean, s.scales)
+            return Vectors(space, search.mean_view, s.scales)
 
         return Evidence(
             *(search.parameters, s, self.history_table, space.sign, space.sigma0, vectors),

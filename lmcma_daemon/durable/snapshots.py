@@ -55,6 +55,7 @@ def write(
     attributes = {key: report[key] for key in _ATTRIBUTES.split()} | {
         "algorithm_version": info.algorithm_version,
         "best_value": answer.best_value(search),
+        "precision": info.parameters.precision,
         "c_1": info.parameters.c_1,
         "history_columns": " ".join(run.history_columns),
     }
@@ -79,7 +80,10 @@ def write(
             "best_validation_generation": scores.best_generation or 0,
         }
     tables = {"history": run.history(), "config": text_array(to_toml(config))}
-    vectors = {"mean": lambda: search.mean, "best_x": lambda: answer.best_x(search)}
+    vectors = {
+        "mean": ("<f8", lambda: search.mean_view),
+        "best_x": (info.parameters.dtype, lambda: answer.best_x(search)),
+    }
     if not path.parent.is_dir() and path.parents[1].is_dir():  # never a folder that has moved
         disk.make_directory(path.parent)
     write_snapshot(path, commit, attributes, tables, vectors)

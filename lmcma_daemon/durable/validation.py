@@ -116,10 +116,10 @@ class MeanAsWork:
         self.generation_seed = (run.generation_seed - 40507 * (run.generation + 1)) % 2**31
 
     def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
-        return (self._search.mean for _ in indices)
+        return (self._search.mean_point for _ in indices)
 
     def fill(self, index: int, out: Floats) -> None:
-        out[:] = self._search.mean
+        self._search.form_mean(out)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._run, name)

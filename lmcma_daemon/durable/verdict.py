@@ -26,7 +26,13 @@ UNITS = 1e5  # a ratio of two variables' sizes, in their scales, at which one ma
 
 CONSTRAIN = "return the distance to it as one of problem.constraints"
 
+FLOOR = (
+    "the search has reached the floor of single precision, where its steps are lost in rounding to "
+    'float32: take this point, or go on from it with precision = "double"'
+)
+
 FAULTS = {
+    "floor": FLOOR,
     "no_value": "no value was finite: start from a feasible x0, with a smaller sigma0",
     "plateau": "the search ended on a plateau, and never improved on it: if that is a penalty, "
     "start from a feasible x0 with a smaller sigma0; if not, try a larger sigma0, or noisy = true",
@@ -57,6 +63,7 @@ AUTO_ENDINGS = {
     "with problem.constraints",
 }
 AUTO_FAULTS = {
+    "floor": FLOOR,
     "no_value": "no value was finite: start from a feasible x0, or return finite values with "
     "problem.constraints",
     "violated": "the best point violates a constraint{}: go on, check that the constraints can all "
@@ -114,7 +121,7 @@ def _judge(reason: str, target: float | None, e: Evidence) -> Verdict:
         return _auto_verdict(reason, target, s.auto, e, lucky)
     if reason in CONVERGED:
         with np.errstate(all="ignore"):  # infinite costs
-            if found := _fault(reason, e):
+            if found := _unless_at_floor(_fault(reason, e), reason, e):
                 fault, variables = found
                 advice = f"; {TRY_AUTO}" if fault in AUTO_MAY_HELP else ""
                 return Verdict(False, FAULTS[fault].format(*variables) + advice, fault)
@@ -127,6 +134,14 @@ def _judge(reason: str, target: float | None, e: Evidence) -> Verdict:
     if reason in CONVERGED and target is not None:
         return Verdict(False, f"the target was not reached, and {message}")
     return Verdict(reason in CONVERGED, message)
+
+
+def is_at_floor(e: Evidence) -> bool:
+    """Whether single precision loses the steps. `auto` widens them again, unless it averages."""
+    if e.state.ended == "sigma_diverged":
+        return False
+    auto = e.state.auto
+    return auto.floored if auto and not auto.noisy else e.vitals.census.floored > 0
 
 
 def _auto_verdict(
@@ -142,6 +157,8 @@ def _auto_verdict(
         fault = "wall"
     elif converged and auto.kinked:
         fault = "kink"
+    elif (converged or ending == "flat") and is_at_floor(e):
+        fault = "floor"
     # An x0 that violates a constraint may well have the better value.
     elif converged and auto.noisy and doubtful >= auto.start_cost and not e.parameters.constraints:
         fault = "no_gain"
@@ -156,6 +173,14 @@ def _auto_verdict(
     if lucky and not fault:
         return Verdict(False, f"{message}; {FAULTS['luck']}", "luck")
     return Verdict(converged and not fault and target is None, message, fault)
+
+
+def _unless_at_floor(found: Fault | None, reason: str, e: Evidence) -> Fault | None:
+    """Any collapse of σ reaches the floor. But values that end all equal have no real noise."""
+    causes = ("no_value", "wall", *["noise"] * (reason != "flat"))
+    return (
+        ("floor", ()) if e.vitals.census.floored and not (found and found[0] in causes) else found
+    )
 
 
 def _fault(reason: str, e: Evidence) -> Fault | None:

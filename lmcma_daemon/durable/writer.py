@@ -283,10 +283,15 @@ class DurableRun(Run):
                 disk.remove(path_of(self.directory.journal, number))
         self._may_be_too_long = False
 
-    def commit(self, closed: bool = False) -> Commit:
-        """Save the run in state.h5, so that a recovery replays the journal only from here."""
+    def commit(self, closed: bool = False, with_v: bool = False) -> Commit:
+        """Save the run in state.h5, so that a recovery replays the journal only from here.
+
+        Unless it is `closed` or `with_v`, V in the file may be stale, and is then computed again.
+        """
         with self._changing():
             self.journal.sync()  # the journal must reach every position that a commit names
+            if closed or with_v:
+                self._store.write_v()
             self.status.closed = closed
             commit = write_commit(self._store, self, self.status, self.journal.position)
             self._committed_seconds = self.status.seconds
@@ -315,7 +320,7 @@ class DurableRun(Run):
             snapshots.rotate(self.directory, path, self.config.resources.keep_snapshots)
 
     def _write_snapshot(self, path: Path) -> None:
-        commit, directory = self.commit(), self.directory
+        commit, directory = self.commit(with_v=True), self.directory
         parts = commit, self, self.info, self.config, self.report()
         try:
             directory.following(lambda: snapshots.write(directory.snapshots / path.name, *parts))
@@ -327,7 +332,10 @@ class DurableRun(Run):
 
     def release_memory(self) -> None:
         """Give back the memory that can be had again from the file."""
-        self._store.release()
+        with self.mutex:
+            if not (self.closed or self._broken):
+                with self._changing():
+                    self._store.release()
         self.search.batch.release()
 
     def close(self, error: BaseException | None = None, keep_state: bool = False) -> None:

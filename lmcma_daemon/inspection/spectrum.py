@@ -51,7 +51,7 @@ def spectrum(
     if not R.any():
         return Spectrum([], bulk, n, 1.0, [])
 
-    coordinates, basis = _span(R)
+    coordinates, basis = _span(R, 1e-13 if P.itemsize == 8 else 1e-7)
     axes, lengths, _ = np.linalg.svd(_factor(coordinates, c_1))
     eigenvalues = (lengths * lengths).tolist()
     bulk_count = n - len(eigenvalues)
@@ -69,18 +69,18 @@ def _blocks(
         return
     rows, width = np.asarray(slots), max(len(slots), BLOCK_NUMBERS // len(slots))
     for column in range(0, P.shape[1], width):
-        yield column, P[rows, column : column + width]
+        yield column, P[rows, column : column + width].astype(np.float64, copy=False)
         if touched:
             touched()
 
 
-def _span(R: Floats) -> tuple[Floats, Floats]:
+def _span(R: Floats, rounding: float) -> tuple[Floats, Floats]:
     """The directions in an orthonormal basis of their span, and that basis as mixtures of them."""
     # At unit length, so that a short direction does not pass for the rounding of a long one.
     norms = np.linalg.norm(R, axis=0)
     norms[norms == 0] = 1
     left, sizes, right = np.linalg.svd(R / norms, full_matrices=False)
-    keep = sizes > 1e-13 * sizes[0]
+    keep = sizes > rounding * sizes[0]
     return left[:, keep].T @ R, right[keep].T / sizes[keep] / norms[:, None]
 
 

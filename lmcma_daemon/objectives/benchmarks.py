@@ -1,7 +1,8 @@
 """The test functions of Loshchilov's paper, and Rastrigin's.
 
 Sums run over blocks in a fixed order and never through BLAS, so a value does not depend on the
-thread count. Only `different_powers` and `rastrigin` use functions that differ between CPUs.
+thread count. They are in doubles, also for a float32 point. Only `different_powers` and
+`rastrigin` use functions that differ between CPUs.
 """
 
 import math
@@ -131,11 +132,11 @@ def benchmark(name: str, dimension: int, rotated: bool = False) -> Callable[[Flo
             raise InputError(f"This {name} takes {dimension} variables, and x has {len(x)}.")
         y = rotate(x) if rotate else x
         if dimension <= BLOCK:
-            total = float(part(y, 0))
+            total = float(part(np.asarray(y, np.float64), 0))
         else:
             total = 0.0
             for start in range(0, dimension, BLOCK):
-                total += float(part(y[start : start + width], start))
+                total += float(part(np.asarray(y[start : start + width], np.float64), start))
         if total != total and not np.isnan(x.max()):  # inf - inf on the way
             return math.inf
         return total

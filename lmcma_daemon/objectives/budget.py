@@ -26,14 +26,14 @@ class Budget:
     until a worker has taken more.
     """
 
-    def __init__(self, settings: Objective, dimension: int) -> None:
+    def __init__(self, settings: Objective, point_bytes: int) -> None:
         self.share: int | None = None  # of one worker, without its points
         self.spare: int | None = None  # what the plan leaves of resources.memory, if that is set
         self.measuring = False  # no share is known yet, so one worker takes one row
         # The search can lend this much for the length of a call, by giving up its mapped rows.
         self.loan = 0
         self.take_loan: Callable[[], None] = lambda: None
-        self._row_bytes = 8 * dimension
+        self._row_bytes = point_bytes
         self._fresh = 0  # the most that a new worker has taken, up to its first row
         self._warned: set[str] = set()
         self.configure(settings)

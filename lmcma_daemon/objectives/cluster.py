@@ -101,7 +101,7 @@ class Cluster(ParallelBackend):
         return bool(self._threads) and len(self._calls) < self.size
 
     def submit(self, job: Job, fill: Fill) -> bool:
-        points = np.empty((len(job.indices), self._spec.dimension))
+        points = np.empty((len(job.indices), self._spec.dimension), self._spec.dtype)
         for row, index in enumerate(job.indices):
             fill(index, points[row])
         label = min(set(range(len(self._calls) + 1)) - self._calls.keys())

@@ -74,9 +74,9 @@ def _check_script(executable: Path, key: str) -> None:
         raise InputError(f"{key}: {executable} {problem}")
 
 
-def input_bytes(input_format: str, dimension: int) -> int:
+def input_bytes(input_format: str, dimension: int, dtype: str) -> int:
     """The size of the input file, which is memory where the temporary folder is a tmpfs."""
-    return (25 if input_format == "text" else 8) * dimension + 4096
+    return (25 if input_format == "text" else np.dtype(dtype).itemsize) * dimension + 4096
 
 
 def as_text(x: Floats, separator: str) -> Iterator[bytes]:

@@ -8,6 +8,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, cast
 
+import numpy as np
+
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.objectives.backend import Backend, Stopwatch, Wave, Work
 from lmcma_daemon.objectives.benchmarks import benchmark_bytes
 from lmcma_daemon.objectives.budget import Budget
@@ -38,16 +41,18 @@ def calls_in_flight(settings: Objective, dimension: int) -> int:
     return settings.workers or min(256, max(2, 2**25 // (8 * dimension * (settings.batch or 1))))
 
 
-def buffer_bytes(settings: Objective, dimension: int, validation: Validation | None = None) -> int:
+def buffer_bytes(
+    settings: Objective, dimension: int, dtype: str = "<f8", validation: Validation | None = None
+) -> int:
     """What evaluation costs outside the workers' shares, and the point that `stream` yields."""
-    call = 8 * dimension * (settings.batch or 1)
+    call = np.dtype(dtype).itemsize * dimension * (settings.batch or 1)
     if settings.scheduler:
         if settings.persistent or "totals" in settings.provide:
             call += 8 * MOST_METRIC_NUMBERS
         return _DASK_BYTES + _DASK_COPIES * call * calls_in_flight(settings, dimension)
     if settings.local_workers:
         command = settings.command or (validation and validation.command)
-        file = input_bytes(settings.input_format, dimension) if command else 0
+        file = input_bytes(settings.input_format, dimension, dtype) if command else 0
         return settings.local_workers * (call + file + 2**17)  # and the kernel's pipe buffers
     if settings.benchmark:
         return benchmark_bytes(settings.benchmark, dimension, settings.rotated)
@@ -71,13 +76,20 @@ class Evaluator:
         function: Callable[..., Any] | None = None,
         worker_share: int | None = None,
         constraints: int = 0,
+        dtype: str = "<f8",
         validation: Validation | None = None,
         validation_function: Callable[..., Any] | None = None,
     ) -> None:
-        self.budget, self.sources = Budget(settings, dimension), SourceWatch()
+        self.budget = Budget(settings, np.dtype(dtype).itemsize * dimension)
+        self.sources = SourceWatch()
         self.budget.share = worker_share
         self._interrupt, self._functions = interrupt, (function, validation_function)
-        self._problem = {"dimension": dimension, "maximize": maximize, "constraints": constraints}
+        self._problem: Json = {
+            "dimension": dimension,
+            "maximize": maximize,
+            "constraints": constraints,
+        }
+        self._problem["dtype"] = dtype
         self._validation_sources = SourceWatch()
         self._take(settings, validation if validation and validation.enabled else None)
         self._watch, self.usage = Stopwatch(), Usage()

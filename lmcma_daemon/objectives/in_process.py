@@ -171,7 +171,7 @@ class InProcess(Backend):
             keywords = context.keywords(
                 spec.provide, [context.first_number + i for i in indices], 0
             )
-        x = np.empty((len(indices), spec.dimension))
+        x = np.empty((len(indices), spec.dimension), spec.dtype)
         for row, index in enumerate(indices):
             work.fill(index, x[row])
         before = resident() if spec.python and self._budget.wants_call(len(x)) else 0

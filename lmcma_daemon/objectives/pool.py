@@ -121,7 +121,7 @@ class Pool(ParallelBackend):
             self._remove(one)
             return False
         one.indices, one.results, one.tail = job.indices, [], b""
-        one.footprint.shared = max(one.footprint.shared, 8 * rows * self._spec.dimension)
+        one.footprint.shared = max(one.footprint.shared, rows * self._spec.point_bytes)
         if self._timeout:
             one.deadline = self._clock.read() + self._timeout
         return True

@@ -81,7 +81,7 @@ class WorkerProcess:
             ours.enter_context(self.channel)
             theirs.enter_context(far_end)
             shared = theirs.enter_context(_memory_file(b"lmcma-points"))
-            shared.truncate(8 * (spec.dimension + 1) * (spec.batch or 1))
+            shared.truncate((8 + spec.point_bytes) * (spec.batch or 1) + 4)
             self._mapping, self.points, self.numbers = worker.map_points(shared.fileno(), spec)
             ends = far_end.fileno(), shared.fileno()
             if self.forked:

@@ -15,6 +15,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objectives.benchmarks import benchmark
 from lmcma_daemon.objectives.command import missing_file
@@ -52,12 +54,17 @@ class ObjectiveSpec:
     function: Callable[..., Any] | bytes | None  # a library caller's; pickled on its way to Dask
     source: bytes | None = None  # the Python file, for a host that does not have it
     constraints: int = 0
+    dtype: str = "<f8"  # of a point
     section: str = "objective"  # of the config; "validation" for the spec in the next field
     validation: ObjectiveSpec | None = None
 
     @classmethod
     def of(cls, settings: Objective, **fields: Any) -> ObjectiveSpec:
         return cls(**{name: getattr(settings, name) for name in _COPIED}, **fields)
+
+    @property
+    def point_bytes(self) -> int:
+        return np.dtype(self.dtype).itemsize * self.dimension
 
     @property
     def parts(self) -> tuple[ObjectiveSpec, ...]:

@@ -54,8 +54,8 @@ Call = Callable[[int, Context, int, int], Outcome]  # of rows, the context, {ind
 def map_points(file: int, spec: ObjectiveSpec) -> tuple[mmap.mmap, Floats, Any]:
     """The shared buffer: a call's points, and for a batch, their numbers in the run."""
     mapping, rows = mmap.mmap(file, 0), spec.batch or 1
-    points = np.frombuffer(mapping, count=rows * spec.dimension).reshape(rows, -1)
-    return mapping, points, np.frombuffer(mapping, np.int64, offset=points.nbytes)
+    points = np.frombuffer(mapping, spec.dtype, rows * spec.dimension).reshape(rows, -1)
+    return mapping, points, np.frombuffer(mapping, np.int64, rows, -(-points.nbytes // 8) * 8)
 
 
 def decode_failure(text: bytes) -> Failure:
@@ -177,7 +177,7 @@ class _Worker:
         if self.persistent:  # the kernel counts only the children that have ended
             running = sum(command.peak for command in self.persistent)
             peak = peak + running if self._ran_command else max(peak, own + running)
-        peak -= self._inherited + 8 * self._touched * self._spec.dimension
+        peak -= self._inherited + self._touched * self._spec.point_bytes
         os.write(self._channel, REPLY.pack(tag, value, peak) + data)
 
     def _command(self, spec: ObjectiveSpec, loaded: Loaded, scratch: Path | None) -> Call:

@@ -1,7 +1,9 @@
-"""A matrix in a file, mapped read-only, with control over which rows take memory."""
+"""A matrix in a file, mapped, with control over which rows take memory."""
 
 import math
 import mmap
+import os
+import weakref
 
 import numpy as np
 
@@ -12,9 +14,12 @@ from .container import Container
 
 
 class MappedMatrix:
-    """`array` shows a dataset of a container. Its pages take memory only once they are read."""
+    """`array` shows a dataset of a container. Its pages take memory only once they are read.
 
-    def __init__(self, container: Container, name: str) -> None:
+    It is read-only unless it is `private`: changes then stay in memory, and never reach the file.
+    """
+
+    def __init__(self, container: Container, name: str, private: bool = False) -> None:
         entry, size = container.datasets[name], container.nbytes(name)
         self._lead = entry["offset"] % mmap.ALLOCATIONGRANULARITY
         self._row_bytes = container.row_bytes(name)
@@ -22,11 +27,13 @@ class MappedMatrix:
             self._map = mmap.mmap(
                 container.file.fd,
                 self._lead + max(size, 1),
-                access=mmap.ACCESS_READ,
+                access=mmap.ACCESS_COPY if private else mmap.ACCESS_READ,
                 offset=entry["offset"] - self._lead,
             )
         flat = np.frombuffer(self._map, entry["dtype"], math.prod(entry["shape"]), self._lead)
         self.array: Floats = flat.reshape(entry["shape"])
+        if private:
+            _PRIVATE.add(self)
 
     def _advise(self, advice: int, row: int) -> None:
         """On the pages that lie wholly within the row."""
@@ -40,11 +47,24 @@ class MappedMatrix:
         # A fault maps its neighbours too, up to 2 MiB of them, but only within one kernel
         # mapping. A flag that differs splits the mapping, and this flag is harmless.
         self._advise(mmap.MADV_DONTDUMP, row)
-        self._advise(mmap.MADV_DONTNEED, row)
+        self.release(row)
 
     def use(self, row: int) -> None:
         self._advise(mmap.MADV_DODUMP, row)
 
-    def release(self) -> None:
-        """Give back every page. They return as they are read."""
-        self._map.madvise(mmap.MADV_DONTNEED)
+    def release(self, row: int | None = None) -> None:
+        """Give back every page, or a row's. They return as they are read, as the file has them."""
+        if row is None:
+            self._map.madvise(mmap.MADV_DONTNEED)
+        else:
+            self._advise(mmap.MADV_DONTNEED, row)
+
+
+def _release_private() -> None:
+    """In a forked child, which would keep the old copy of each page that its parent changes."""
+    for matrix in _PRIVATE:
+        matrix.release()
+
+
+_PRIVATE: weakref.WeakSet[MappedMatrix] = weakref.WeakSet()
+os.register_at_fork(after_in_child=_release_private)

@@ -21,9 +21,12 @@ def write_snapshot(
     commit: Commit,
     attributes: Json,
     tables: Mapping[str, NDArray[Any]],
-    vectors: Mapping[str, Callable[[], Floats]],
+    vectors: Mapping[str, tuple[str, Callable[[], Floats]]],
 ) -> None:
-    """Copy the commit, and add `tables` and `vectors` for people. Vectors are made one by one."""
+    """Copy the commit, and add `tables` and `vectors` for people.
+
+    Each vector is its type and what makes it, so that they are made one by one.
+    """
     source, record = commit.container, commit.record
     count, n = len(record["slots"]), source.datasets["live/P"]["shape"][1]
     row_type = source.datasets["live/P"]["dtype"]
@@ -41,7 +44,7 @@ def write_snapshot(
             (length,) if length else tuple(entry["shape"][1:]),
             entry["dtype"],
         )
-    layout |= shapes_of(tables) | dict.fromkeys(vectors, ((n,), "<f8"))
+    layout |= shapes_of(tables) | {name: ((n,), dtype) for name, (dtype, _) in vectors.items()}
     layout |= dict.fromkeys("PV", ((count, n), row_type)) | {"search/commit": ((1,), f"|S{size}")}
 
     with disk.creating(path) as file:
@@ -61,4 +64,4 @@ def write_snapshot(
             for age in range(count):
                 copy(matrix, target.row_bytes(matrix) * age, commit.row_chunks(matrix, age))
         target.write("search/commit", 0, sealed)
-        target.write_header({**tables, **vectors})
+        target.write_header({**tables, **{name: make for name, (_, make) in vectors.items()}})

@@ -13,7 +13,7 @@ from lmcma_daemon.aliases import Floats, Ints, Json
 
 from .commit import Commit, CommitContent, CommitRecord, record_bytes
 from .container import Container, text_array
-from .disk import File, as_bytes
+from .disk import File
 from .layout import Shapes
 from .mapping import MappedMatrix
 from .sealed import checksum, seal
@@ -33,15 +33,18 @@ class StateFile:
 
     P and V are read through a mapping and written with pwrite, which can report a full disk.
     P has 2m rows: m for the last commit and m for the search, so neither waits for the other.
+    V follows from P, so the search changes it in the mapping, and only `write_v` in the file.
     """
 
     def __init__(self, container: Container, last: Commit | None = None) -> None:
         self.container = container
-        self._p, self._v = MappedMatrix(container, "live/P"), MappedMatrix(container, "live/V")
+        self._p = MappedMatrix(container, "live/P")
+        self._v = MappedMatrix(container, "live/V", private=True)
         self.P, self.V = self._p.array, self._v.array
         self._sequence = -1
         self._p_sums: dict[int, str] = {}
         self._v_sums: list[str] = []  # of the leading rows that have not changed
+        self._v_in_file = len(self.V)  # the leading rows that the file has
         if last:
             self._sequence, self._v_sums = last.record["sequence"], list(last.record["V"])
             self._p_sums = dict(zip(last.record["slots"], last.record["P"], strict=True))
@@ -59,13 +62,13 @@ class StateFile:
         version: int,
         fixed: Mapping[str, NDArray[Any]],
         shapes: Shapes,
-        m: int,
-        n: int,
+        matrix: tuple[tuple[int, int], str],
     ) -> Self:
-        """`fixed` comes from `constants`. `shapes` are those of the arrays in a commit."""
+        """`fixed` is from `constants`. `shapes` are of the arrays in a commit, `matrix` of V."""
+        (m, n), row_type = matrix
         layout = shapes_of(fixed) | {"live/commit": ((2,), f"|S{record_bytes(m, version)}")}
         layout |= {f"live/{name}": ((2, *shape), dtype) for name, (shape, dtype) in shapes.items()}
-        layout |= {"live/P": ((2 * m, n), "<f8"), "live/V": ((m, n), "<f8")}
+        layout |= {"live/P": ((2 * m, n), row_type), "live/V": matrix}
         container = Container.create(file, "state", version, layout, {})
         container.write_header(fixed)
         return cls(container)
@@ -83,16 +86,24 @@ class StateFile:
         self._p.use(slot)
         return slot
 
-    def put_v(self, row: int, column: int, block: Floats) -> None:
-        del self._v_sums[row:]
-        n, width, item = self.V.shape[1], block.shape[1], self.V.itemsize
-        start = self.container.datasets["live/V"]["offset"] + item * (row * n + column)
-        write, data = self.container.file.write, as_bytes(block)
-        if width == n:
-            write(start, data)
-        else:
-            for k in range(len(block)):
-                write(start + item * k * n, data[item * k * width : item * (k + 1) * width])
+    def will_change_v(self, first: int) -> None:
+        del self._v_sums[first:]
+        self._v_in_file = min(self._v_in_file, first)
+
+    def v_checksums(self) -> list[str]:
+        """Of the rows in use, as the search has them."""
+        count = len(self._p_sums)
+        self._v_sums += map(checksum, self.V[len(self._v_sums) : count])
+        return self._v_sums[:count]
+
+    def write_v(self) -> None:
+        """Bring V in the file up to date, and give back its memory. The next commit syncs it."""
+        self.v_checksums()  # now, or a commit would map the rows again
+        for row in range(self._v_in_file, len(self._p_sums)):
+            self.container.write("live/V", row * self.V[row].nbytes, self.V[row])
+            self._v.release(row)  # so that the page cache never has a second copy of all rows
+        self._v_in_file = len(self.V)
+        self._v.release()
 
     def commit(
         self, arrays: Mapping[str, NDArray[Any]], slots: list[int], content: CommitContent
@@ -106,14 +117,13 @@ class StateFile:
             container.write(f"live/{name}", side * room, array)
             if array.nbytes < room:
                 lengths[name] = len(array)
-        self._v_sums += map(checksum, self.V[len(self._v_sums) : len(slots)])
         record: CommitRecord = {
             **content,  # type: ignore[typeddict-item]
             "sequence": sequence,
             "slots": slots,
             "checksums": {name: checksum(array) for name, array in arrays.items()},
             "P": [self._p_sums[slot] for slot in slots],
-            "V": self._v_sums[: len(slots)],
+            "V": self.v_checksums()[: len(slots)],
         }
         if lengths:
             record["lengths"] = lengths
@@ -127,5 +137,6 @@ class StateFile:
         return Commit(container, record)
 
     def release(self) -> None:
+        """Give back the memory of both matrices."""
         self._p.release()
-        self._v.release()
+        self.write_v()

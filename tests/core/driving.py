@@ -48,7 +48,11 @@ def bits(search):
 
 def restored(search):
     """A search made anew from what a commit saves."""
-    p, s, rows = search.parameters, search.state, MemoryRows(*search.rows.P.shape)
+    p, s, rows = (
+        search.parameters,
+        search.state,
+        MemoryRows(*search.rows.P.shape, search.parameters.dtype),
+    )
     text = json.dumps(s.scalars() | s.observations())
     assert "NaN" not in text and len(text) < 3500
     state = State.blank(p, **json.loads(text))

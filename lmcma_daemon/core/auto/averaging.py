@@ -18,6 +18,7 @@ from lmcma_daemon.core.auto_state import ROUGH, TRACE
 from lmcma_daemon.core.kernels import kernels
 from lmcma_daemon.core.parameters import recombination
 from lmcma_daemon.core.portable import exp, log
+from lmcma_daemon.core.precision import copy_into
 
 from .rule import Rule, clip, median, rms
 
@@ -88,7 +89,7 @@ class Averaging(Rule):
 
     def form(self, index: int, out: Floats) -> None:
         if index == 1:
-            out[:] = self.s.mean
+            copy_into(out, self.s.mean)
         else:
             inner = self._has_inner_pair and index // 2 == self.population // 2 - 1
             self.sampler.form(index - 2, self.s.sigma / (1 + inner), out)

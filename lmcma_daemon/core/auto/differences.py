@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from lmcma_daemon.aliases import Floats, Ints
-from lmcma_daemon.core.kernels import kernels
-from lmcma_daemon.core.kernels.reference import blocks
+from lmcma_daemon.core.kernels.reference import blocks, signs, store, wide
+from lmcma_daemon.core.precision import converted, copy_into
 
 from .rule import Rule, rms
 from .sampler import Sampler
@@ -51,18 +51,18 @@ class Differences(Rule):
     def form(self, index: int, out: Floats) -> None:
         a, mean = self.auto, self.s.mean
         if a.stage == "noise":
-            out[:] = 0
-            kernels.cumulate(self.sampler.draw()[0], np.ones(1), out, 0.0, 1.0, 1)
+            words = self.sampler.draw()[0][0]
             step = SPACING * 100**a.tries * math.sqrt(a.energy) * index / self.population
             for c in blocks(self.n):
-                steps = step * out[c] * self.widths[c] * self.given[c]
-                out[c] = mean[c] + self._near(steps, c, index / self.population)
+                steps = step * signs(words, c) * self.widths[c] * self.given[c]
+                store(out[c], mean[c] + self._near(steps, c, index / self.population))
             return
-        out[:] = mean
+        copy_into(out, mean)
         variables, intervals = self._choose()
         place, mirror = divmod(index - 1, 1 + a.central)
         if place < len(variables):
-            out[variables[place]] += -intervals[place] if mirror else intervals[place]
+            moved = out[variables[place] : variables[place] + 1]
+            store(moved, wide(moved) + (-intervals[place] if mirror else intervals[place]))
 
     def tell(self, costs: Floats) -> bool:
         if self.auto.stage == "noise":
@@ -82,19 +82,19 @@ class Differences(Rule):
         a.stage, a.rounding_at, a.tries = "gradient", a.energy, 0
 
     def _choose(self) -> tuple[Ints, Floats]:
-        """This generation's variables, and their intervals as doubles can hold them."""
+        """This generation's variables, and their intervals as a point can hold them."""
         a, generation = self.auto, self.s.generation
         if not self._chosen or self._chosen[0] != generation:
             variables = self._unknown(a.cursor, (self.population - 1) // (1 + a.central))
             rise = FORWARD * a.rounding
             if a.central:
                 rise = max(CENTRAL * a.rounding, math.sqrt(a.rounding) * math.sqrt(a.energy))
-            x = self.s.mean[variables]
+            x = converted(self.s.mean[variables], self.sampler.p.dtype)
             h = math.sqrt(rise) * self.widths[variables] * self.given[variables]
-            h = np.maximum(self._near(h, variables, 1.0), 4 * np.spacing(np.abs(x))) * (
-                -1 if a.tries % 2 else 1
-            )
-            self._chosen = generation, variables, (x + h) - x
+            with np.errstate(over="ignore"):  # the largest number has no neighbour above it
+                h = np.maximum(self._near(h, variables, 1.0), 4 * np.spacing(np.abs(x)))
+            probes = converted(x - h if a.tries % 2 else x + h, self.sampler.p.dtype)
+            self._chosen = generation, variables, wide(probes) - x
         return self._chosen[1:]
 
     def _near(self, steps: Floats, variables: Ints | slice, share: float) -> Floats:

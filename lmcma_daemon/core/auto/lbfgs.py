@@ -11,6 +11,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels import kernels
 from lmcma_daemon.core.kernels.reference import blocks
+from lmcma_daemon.core.precision import converted
 
 from .sampler import Sampler
 
@@ -44,6 +45,7 @@ class Pairs:
         """Store a pair, unless it shows no curvature. Both vectors are overwritten."""
         s, known, threads = self._state, self._sampler.directions, self._sampler.threads
         sizes = normalize(direction), normalize(change)
+        direction, change = (converted(x, self._sampler.p.dtype) for x in (direction, change))
         if not (min(sizes) > 0 and kernels.dot(direction, change) > 1e-14):
             return
         if s.directions + 2 > len(s.lengths):

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.core.kernels import kernels
+from lmcma_daemon.core.kernels.reference import blocks, store
 from lmcma_daemon.core.portable import exp, log
 
 from .projection import times
@@ -43,8 +43,8 @@ class OneSided(Rule):
 
     def form(self, index: int, out: Floats) -> None:
         if index == 1:
-            out[:] = self.s.mean
-            kernels.blend(2.0, out, -1.0, self.s.anchor)
+            for c in blocks(self.n):
+                store(out[c], 2 * self.s.mean[c] - self.s.anchor[c])
         else:
             self.sampler.form(2 * (index - 2), RADIUS * self.s.sigma, out)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels import kernels
-from lmcma_daemon.core.kernels.reference import blocks
+from lmcma_daemon.core.kernels.reference import blocks, store
 from lmcma_daemon.core.portable import exp
 from lmcma_daemon.core.scaling import RANGE
 from lmcma_daemon.core.walls import CLIFF
@@ -109,7 +109,7 @@ class QuasiNewton(Rule):
 
     def _along(self, length: float, out: Floats) -> None:
         for c in blocks(self.n):
-            out[c] = self.s.mean[c] + length * self._direction[c] * self._given[c]
+            store(out[c], self.s.mean[c] + length * self._direction[c] * self._given[c])
 
     def _start_line(self) -> bool:
         a = self.auto

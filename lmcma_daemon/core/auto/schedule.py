@@ -10,6 +10,7 @@ import math
 from lmcma_daemon.core.auto_state import PHASES, ROUGH, SMOOTH
 from lmcma_daemon.core.endings import SIGMA_RANGE
 from lmcma_daemon.core.feasibility import standing
+from lmcma_daemon.core.precision import Floor, copy_into
 
 from .averaging import Averaging
 from .cumulation import Cumulation
@@ -163,8 +164,8 @@ class Schedule:
     def _begin(self, phase: str) -> None:
         a, s, was_noisy = self.auto, self.state, self.auto.noisy
         if was_noisy:  # the best single value was luck
-            s.mean[:] = s.best_x[:] = s.anchor
-            self._sampler.box.fold(s.best_x)
+            s.mean[:] = s.anchor
+            self._sampler.box.fold(copy_into(s.best_x, s.anchor))
             s.best_cost, a.settled = a.mean_cost + 3 * a.mean_error, ""
             s.best_violation = a.mean_violation
             if self._lagrangian and not a.mean_feasible:
@@ -195,6 +196,8 @@ class Schedule:
             gained = not a.lowest >= a.lowest_end - least
         if gained:
             a.settled, a.walled = "", self._is_walled
+            single = self._sampler.p.precision == "single"
+            a.floored = single and Floor.of(s.mean, s.scales, s.sigma).reached_by > 0
         else:
             a.settled = "converged" if a.varied else "flat"
         a.lowest_end, a.lowest, a.newton_turns = min(a.lowest_end, a.lowest), math.inf, 0

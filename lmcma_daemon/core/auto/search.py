@@ -8,6 +8,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.endings import FLAT_GENERATIONS
 from lmcma_daemon.core.feasibility import margins
 from lmcma_daemon.core.parameters import Parameters
+from lmcma_daemon.core.precision import copy_into
 from lmcma_daemon.core.rows import Rows
 from lmcma_daemon.core.search import Search
 from lmcma_daemon.core.space import Space
@@ -38,20 +39,14 @@ class AutoSearch(Search):
 
     # Ask
 
-    @property
-    def mean(self) -> Floats:
+    def form_mean(self, out: Floats) -> Floats:
         """The answer, and the first point of the generation."""
-        x = np.empty(self.parameters.dimension)
-        self._form_answer(x)
-        return x
-
-    def _form_answer(self, x: Floats) -> None:
-        s, space = self.state, self.space
+        s = self.state
         if self._at_x0:
-            np.clip(space.start_low, space.lower, space.upper, out=x)
+            self.space.clip(self.space.start_low, out)
         else:
-            x[:] = s.anchor if self.auto.noisy else s.mean
-            self._sampler.box.fold(x)
+            self._sampler.box.fold(copy_into(out, s.anchor if self.auto.noisy else s.mean))
+        return out
 
     @property
     def _at_x0(self) -> bool:
@@ -78,7 +73,7 @@ class AutoSearch(Search):
             count = 2 if rule.mirrored and index > 0 and index % 2 == 0 else 1
             points = out[row : row + count]
             if index == 0 or (index == 1 and self._at_x0):
-                self._form_answer(points[0])
+                self.form_mean(points[0])
             elif index == 1 and self._repeats_best:
                 points[0] = self.state.best_x
             else:

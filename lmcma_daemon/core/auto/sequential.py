@@ -13,7 +13,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels import kernels
-from lmcma_daemon.core.kernels.reference import blocks
+from lmcma_daemon.core.kernels.reference import blocks, store
 from lmcma_daemon.core.portable import exp
 
 from .lagrangian import Lagrangian
@@ -116,7 +116,7 @@ class Sequential(QuasiNewton):
     def _along(self, length: float, out: Floats) -> None:
         for c in blocks(self.n):
             step = length * (self._direction[c] + length * self._bend[c])
-            out[c] = self.s.mean[c] + step * self._given[c]
+            store(out[c], self.s.mean[c] + step * self._given[c])
 
     def _start_line(self) -> bool:
         a, found = self.auto, self._solve(self._constraints.last, self._direction)

@@ -13,6 +13,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.auto_state import ROUGH, SMOOTH, SURVEY_LINES
 from lmcma_daemon.core.kernels import kernels
+from lmcma_daemon.core.precision import copy_into
 
 from .lagrangian import Lagrangian
 from .rule import Rule, clip, median, rms
@@ -46,7 +47,7 @@ class Survey(Rule):
 
     def form(self, index: int, out: Floats) -> None:
         if index == 1:
-            out[:] = self.s.mean
+            copy_into(out, self.s.mean)
             return
         line, place = divmod(index - 2, 4)
         radius = self.s.sigma * self.auto.zoom * (1.0 if place < 2 else INNER)

@@ -18,13 +18,23 @@ static PyObject *done(Call *call, PyObject *result) {
     return result;
 }
 
-#define CALL(...)                \
-    Call call = {0};             \
-    Py_buffer *b = call.b;       \
-    if (!PyArg_ParseTuple(args, __VA_ARGS__)) return NULL
-#define ITEMS(i) ((size_t)b[i].len / 8)
+/* Whether all items have 8 bytes. Those of buffer i may have 4 if bit i of `may_be_single` is set. */
+static int are_wide_enough(const Py_buffer *b, int may_be_single) {
+    for (int i = 0; i < 9; i++)
+        if (b[i].obj && b[i].itemsize != 8 && !(b[i].itemsize == 4 && may_be_single >> i & 1))
+            return 0;
+    return 1;
+}
+
 #define REQUIRE(condition) \
     if (!(condition)) return done(&call, PyErr_Format(PyExc_ValueError, "failed: %s", #condition))
+#define CALL(may_be_single, ...)                           \
+    Call call = {0};                                       \
+    Py_buffer *b = call.b;                                 \
+    if (!PyArg_ParseTuple(args, __VA_ARGS__)) return NULL; \
+    REQUIRE(are_wide_enough(b, may_be_single))
+#define ITEMS(i) ((size_t)b[i].len / (b[i].itemsize == 4 ? 4 : 8))
+#define ARRAY(i) ((Array){b[i].buf, b[i].itemsize == 4})
 #define SCRATCH(items) \
     if (!(call.scratch = malloc(8 * (items) + 8))) return done(&call, PyErr_NoMemory())
 #define UNLOCKED(statement) Py_BEGIN_ALLOW_THREADS statement; Py_END_ALLOW_THREADS
@@ -46,7 +56,7 @@ static int take_generation(Job *j, const Py_buffer *b) {
 
 /* b[3], b[4], b[5], b[6] are P, the slots, the mean and the scales or None. */
 static int take_search(Job *j, const Py_buffer *b) {
-    j->P = b[3].buf, j->slots = b[4].buf, j->count = ITEMS(4);
+    j->P = ARRAY(3), j->slots = b[4].buf, j->count = ITEMS(4);
     j->mean = b[5].buf, j->n = ITEMS(5), j->scales = b[6].buf;
     return take_generation(j, b) && all_below(j->depths, j->pairs, j->count + 1) &&
            all_below(j->slots, j->count, ITEMS(3) / j->n) && (!j->scales || ITEMS(6) == j->n);
@@ -55,8 +65,8 @@ static int take_search(Job *j, const Py_buffer *b) {
 static PyObject *project(PyObject *self, PyObject *args) {
     Py_ssize_t pairs, n, threads;
     double a;
-    CALL("y*w*w*ny*y*y*dnn", b, b + 1, b + 2, &pairs, b + 3, b + 4, b + 5, &a, &n, &threads);
-    Job j = {.n = n, .V = b[4].buf, .count = ITEMS(5)};
+    CALL(1 << 4, "y*w*w*ny*y*y*dnn", b, b + 1, b + 2, &pairs, b + 3, b + 4, b + 5, &a, &n, &threads);
+    Job j = {.n = n, .V = ARRAY(4), .count = ITEMS(5)};
     REQUIRE(pairs > 0 && take_generation(&j, b) && ITEMS(3) == 2 * j.m && ITEMS(4) >= j.count * j.n);
     int64_t *depths = b[1].buf;
     double *coefs = b[2].buf;
@@ -84,9 +94,9 @@ static PyObject *project(PyObject *self, PyObject *args) {
 static PyObject *sample(PyObject *self, PyObject *args) {
     Py_ssize_t first, threads;
     double sigma;
-    CALL("y*y*y*y*y*y*z*dnw*n", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, &sigma, &first, b + 7,
-         &threads);
-    Job j = {.sigma = sigma, .first = first, .out = b[7].buf};
+    CALL(1 << 3 | 1 << 7, "y*y*y*y*y*y*z*dnw*n", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, &sigma,
+         &first, b + 7, &threads);
+    Job j = {.sigma = sigma, .first = first, .out = ARRAY(7)};
     REQUIRE(take_search(&j, b) && first >= 0 && first + ITEMS(7) / j.n <= 2 * j.pairs);
     j.rows = ITEMS(7) / j.n;
     UNLOCKED(share_out(sample_task, &j, j.n, SEGMENT, 2 + 2 * j.rows, threads));
@@ -94,7 +104,7 @@ static PyObject *sample(PyObject *self, PyObject *args) {
 }
 
 static PyObject *rank(PyObject *self, PyObject *args) {
-    CALL("y*w*y*w*", b, b + 1, b + 2, b + 3);
+    CALL(0, "y*w*y*w*", b, b + 1, b + 2, b + 3);
     size_t count = ITEMS(0), below = 0, through = 0;
     REQUIRE(count && ITEMS(1) == count && ITEMS(2) == count && ITEMS(3) == (count + 1) / 2);
     SCRATCH(3 * count);
@@ -120,8 +130,8 @@ static PyObject *rank(PyObject *self, PyObject *args) {
 static PyObject *recombine(PyObject *self, PyObject *args) {
     Py_ssize_t threads;
     Job j = {0};
-    CALL("y*y*y*y*y*w*z*dy*w*ddn", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, &j.sigma, b + 7,
-         b + 8, &j.decay, &j.gain, &threads);
+    CALL(1 << 3 | 1 << 8, "y*y*y*y*y*w*z*dy*w*ddn", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6,
+         &j.sigma, b + 7, b + 8, &j.decay, &j.gain, &threads);
     REQUIRE(take_search(&j, b) && ITEMS(7) == j.pairs && ITEMS(8) == j.n);
     SCRATCH(j.pairs + j.count + SEGMENTS(j.n));
     const double *net = b[7].buf;
@@ -135,9 +145,9 @@ static PyObject *recombine(PyObject *self, PyObject *args) {
         for (size_t t = j.count - j.depths[k]; t < j.count; t++)
             rows[t] += net[k] * j.coefs[k * (j.m + 1) + t];
     }
-    j.sum = (Sum){j.n, j.pairs, j.stride, j.count - oldest, j.words, signs, j.P, rows + oldest,
+    j.sum = (Sum){j.n, j.pairs, j.stride, j.count - oldest, j.words, signs, rows + oldest, j.P,
                   j.slots + oldest};
-    j.path = b[8].buf, j.scratch = rows + j.count;
+    j.path = ARRAY(8), j.scratch = rows + j.count;
     UNLOCKED(share_out(recombine_task, &j, j.n, SEGMENT, 4 + j.sum.rows, threads));
     return done(&call, PyFloat_FromDouble(add_segments(j.scratch, j.n, 1)));
 }
@@ -145,8 +155,8 @@ static PyObject *recombine(PyObject *self, PyObject *args) {
 static PyObject *cumulate(PyObject *self, PyObject *args) {
     Py_ssize_t threads;
     Job j = {0};
-    CALL("y*y*w*ddn", b, b + 1, b + 2, &j.decay, &j.gain, &threads);
-    j.n = ITEMS(2), j.path = b[2].buf;
+    CALL(0, "y*y*w*ddn", b, b + 1, b + 2, &j.decay, &j.gain, &threads);
+    j.n = ITEMS(2), j.path = ARRAY(2);
     REQUIRE(ITEMS(1) && ITEMS(0) / ITEMS(1) > (j.n + 511) / 512 * 8);
     SCRATCH(SEGMENTS(j.n));
     j.sum = (Sum){j.n, ITEMS(1), ITEMS(0) / ITEMS(1), 0, b[0].buf, b[1].buf};
@@ -157,7 +167,7 @@ static PyObject *cumulate(PyObject *self, PyObject *args) {
 
 static PyObject *observe(PyObject *self, PyObject *args) {
     double gain, c, rate;
-    CALL("y*y*w*w*ddd", b, b + 1, b + 2, b + 3, &gain, &c, &rate);
+    CALL(0, "y*y*w*w*ddd", b, b + 1, b + 2, b + 3, &gain, &c, &rate);
     size_t n = ITEMS(2);
     REQUIRE(ITEMS(1) && ITEMS(0) / ITEMS(1) > (n + 511) / 512 * 8 && ITEMS(3) == n);
     Sum sum = {n, ITEMS(1), ITEMS(0) / ITEMS(1), 0, b[0].buf, b[1].buf};
@@ -166,23 +176,23 @@ static PyObject *observe(PyObject *self, PyObject *args) {
 }
 
 static PyObject *dot(PyObject *self, PyObject *args) {
-    CALL("y*y*", b, b + 1);
+    CALL(1 << 0 | 1 << 1, "y*y*", b, b + 1);
     REQUIRE(ITEMS(0) == ITEMS(1));
-    return done(&call, PyFloat_FromDouble(long_dot(b[0].buf, b[1].buf, ITEMS(0))));
+    return done(&call, PyFloat_FromDouble(long_dot(ARRAY(0), ARRAY(1), ITEMS(0))));
 }
 
 static PyObject *blend(PyObject *self, PyObject *args) {
     double of_x, of_y;
-    CALL("dw*dy*", &of_x, b, &of_y, b + 1);
+    CALL(1 << 0 | 1 << 1, "dw*dy*", &of_x, b, &of_y, b + 1);
     REQUIRE(ITEMS(0) == ITEMS(1) && b[0].buf != b[1].buf);
-    UNLOCKED(loops->blend(of_x, b[0].buf, of_y, b[1].buf, ITEMS(0)));
+    UNLOCKED(loops->blend(of_x, ARRAY(0), of_y, ARRAY(1), ITEMS(0)));
     return NOTHING;
 }
 
 static PyObject *dots(PyObject *self, PyObject *args) {
     Py_ssize_t threads;
-    CALL("y*y*y*w*n", b, b + 1, b + 2, b + 3, &threads);
-    Job j = {.P = b[0].buf, .slots = b[1].buf, .count = ITEMS(1), .x = b[2].buf, .n = ITEMS(2)};
+    CALL(1 << 0 | 1 << 2, "y*y*y*w*n", b, b + 1, b + 2, b + 3, &threads);
+    Job j = {.P = ARRAY(0), .slots = b[1].buf, .count = ITEMS(1), .x = ARRAY(2), .n = ITEMS(2)};
     REQUIRE(j.n && all_below(j.slots, j.count, ITEMS(0) / j.n) && ITEMS(3) == j.count);
     SCRATCH(SEGMENTS(j.n) * j.count);
     j.scratch = call.scratch;
@@ -195,7 +205,7 @@ static PyObject *dots(PyObject *self, PyObject *args) {
 static PyObject *factor(PyObject *self, PyObject *args) {
     Py_ssize_t count;
     double c_1, limit;
-    CALL("y*nddw*w*", b, &count, &c_1, &limit, b + 1, b + 2);
+    CALL(0, "y*nddw*w*", b, &count, &c_1, &limit, b + 1, b + 2);
     size_t m = ITEMS(2), trusted;
     REQUIRE((size_t)count <= m && ITEMS(0) == m * m && ITEMS(1) == m * m);
     SCRATCH(m + m * m);
@@ -204,34 +214,33 @@ static PyObject *factor(PyObject *self, PyObject *args) {
 }
 
 static PyObject *mix(PyObject *self, PyObject *args) {
-    Py_ssize_t m, n, first, column, threads;
-    CALL("y*ny*ny*nnw*n", b, &m, b + 1, &n, b + 2, &first, &column, b + 3, &threads);
-    Job j = {.L = b[0].buf, .m = m, .P = b[1].buf, .n = n, .slots = b[2].buf, .count = ITEMS(2),
-             .first = first, .column = column, .out = b[3].buf};
+    Py_ssize_t m, n, first, threads;
+    CALL(1 << 1 | 1 << 3, "y*ny*ny*nw*n", b, &m, b + 1, &n, b + 2, &first, b + 3, &threads);
+    Job j = {.L = b[0].buf, .m = m, .P = ARRAY(1), .n = n, .slots = b[2].buf, .count = ITEMS(2),
+             .first = first, .V = ARRAY(3)};
     REQUIRE(n > 0 && j.first < j.count && j.count <= j.m && ITEMS(0) == j.m * j.m && threads > 0);
-    j.width = ITEMS(3) / (j.count - j.first);
-    REQUIRE(all_below(j.slots, j.count, ITEMS(1) / n) && column >= 0 && column + j.width <= j.n);
+    REQUIRE(all_below(j.slots, j.count, ITEMS(1) / n) && ITEMS(3) >= j.count * j.n);
     SCRATCH(threads * j.count * STRIP);
     j.scratch = call.scratch;
-    UNLOCKED(share_out(mix_task, &j, j.width, PANEL, j.count * (2 + j.count / 16), threads));
+    UNLOCKED(share_out(mix_task, &j, j.n, PANEL, j.count * (2 + j.count / 16), threads));
     return NOTHING;
 }
 
 static PyObject *ainvz(PyObject *self, PyObject *args) {
     double c;
-    CALL("w*y*y*d", b, b + 1, b + 2, &c);
+    CALL(1 << 0 | 1 << 1, "w*y*y*d", b, b + 1, b + 2, &c);
     REQUIRE(ITEMS(1) >= ITEMS(2) * ITEMS(0));
-    UNLOCKED(eliminate(b[0].buf, ITEMS(0), b[1].buf, b[1].buf, ITEMS(0), b[2].buf, ITEMS(2), c));
+    UNLOCKED(eliminate(ARRAY(0), ITEMS(0), ARRAY(1), ARRAY(1), ITEMS(0), b[2].buf, ITEMS(2), c));
     return NOTHING;
 }
 
 static PyObject *fold(PyObject *self, PyObject *args) {
     double reach;
-    CALL("w*y*y*y*d", b, b + 1, b + 2, b + 3, &reach);
+    CALL(1 << 0, "w*y*y*y*d", b, b + 1, b + 2, b + 3, &reach);
     size_t n = ITEMS(0);
     for (int i = 1; i < 4; i++) REQUIRE(ITEMS(i) == 1 || ITEMS(i) == n);
     Box box = {b[1].buf, b[2].buf, b[3].buf, ITEMS(1) > 1, ITEMS(2) > 1, ITEMS(3) > 1, reach};
-    UNLOCKED(loops->fold(b[0].buf, n, &box));
+    UNLOCKED(loops->fold(ARRAY(0), n, &box));
     return NOTHING;
 }
 

@@ -1,5 +1,6 @@
 /* The kernels in plain C, with no Python. reference.py defines what each computes, to the bit. */
 
+#include <float.h>
 #include <math.h>
 #include <pthread.h>
 #include <stddef.h>
@@ -13,7 +14,7 @@ enum {
     PANEL = 64,     /* columns of P that stay in cache while L is applied */
     STRIP = 512,    /* columns of P copied into panels at a time */
     GROUP = 8,      /* rows read side by side: with fewer or more, memory is slower */
-    AHEAD = 64,     /* how many columns ahead a row is fetched */
+    AHEAD = 512,    /* how many bytes ahead a row is fetched */
     MAX_THREADS = 64,
     THREAD_WORK = 1 << 19, /* the least numbers read that pay for starting a thread */
 };
@@ -21,17 +22,42 @@ enum {
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define SEGMENTS(n) (((n) + SEGMENT - 1) / SEGMENT)
 
+/* Numbers that are stored as floats or as doubles. All arithmetic is in doubles. */
+typedef struct {
+    void *data;
+    int single;
+} Array;
+
+static inline Array offset(Array a, size_t i) {
+    return (Array){(char *)a.data + i * (a.single ? 4 : 8), a.single};
+}
+
+static inline double get(Array a, size_t i) {
+    return a.single ? ((float *)a.data)[i] : ((double *)a.data)[i];
+}
+
+static inline float to_float(double x) { return x > FLT_MAX ? FLT_MAX : x < -FLT_MAX ? -FLT_MAX : x; }
+
+static inline void set(Array a, size_t i, double x) {
+    if (a.single) ((float *)a.data)[i] = to_float(x);
+    else ((double *)a.data)[i] = x;
+}
+
+static inline Array doubles(double *data) { return (Array){data, 0}; }
+
 /* A weighted sum of rows of sign bits and rows of P. */
 typedef struct {
     size_t n, signs, stride, rows;
     const uint64_t *words;
-    const double *sign_weights, *P, *row_weights;
+    const double *sign_weights, *row_weights;
+    Array P;
     const int64_t *slots;
     const double *so_far; /* one segment of the terms already added, or NULL */
 } Sum;
 
-static inline void fetch_ahead(const double *tile) {
-    for (int line = 0; line < LANES; line += 8) __builtin_prefetch(tile + AHEAD + line);
+static inline void fetch_ahead(Array tile) {
+    for (int line = 0; line < LANES * (tile.single ? 4 : 8); line += 64)
+        __builtin_prefetch((char *)tile.data + AHEAD + line);
 }
 
 static inline double sign_at(const uint64_t *words, size_t i) {
@@ -42,7 +68,7 @@ static inline double column_sum(const Sum *s, size_t i) {
     double sum = s->so_far ? s->so_far[i % SEGMENT] : 0;
     for (size_t k = 0; k < s->signs; k++)
         sum += s->sign_weights[k] * sign_at(s->words + k * s->stride, i);
-    for (size_t t = 0; t < s->rows; t++) sum += s->row_weights[t] * s->P[s->slots[t] * s->n + i];
+    for (size_t t = 0; t < s->rows; t++) sum += s->row_weights[t] * get(s->P, s->slots[t] * s->n + i);
     return sum;
 }
 
@@ -68,29 +94,43 @@ static double fold_one(double y, const Box *box, size_t i) {
     return y < lower ? lower : y > upper ? upper : y;
 }
 
+/* Store a number of the box. The nearest float may lie outside, and then the next one is tried. */
+static void set_within(Array x, const Box *box, size_t i, double y) {
+    double lower = box->lower[i * box->lower_step], upper = box->upper[i * box->upper_step];
+    set(x, i, y);
+    y = get(x, i);
+    if (y >= lower && y <= upper) return;
+    y = nextafterf(y, y < lower ? FLT_MAX : -FLT_MAX);
+    if (y >= lower && y <= upper) set(x, i, y);
+}
+
 typedef struct {
-    double (*dot)(const double *, const double *, size_t);
-    void (*signed_dots)(const double *, ptrdiff_t, size_t, const uint64_t *, size_t, double *);
+    double (*dot)(Array, Array, size_t);
+    void (*signed_dots)(Array, ptrdiff_t, size_t, const uint64_t *, size_t, double *);
     void (*weighted_sum)(const Sum *, size_t, size_t, double *);
-    void (*pair)(const Sum *, size_t, size_t, const double *, const double *, double, double *,
-                 double *);
-    void (*blend)(double, double *, double, const double *, size_t);
-    void (*four_rows)(const double *const *, const double *, size_t, double *const *);
-    void (*fold)(double *, size_t, const Box *);
+    void (*pair)(const Sum *, size_t, size_t, const double *, const double *, double, Array, Array);
+    void (*blend)(double, Array, double, Array, size_t);
+    void (*gather)(Array, size_t, const int64_t *, size_t, size_t, double *);
+    void (*four_rows)(const double *const *, const double *, size_t, const Array *);
+    void (*fold)(Array, size_t, const Box *);
 } Loops;
 
 #define WIDTH 2
 #define NAME(name) name##_2
 #define TARGET
+#define WIDEN(floats) __builtin_convertvector(floats, VEC)
 #include "loops.h"
 #ifdef __x86_64__
+#include <immintrin.h> /* GCC would widen a register in two halves */
 #define WIDTH 4
 #define NAME(name) name##_4
 #define TARGET __attribute__((target("avx2")))
+#define WIDEN(floats) ((VEC)_mm256_cvtps_pd((__m128)(floats)))
 #include "loops.h"
 #define WIDTH 8
 #define NAME(name) name##_8
 #define TARGET __attribute__((target("avx512f")))
+#define WIDEN(floats) ((VEC)_mm512_cvtps_pd((__m256)(floats)))
 #include "loops.h"
 #endif
 
@@ -106,11 +146,12 @@ static int choose_loops(int widest) {
 
 /* The arguments of one kernel call. Each kernel uses some of them. */
 typedef struct {
-    size_t n, m, count, pairs, stride, first, rows, column, width;
+    size_t n, m, count, pairs, stride, first, rows, width;
     const uint64_t *words;
     const int64_t *depths, *slots;
-    const double *coefs, *P, *V, *L, *scales, *x;
-    double *mean, *path, *out, *scratch, sigma, decay, gain;
+    const double *coefs, *L, *scales;
+    double *mean, *scratch, sigma, decay, gain;
+    Array P, V, x, path, out;
     Sum sum;
 } Job;
 
@@ -155,10 +196,10 @@ static double add_segments(const double *sums, size_t n, size_t stride) {
     return total;
 }
 
-static double long_dot(const double *x, const double *y, size_t stop) {
+static double long_dot(Array x, Array y, size_t stop) {
     double total = 0;
     size_t start = 0;
-    EACH_SEGMENT(at, length) total += loops->dot(x + at, y + at, length);
+    EACH_SEGMENT(at, length) total += loops->dot(offset(x, at), offset(y, at), length);
     return total;
 }
 
@@ -166,7 +207,7 @@ static double long_dot(const double *x, const double *y, size_t stop) {
  * row first. */
 static void project_task(const Job *j, size_t start, size_t stop, size_t thread) {
     EACH_SEGMENT(at, length) for (size_t age = 0; age < j->rows; age += GROUP) {
-        const double *v = j->V + (j->count - 1 - age) * j->n + at;
+        Array v = offset(j->V, (j->count - 1 - age) * j->n + at);
         double *sums = j->scratch + at / SEGMENT * j->width + age;
         for (size_t k = 0; k < j->pairs; sums += j->depths[k++])
             if ((size_t)j->depths[k] > age)
@@ -193,10 +234,11 @@ static void sample_task(const Job *j, size_t start, size_t stop, size_t thread) 
     EACH_SEGMENT(at, length) for (size_t k = j->first / 2; 2 * k < end; k++) {
         size_t oldest = j->count - j->depths[k];
         const double *coefs = j->coefs + k * (j->m + 1);
-        Sum sum = {j->n, 1, 0, j->depths[k], j->words + k * j->stride, coefs + j->m, j->P,
-                   coefs + oldest, j->slots + oldest};
-        double *plus = 2 * k >= j->first ? j->out + (2 * k - j->first) * j->n : NULL;
-        double *minus = 2 * k + 1 < end ? j->out + (2 * k + 1 - j->first) * j->n : NULL;
+        Sum sum = {j->n, 1, 0, j->depths[k], j->words + k * j->stride, coefs + j->m,
+                   coefs + oldest, j->P, j->slots + oldest};
+        Array plus = {0}, minus = {0};
+        if (2 * k >= j->first) plus = offset(j->out, (2 * k - j->first) * j->n);
+        if (2 * k + 1 < end) minus = offset(j->out, (2 * k + 1 - j->first) * j->n);
         sum = last_group(sum, at, at + length, step);
         loops->pair(&sum, at, at + length, j->mean, j->scales, j->sigma, plus, minus);
     }
@@ -207,11 +249,11 @@ static void recombine_task(const Job *j, size_t start, size_t stop, size_t threa
     EACH_SEGMENT(at, length) {
         Sum sum = last_group(j->sum, at, at + length, step);
         loops->weighted_sum(&sum, at, at + length, step);
-        j->scratch[at / SEGMENT] = loops->dot(step, step, length);
-        loops->blend(j->decay, j->path + at, j->gain, step, length);
+        j->scratch[at / SEGMENT] = loops->dot(doubles(step), doubles(step), length);
+        loops->blend(j->decay, offset(j->path, at), j->gain, doubles(step), length);
         if (j->scales)
             for (size_t i = 0; i < length; i++) step[i] *= j->scales[at + i];
-        loops->blend(1, j->mean + at, j->sigma, step, length);
+        loops->blend(1, doubles(j->mean + at), j->sigma, doubles(step), length);
     }
 }
 
@@ -219,8 +261,9 @@ static void cumulate_task(const Job *j, size_t start, size_t stop, size_t thread
     double step[SEGMENT];
     EACH_SEGMENT(at, length) {
         loops->weighted_sum(&j->sum, at, at + length, step);
-        loops->blend(j->decay, j->path + at, j->gain, step, length);
-        j->scratch[at / SEGMENT] = loops->dot(j->path + at, j->path + at, length);
+        Array path = offset(j->path, at);
+        loops->blend(j->decay, path, j->gain, doubles(step), length);
+        j->scratch[at / SEGMENT] = loops->dot(path, path, length);
     }
 }
 
@@ -241,66 +284,55 @@ static void observe_signs(const Sum *sum, double *restrict path, double *restric
 static void dots_task(const Job *j, size_t start, size_t stop, size_t thread) {
     EACH_SEGMENT(at, length) for (size_t t = 0; t < j->count; t++)
         j->scratch[at / SEGMENT * j->count + t] =
-            loops->dot(j->P + j->slots[t] * j->n + at, j->x + at, length);
-}
-
-/* Copy a strip of P into panels, each of which holds its `count` rows end to end. */
-static void gather_strip(const Job *j, size_t at, size_t length, double *panels) {
-    if (length % PANEL) memset(panels + length / PANEL * j->count * PANEL, 0, 8 * j->count * PANEL);
-    for (size_t group = 0; group < j->count; group += GROUP)
-        for (size_t i = 0; i < length; i += LANES)
-            for (size_t t = group; t < MIN(group + GROUP, j->count); t++) {
-                const double *row = j->P + j->slots[t] * j->n + j->column + at + i;
-                double *to = panels + (i / PANEL * j->count + t) * PANEL + i % PANEL;
-                fetch_ahead(row);
-                if (i + LANES <= length) memcpy(to, row, 8 * LANES);
-                else memcpy(to, row, 8 * (length - i));
-            }
+            loops->dot(offset(j->P, j->slots[t] * j->n + at), offset(j->x, at), length);
 }
 
 static void mix_task(const Job *j, size_t start, size_t stop, size_t thread) {
     double *panels = j->scratch + thread * j->count * STRIP, edge[4][PANEL];
     for (size_t at = start; at < stop; at += PANEL) {
         size_t length = MIN(PANEL, stop - at), within = (at - start) % STRIP;
-        if (!within) gather_strip(j, at, MIN(STRIP, stop - at), panels);
+        if (!within)
+            loops->gather(offset(j->P, at), j->n, j->slots, j->count, MIN(STRIP, stop - at), panels);
         const double *panel = panels + within * j->count;
         /* L is zero past its diagonal, and adding a zero changes no bit. */
         for (size_t row = j->first; row < j->count; row += 4) {
             size_t rows = MIN(4, j->count - row);
             const double *L[4];
-            double *out = j->out + (row - j->first) * j->width + at, *to[4];
+            Array out = offset(j->V, row * j->n + at), to[4];
             for (size_t k = 0; k < 4; k++) {
                 L[k] = j->L + (row + MIN(k, rows - 1)) * j->m;
-                to[k] = k < rows && length == PANEL ? out + k * j->width : edge[k];
+                to[k] = k < rows && length == PANEL ? offset(out, k * j->n) : doubles(edge[k]);
             }
             loops->four_rows(L, panel, row + rows, to);
             for (size_t k = 0; length < PANEL && k < rows; k++)
-                memcpy(out + k * j->width, edge[k], 8 * length);
+                for (size_t i = 0; i < length; i++) set(out, k * j->n + i, edge[k][i]);
         }
     }
 }
 
 /* x = c x - d_j (W_j . x) U_j for each j. Rows are `stride` apart. */
-static void eliminate(double *x, size_t length, const double *U, const double *W, size_t stride,
-                      const double *d, size_t rows, double c) {
-    for (size_t j = 0; j < rows; j++)
-        loops->blend(c, x, -(d[j] * long_dot(W + j * stride, x, length)), U + j * stride, length);
+static void eliminate(Array x, size_t length, Array U, Array W, size_t stride, const double *d,
+                      size_t rows, double c) {
+    for (size_t j = 0; j < rows; j++) {
+        double weight = d[j] * long_dot(offset(W, j * stride), x, length);
+        loops->blend(c, x, -weight, offset(U, j * stride), length);
+    }
 }
 
-static size_t factor_rows(const double *G, size_t m, size_t count, double c_1, double limit,
+static size_t factor_rows(double *G, size_t m, size_t count, double c_1, double limit,
                           double *L, double *norms, double *scratch) {
     double a = sqrt(1 - c_1), q = c_1 / (1 - c_1), *d = scratch, *W = scratch + m;
     for (size_t k = 0; k < count; k++) {
         double *l = L + k * m, *w = W + k * m, size = 0;
         memset(l, 0, 8 * m);
         l[k] = 1;
-        eliminate(l, k + 1, L, W, m, d, k, 1 / a);
+        eliminate(doubles(l), k + 1, doubles(L), doubles(W), m, d, k, 1 / a);
         memset(w, 0, 8 * m);
         for (size_t t = 0; t <= k; t++) {
-            loops->blend(1, w, l[t], G + t * m, count);
+            loops->blend(1, doubles(w), l[t], doubles(G + t * m), count);
             size += fabs(l[t]) * sqrt(G[t * m + t]);
         }
-        double norm = long_dot(w, l, k + 1), root = sqrt(1 + q * norm);
+        double norm = long_dot(doubles(w), doubles(l), k + 1), root = sqrt(1 + q * norm);
         if (!(size * size <= limit * norm)) return k;
         norms[k] = norm;
         d[k] = q / (a * root * (root + 1));

@@ -1,15 +1,31 @@
-/* The inner loops. Included once per instruction set, with WIDTH (doubles in a register), NAME()
- * and TARGET defined. Every column and every lane sees the same operations in the same order at
+/* The inner loops. Included once per instruction set, with WIDTH (doubles in a register), NAME(),
+ * TARGET and WIDEN() defined. Every column and every lane sees the same operations in the same order at
  * any WIDTH, so all copies give the same bits. */
 
 #define VEC NAME(vec)
 #define BITS NAME(bits)
+#define FLOATS NAME(floats)
+#define FLOAT_BITS NAME(float_bits)
 #define REGISTERS (LANES / WIDTH)
 #define EACH(r) _Pragma("GCC unroll 16") for (int r = 0; r < REGISTERS; r++)
 #define AT(pointer) (*(VEC *)(pointer))
 
 typedef double VEC __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 typedef uint64_t BITS __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef float FLOATS __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
+typedef int32_t FLOAT_BITS __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
+
+TARGET static inline VEC NAME(get)(Array a, size_t i) {
+    if (!a.single) return AT((double *)a.data + i);
+    return WIDEN(*(FLOATS *)((float *)a.data + i));
+}
+
+TARGET static inline void NAME(set)(Array a, size_t i, VEC x) {
+    if (!a.single) return (void)(AT((double *)a.data + i) = x);
+    /* A true comparison is -1, which turns infinity into the largest float. */
+    FLOAT_BITS bits = (FLOAT_BITS) __builtin_convertvector(x, FLOATS);
+    *(FLOAT_BITS *)((float *)a.data + i) = bits + ((bits & 0x7fffffff) == 0x7f800000);
+}
 
 /* The sign bits of register r of the tile at `column`. */
 TARGET static inline BITS NAME(signs)(const uint64_t *words, size_t column, int r) {
@@ -25,33 +41,33 @@ TARGET static inline double NAME(total)(double *lanes) {
 }
 
 /* At most one segment of x . y */
-TARGET static double NAME(dot)(const double *x, const double *y, size_t length) {
+TARGET static double NAME(dot)(Array x, Array y, size_t length) {
     VEC sum[REGISTERS] = {0};
     double lanes[LANES];
     size_t i = 0;
     for (; i + LANES <= length; i += LANES)
-        EACH(r) sum[r] += AT(x + i + r * WIDTH) * AT(y + i + r * WIDTH);
+        EACH(r) sum[r] += NAME(get)(x, i + r * WIDTH) * NAME(get)(y, i + r * WIDTH);
     EACH(r) AT(lanes + r * WIDTH) = sum[r];
-    for (size_t lane = 0; i + lane < length; lane++) lanes[lane] += x[i + lane] * y[i + lane];
+    for (size_t lane = 0; i + lane < length; lane++) lanes[lane] += get(x, i + lane) * get(y, i + lane);
     return NAME(total)(lanes);
 }
 
 /* At most one segment of x . z, for at most GROUP rows x that lie `stride` apart. */
-TARGET static void NAME(signed_dots)(const double *x, ptrdiff_t stride, size_t rows,
-                                     const uint64_t *words, size_t length, double *out) {
+TARGET static void NAME(signed_dots)(Array x, ptrdiff_t stride, size_t rows, const uint64_t *words,
+                                     size_t length, double *out) {
     _Alignas(64) double lanes[GROUP][LANES];
     memset(lanes, 0, rows * sizeof *lanes);
     size_t i = 0;
     for (; i + LANES <= length; i += LANES) {
         BITS signs[REGISTERS];
         EACH(r) signs[r] = NAME(signs)(words, i, r);
-        const double *row = x + i;
-        for (size_t t = 0; t < rows; t++, row += stride)
-            EACH(r) AT(lanes[t] + r * WIDTH) += (VEC)((BITS)AT(row + r * WIDTH) ^ signs[r]);
+        Array row = offset(x, i);
+        for (size_t t = 0; t < rows; t++, row = offset(row, stride))
+            EACH(r) AT(lanes[t] + r * WIDTH) += (VEC)((BITS)NAME(get)(row, r * WIDTH) ^ signs[r]);
     }
-    for (size_t t = 0; t < rows; t++, x += stride) {
+    for (size_t t = 0; t < rows; t++, x = offset(x, stride)) {
         for (size_t lane = 0; i + lane < length; lane++)
-            lanes[t][lane] += x[i + lane] * sign_at(words, i + lane);
+            lanes[t][lane] += get(x, i + lane) * sign_at(words, i + lane);
         out[t] = NAME(total)(lanes[t]);
     }
 }
@@ -64,9 +80,9 @@ TARGET static inline void NAME(tile)(const Sum *s, size_t column, VEC *sum) {
         EACH(r) sum[r] += (VEC)(weight ^ NAME(signs)(s->words + k * s->stride, column, r));
     }
     for (size_t t = 0; t < s->rows; t++) {
-        const double *row = s->P + s->slots[t] * s->n + column;
+        Array row = offset(s->P, s->slots[t] * s->n + column);
         fetch_ahead(row);
-        EACH(r) sum[r] += s->row_weights[t] * AT(row + r * WIDTH);
+        EACH(r) sum[r] += s->row_weights[t] * NAME(get)(row, r * WIDTH);
     }
 }
 
@@ -81,9 +97,9 @@ TARGET static void NAME(weighted_sum)(const Sum *given, size_t start, size_t sto
     for (; i < stop; i++) out[i - start] = column_sum(&s, i);
 }
 
-/* mean + step into `plus` and mean - step into `minus`. Either may be NULL. */
+/* mean + step into `plus` and mean - step into `minus`. Either may have no data. */
 TARGET static void NAME(pair)(const Sum *given, size_t start, size_t stop, const double *mean,
-                              const double *scales, double sigma, double *plus, double *minus) {
+                              const double *scales, double sigma, Array plus, Array minus) {
     const Sum s = *given;
     size_t i = start;
     for (; i + LANES <= stop; i += LANES) {
@@ -93,26 +109,43 @@ TARGET static void NAME(pair)(const Sum *given, size_t start, size_t stop, const
         EACH(r) {
             size_t at = i + r * WIDTH;
             VEC centre = AT(mean + at), move = sigma * step[r];
-            if (plus) AT(plus + at) = centre + move;
-            if (minus) AT(minus + at) = centre - move;
+            if (plus.data) NAME(set)(plus, at, centre + move);
+            if (minus.data) NAME(set)(minus, at, centre - move);
         }
     }
     for (; i < stop; i++) {
         double move = sigma * (column_sum(&s, i) * (scales ? scales[i] : 1.0));
-        if (plus) plus[i] = mean[i] + move;
-        if (minus) minus[i] = mean[i] - move;
+        if (plus.data) set(plus, i, mean[i] + move);
+        if (minus.data) set(minus, i, mean[i] - move);
     }
 }
 
 /* x = a x + b y */
-TARGET static void NAME(blend)(double a, double *restrict x, double b, const double *restrict y,
-                               size_t length) {
-    for (size_t i = 0; i < length; i++) x[i] = a * x[i] + b * y[i];
+TARGET static void NAME(blend)(double a, Array x, double b, Array y, size_t length) {
+    size_t i = 0;
+    for (; i + WIDTH <= length; i += WIDTH)
+        NAME(set)(x, i, a * NAME(get)(x, i) + b * NAME(get)(y, i));
+    for (; i < length; i++) set(x, i, a * get(x, i) + b * get(y, i));
+}
+
+/* Copy a strip of P into panels, each of which holds its `count` rows end to end. */
+TARGET static void NAME(gather)(Array P, size_t n, const int64_t *slots, size_t count,
+                                size_t length, double *panels) {
+    if (length % PANEL) memset(panels + length / PANEL * count * PANEL, 0, 8 * count * PANEL);
+    for (size_t group = 0; group < count; group += GROUP)
+        for (size_t i = 0; i < length; i += LANES)
+            for (size_t t = group; t < MIN(group + GROUP, count); t++) {
+                Array row = offset(P, slots[t] * n + i);
+                double *to = panels + (i / PANEL * count + t) * PANEL + i % PANEL;
+                fetch_ahead(row);
+                if (i + LANES <= length) EACH(r) AT(to + r * WIDTH) = NAME(get)(row, r * WIDTH);
+                else for (size_t lane = 0; i + lane < length; lane++) to[lane] = get(row, lane);
+            }
 }
 
 /* Four rows of L times a panel of `rows` x PANEL numbers. */
 TARGET static void NAME(four_rows)(const double *const *L, const double *panel, size_t rows,
-                                   double *const *out) {
+                                   const Array *out) {
     enum { WIDE = WIDTH == 8 ? 4 : 2 };
     for (size_t i = 0; i < PANEL; i += WIDE * WIDTH) {
         VEC sum[4][WIDE] = {0};
@@ -121,7 +154,7 @@ TARGET static void NAME(four_rows)(const double *const *L, const double *panel, 
                 for (int r = 0; r < WIDE; r++)
                     sum[k][r] += L[k][t] * AT(panel + t * PANEL + i + r * WIDTH);
         for (int k = 0; k < 4; k++)
-            for (int r = 0; r < WIDE; r++) AT(out[k] + i + r * WIDTH) = sum[k][r];
+            for (int r = 0; r < WIDE; r++) NAME(set)(out[k], i + r * WIDTH, sum[k][r]);
     }
 }
 
@@ -133,20 +166,25 @@ TARGET static inline VEC NAME(load)(const double *vector, size_t step, size_t i)
     return vector[0] - (VEC){0};
 }
 
+TARGET static inline int NAME(any)(BITS mask) {
+    uint64_t any = 0;
+    for (int lane = 0; lane < WIDTH; lane++) any |= mask[lane];
+    return any != 0;
+}
+
 /* fold_one without its branches, which half of all variables may take at random. */
-TARGET static void NAME(fold)(double *x, size_t n, const Box *given) {
+TARGET static void NAME(fold)(Array x, size_t n, const Box *given) {
     const Box box = *given;
     size_t i = 0;
     for (; i + WIDTH <= n; i += WIDTH) {
-        VEC y = AT(x + i), lower = LOAD(lower), upper = LOAD(upper);
+        VEC y = NAME(get)(x, i), lower = LOAD(lower), upper = LOAD(upper);
         VEC reach = box.reach * LOAD(scales), eighth = (upper - lower) / 8;
         VEC margin = PICK(reach < eighth, reach, eighth);
         VEC left = lower - margin, right = upper + margin, period = 2 * (right - left);
         BITS far = (BITS)((left - y >= period) | (y - right >= period)) & (BITS)(margin > 0);
-        uint64_t any = 0;
-        for (int lane = 0; lane < WIDTH; lane++) any |= far[lane];
-        if (any) { /* these need fmod */
-            for (size_t at = i; at < i + WIDTH; at++) x[at] = fold_one(x[at], &box, at);
+        if (NAME(any)(far)) { /* these need fmod */
+            for (size_t at = i; at < i + WIDTH; at++)
+                set_within(x, &box, at, fold_one(get(x, at), &box, at));
             continue;
         }
         VEC t = PICK(y < left, left + (left - y), PICK(y > right, right - (y - right), y));
@@ -155,18 +193,25 @@ TARGET static void NAME(fold)(double *x, size_t n, const Box *given) {
         BITS low = (BITS)(t < lower + margin), high = (BITS)(t > upper - margin);
         VEC distance = PICK(low, t - left, right - t), bend = distance * (distance / (4 * margin));
         t = PICK(margin > 0, PICK(low, lower + bend, PICK(high, upper - bend, t)), y);
-        AT(x + i) = PICK(t < lower, lower, PICK(t > upper, upper, t));
+        NAME(set)(x, i, PICK(t < lower, lower, PICK(t > upper, upper, t)));
+        if (!x.single) continue;
+        t = NAME(get)(x, i);
+        if (NAME(any)((BITS)((t < lower) | (t > upper))))
+            for (size_t at = i; at < i + WIDTH; at++) set_within(x, &box, at, get(x, at));
     }
-    for (; i < n; i++) x[i] = fold_one(x[i], &box, i);
+    for (; i < n; i++) set_within(x, &box, i, fold_one(get(x, i), &box, i));
 }
 
 static const Loops NAME(loops) = {
-    NAME(dot), NAME(signed_dots), NAME(weighted_sum), NAME(pair), NAME(blend), NAME(four_rows),
-    NAME(fold),
+    NAME(dot), NAME(signed_dots), NAME(weighted_sum), NAME(pair), NAME(blend), NAME(gather),
+    NAME(four_rows), NAME(fold),
 };
 
 #undef VEC
 #undef BITS
+#undef FLOATS
+#undef FLOAT_BITS
+#undef WIDEN
 #undef REGISTERS
 #undef EACH
 #undef AT

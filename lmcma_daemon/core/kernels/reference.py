@@ -4,6 +4,9 @@ Every sum has one fixed order, and every product is rounded before it is added. 
 three arrays with one row per mirrored pair: `words` (the signs z, then the draw for m*), `depths`
 (m*), and `coefs` (the weight of each row of P in Az, oldest first; the weight of z comes last).
 `slots` lists the rows of P, oldest first. `threads` matters to the C kernels alone.
+
+All arithmetic is in doubles. P, V, the evolution path and the points may be stored as float32:
+they are read through `wide`, and written through `store`.
 """
 
 import math
@@ -16,12 +19,22 @@ from lmcma_daemon.aliases import Floats, Ints, Words
 LANES = 32
 SEGMENT = 4096
 _SHIFTS = np.arange(64, dtype=np.uint64)[:, None]
+LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _SIGN, _ONE = np.uint64(1 << 63), np.float64(1).view(np.uint64)
 
 
 def blocks(n: int) -> Iterator[slice]:
     """Whole segments, few enough that temporaries stay in cache and out of the memory plan."""
     return (slice(at, min(at + 4 * SEGMENT, n)) for at in range(0, n, 4 * SEGMENT))
+
+
+def wide(x: Floats) -> Floats:
+    return x.astype(np.float64, copy=False)
+
+
+def store(out: Floats, x: Floats) -> None:
+    """out = x, rounded to the nearest number of its type. No float32 becomes infinite."""
+    out[...] = x if out.itemsize == 8 else np.clip(x, -LARGEST_SINGLE, LARGEST_SINGLE)
 
 
 def signs(words: Words, columns: slice) -> Floats:
@@ -51,21 +64,21 @@ def _weighted(
     for z, weight in zip(words, of_signs, strict=True):
         total += weight * signs(z, columns)
     for slot, weight in zip(slots, of_rows, strict=True):
-        total += weight * P[slot, columns]
+        total += weight * wide(P[slot, columns])
     return total
 
 
 def dot(x: Floats, y: Floats) -> float:
     total = 0.0
     for columns in blocks(len(x)):
-        total = _add(total, x[columns] * y[columns])
+        total = _add(total, wide(x[columns]) * y[columns])
     return total
 
 
 def blend(a: float, x: Floats, b: float, y: Floats) -> None:
     """x = a x + b y"""
     for columns in blocks(len(x)):
-        x[columns] = a * x[columns] + b * y[columns]
+        store(x[columns], a * wide(x[columns]) + b * wide(y[columns]))
 
 
 def dots(P: Floats, slots: Ints, x: Floats, out: Floats, threads: int) -> None:
@@ -125,7 +138,7 @@ def sample(
             move = sigma * (y if scales is None else y * scales[columns])
             for row, side in ((2 * k - first, np.add), (2 * k + 1 - first, np.subtract)):
                 if 0 <= row < len(out):
-                    side(mean[columns], move, out=out[row, columns])
+                    store(out[row, columns], side(mean[columns], move))
 
 
 def rank(
@@ -175,7 +188,7 @@ def recombine(
     for columns in blocks(len(mean)):
         y = _weighted(columns, words, net * coefs[:, -1], P, slots[rows], weights[rows])
         norm = _add(norm, y * y)
-        path[columns] = decay * path[columns] + gain * y
+        blend(decay, path[columns], gain, y)
         mean[columns] += sigma * (y if scales is None else y * scales[columns])
     return norm
 
@@ -203,9 +216,7 @@ def observe(
 
 def _eliminate(x: Floats, U: Floats, W: Floats, d: Floats, c: float) -> None:
     for j, weight in enumerate(d):
-        k = weight * dot(W[j, : len(x)], x)
-        for columns in blocks(len(x)):
-            x[columns] = c * x[columns] - k * U[j, columns]
+        blend(c, x, -(weight * dot(W[j, : len(x)], x)), U[j])
 
 
 def ainvz(x: Floats, V: Floats, d: Floats, c: float) -> None:
@@ -239,21 +250,13 @@ def factor(G: Floats, count: int, c_1: float, limit: float, L: Floats, norms: Fl
 
 
 def mix(
-    L: Floats,
-    m: int,
-    P: Floats,
-    n: int,
-    slots: Ints,
-    first: int,
-    column: int,
-    out: Floats,
-    threads: int,
+    L: Floats, m: int, P: Floats, n: int, slots: Ints, first: int, V: Floats, threads: int
 ) -> None:
-    """A block of LP: rows `first` to len(slots), columns from `column`."""
-    for k, row in enumerate(out, first):
-        row[:] = 0
-        for t in range(k + 1):
-            row += L[k, t] * P[slots[t], column : column + len(row)]
+    """V = LP, in the rows from `first` to len(slots)."""
+    no_signs = np.empty((0, 0), np.uint64), np.empty(0)
+    for columns in blocks(n):
+        for k in range(first, len(slots)):
+            store(V[k, columns], _weighted(columns, *no_signs, P, slots[: k + 1], L[k, : k + 1]))
 
 
 def part(vector: Floats, columns: slice) -> Floats:
@@ -268,7 +271,7 @@ def margins(lower: Floats, upper: Floats, scales: Floats, reach: float) -> Float
 def fold(x: Floats, lower: Floats, upper: Floats, scales: Floats, reach: float) -> None:
     """Into the box, in place: the identity inside, a parabola near a side, mirrored beyond."""
     for columns in blocks(len(x)):
-        y, low, high = x[columns], part(lower, columns), part(upper, columns)
+        y, low, high = wide(x[columns]), part(lower, columns), part(upper, columns)
         with np.errstate(all="ignore"):  # branches that are not taken meet infinite bounds
             margin = margins(low, high, part(scales, columns), reach)
             left, right = low - margin, high + margin
@@ -280,4 +283,15 @@ def fold(x: Floats, lower: Floats, upper: Floats, scales: Floats, reach: float) 
             bent = np.where(t > high - margin, high - (right - t) * ((right - t) / (4 * margin)), t)
             bent = np.where(t < low + margin, low + (t - left) * ((t - left) / (4 * margin)), bent)
         bent = np.where(margin > 0, bent, y)
-        y[:] = np.where(bent < low, low, np.where(bent > high, high, bent))
+        bent = np.where(bent < low, low, np.where(bent > high, high, bent))
+        store_within(x[columns], bent, low, high)
+
+
+def store_within(out: Floats, x: Floats, lower: Floats, upper: Floats) -> None:
+    """`store` for numbers in the box. If the nearest float32 is outside, the next one is tried."""
+    store(out, x)
+    if out.itemsize == 4 and (outside := (wide(out) < lower) | (wide(out) > upper)).any():
+        inwards = np.where(wide(out) < lower, LARGEST_SINGLE, -LARGEST_SINGLE).astype(np.float32)
+        with np.errstate(under="ignore"):
+            other = wide(np.nextafter(out, inwards))
+        out[:] = np.where(outside & (lower <= other) & (other <= upper), other, out)

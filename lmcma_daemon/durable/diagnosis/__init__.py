@@ -20,13 +20,13 @@ from .findings import (
     with_budget,
 )
 from .overfitting import overfitting
-from .variables import on_bounds, rescaled, unmoved
+from .variables import at_floor, on_bounds, rescaled, unmoved
 from .waste import idle_workers, losses, small_budget
 
 __all__ = ["SICK", "assess"]
 
 # The codes that say that the search itself is sick, so that more evaluations alone will not help.
-SICK = ("noise", "kink", "wall", "stall")
+SICK = ("noise", "kink", "wall", "stall", "floor")
 _NO_SETTING = " No other setting is likely to help, so take what there is."
 
 # The faults of a verdict that a finding can add a remedy to: its code, and its text.
@@ -76,6 +76,8 @@ def assess(reason: str | None, e: Evidence) -> tuple[Verdict | None, list[Json]]
     ending = _of_fault(found.fault, e) if found else None
     if ending and ending.code in SICK:
         search, ending = search or ending, None
+    if not search and (search := at_floor(e)):
+        still = None
     findings = [overfitting(e), still or ending, search, on_bounds(e)]
     if not (found and found.success):  # or it has no use for more evaluations
         findings += losses(e, search), idle_workers(e), small_budget(e)

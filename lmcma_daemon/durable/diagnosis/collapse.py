@@ -72,6 +72,9 @@ def _success_rule(e: Evidence, since: int) -> Finding | None:
     """For the paper's method."""
     s, sigmas = e.state, e.column("sigma", since)
     costs = e.sign * e.column("median_value", since)
+    # Below the floor of single precision, rounding would pass for noise or a kink.
+    if (below := np.flatnonzero(sigmas < e.vitals.census.floor)).size and e.vitals.census.floored:
+        sigmas, costs = sigmas[: below[0]], costs[: below[0]]
     finite = costs[np.isfinite(costs)]
     if s.sigma * COLLAPSE > e.sigma0 or not finite.size:
         return None
@@ -79,7 +82,7 @@ def _success_rule(e: Evidence, since: int) -> Finding | None:
     floor = _floor(e, since, abs(now))
     # Since σ was last ten times as large: but a tenth of the descent at least, and half at most.
     rows = len(sigmas)
-    start = int(np.flatnonzero(sigmas >= 10 * s.sigma).max(initial=0))
+    start = int(np.flatnonzero(sigmas >= 10 * max(s.sigma, e.vitals.census.floor)).max(initial=0))
     start = max(rows // 2, min(start, rows - rows // 10, rows - 8))
     recent = costs[start:][np.isfinite(costs[start:])]
     if recent.size < 4 or (power := _power(sigmas, costs, floor, 2)) > LINEAR:

@@ -4,9 +4,11 @@ import math
 
 from ..census import STILL
 from ..evidence import Evidence
-from .findings import Action, Finding, Remedy, fork_with
+from ..verdict import is_at_floor
+from .findings import Action, Finding, Remedy, fork_with, rounded
 
 SETTLED = 2  # evaluations for each variable, before which one may just not have left its bound
+ABOVE_THE_FLOOR = 30  # a fresh σ, over the floor: a longer one would undo what was found
 
 
 def on_bounds(e: Evidence) -> Finding | None:
@@ -31,6 +33,18 @@ def on_bounds(e: Evidence) -> Finding | None:
     return Finding(
         "bounds", text, fork_with({k: v for k, v in settings.items() if math.isfinite(v)})
     )
+
+
+def at_floor(e: Evidence) -> Finding | None:
+    if not is_at_floor(e):
+        return None
+    census, settings = e.vitals.census, {"search.precision": "double"}
+    text = "The search has reached the floor of single precision"
+    if e.state.auto:
+        return Finding("floor", f"{text}: its steps are lost in rounding.", fork_with(settings))
+    text += f": the steps of {census.floored:,} of its variables are lost in rounding."
+    sigma0 = rounded(min(ABOVE_THE_FLOOR * census.floor, e.sigma0))
+    return Finding("floor", text, fork_with({**settings, "problem.sigma0": sigma0}))
 
 
 def rescaled(e: Evidence) -> Remedy:
