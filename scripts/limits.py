@@ -3,6 +3,8 @@
 python scripts/limits.py million [256MiB ...]   fill, replace, snapshot, pause, kill, recover, read
 python scripts/limits.py million --auto [SIZE]  the same for auto, once in each phase
 python scripts/limits.py ten-million            the same at n = 10⁷ under 2 GiB
+python scripts/limits.py single                 the same at n = 10⁶ and 256 MiB, in single precision
+python scripts/limits.py hundred-million        kill and go on at n = 10⁸ under 4 GiB
 python scripts/limits.py flat                   memory, files and disk over a million evaluations
 python scripts/limits.py workers                four leaking workers that hold 100 MiB each
 python scripts/limits.py digits                 a network of a million weights under 1 GiB
@@ -46,6 +48,10 @@ match sys.argv[1:]:
             report(size, limits.whole_life, 10**6, size)
     case ["ten-million"]:
         report("2GiB", limits.whole_life, 10**7, "2GiB")
+    case ["single"]:
+        report("256MiB", limits.whole_life, 10**6, "256MiB", precision="single")
+    case ["hundred-million"]:
+        report("4GiB", limits.hundred_million)
     case ["flat"]:
         report("flat", limits.long_run, 10**6)
     case ["workers"]:

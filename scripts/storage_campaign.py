@@ -12,8 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from tests import phases
-from tests.durable import auto_cuts, busy, damage, faults, syncs
-from tests.durable.runs import scratch
+from tests.durable import auto_cuts, busy, damage, faults, runs, syncs
 
 
 def each(cases, play):
@@ -111,7 +110,12 @@ def main():
         action="store_true",
         help="power or damage: with constraints, metrics, totals and validation",
     )
+    parser.add_argument("--single", action="store_true", help="power or syncs: in single precision")
     options = parser.parse_args()
+    if options.single:
+        if options.campaign not in ("power", "syncs"):
+            parser.error("--single is for power and syncs")
+        runs.SMALL["precision"] = phases.AUTO["precision"] = "single"
     if options.auto:
         campaigns = {
             "power": power_with_auto,
@@ -124,7 +128,7 @@ def main():
         }
     if options.campaign not in campaigns:
         parser.error("--auto and --measured are for power and damage")
-    with scratch() as root:
+    with runs.scratch() as root:
         outcomes = campaigns[options.campaign](Path(root), options.first, options.count)
     for outcome, number in sorted(outcomes.items()):
         print(f"{number:9,}  {outcome}")

@@ -21,6 +21,18 @@ def test_the_limit_is_used(limit, least):
     assert 0 <= chosen.limit - chosen.memory_bytes < 16.1e6  # no room for another row
 
 
+@pytest.mark.parametrize("method", ["lmcma", "auto"])
+@pytest.mark.parametrize("limit", ["256MiB", "512MiB", "1GiB"])
+def test_single_precision_gets_twice_the_m_from_a_limit(limit, method):
+    double, single = (plan(memory=limit, method=method, precision=p) for p in ("double", "single"))
+    assert single.parameters.m >= 2 * double.parameters.m
+
+
+def test_a_hundred_million_variables_fit_in_4_gib(monkeypatch):
+    monkeypatch.setattr(memory, "host_memory", lambda: 2**40)
+    assert plan(10**8, memory="4GiB", precision="single").parameters.m == 2
+
+
 def test_m_is_the_papers_without_a_limit_and_capped_with_one():
     assert plan(10**4).parameters.m == 31
     assert [plan(n, memory="1GiB").parameters.m for n in (10, 2500, 10**5)] == [10, 100, 200]

@@ -116,17 +116,43 @@ CASES_OF_3 = {
         CASES["bounds, scales, failures and maximize"][1] | {"method": "auto"},
     ),
 }
+_ALL = CASES | CASES_OF_2 | CASES_OF_3
+
+
+def _in_single(name, generations):
+    """The objective computes in doubles, whose rules are the same in every NumPy."""
+    f, settings = _ALL[name]
+    widened = f if f is shapes.noisy else lambda x: f(x.astype(float))
+    return widened, settings | {"precision": "single", "max_generations": generations}
+
+
+SINGLE = {
+    f"single, {name}": _in_single(name, generations)
+    for name, generations in {
+        "the paper's defaults": 150,
+        "every option, over several blocks": 12,
+        "an m that the memory limit chooses": 16,
+        "bounds, scales, failures and maximize": 100,
+        "rows of V that cancel": 80,
+        "a population that changes over at once": 30,
+        "auto, smooth": 150,
+        "auto, rough": 100,
+        "auto, noisy": 100,
+        "auto, bounds, scales, failures and maximize": 100,
+    }.items()
+}
 BY_VERSION = {"algorithm-1": CASES, "algorithm-2": CASES_OF_2, "algorithm-3": CASES_OF_3}
+BY_VERSION["algorithm-single"] = SINGLE
 
 
 def trajectory(name):
-    f, settings = (CASES | CASES_OF_2 | CASES_OF_3)[name]
+    f, settings = (_ALL | SINGLE)[name]
     search, digest = LMCMA(ANYWHERE, 3.0, seed=1, **settings), hashlib.sha256()
     while not search.stop_reason:
         points, values = search.ask(), []
         for number, x in enumerate(points, search.evaluations):
             digest.update(x.tobytes())
-            values.append(f(x, number) if f is shapes.noisy else f(x))
+            values.append(f(x.astype(float), number) if f is shapes.noisy else f(x))
         search.tell(points, values)
     result = search.result
     digest.update(result.x.tobytes() + result.mean.tobytes())

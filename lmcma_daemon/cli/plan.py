@@ -38,7 +38,7 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
         return echo_json(report)
     p, limit = plan.parameters, report["memory_limit_bytes"]
     memory = format_size(plan.memory_bytes) + (f" of {format_size(limit)}" if limit else "")
-    method = "auto, " * (p.method == "auto")
+    method = "auto, " * (p.method == "auto") + "single precision, " * (p.precision == "single")
     table = [("search", f"{method}n = {p.dimension:,}, m = {p.m}, population {p.population}")]
     for label, total, parts in (
         ("memory", memory, plan.parts),

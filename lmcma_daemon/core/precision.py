@@ -14,6 +14,7 @@ from .kernels.reference import blocks, part, store
 
 DTYPES = {"double": "<f8", "single": "<f4"}
 LARGEST_START = 1e37  # of a variable, and of its first step
+_OUT_OF_RANGE = 1e38  # here every step counts as lost, since points stop at the largest float32
 FLOOR = 4.0  # a step under this many gaps between neighbouring float32s is mostly rounding
 
 
@@ -38,8 +39,9 @@ class Floor(NamedTuple):
     def of(cls, mean: Floats, scales: Floats, sigma: float) -> Self:
         count, highest = 0, 0.0
         for columns in blocks(len(mean)):
-            size, own = np.minimum(np.abs(mean[columns]), LARGEST_START), part(scales, columns)
+            size, own = np.abs(mean[columns]), part(scales, columns)
             with np.errstate(all="ignore"):  # a fixed variable has scale 0
-                floors = np.where(own > 0, FLOOR * np.spacing(size.astype(np.float32)) / own, 0.0)
+                gaps = np.where(size < _OUT_OF_RANGE, np.spacing(size.astype(np.float32)), np.inf)
+                floors = np.where(own > 0, FLOOR * gaps / own, 0.0)
             count, highest = count + int((sigma < floors).sum()), max(highest, floors.max())
         return cls(count, float(highest))

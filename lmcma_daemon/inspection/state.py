@@ -78,6 +78,7 @@ class SavedState:
         self.forked_at: list[int] = saved.info.forked_at
         self.diagnosis: list[Json] = _diagnosis(saved, run, report)
         self.method: str = report["method"]
+        self.precision: str = report["precision"]
         self.noisy: bool = answer.is_noisy(search.parameters, search.state)
         #: What `auto` has measured; None where it is not known.
         self.phase, self.start_value, self.mean_value, self.mean_error = answer.figures(

@@ -22,7 +22,7 @@ _ALWAYS = (
     "disk_bytes memory_bytes evaluations_per_second objective_share error waiting_for "
     "success warning objective_edited method phase phase_text start_value mean_value mean_error "
     "median_value constraints feasible violation validation_every validation_value "
-    "best_validation_value best_validation_generation parent workers busy_share"
+    "best_validation_value best_validation_generation parent workers busy_share precision"
 )
 _NULLS = dict.fromkeys(_ALWAYS.split())
 _MEASURED = ("phase", "phase_text", "noisy", "start_value", "mean_value", "mean_error")

@@ -215,7 +215,8 @@ def _search_rows(r: Json) -> Rows:
         ("objective", shlex.join(objective) if isinstance(objective, list) else objective),
         (
             "search",
-            f"{'auto, ' * bool(phase)}n = {r['dimension']:,}, m = {r['m']} "
+            f"{'auto, ' * bool(phase)}{'single precision, ' * (r.get('precision') == 'single')}"
+            f"n = {r['dimension']:,}, m = {r['m']} "
             f"({r['directions']} filled), population {r['population']}, seed {r['seed']}",
         ),
         *_parent_rows(r),

@@ -88,8 +88,8 @@ class Evaluator:
             "dimension": dimension,
             "maximize": maximize,
             "constraints": constraints,
+            "dtype": dtype,
         }
-        self._problem["dtype"] = dtype
         self._validation_sources = SourceWatch()
         self._take(settings, validation if validation and validation.enabled else None)
         self._watch, self.usage = Stopwatch(), Usage()

@@ -10,7 +10,7 @@ from tests.project import ROOT
 
 PAPER = {"c_sigma": 0.5, "d_sigma": 2, "z_star": 0.1, "c_c": 0.5, "c_1": 0.1, "m_sigma": 2}
 PAPER |= {"n_steps": 9, "period": 2, "max_restarts": 0, "noisy": False, "learn_scales": True}
-SHARED = {"seed": 1, "m": 5, "population": 12}
+SHARED = {"seed": 1, "m": 5, "population": 12, "precision": "single"}
 
 
 def test_auto_refuses_by_name_each_setting_that_it_decides():

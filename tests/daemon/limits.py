@@ -4,13 +4,16 @@ import contextlib
 import math
 import os
 import re
+import shutil
 import signal
 import subprocess
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 
+from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.durable.recovery import recover
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
@@ -57,6 +60,53 @@ def whole_life(project, n, size, **search):
     m = project.json("plan", "job.toml")["m"]
     period = search.get("period", math.floor(math.log(n)))
     return _life(project, size, period, lambda beat: beat["generation"] > (m + 4) * period, m)
+
+
+def hundred_million(project, n=10**8, size="4GiB", generations=3):
+    """Single precision with default settings: a run that is killed, and one that is left alone."""
+    project.configure(
+        problem={"dimension": n},
+        objective={"python": None, "benchmark": "sphere"},
+        search={"precision": "single"},
+        stop={"max_generations": generations},
+        resources={"memory": size},
+    )
+    planned, peaks = project.json("plan", "job.toml"), {}
+    daemon = project.start("run", "job.toml", **QUIET)
+    patiently(lambda: project.beat().get("evaluations", 0) > 1.2 * planned["population"])
+    project.lmcma("snapshot", JOB, "--name", "busy")
+    peaks["daemon"], dead = peak(daemon.pid), project.beat()
+    daemon.kill()
+    daemon.wait()
+    (project.run_dir / "snapshots/busy.h5").unlink()
+    assert dead["generation"] < generations, "the kill came too late"
+    peaks["export"] = reader_peak(project, "export", JOB, "best", f"{JOB}/exported.npy")
+    (project.run_dir / "exported.npy").unlink()
+    peaks["recovery"] = reader_peak(project, "run", "job.toml")
+    resumed = _checksums(project.run_dir)
+    shutil.rmtree(project.run_dir)
+
+    peaks["undisturbed"] = reader_peak(project, "run", "job.toml")
+    assert _checksums(project.run_dir) == resumed and max(peaks.values()) <= parse_size(size), peaks
+    history = np.loadtxt(project.run_dir / "history.csv", delimiter=",", skiprows=1)
+    evaluations, seconds = history[-1, 1:3] - history[0, 1:3]
+    files = [path.stat().st_size for path in project.run_dir.rglob("*") if path.is_file()]
+    return {
+        "m": planned["m"],
+        "killed at evaluation": dead["evaluations"],
+        "peak MiB": {name: size // MiB for name, size in peaks.items()},
+        "seconds for each evaluation, after the first generation": round(seconds / evaluations, 3),
+        "of which the objective's share": project.beat().get("objective_share"),
+        "directory MiB": sum(files) // MiB,
+        "planned disk MiB": planned["disk_bytes"] // MiB,
+    }
+
+
+def _checksums(run):
+    """Of all the search, as the last commit has them."""
+    record = SavedRun.of(Source.at(run)).commit.record
+    arrays = {k: v for k, v in record["checksums"].items() if k not in ("history", "slots")}
+    return record["scalars"], arrays, record["P"], record["V"]
 
 
 # For each phase, an objective that holds `auto` in it at any n.

@@ -81,3 +81,7 @@ def uneven(x):
 
 def disc(x):
     return {"value": sphere(x), "constraints": [sphere(x - 40) - 1]}
+
+
+def off_centre(x):
+    return sphere(x.astype(float) - 1.2345)

@@ -60,6 +60,14 @@ def go_on(project, evaluations):
     return open_state(project.run_dir)
 
 
+@pytest.mark.parametrize("method", ["lmcma", "auto"])
+def test_floor(project, method):
+    search = {"precision": "single", "method": method}
+    finding = fall_ill(configure(project, ailments.off_centre, 6000, search=search), "floor")
+    cured = paste(project, finding["command"], "runs/job-2")
+    assert cured.best_value < 1e-6 * open_state(project.run_dir).best_value
+
+
 def test_noise(project):
     finding = fall_ill(configure(project, ailments.noisy, 1200), "noise")
     assert "raise it to go on" not in project.lmcma("status", JOB).stdout

@@ -1,9 +1,12 @@
+import subprocess
+import sys
 from collections import Counter
 
 import pytest
 
 from tests.durable import syncs
 from tests.durable.runs import scratch
+from tests.project import ROOT
 
 
 @pytest.fixture
@@ -22,6 +25,12 @@ def test_no_schedule_loses_a_synced_value_or_changes_a_bit(root):
     cuts = {phase for kind, phase in counts if kind == "cut"}
     assert cuts >= {"creation", "recovery", "a tell", "a commit", "closing", "repair"}
     assert counts["event", "restarts of the search"]
+
+
+def test_nor_does_one_in_single_precision():
+    script = ROOT / "scripts/storage_campaign.py"
+    out = subprocess.check_output([sys.executable, script, "power", "--single", "--count=12"])
+    assert b"12  same bits, nothing lost" in out
 
 
 @pytest.mark.parametrize(
