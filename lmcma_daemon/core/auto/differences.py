@@ -23,6 +23,18 @@ NEAR = 1e-3  # the longest interval under constraints, over its variable's size 
 WIDEST = 1e12  # a step of a variable that has no effect, over σ0
 
 
+def _on_the_grid(mean: Floats, step: Floats, index: int, count: int) -> Floats:
+    """A point of a line of float32s that are evenly spaced, so that rounding adds no noise.
+
+    It adds none to a difference either, whose interval is exact.
+    """
+    x = wide(converted(mean, "<f4"))
+    exponent = np.frexp(np.abs(x) + count * np.abs(step))[1]
+    # Past a power of two the grid is coarser, so such a variable goes towards 0.
+    step = np.where(exponent > np.frexp(x)[1], np.copysign(step, -x), step)
+    return x + index * (wide(converted(x + step, "<f4")) - x)
+
+
 class Differences(Rule):
     """The stages "noise" and "gradient". The gradient is infinite where it is not yet known.
 
@@ -55,7 +67,11 @@ class Differences(Rule):
             step = SPACING * 100**a.tries * math.sqrt(a.energy) * index / self.population
             for c in blocks(self.n):
                 steps = step * signs(words, c) * self.widths[c] * self.given[c]
-                store(out[c], mean[c] + self._near(steps, c, index / self.population))
+                steps = self._near(steps, c, index / self.population)
+                if self.sampler.p.precision == "single":
+                    store(out[c], _on_the_grid(mean[c], steps / index, index, self.population))
+                else:
+                    out[c] = mean[c] + steps
             return
         copy_into(out, mean)
         variables, intervals = self._choose()
