@@ -33,7 +33,7 @@ from .state import FAILED, KNOWN, PENDING, State
 from .walls import blocked_share
 
 BATCH_NUMBERS = 1 << 15  # short candidates are formed several at a time, up to this many numbers
-LONGEST_PAIR = 1 << 25  # past this n, single precision forms one point at a time, to save memory
+LONGEST_BATCHED = 1 << 24  # past this n, single precision forms one point at a time, to save memory
 LAG = 3  # how far a variable may trail a bound, in a sphere's usual distances from its optimum
 _DIGESTED = struct.Struct("<5d")
 
@@ -43,9 +43,11 @@ Drawn = tuple[Words, Ints, Floats, Floats, Ints, Floats, Floats | None, float]
 
 def batch_size(p: Parameters) -> int:
     """The points that `stream` forms at once, in memory that it keeps. It may be 0."""
-    if p.precision == "single" and p.dimension > LONGEST_PAIR:
-        return 0
-    return max(2, BATCH_NUMBERS // p.dimension // 2 * 2)
+    size = BATCH_NUMBERS // p.dimension // 2 * 2
+    if p.precision == "double":
+        return max(2, size)
+    # Pairs that are formed together share the reading of the mean and the newest rows.
+    return max(size, 6) if p.dimension <= LONGEST_BATCHED else 0
 
 
 class Search:

@@ -14,12 +14,14 @@ enum {
     PANEL = 64,     /* columns of P that stay in cache while L is applied */
     STRIP = 512,    /* columns of P copied into panels at a time */
     GROUP = 8,      /* rows read side by side: with fewer or more, memory is slower */
-    AHEAD = 512,    /* how many bytes ahead a row is fetched */
+    AHEAD = 1024,   /* how many bytes ahead a row is fetched */
     MAX_THREADS = 64,
     THREAD_WORK = 1 << 19, /* the least numbers read that pay for starting a thread */
 };
 #define SIGN 0x8000000000000000u
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+/* Compiles the statement twice, so that the flag is a constant within it. */
+#define EITHER(flag, ...) if (flag) { flag = 1; __VA_ARGS__; } else { flag = 0; __VA_ARGS__; }
 #define SEGMENTS(n) (((n) + SEGMENT - 1) / SEGMENT)
 
 /* Numbers that are stored as floats or as doubles. All arithmetic is in doubles. */
@@ -55,7 +57,7 @@ typedef struct {
     const double *so_far; /* one segment of the terms already added, or NULL */
 } Sum;
 
-static inline void fetch_ahead(Array tile) {
+static inline __attribute__((always_inline)) void fetch_ahead(Array tile) {
     for (int line = 0; line < LANES * (tile.single ? 4 : 8); line += 64)
         __builtin_prefetch((char *)tile.data + AHEAD + line);
 }
@@ -108,7 +110,7 @@ typedef struct {
     double (*dot)(Array, Array, size_t);
     void (*signed_dots)(Array, ptrdiff_t, size_t, const uint64_t *, size_t, double *);
     void (*weighted_sum)(const Sum *, size_t, size_t, double *);
-    void (*pair)(const Sum *, size_t, size_t, const double *, const double *, double, Array, Array);
+    void (*pair)(const Sum *, size_t, size_t, double *, const double *, double, void *, void *, int);
     void (*blend)(double, Array, double, Array, size_t);
     void (*gather)(Array, size_t, const int64_t *, size_t, size_t, double *);
     void (*four_rows)(const double *const *, const double *, size_t, const Array *);
@@ -236,11 +238,10 @@ static void sample_task(const Job *j, size_t start, size_t stop, size_t thread) 
         const double *coefs = j->coefs + k * (j->m + 1);
         Sum sum = {j->n, 1, 0, j->depths[k], j->words + k * j->stride, coefs + j->m,
                    coefs + oldest, j->P, j->slots + oldest};
-        Array plus = {0}, minus = {0};
-        if (2 * k >= j->first) plus = offset(j->out, (2 * k - j->first) * j->n);
-        if (2 * k + 1 < end) minus = offset(j->out, (2 * k + 1 - j->first) * j->n);
+        void *plus = 2 * k >= j->first ? offset(j->out, (2 * k - j->first) * j->n).data : NULL;
+        void *minus = 2 * k + 1 < end ? offset(j->out, (2 * k + 1 - j->first) * j->n).data : NULL;
         sum = last_group(sum, at, at + length, step);
-        loops->pair(&sum, at, at + length, j->mean, j->scales, j->sigma, plus, minus);
+        loops->pair(&sum, at, at + length, j->mean, j->scales, j->sigma, plus, minus, j->out.single);
     }
 }
 

@@ -8,6 +8,8 @@
 #define FLOAT_BITS NAME(float_bits)
 #define REGISTERS (LANES / WIDTH)
 #define EACH(r) _Pragma("GCC unroll 16") for (int r = 0; r < REGISTERS; r++)
+#define SIDE_BY_SIDE (WIDTH == 8 ? 4 : 1) /* rows whose sums fit in the registers */
+#define INLINE TARGET static inline __attribute__((always_inline))
 #define AT(pointer) (*(VEC *)(pointer))
 
 typedef double VEC __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
@@ -15,12 +17,12 @@ typedef uint64_t BITS __attribute__((vector_size(8 * WIDTH), aligned(8), may_ali
 typedef float FLOATS __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
 typedef int32_t FLOAT_BITS __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
 
-TARGET static inline VEC NAME(get)(Array a, size_t i) {
+INLINE VEC NAME(get)(Array a, size_t i) {
     if (!a.single) return AT((double *)a.data + i);
     return WIDEN(*(FLOATS *)((float *)a.data + i));
 }
 
-TARGET static inline void NAME(set)(Array a, size_t i, VEC x) {
+INLINE void NAME(set)(Array a, size_t i, VEC x) {
     if (!a.single) return (void)(AT((double *)a.data + i) = x);
     /* A true comparison is -1, which turns infinity into the largest float. */
     FLOAT_BITS bits = (FLOAT_BITS) __builtin_convertvector(x, FLOATS);
@@ -45,34 +47,45 @@ TARGET static double NAME(dot)(Array x, Array y, size_t length) {
     VEC sum[REGISTERS] = {0};
     double lanes[LANES];
     size_t i = 0;
-    for (; i + LANES <= length; i += LANES)
+    for (; i + LANES <= length; i += LANES) {
+        fetch_ahead(offset(x, i));
         EACH(r) sum[r] += NAME(get)(x, i + r * WIDTH) * NAME(get)(y, i + r * WIDTH);
+    }
     EACH(r) AT(lanes + r * WIDTH) = sum[r];
     for (size_t lane = 0; i + lane < length; lane++) lanes[lane] += get(x, i + lane) * get(y, i + lane);
     return NAME(total)(lanes);
 }
 
-/* At most one segment of x . z, for at most GROUP rows x that lie `stride` apart. */
-TARGET static void NAME(signed_dots)(Array x, ptrdiff_t stride, size_t rows, const uint64_t *words,
-                                     size_t length, double *out) {
-    _Alignas(64) double lanes[GROUP][LANES];
-    memset(lanes, 0, rows * sizeof *lanes);
+/* At most one segment of x . z, for rows x that lie `stride` apart. Their sums stay in registers. */
+INLINE void NAME(few_signed_dots)(Array x, ptrdiff_t stride, int rows, const uint64_t *words,
+                                  size_t length, double *out) {
+    VEC sum[SIDE_BY_SIDE][REGISTERS] = {0};
     size_t i = 0;
-    for (; i + LANES <= length; i += LANES) {
-        BITS signs[REGISTERS];
-        EACH(r) signs[r] = NAME(signs)(words, i, r);
-        Array row = offset(x, i);
-        for (size_t t = 0; t < rows; t++, row = offset(row, stride))
-            EACH(r) AT(lanes[t] + r * WIDTH) += (VEC)((BITS)NAME(get)(row, r * WIDTH) ^ signs[r]);
-    }
-    for (size_t t = 0; t < rows; t++, x = offset(x, stride)) {
+    for (; i + LANES <= length; i += LANES)
+        _Pragma("GCC unroll 8") for (int t = 0; t < rows; t++) {
+            Array row = offset(x, t * stride + i);
+            fetch_ahead(row);
+            EACH(r) sum[t][r] += (VEC)((BITS)NAME(get)(row, r * WIDTH) ^ NAME(signs)(words, i, r));
+        }
+    _Pragma("GCC unroll 8") for (int t = 0; t < rows; t++) {
+        double lanes[LANES];
+        EACH(r) AT(lanes + r * WIDTH) = sum[t][r];
         for (size_t lane = 0; i + lane < length; lane++)
-            lanes[t][lane] += get(x, i + lane) * sign_at(words, i + lane);
-        out[t] = NAME(total)(lanes[t]);
+            lanes[lane] += get(x, t * stride + i + lane) * sign_at(words, i + lane);
+        out[t] = NAME(total)(lanes);
     }
 }
 
-TARGET static inline void NAME(tile)(const Sum *s, size_t column, VEC *sum) {
+TARGET static void NAME(signed_dots)(Array x, ptrdiff_t stride, size_t rows, const uint64_t *words,
+                                     size_t length, double *out) {
+    size_t t = 0;
+    _Pragma("GCC unroll 4") for (int few = SIDE_BY_SIDE; few; few--)
+        for (; t + few <= rows; t += few)
+            EITHER(x.single, NAME(few_signed_dots)(offset(x, t * stride), stride, few, words, length,
+                                                   out + t));
+}
+
+INLINE void NAME(tile)(const Sum *s, size_t column, VEC *sum) {
     if (s->so_far) EACH(r) sum[r] = AT(s->so_far + column % SEGMENT + r * WIDTH);
     else EACH(r) sum[r] = (VEC){0};
     for (size_t k = 0; k < s->signs; k++) {
@@ -87,36 +100,45 @@ TARGET static inline void NAME(tile)(const Sum *s, size_t column, VEC *sum) {
 }
 
 TARGET static void NAME(weighted_sum)(const Sum *given, size_t start, size_t stop, double *out) {
-    const Sum s = *given; /* a copy, which the stores below cannot alias */
+    Sum s = *given; /* a copy, which the stores below cannot alias */
     size_t i = start;
-    for (; i + LANES <= stop; i += LANES) {
+    EITHER(s.P.single, for (; i + LANES <= stop; i += LANES) {
         VEC sum[REGISTERS];
         NAME(tile)(&s, i, sum);
         EACH(r) AT(out + i - start + r * WIDTH) = sum[r];
-    }
-    for (; i < stop; i++) out[i - start] = column_sum(&s, i);
+    });
+    for (; i < stop; i++) out[i - start] = column_sum(given, i);
 }
 
-/* mean + step into `plus` and mean - step into `minus`. Either may have no data. */
-TARGET static void NAME(pair)(const Sum *given, size_t start, size_t stop, const double *mean,
-                              const double *scales, double sigma, Array plus, Array minus) {
-    const Sum s = *given;
-    size_t i = start;
-    for (; i + LANES <= stop; i += LANES) {
-        VEC step[REGISTERS];
-        NAME(tile)(&s, i, step);
-        if (scales) EACH(r) step[r] *= AT(scales + i + r * WIDTH);
-        EACH(r) {
-            size_t at = i + r * WIDTH;
-            VEC centre = AT(mean + at), move = sigma * step[r];
-            if (plus.data) NAME(set)(plus, at, centre + move);
-            if (minus.data) NAME(set)(minus, at, centre - move);
-        }
+INLINE void NAME(tile_of_pair)(const Sum *s, size_t i, Array mean, const double *scales,
+                               double sigma, Array plus, Array minus) {
+    VEC move[REGISTERS];
+    NAME(tile)(s, i, move);
+    fetch_ahead(offset(mean, i));
+    if (scales) EACH(r) move[r] *= AT(scales + i + r * WIDTH);
+    EACH(r) move[r] *= sigma;
+    if (plus.data) {
+        fetch_ahead(offset(plus, i));
+        EACH(r) NAME(set)(plus, i + r * WIDTH, NAME(get)(mean, i + r * WIDTH) + move[r]);
     }
+    if (minus.data) {
+        fetch_ahead(offset(minus, i));
+        EACH(r) NAME(set)(minus, i + r * WIDTH, NAME(get)(mean, i + r * WIDTH) - move[r]);
+    }
+}
+
+/* mean + step into `plus` and mean - step into `minus`. Either may be NULL. */
+TARGET static void NAME(pair)(const Sum *given, size_t start, size_t stop, double *mean,
+                              const double *scales, double sigma, void *plus, void *minus,
+                              int single) {
+    Sum s = *given;
+    size_t i = start;
+    EITHER(s.P.single, EITHER(single, for (; i + LANES <= stop; i += LANES) NAME(tile_of_pair)(
+        &s, i, doubles(mean), scales, sigma, (Array){plus, single}, (Array){minus, single})));
     for (; i < stop; i++) {
-        double move = sigma * (column_sum(&s, i) * (scales ? scales[i] : 1.0));
-        if (plus.data) set(plus, i, mean[i] + move);
-        if (minus.data) set(minus, i, mean[i] - move);
+        double move = sigma * (column_sum(given, i) * (scales ? scales[i] : 1.0));
+        if (plus) set((Array){plus, single}, i, mean[i] + move);
+        if (minus) set((Array){minus, single}, i, mean[i] - move);
     }
 }
 
@@ -153,8 +175,10 @@ TARGET static void NAME(four_rows)(const double *const *L, const double *panel, 
             for (int k = 0; k < 4; k++)
                 for (int r = 0; r < WIDE; r++)
                     sum[k][r] += L[k][t] * AT(panel + t * PANEL + i + r * WIDTH);
-        for (int k = 0; k < 4; k++)
+        _Pragma("GCC unroll 4") for (int k = 0; k < 4; k++) {
+            fetch_ahead(offset(out[k], i));
             for (int r = 0; r < WIDE; r++) NAME(set)(out[k], i + r * WIDTH, sum[k][r]);
+        }
     }
 }
 
@@ -214,6 +238,8 @@ static const Loops NAME(loops) = {
 #undef WIDEN
 #undef REGISTERS
 #undef EACH
+#undef SIDE_BY_SIDE
+#undef INLINE
 #undef AT
 #undef PICK
 #undef LOAD
