@@ -185,8 +185,13 @@ class Run:
 
     def tell(self) -> None:
         """Update the search with a complete generation, and add that to the history."""
-        with self._changing():
-            self._tell()
+        with self.mutex:  # `_changing`, spelled out for speed
+            self.require_open()
+            try:
+                self._tell()
+            except BaseException as error:
+                self._break(error)
+                raise
 
     def _tell(self) -> None:
         if (totals := self.ledger.totals).keys or totals.first_left_out:

@@ -1,10 +1,8 @@
 """Evaluation inside this process."""
 
-import os
 from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
 from math import isfinite
 from time import perf_counter
 from typing import Any
@@ -25,7 +23,7 @@ from lmcma_daemon.objectives.outcomes import (
     end_stray_fork,
     raised,
 )
-from lmcma_daemon.objectives.output import OutputLog
+from lmcma_daemon.objectives.output import Capture, OutputLog
 from lmcma_daemon.objectives.policy import FailurePolicy
 from lmcma_daemon.objectives.spec import Loaded, ObjectiveSpec
 
@@ -43,16 +41,15 @@ class InProcess(Backend):
         self._spec, self._interrupt, self._budget = spec, interrupt, budget
         self._functions: list[Callable[..., Any]] = []  # for `spec.parts`
         self._is_ours = any(one.python for one in spec.parts)  # and not a library caller's
-        self._pid = os.getpid()
         self._at_rest = 0  # the memory that a daemon's objective holds between calls
         # A benchmark prints nothing, and a library caller's function prints where it likes.
-        self._capture = partial(output.capture, interrupt) if self._is_ours else nullcontext
+        self._capture = Capture(output, interrupt) if self._is_ours else nullcontext()
 
     def start(self) -> None:
         if any(one.command for one in self._spec.parts):
             raise InputError("A command runs in a worker. Set objective.workers to 1 or more.")
         before = resident() if self._is_ours else 0
-        with self._capture():
+        with self._capture:
             try:
                 self._interrupt.in_objective = self._is_ours
                 loaded: Loaded = {}
@@ -67,9 +64,9 @@ class InProcess(Backend):
     def evaluate(
         self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
     ) -> None:
-        self._pid, spec = os.getpid(), self._spec.parts[context.validating]
+        spec = self._spec.parts[context.validating]
         usage, before = self.usage, watch.mark
-        with self._capture():
+        with self._capture:
             try:
                 if spec.batch:
                     self._in_batches(work, context, policy, watch, spec.batch)
@@ -86,12 +83,12 @@ class InProcess(Backend):
                 usage.workers, usage.calls = 1, usage.calls + work.generation_size
                 usage.busy += watch.mark - before
                 if self._interrupt.level:
-                    end_stray_fork(self._pid)
+                    end_stray_fork(self._interrupt.pid)
 
     def _failure(self, error: BaseException) -> Failure:
         """What the objective raised, as a failure, unless it is meant for whoever called us."""
         self._interrupt.in_objective = False
-        end_stray_fork(self._pid, error)
+        end_stray_fork(self._interrupt.pid, error)
         # Not by its class, since asyncio is a large import.
         failed = (
             isinstance(error, Exception | SystemExit) or type(error).__name__ == "CancelledError"

@@ -23,6 +23,7 @@ class Interrupt:
     def __init__(self) -> None:
         self.level = NONE
         self.in_objective = False  # the user's code is running in the main thread
+        self.pid = os.getpid()  # of the process that may go on with the run
         self._read_fd, self._write_fd = os.pipe()
         _instances.add(self)
         for end in (self._read_fd, self._write_fd):
@@ -62,6 +63,8 @@ def _abort_in_child() -> None:
     for interrupt in _instances:
         if interrupt.in_objective:
             interrupt.level, interrupt.in_objective = ABORT, False
+        else:
+            interrupt.pid = os.getpid()
 
 
 os.register_at_fork(after_in_child=_abort_in_child)

@@ -3,8 +3,6 @@
 import logging
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
 from lmcma_daemon.objectives.interrupt import Interrupt
@@ -33,27 +31,38 @@ class OutputLog:
             self._room = 0
             log.info("From here on, what the objective prints is not logged.")
 
-    @contextmanager
-    def capture(self, interrupt: Interrupt) -> Iterator[None]:
-        """Redirect what an objective inside the daemon prints, which could fill the log file."""
-        with (
-            redirect_stdout(_Stream(sys.stdout, self, interrupt)),
-            redirect_stderr(_Stream(sys.stderr, self, interrupt)),
-        ):
-            yield
+
+class Capture:
+    """Redirects what an objective inside the daemon prints, which could fill the log file.
+
+    It is entered for each generation, so it keeps its streams.
+    """
+
+    def __init__(self, output: OutputLog, interrupt: Interrupt) -> None:
+        self._out, self._err = _Stream(output, interrupt), _Stream(output, interrupt)
+
+    def __enter__(self) -> None:
+        out, err = self._out, self._err
+        out.stream, err.stream = sys.stdout, sys.stderr
+        out.thread = err.thread = threading.get_ident()
+        sys.stdout, sys.stderr = out, err
+
+    def __exit__(self, *exception: object) -> None:
+        sys.stdout, sys.stderr = self._out.stream, self._err.stream
 
 
 class _Stream:
     """Takes the objective's writes, and passes on those of the daemon and its other threads."""
 
-    def __init__(self, stream: Any, output: OutputLog, interrupt: Interrupt) -> None:
-        self._stream, self._output, self._interrupt = stream, output, interrupt
-        self._thread = threading.get_ident()
+    def __init__(self, output: OutputLog, interrupt: Interrupt) -> None:
+        self._output, self._interrupt = output, interrupt
+        self.stream: Any = None
+        self.thread = 0  # the objective's
         self._line = ""
 
     def write(self, text: str) -> int:
-        if not self._interrupt.in_objective or threading.get_ident() != self._thread:
-            return int(self._stream.write(text))
+        if not self._interrupt.in_objective or threading.get_ident() != self.thread:
+            return int(self.stream.write(text))
         self._line += text[:_CHARACTERS]
         if "\n" in text or len(self._line) >= _CHARACTERS:
             line, self._line = self._line, ""
@@ -65,7 +74,7 @@ class _Stream:
         return len(text)
 
     def flush(self) -> None:
-        self._stream.flush()
+        self.stream.flush()
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
+        return getattr(self.stream, name)

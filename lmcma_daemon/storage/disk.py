@@ -1,12 +1,13 @@
 """The thin layer under every write, sync and rename that durability rests on.
 
-Tests replace this module's `os` to record the calls, cut the power, or make one fail.
+Tests replace this module's `os` and `mmap` to record the calls, cut the power, or make one fail.
 """
 
 import contextlib
 import errno
 import os
 from collections.abc import Iterator
+from mmap import PAGESIZE, mmap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -85,6 +86,16 @@ class File:
                 data, offset = memoryview(data)[done:], offset + done
         except OSError as error:
             raise self._fail(error) from error
+
+    def map_page(self, offset: int) -> mmap | None:
+        """The page that begins here, shared: what is stored in it is as safe as after `write`.
+
+        A store can report no error but SIGBUS. None if the file system has no such mappings.
+        """
+        try:
+            return mmap(self.fd, min(PAGESIZE, self.size - offset), offset=offset)
+        except OSError:
+            return None
 
     def sync(self) -> None:
         if self._failure:

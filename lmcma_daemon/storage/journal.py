@@ -1,7 +1,9 @@
 """Writes the journal: the write-ahead log of objective values."""
 
 import threading
+from mmap import PAGESIZE, mmap
 from pathlib import Path
+from time import time
 
 from xxhash import xxh3_64_intdigest
 
@@ -25,6 +27,10 @@ from .segment import (
 )
 
 _SMALLEST, _LARGEST = 1 << 16, 1 << 22
+# While a page fills within this time, a system call would be most of an evaluation's cost. The next
+# page then gets only its first record by one, which finds a full disk or a lost lease, and the rest
+# through a mapping.
+FAST_PAGE_SECONDS = 0.05
 _pack_body, _pack_check = BODY.pack, CHECK.pack  # looked up once, for the hot path
 
 
@@ -47,6 +53,7 @@ class Journal:
         """Go on at `end`, which a Scan has found."""
         self._directory, self._run_id = directory, run_id
         self._syncing = threading.Lock()
+        self._page_began = 0.0  # the time of the first record in this page
         self._open(*end)
         try:
             tail = self._file.read(self._at, byte_of(self._header.capacity) - self._at)
@@ -66,6 +73,7 @@ class Journal:
             file.close()
             raise
         self._file, self._at, self._key = file, byte_of(index), self._run_id ^ number << 32
+        self._page: mmap | None = None
 
     @property
     def free_places(self) -> int:
@@ -79,9 +87,18 @@ class Journal:
         self, kind: Kind, tally: int, index: int, generation: int, seconds: float, value: float
     ) -> None:
         """Write a record. It then survives a kill of the process, but not yet a power cut."""
-        at = self._at
+        at, page = self._at, self._page
         body = _pack_body(kind, tally, index, generation & 0xFFFFFFFF, seconds, value)
-        self._file.write(at, body + _pack_check(xxh3_64_intdigest(body, self._key ^ at)))
+        record, within = body + _pack_check(xxh3_64_intdigest(body, self._key ^ at)), at % PAGESIZE
+        if page is not None and within and 0 <= time() - self._page_began < FAST_PAGE_SECONDS:
+            page[within : within + RECORD_BYTES] = record
+        else:
+            self._page = None
+            self._file.write(at, record)
+            if not within:
+                before, self._page_began = self._page_began, time()
+                if self._page_began - before < FAST_PAGE_SECONDS:
+                    self._page = self._file.map_page(at)
         self._at = at + RECORD_BYTES
 
     def append_with(self, record: Record) -> None:
@@ -91,6 +108,7 @@ class Journal:
         head = kind | len(data) // RECORD_BYTES << KIND_BITS
         body = BODY.pack(head, tally, index, generation & 0xFFFFFFFF, seconds, value)
         check = CHECK.pack(xxh3_64_intdigest(body + data, self._key ^ at))
+        self._page = None  # the data may reach into the next
         self._file.write(at, body + check + data)
         self._at = at + RECORD_BYTES + len(data)
 
@@ -133,4 +151,5 @@ class Journal:
 
     def close(self) -> None:
         with self._syncing:
+            self._page = None
             self._file.close()

@@ -12,6 +12,8 @@ from lmcma_daemon.os_errors import needing
 
 from .container import Container
 
+_SMALL = 4 << 20  # half of such a matrix fits in the plan's scratch space, which saves system calls
+
 
 class MappedMatrix:
     """`array` shows a dataset of a container. Its pages take memory only once they are read.
@@ -44,13 +46,16 @@ class MappedMatrix:
 
     def retire(self, row: int) -> None:
         """Give back the memory of a row that is no longer in use."""
+        if self.array.nbytes <= _SMALL:
+            return
         # A fault maps its neighbours too, up to 2 MiB of them, but only within one kernel
         # mapping. A flag that differs splits the mapping, and this flag is harmless.
         self._advise(mmap.MADV_DONTDUMP, row)
         self.release(row)
 
     def use(self, row: int) -> None:
-        self._advise(mmap.MADV_DODUMP, row)
+        if self.array.nbytes > _SMALL:
+            self._advise(mmap.MADV_DODUMP, row)
 
     def release(self, row: int | None = None) -> None:
         """Give back every page, or a row's. They return as they are read, as the file has them."""

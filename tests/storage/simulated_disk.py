@@ -7,6 +7,7 @@ changes that no sync has covered. A cut keeps any of those, by the sector and by
 import errno
 import functools
 import inspect
+import mmap
 import os
 import shutil
 import sys
@@ -46,6 +47,16 @@ class FileNode:
                 self.writes += writes[: rng.choice((len(writes), rng.randint(1, len(writes))))]
         self.sync()
         del self.data[size:]
+
+
+class Page:
+    """A store in a shared mapping changes the page cache just as a write does."""
+
+    def __init__(self, disk, fd, length, offset):
+        self.write = lambda at, data: disk.pwrite(fd, data, offset + at)
+
+    def __setitem__(self, place, data):
+        self.write(place.start, data)
 
 
 class FolderNode:
@@ -112,11 +123,11 @@ class SimulatedDisk:
         return getattr(os, name)
 
     def __enter__(self):
-        disk.os = self
+        disk.os, disk.mmap = self, functools.partial(Page, self)
         return self
 
     def __exit__(self, *exception):
-        disk.os = os
+        disk.os, disk.mmap = os, mmap.mmap
         self.reap()
 
     def step(self, call, site=None):
