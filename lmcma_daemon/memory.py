@@ -26,6 +26,7 @@ from lmcma_daemon.objectives.results import LONGEST_NAME, MOST_METRIC_NUMBERS, M
 from lmcma_daemon.storage.journal import segment_bytes
 from lmcma_daemon.storage.payload import most_bytes
 from lmcma_daemon.storage.segment import places_for
+from lmcma_daemon.tensors import TensorLayout
 
 log = logging.getLogger("lmcma_daemon")
 MiB = 2**20
@@ -75,6 +76,7 @@ class Plan:
     measured_share: int | None = None  # the memory for one worker, from a real evaluation
     in_daemon: bool = True  # a library's caller pays for the interpreter and its own objective
     m_without_disk: int | None = None  # what m would be, if free disk has lowered it
+    layout: TensorLayout | None = None  # if the variables are named tensors
 
     @property
     def limit(self) -> int:
@@ -141,8 +143,9 @@ class Plan:
         evaluation = buffer_bytes(objective, p.dimension, p.dtype, self.config.validation)
         # Adding them up takes a byte for each number.
         metrics = max(0, self._metric_bytes - _METRICS_IN_INTERPRETER) * 9 // 8
+        names = self.layout.memory_bytes if self.layout else 0
         return {
-            "interpreter": INTERPRETER * self.in_daemon + self.inline_bytes,
+            "interpreter": INTERPRETER * self.in_daemon + self.inline_bytes + names,
             "directions": search["directions"],
             "vectors": search["vectors"] + self.space_bytes + self._validated_bytes,
             "buffers": search["buffers"] + 4 * MiB + metrics + evaluation,
@@ -260,6 +263,7 @@ def plan_run(
     measured_share: int | None = None,
     in_daemon: bool = True,
     algorithm_version: int | None = None,
+    layout: TensorLayout | None = None,
 ) -> Plan:
     """Choose what the settings leave open for a new run: σ0, seed, m and largest population."""
     config = replace(config, problem=replace(config.problem, sigma0=space.sigma0))
@@ -281,7 +285,9 @@ def plan_run(
     version = algorithm_version or version_for(wanted)
     space_bytes = sum(array.nbytes for array in space.arrays().values())
     plan = Plan(config, version, wanted, space_bytes, space.bounded, measured_share, in_daemon)
-    plan = plan._with(max_population=wanted.population, m=config.search.m or 2)
+    plan = replace(plan, layout=layout)._with(
+        max_population=wanted.population, m=config.search.m or 2
+    )
     plan.check(", or lower search.m" if (config.search.m or 2) > 2 else "")
     limit = plan.limit
 

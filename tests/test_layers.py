@@ -29,8 +29,8 @@ MAY_IMPORT = {
     "daemon": BELOW_THE_WRITERS,
     "api": BELOW_THE_WRITERS,
     "cli": ["config", "storage", "durable", "inspection", "control", "daemon"],
-} | {name: [] for name in ("aliases", "errors", "host", "os_errors", "states", "units")}
-FOR_ALL = {"aliases", "errors", "host", "os_errors", "states", "units", "__version__"}
+} | {name: [] for name in ("aliases", "errors", "host", "os_errors", "states", "tensors", "units")}
+FOR_ALL = {"aliases", "errors", "host", "os_errors", "states", "tensors", "units", "__version__"}
 
 
 def imported_parts(file):

@@ -9,8 +9,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self, overload
 
-import numpy as np
-
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config.tables import require_sigma0
 from lmcma_daemon.control.files import Writer
@@ -21,6 +19,7 @@ from lmcma_daemon.durable.verdict import verdict
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import Metrics
+from lmcma_daemon.tensors import TensorLayout, same_point
 
 from . import told
 from .copying import RunCopy
@@ -30,8 +29,11 @@ from .result import Result, evaluations_of
 from .validating import Scorer, Validator
 
 
-class Points(Sequence[Floats]):
-    """One generation's candidates. Each is formed when it is read, as a fresh array."""
+class Points(Sequence[Any]):
+    """One generation's candidates. Each is formed when it is read, as a fresh array.
+
+    With named=True, each is a dict of views of that array.
+    """
 
     def __init__(self, owner: "LMCMA") -> None:
         self._owner, self._generation = owner, owner.generation
@@ -44,29 +46,36 @@ class Points(Sequence[Floats]):
         self._owner._run.require_open()
         return self._owner._search
 
+    def _as_asked(self, x: Floats) -> Any:
+        layout = self._owner.layout
+        return layout.split(x) if layout and self._owner._named else x
+
     def __len__(self) -> int:
         return self._size
 
     @overload
-    def __getitem__(self, index: int) -> Floats: ...
+    def __getitem__(self, index: int) -> Any: ...
     @overload
-    def __getitem__(self, index: slice) -> list[Floats]: ...
-    def __getitem__(self, index: int | slice) -> Floats | list[Floats]:
+    def __getitem__(self, index: slice) -> list[Any]: ...
+    def __getitem__(self, index: int | slice) -> Any:
         chosen = range(self._size)[index]
         point = self._current().point
-        return point(chosen) if isinstance(chosen, int) else list(map(point, chosen))
+        if isinstance(chosen, int):
+            return self._as_asked(point(chosen))
+        return [self._as_asked(point(i)) for i in chosen]
 
-    def __iter__(self) -> Iterator[Floats]:
+    def __iter__(self) -> Iterator[Any]:
         points = self._current().stream(range(self._size))
         for _ in range(self._size):
             self._current()
-            yield next(points)
+            yield self._as_asked(next(points))
 
 
 class LMCMA:
     """LM-CMA as ask and tell.
 
     `x0` is a vector, a vector file, or with `dimension` a number or {"uniform": [low, high]}.
+    It may be a model file or a dict of arrays, and with named=True the points are dicts too.
     `settings` carry the config's names: method, seed, lower, upper, m, target, memory and so on.
     With method="auto", `sigma0` may be left out.
     `constraints` is the number of them in each result, and `validation` a function that scores
@@ -85,13 +94,13 @@ class LMCMA:
         **settings: Any,
     ) -> None:
         scorer = Scorer.take_from(settings, stored=directory is not None)
-        keys = ["max_consecutive_failures", *["provide"] * bool(scorer.function)]
+        keys = ["max_consecutive_failures", "named", *["provide"] * bool(scorer.function)]
         config = config_from(x0, sigma0, settings, keys)
         require_sigma0(config)
         self._validator = Validator.of(scorer, config)
         self._handle = open_handle(config, directory, Requests(Writer.ASK_TELL))
         self._run, self._search = self._handle.run, self._handle.run.search
-        self._asked = False
+        self._asked, self._named = False, config.objective.named
         # A search that is forgotten frees its directory.
         self._finalizer = None if directory is None else weakref.finalize(self, self._handle.close)
         try:
@@ -102,10 +111,11 @@ class LMCMA:
 
     def __getstate__(self) -> dict[str, Any]:
         own = {key: item for key, item in vars(self).items() if key not in ("_run", "_search")}
-        return own | {"_handle": RunCopy.of(self._run)}
+        return own | {"_handle": (RunCopy.of(self._run), self.layout)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _handle=Handle(state["_handle"].restore()))
+        run, layout = state["_handle"]
+        vars(self).update(state, _handle=Handle(run.restore(), layout))
         self._run, self._search = self._handle.run, self._handle.run.search
 
     def __enter__(self) -> Self:
@@ -154,7 +164,7 @@ class LMCMA:
             )
         if not isinstance(points, Points):
             for index, (x, own) in enumerate(zip(points, Points(self), strict=True)):
-                if not np.array_equal(x, own):
+                if not same_point(x, own):
                     raise InputError(
                         f"Point {index} is not the one that ask() gave. Keep the points unchanged "
                         "and in order, or pass what ask() returned."
@@ -187,7 +197,7 @@ class LMCMA:
 
     def _validate(self) -> None:
         if self._validator:
-            self._validator.run_if_due(self._run)
+            self._validator.run_if_due(self._run, self.layout)
 
     def snapshot(self, name: str | None = None) -> Path:
         """Write `snapshots/NAME.h5` in the directory, and return its path."""
@@ -280,6 +290,11 @@ class LMCMA:
     @property
     def dimension(self) -> int:
         return self._search.parameters.dimension
+
+    @property
+    def layout(self) -> TensorLayout | None:
+        """If x0 had named tensors: its `split` gives any point as a dict of them."""
+        return self._handle.layout
 
     @property
     def m(self) -> int:

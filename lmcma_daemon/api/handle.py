@@ -10,6 +10,7 @@ from typing import Self
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import Config, resolve
+from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.config.tables import require_storable
 from lmcma_daemon.control.pausing import pause_if_asked
 from lmcma_daemon.control.requests import LoopRequests, Requests
@@ -26,6 +27,7 @@ from lmcma_daemon.os_errors import explained
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
+from lmcma_daemon.tensors import TensorLayout
 
 from .result import Result, result_of
 
@@ -37,8 +39,8 @@ _MESSAGES = {BY_COMMAND: "the command `lmcma stop` ended it", BY_CALLBACK: "the 
 class Handle:
     """An open run, which `close` or the end of a `with` block closes."""
 
-    def __init__(self, run: Run) -> None:
-        self.run = run
+    def __init__(self, run: Run, layout: TensorLayout | None) -> None:
+        self.run, self.layout = run, layout
 
     @property
     def stop_reason(self) -> str | None:
@@ -47,6 +49,8 @@ class Handle:
     def result(self, stop_reason: str | None = None) -> Result:
         """The outcome so far. A `stop_reason` that is given takes the place of the run's."""
         result, reason = result_of(self.run), stop_reason or self.stop_reason
+        if self.layout:
+            result.layout, result.tensors = self.layout, self.layout.split(result.x)
         if reason in _MESSAGES:
             result.stop_reason, result.message = reason, _MESSAGES[reason]
         return result
@@ -86,7 +90,7 @@ class DirectoryHandle(Handle):
             saved = SavedRun.find(directory)
             startup = prepare(directory, saved, config, inputs, code_digest, in_daemon=False)
             self._plan: Plan | None = startup.plan  # until the run is begun with it
-            super().__init__(open_run(self._lock, startup))
+            super().__init__(open_run(self._lock, startup), startup.plan.layout)
             on_failure.push(self)
             self._heartbeat.run, self._heartbeat.state = self.run, RunState.RUNNING
             self._heartbeat.start()
@@ -157,8 +161,9 @@ def open_handle(
         require_storable(config)
         return DirectoryHandle(RunDirectory(directory), config, requests, code_digest)
     inputs = resolve(config.problem)
+    check_named(config, inputs.layout)
     space = copy.deepcopy(space_of(inputs))  # the caller may change its arrays
-    plan = plan_run(config, inputs.dimension, space, None, in_daemon=False)
+    plan = plan_run(config, inputs.dimension, space, None, in_daemon=False, layout=inputs.layout)
     run = Run.of(plan, space)
     run.start_clock()
-    return Handle(run)
+    return Handle(run, inputs.layout)

@@ -33,7 +33,7 @@ from .validating import Scorer
 
 # The keys of [objective] that say how a function is evaluated, and not which function it is.
 _OBJECTIVE_KEYS = (
-    *("args", "provide", "batch", "workers", "scheduler", "worker_memory"),
+    *("args", "provide", "named", "batch", "workers", "scheduler", "worker_memory"),
     *("timeout", "retries", "on_failure", "max_consecutive_failures"),
 )
 
@@ -56,6 +56,7 @@ def minimize(
     `settings` carry the config's names, as for LMCMA. `f` runs in this process, unless `workers`
     or a Dask `scheduler` is given. `bounds` yields a (lower, upper) for each variable, with None
     for no bound, or is SciPy's Bounds.
+    `x0` may be a model file or a dict of arrays; with named=True, `f` gets a dict of them.
     `constraints` is the number that `f` returns beside its value, or SciPy's in any form.
     `validation` scores the mean now and then: a function, True for `f`, or a dict of settings.
     `callback` gets the best point after each generation, or the Result if its argument is named
@@ -81,6 +82,11 @@ def minimize(
     f = _bound(f, args, config.objective.provide, {} if scorer.function else scorer.args)
     if settings.get("jac") is True and not config.objective.batch:
         f = partial(_without_gradient, f)
+    if conditions and config.objective.named:
+        raise InputError(
+            "SciPy's constraints take a vector, and with named=True x is a dict. Return them from "
+            'f, as {"value": ..., "constraints": [...]}, and give their number as constraints=.'
+        )
     if conditions:
         count = _known_count(directory, code_digest) or constraints.count(
             conditions, config.problem
@@ -95,7 +101,7 @@ def minimize(
         result.maxcv = constraints.maxcv(conditions, result.x, result.violation)
         return for_caller(result)
 
-    notify = _notifier(callback, outcome)
+    notify = _notifier(callback, outcome, config.objective.named)
     # Only a signal could end a call in the caller's process, and the signals are the caller's.
     elsewhere = bool(config.objective.local_workers or config.objective.scheduler)
     requests = LoopRequests(Writer.MINIMIZE, can_abandon=elsewhere)
@@ -119,6 +125,7 @@ def minimize(
             dtype=handle.run.search.parameters.dtype,
             validation=validation,
             validation_function=scorer.function,
+            layout=handle.layout,
         )
         stack.enter_context(evaluator)
         run, interrupt, forks = handle.run, requests.interrupt, config.objective.local_workers
@@ -193,7 +200,7 @@ def _without_gradient(f: Callable[..., Any], x: Any, /, **more: Any) -> Any:
 
 
 def _notifier(
-    callback: Callable[..., object] | None, outcome: Callable[[Handle], Result]
+    callback: Callable[..., object] | None, outcome: Callable[[Handle], Result], named: bool
 ) -> Callable[[Handle], bool] | None:
     """The callback as a function of the run's handle, which returns whether to go on."""
     if callback is None:
@@ -210,7 +217,8 @@ def _notifier(
             if wants_result:
                 callback(intermediate_result=outcome(handle))
             else:
-                callback(best_x(handle.run.search))
+                x = best_x(handle.run.search)
+                callback(handle.layout.split(x) if named and handle.layout else x)
         except StopIteration:
             return False
         return True

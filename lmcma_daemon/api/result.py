@@ -16,6 +16,7 @@ from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.inspection.remedies import diagnosis
 from lmcma_daemon.inspection.state import validation_figures
 from lmcma_daemon.objectives import Metrics
+from lmcma_daemon.tensors import Arrays, TensorLayout
 
 _LUCK = "; under noise x and fun are partly luck, so prefer mean"
 _ESTIMATE = "; the objective is noisy, so x is the mean and fun an estimate, within mean_error"
@@ -61,6 +62,9 @@ class Result(Mapping[str, Any]):
     median_value: float | None = _unknown()  #: of the last generation
     #: What is wrong with the run, as dicts of a code, a text and a command. Empty if it is healthy.
     diagnosis: list[Json] = field(default_factory=list)
+    # Only if x0 had named tensors:
+    tensors: Arrays | None = _unknown()  #: views of x, by name
+    layout: TensorLayout | None = _unknown()  #: whose `split` gives those of any other point
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]

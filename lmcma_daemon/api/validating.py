@@ -11,6 +11,7 @@ from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import Evaluator, Interrupt
 from lmcma_daemon.objectives.spec import check_call
+from lmcma_daemon.tensors import TensorLayout
 
 from . import digests
 
@@ -75,9 +76,10 @@ class Validator:
                 "LMCMA has no objective to validate with. Give validation= a function of x, or a "
                 'dict such as {"python": score, "every": 20}.'
             )
-        return cls(scorer.function, Objective(args=scorer.args, provide=config.objective.provide))
+        provide, named = config.objective.provide, config.objective.named
+        return cls(scorer.function, Objective(args=scorer.args, provide=provide, named=named))
 
-    def run_if_due(self, run: Run) -> None:
+    def run_if_due(self, run: Run, layout: TensorLayout | None) -> None:
         if not run.validation_is_due:
             return
         p = run.search.parameters
@@ -90,5 +92,6 @@ class Validator:
             constraints=p.constraints,
             dtype=p.dtype,
             validation=Validation(enabled=True),
+            layout=layout,
         ) as evaluator:
             run.validate_if_due(evaluator)

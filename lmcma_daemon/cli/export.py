@@ -31,9 +31,12 @@ def command(state: str, what: str, out: Path, follow: bool) -> None:
     validated-totals  the totals that go with `validated`       .json .csv
     tensorboard       the history, as scalars                   (a folder)
 
+    If x0 was a model file, the first three also go to .safetensors and .npz, as its tensors.
+
     \b
     Examples:
       lmcma export runs/my best best.csv
+      lmcma export runs/my best tuned.safetensors
       lmcma export runs/my tensorboard logs/my --follow
     """
     if what == "tensorboard":

@@ -4,15 +4,20 @@ from collections.abc import Mapping
 
 from lmcma_daemon.config.settings import OBJECTIVE_KINDS, SETTINGS, Config, Objective, Validation
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.tensors import TensorLayout
 
 # The keys of [objective] that a validation's own function or command uses too.
-_SHARED = ("provide", "input_format")
+_SHARED = ("provide", "named", "input_format")
 # How to get the effect of a key with a kind of objective that it is not for.
 _INSTEAD = {
     ("provide", "command"): (
         " A command gets {seed} and the others as placeholders or, if it is persistent, in each "
         "line that it reads."
     ),
+    (
+        "named",
+        "command",
+    ): " A command gets one vector, with the tensors in the order of their names.",
     ("persistent", "python"): " A function stays loaded between evaluations anyway.",
 }
 
@@ -40,6 +45,15 @@ def check_combinations(config: Config) -> None:
         raise InputError(
             'problem.constraints needs search.method = "auto": the paper\'s method cannot obey '
             "constraints. Set that, or remove them."
+        )
+
+
+def check_named(config: Config, layout: TensorLayout | None) -> None:
+    """Refuse to pass tensors by name, once x0 has been read and has none."""
+    if config.objective.named and not layout:
+        raise InputError(
+            "objective.named needs named tensors, and problem.x0 has none. Give a .safetensors or "
+            ".npz file as x0 (in Python also a dict of arrays), or remove named."
         )
 
 

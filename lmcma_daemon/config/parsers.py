@@ -11,7 +11,7 @@ import numbers
 import os
 import re
 import reprlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
@@ -21,6 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.config.arrays import as_vector
+from lmcma_daemon.config.model_files.model import Model, is_dict_of_arrays
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import absolute, host_memory
 from lmcma_daemon.units import format_size, parse_duration, parse_size
@@ -138,6 +139,14 @@ def choices(*names: str) -> Parser:
     return parse
 
 
+def patterns(value: Any, _: Path) -> tuple[str, ...]:
+    words = [value] if isinstance(value, str) else value
+    is_list = isinstance(words, Collection) and not isinstance(words, Mapping)
+    if not (is_list and len(words) and all(isinstance(word, str) for word in words)):
+        raise _expected('a list of one or more names or patterns, like ["lora.*"]', value)
+    return tuple(sorted(map(str, words)))
+
+
 def size(least: int) -> Parser:
     def parse(value: Any, _: Path) -> int:
         result = parse_size(value)
@@ -250,7 +259,9 @@ def arguments(value: Any, _: Path) -> dict[str, Any]:
     return result
 
 
-def vector(value: Any, folder: Path) -> float | NDArray[np.float64] | Path:
+def vector(value: Any, folder: Path) -> float | NDArray[np.float64] | Path | Model:
+    if is_dict_of_arrays(value):
+        return Model.of(value)
     if (single := _real(value)) is not None:
         if math.isnan(single):
             raise _expected("a number", value)
@@ -262,9 +273,9 @@ def vector(value: Any, folder: Path) -> float | NDArray[np.float64] | Path:
     return as_vector(value)
 
 
-def start(value: Any, folder: Path) -> float | NDArray[np.float64] | Path | Uniform:
+def start(value: Any, folder: Path) -> float | NDArray[np.float64] | Path | Model | Uniform:
     is_range = isinstance(value, Mapping) and any(nearest(str(key), ["uniform"]) for key in value)
-    if not is_range and not isinstance(value, Uniform):
+    if is_dict_of_arrays(value) or not (is_range or isinstance(value, Uniform)):
         return vector(value, folder)
     ends = value.get("uniform") if isinstance(value, Mapping) and len(value) == 1 else value
     if isinstance(ends, np.ndarray):

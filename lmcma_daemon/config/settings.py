@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from lmcma_daemon.config import parsers as p
 from lmcma_daemon.config.arrays import MAX_DIMENSION
+from lmcma_daemon.config.model_files.model import Model
 from lmcma_daemon.config.parsers import Uniform as Uniform
 from lmcma_daemon.units import parse_duration
 
-# One number for all variables, the numbers themselves, or an absolute path.
-VectorSource = float | NDArray[np.float64] | Path
+# One number for all variables, the numbers themselves, an absolute path, or a dict's arrays.
+VectorSource = float | NDArray[np.float64] | Path | Model
 
 VECTORS = ("x0", "scales", "lower", "upper")
 OBJECTIVE_KINDS = ("benchmark", "python", "command")
@@ -73,6 +74,9 @@ class Problem:
         "the start: a range, number, list or file",
         init_value="{ uniform = [-5, 5] }",
     )
+    tensors: tuple[str, ...] | None = setting(
+        None, p.patterns, "which tensors of a model file are variables"
+    )
     sigma0: float | None = setting(
         None, p.step, "the first step size; auto takes it as a hint", example="3.0"
     )
@@ -122,6 +126,7 @@ class Objective:
     provide: tuple[str, ...] = setting(
         (), p.choices(*PROVIDED), "keywords that the run passes to the function", only_for="python"
     )
+    named: bool = setting(False, p.flag, "x is a dict of the tensors of x0", only_for="python")
     persistent: bool = setting(
         False, p.flag, "the command stays alive between evaluations", only_for="command"
     )

@@ -20,6 +20,7 @@ WHEN_ABSENT: dict[str, Any] = {
     **{"scales": 1.0, "lower": -math.inf, "upper": math.inf, "maximize": False},
     **{"constraints": 0, "constraint_tolerance": 0.0, "provide": (), "persistent": False},
     **{"enabled": False, "every": 20},
+    **{"tensors": None, "named": False},
     **dict.fromkeys(("benchmark", "python", "command", "batch", "folder", "workers", "scheduler")),
     **dict.fromkeys(("worker_memory", "timeout", "max_consecutive_failures")),
     **{"args": {}, "rotated": False, "input_format": "npy", "retries": 0, "on_failure": "worst"},

@@ -13,6 +13,7 @@ import numpy as np
 
 from lmcma_daemon.config.combinations import check_combinations
 from lmcma_daemon.config.limits import check_size, check_utf8, parse_toml
+from lmcma_daemon.config.model_files.model import Model
 from lmcma_daemon.config.parsers import Uniform, nearest
 from lmcma_daemon.config.settings import (
     OBJECTIVE_KINDS,
@@ -188,7 +189,7 @@ def _plain(value: Any) -> Any:
         return list(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    return str(value) if isinstance(value, Path) else copy.deepcopy(value)
+    return str(value) if isinstance(value, Path | Model) else copy.deepcopy(value)
 
 
 def _nearest_key(key: str) -> str | None:

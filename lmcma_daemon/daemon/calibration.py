@@ -88,7 +88,8 @@ class Calibration:
         config, p, space = startup.plan.config, startup.plan.parameters, startup.space
         assert space
         config = replace(config, search=replace(config.search, seed=p.seed))
-        return plan_run(config, p.dimension, space, directory, self._share(self._daemon_bytes))
+        share, layout = self._share(self._daemon_bytes), startup.plan.layout
+        return plan_run(config, p.dimension, space, directory, share, layout=layout)
 
     def with_share(self, plan: Plan) -> Plan:
         """The plan of a run that exists, with the share that its evaluations so far call for."""

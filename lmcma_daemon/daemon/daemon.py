@@ -72,6 +72,7 @@ class Daemon:
             constraints=config.problem.constraints,
             dtype=self.plan.parameters.dtype,
             validation=config.validation,
+            layout=self.plan.layout,
         )
         self._startup, self._terminal = startup, terminal
         self._calibration = Calibration(self._evaluator)

@@ -179,7 +179,7 @@ def _inputs(info: RunInfo, config: Config, read_files: bool = True) -> Inputs | 
         files = [v for key in VECTORS if isinstance(v := getattr(problem, key), Path)]
         if not (read_files and files and all(file.exists() for file in files)):
             return None
-    return resolve(config.problem)
+    return resolve(config.problem, layout=info.layout)
 
 
 def _with_absolute_paths(sets: list[str], config: Config) -> list[str]:

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config import Problem, Uniform, fixed_changes, resolve, with_sets
+from lmcma_daemon.config import Inputs, Problem, Uniform, fixed_changes, resolve, with_sets
 from lmcma_daemon.config.changes import changes_between
+from lmcma_daemon.config.combinations import check_named
+from lmcma_daemon.config.inputs import LengthError
 from lmcma_daemon.core import Search, Space
 from lmcma_daemon.core.adapt import Changes, adapt, most_useful
 from lmcma_daemon.core.precision import converted
@@ -22,6 +24,7 @@ from lmcma_daemon.memory import plan_run
 from lmcma_daemon.objectives import source_digest
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
+from lmcma_daemon.tensors import TensorLayout
 
 from . import derived_files, history
 from .creation import copy_of, create
@@ -71,15 +74,22 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         raise InputError(f"A fork keeps problem.dimension, {n}. Start a new run instead.")
     run = saved.load()
     old, fingerprints = run.search, parent.fingerprints
-    space = old.space
+    space, layout = old.space, parent.layout
     given = {key.removeprefix("problem.") for key in keys if key.startswith("problem.")}
+    if "tensors" in given:  # they are chosen from the file, whose names then count alone
+        layout = None
+    if given & {"x0", "tensors"}:
+        given |= {"x0", "tensors"}
     if given:
         problem = _with_stored_vectors(config.problem, given, parent, space)
-        inputs = resolve(problem, check_start="x0" in given)  # a restart clips the old one
-        space = space_of(inputs)
+        inputs = _resolve(problem, "x0" in given, layout)  # a restart clips the old x0
+        space, layout = space_of(inputs), inputs.layout
         fingerprints = fingerprints | {k: v for k, v in inputs.fingerprints().items() if k in given}
+    check_named(config, layout)
     changed = {key for key, _, _ in fixed_changes(before, config)}
-    changed |= {f"problem.{k}" for k, v in fingerprints.items() if v != parent.fingerprints[k]}
+    changed |= {f"problem.{k}" for k, v in parent.fingerprints.items() if v != fingerprints[k]}
+    if other_variables := "problem.tensors" in changed:  # of which the search has learned nothing
+        changed.add("problem.x0")
     changed |= keys & {"problem.sigma0", "problem.x0"}  # given again, they start afresh
     if keys & {"objective.python", "objective.command", "objective.folder"}:
         same_name = (
@@ -91,7 +101,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
             changed.discard("objective.python")
 
     new_objective = any(key.startswith("objective.") for key in changed)
-    new_values = new_objective or bool(changed & _MEANING_OF_VALUES)
+    new_values = new_objective or other_variables or bool(changed & _MEANING_OF_VALUES)
     # The validation steers nothing. Its function may be given again because it was edited.
     new_scores = {key for key in changed if key.startswith("validation.")}
     changed -= new_scores
@@ -104,6 +114,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         directory=lock.directory.path,
         measured_share=status.worker_share,
         algorithm_version=version,
+        layout=layout,
     )
     try:
         plan = plan_for(config)
@@ -129,7 +140,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
     )
     unchanged, ages = same and not old.state.ended, list(range(old.state.directions))
     if not unchanged:
-        ages = [] if diverged else most_useful(old.state, plan.parameters)
+        ages = [] if diverged or other_variables else most_useful(old.state, plan.parameters)
     rows = _rows(old, ages) if len(old.rows.P) else stored_rows(saved.commit, ages, old.parameters)
     sigma, stuck = old.state.sigma, "search.method" in changed and bool(collapse(run.evidence))
     if unchanged:
@@ -204,6 +215,15 @@ def _keep_validations(old: Ledger, new: Ledger, space: Space, dtype: str, same_m
         new.validation = replace(old.validation, settings=new.validation.settings, best_x=kept)
         if not same_mean:
             new.validation.scores.generation = 0  # so that the new one may be scored
+
+
+def _resolve(problem: Problem, check_start: bool, layout: TensorLayout | None) -> Inputs:
+    try:
+        return resolve(problem, check_start, layout)
+    except LengthError as error:
+        raise InputError(
+            f"{error} A fork keeps the number of variables: for another, start a new run."
+        ) from None
 
 
 def _with_stored_vectors(problem: Problem, given: set[str], info: RunInfo, space: Space) -> Problem:

@@ -5,6 +5,7 @@ import logging
 import secrets
 import time
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from lmcma_daemon import __version__
 from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.config import Config, from_stored, live_table, to_table, with_live
+from lmcma_daemon.config.model_files.model import Model
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.core import Parameters, Search, Space, State
 from lmcma_daemon.core.auto_state import AutoState
@@ -27,6 +29,7 @@ from lmcma_daemon.storage.layout import Shapes
 from lmcma_daemon.storage.segment import Position
 from lmcma_daemon.storage.state_file import StateFile
 from lmcma_daemon.storage.versions import FORMAT_VERSIONS, check_version
+from lmcma_daemon.tensors import TensorLayout
 
 from . import history
 from .ledger import Ledger
@@ -120,7 +123,7 @@ class RunInfo:
         problem = replace(config.problem, dimension=p.dimension)
         if not config.objective.is_named:
             # A library's caller passes its arrays again at every start.
-            arrays = [key for key in VECTORS if isinstance(getattr(problem, key), np.ndarray)]
+            arrays = [k for k in VECTORS if isinstance(getattr(problem, k), np.ndarray | Model)]
             problem = replace(problem, **{key: getattr(Config().problem, key) for key in arrays})
         search = replace(config.search, seed=p.seed, m=p.m)
         stored = {
@@ -135,6 +138,8 @@ class RunInfo:
             "written_by": f"lmcma-daemon {__version__}",
             "created_at": time.time(),
         }
+        if plan.layout:
+            stored["layout"] = plan.layout.stored()
         return cls._decode(stored | (origin or {}))
 
     def origin_of_fork(self, path: str, evaluation: int, changed: list[str]) -> Json:
@@ -171,6 +176,11 @@ class RunInfo:
     def format_version(self) -> int:
         """Of its state and its snapshots. Format 1 has no ledger, and a journal of version 1."""
         return int(self.stored.get("format_version", 1))
+
+    @cached_property
+    def layout(self) -> TensorLayout | None:
+        """The tensors that are its variables, if x0 had named ones."""
+        return TensorLayout.from_stored(self.stored["layout"]) if "layout" in self.stored else None
 
     @property
     def parent(self) -> Json | None:

@@ -35,7 +35,7 @@ def require_same(
     }
     changes |= _other_code(before.objective, config.objective, status.source_digest)
     for key, new in (inputs.fingerprints() if inputs else {}).items():
-        if new != info.fingerprints[key]:
+        if new != info.fingerprints.get(key, new):  # a run from a plain vector has no tensors
             changes[f"problem.{key}"] = info.fingerprints[key], new
     if changes:
         raise _refusal(changes, to_table(config), directory)

@@ -7,6 +7,7 @@ import logging
 from dataclasses import dataclass, field
 
 from lmcma_daemon.config import Config, Inputs
+from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.core import Space
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.memory import Plan, plan_run
@@ -65,8 +66,9 @@ def prepare(
     """
     if not saved:
         assert inputs
-        space = space_of(inputs)
-        plan = plan_run(config, inputs.dimension, space, directory.path, in_daemon=in_daemon)
+        space, n, layout = space_of(inputs), inputs.dimension, inputs.layout
+        check_named(config, layout)
+        plan = plan_run(config, n, space, directory.path, in_daemon=in_daemon, layout=layout)
         return Startup(plan, code_digest, space, inputs.fingerprints())
 
     info, status = saved.info, saved.status
@@ -88,6 +90,7 @@ def prepare(
         info.bounded,
         status.worker_share,
         in_daemon,
+        layout=info.layout,
     )
     c, table = saved.counters, saved.history_table
     reason = stop_reason(

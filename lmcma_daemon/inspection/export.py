@@ -17,6 +17,7 @@ from . import tables
 from .state import SavedState
 from .text import feasibility_text
 
+_POINTS, _MODEL_ENDINGS = ("best", "mean", "validated"), (".safetensors", ".npz")
 _LINES = 1 << 14  # formatted at a time
 _BYTES = 1 << 18  # written at a time
 
@@ -46,10 +47,20 @@ def export(path: str, what: str, out: Path) -> str | None:
             raise _not_validated(path, state)
         _write_lines(out, as_lines[ending](totals))
         return None if totals else "There are no totals: no finished generation had a metric."
-    ending = check_output(out, ".npy", ".csv", ".txt")
+    ending = check_output(out, ".npy", ".csv", ".txt", *_MODEL_ENDINGS * (what in _POINTS))
     with SavedState(path, rows=False) as state:
         array = _array(path, state, what)
-    if ending == ".npy":
+        start, notes = state.start if ending in _MODEL_ENDINGS else None, []
+    if start is not None:
+        from .model_export import write_model
+
+        if not state.layout:
+            raise InputError(
+                f"The x0 of {path} was no .safetensors or .npz file, so its variables have no "
+                "names. Export a .npy, .csv or .txt."
+            )
+        notes.append(write_model(out, state.layout, array, start))
+    elif ending == ".npy":
         write_npy(out, array)
     elif what == "history":
         text = history.as_text(array, list(state.history), "," if ending == ".csv" else " ")
@@ -58,8 +69,8 @@ def export(path: str, what: str, out: Path) -> str | None:
         blocks = (array[at : at + _LINES].tolist() for at in range(0, len(array), _LINES))
         _write_lines(out, ("".join(f"{x!r}\n" for x in block) for block in blocks))
     if what == "best" and state.constraints and not state.feasible:
-        return f"This point is {feasibility_text(state.feasible, state.violation)}."
-    return None
+        notes.append(f"This point is {feasibility_text(state.feasible, state.violation)}.")
+    return " ".join(notes).strip() or None
 
 
 def _array(path: str, state: SavedState, what: str) -> Floats:

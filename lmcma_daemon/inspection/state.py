@@ -15,6 +15,7 @@ from lmcma_daemon.durable.reader import SavedRun, Source, load
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.states import RunState
+from lmcma_daemon.tensors import TensorLayout
 
 from .remedies import diagnosis
 from .spectrum import Spectrum, spectrum
@@ -73,6 +74,8 @@ class SavedState:
         self.median_value: float | None = answer.finite(
             search.space.sign * search.state.median_cost
         )
+        #: If x0 had named tensors: its `split` gives any of the vectors as a dict of them.
+        self.layout: TensorLayout | None = saved.info.layout
         self.parent: Json | None = report["parent"]
         #: The evaluations at which this run and its ancestors were forked.
         self.forked_at: list[int] = saved.info.forked_at
@@ -128,6 +131,11 @@ class SavedState:
     def validated(self) -> Floats | None:
         """The mean that had the best validation value."""
         return validation_figures(self._run).validated
+
+    @property
+    def start(self) -> Floats:
+        """x0, or the low end of its range. Read-only."""
+        return np.broadcast_to(self._run.search.space.start_low, self.dimension)
 
     def suitable_scales(self) -> Floats:
         """The run's scales, raised so that no first step is under a tenth of its variable."""

@@ -30,6 +30,7 @@ from lmcma_daemon.objectives.validation import OnePoint, ValidationPolicy, valid
 
 if TYPE_CHECKING:
     from lmcma_daemon.config.settings import Objective, Validation
+    from lmcma_daemon.tensors import TensorLayout
 
 log = logging.getLogger("lmcma_daemon")
 _DASK_BYTES = 64 * 2**20  # importing `distributed`, and a client
@@ -79,6 +80,7 @@ class Evaluator:
         dtype: str = "<f8",
         validation: Validation | None = None,
         validation_function: Callable[..., Any] | None = None,
+        layout: TensorLayout | None = None,
     ) -> None:
         self.budget = Budget(settings, np.dtype(dtype).itemsize * dimension)
         self.sources = SourceWatch()
@@ -89,6 +91,7 @@ class Evaluator:
             "maximize": maximize,
             "constraints": constraints,
             "dtype": dtype,
+            "layout": layout if settings.named else None,
         }
         self._validation_sources = SourceWatch()
         self._take(settings, validation if validation and validation.enabled else None)

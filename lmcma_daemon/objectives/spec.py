@@ -27,6 +27,7 @@ from lmcma_daemon.os_errors import as_ours, is_host_fault
 
 if TYPE_CHECKING:
     from lmcma_daemon.config.settings import Objective
+    from lmcma_daemon.tensors import TensorLayout
 
 Loaded = dict[Hashable, Any]  # by `origin`: what the objective and its validation may share
 _COPIED = (
@@ -52,6 +53,7 @@ class ObjectiveSpec:
     persistent: bool
     folder: Path | None
     function: Callable[..., Any] | bytes | None  # a library caller's; pickled on its way to Dask
+    layout: TensorLayout | None = None  # by which a function gets x as a dict, if it asks
     source: bytes | None = None  # the Python file, for a host that does not have it
     constraints: int = 0
     dtype: str = "<f8"  # of a point
@@ -101,6 +103,8 @@ class ObjectiveSpec:
             function = self._find(function, self.python)
         else:  # a benchmark has no use for the keywords that a validation function asks for
             return (lambda x, **_: loaded[self.origin](x)) if self.provide else function
+        if self.layout:
+            function = functools.partial(self.layout.call, function)
         return functools.partial(function, **self.args) if self.args else function
 
     def _load_origin(self, scratch: Path | None) -> Any:

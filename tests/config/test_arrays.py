@@ -42,7 +42,7 @@ def test_anything_else_gets_its_remedy(key):
         ([np.ones((2, 2)), np.ones(2)], "np.concatenate"),
         (Tensor(), r"detach\(\).cpu\(\).double"),
         ([Tensor()], "torch.cat.*detach"),
-        ({"weight": Tensor()}, r"detach.*values\(\)"),
+        ({"weight": Tensor()}, r"'weight'.*detach.*items\(\)"),
         (iter([1, 2]), r"list\("),
         ({1, 2}, "no order"),
         ([1, None], "variable 1.*inf"),

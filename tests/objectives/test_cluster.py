@@ -183,6 +183,12 @@ def test_minimize_on_a_cluster_has_the_bits_of_a_local_run(scheduler, tmp_path):
     assert repr(mixed) == repr(local) and np.array_equal(mixed.mean, local.mean)
 
 
+def test_tensors_reach_a_cluster_by_name(scheduler):
+    x0, settings = {"w": np.ones((2, 2)), "b": np.ones(1)}, {"seed": 1, "max_generations": 1}
+    named = minimize(lambda x: x["w"][1, 0], x0, named=True, scheduler=scheduler, **settings)
+    assert named.fun == minimize(lambda x: x[3], x0, **settings).fun
+
+
 def test_minimize_names_a_module_that_the_cluster_lacks(scheduler, tmp_path, monkeypatch):
     (tmp_path / "only_here.py").write_text("def f(x): return 0.0")
     monkeypatch.syspath_prepend(tmp_path)

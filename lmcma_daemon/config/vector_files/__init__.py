@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.config.arrays import flat
+from lmcma_daemon.config.model_files.refusals import advice_by_name
 from lmcma_daemon.config.text import as_text, open_input
 from lmcma_daemon.config.vector_files.delimited import read_delimited
 from lmcma_daemon.errors import InputError
@@ -18,7 +19,7 @@ MAX_FILE_BYTES = 32 * 2**30
 _BLOCK = 2**16
 
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive (.xlsx, .ods, .npz or .pt)",
+    b"PK\x03\x04": "a zip archive (such as .xlsx or .ods)",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"\x89HDF": "an HDF5 file",
     b"MATLAB 5": "a MATLAB file",
@@ -45,7 +46,7 @@ def read_vector(path: str | os.PathLike[str], dimension: int | None = None) -> N
             with as_text(file) as stream:
                 return read_delimited(stream, dimension)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(f"{path}: {advice_by_name(Path(path)) or error}") from None
 
 
 def _read_npy(path: Path, file: io.BufferedReader) -> NDArray[np.float64]:
