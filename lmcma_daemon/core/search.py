@@ -72,7 +72,7 @@ class Search:
         self.batch = Recycled(self._batch_size, p.dimension, dtype=p.dtype)
         self._sign = space.sign
         self._costs: Any = s.costs.data  # a memoryview takes one item faster than its array
-        self._marks = s.marks.data
+        self._marks, self._mean = s.marks.data, s.mean.data
         # One scale for all variables goes with σ, which saves a pass.
         self._own_scales = scales = s.scales if p.learn_scales else space.scales
         self._scales: Floats | None = scales if len(scales) == p.dimension else None
@@ -100,6 +100,7 @@ class Search:
     def _size_population(self) -> None:
         p, s = self.parameters, self.state
         self.population = size = p.population_after(s.restarts)
+        self.generation_size = size  # its evaluations: here just the λ candidates
         pairs = (size + 1) // 2
         self._weights, self._mu_w = recombination(size)
         self._path_gain = math.sqrt(p.c_c * (2 - p.c_c)) * math.sqrt(self._mu_w)
@@ -179,11 +180,6 @@ class Search:
         marks[marks == FAILED] = PENDING
 
     @property
-    def generation_size(self) -> int:
-        """The evaluations of this generation: here just the λ candidates."""
-        return self.population
-
-    @property
     def first_number(self) -> int:
         return self.state.evaluations
 
@@ -209,7 +205,7 @@ class Search:
         if s.median_cost < s.lowest_median or not s.has_previous:
             s.lowest_median, s.lowest_at = s.median_cost, t
         # At a centre of symmetry or a corner of the box all pairs tie, and the mean would stay.
-        if not self._net[winner // 2] and not self._net.any():
+        if not self._net.item(winner // 2) and not self._net.any():
             self._net[winner // 2] = self._weights[0]
 
         # The mean and the evolution path
@@ -334,8 +330,8 @@ class Search:
 
     def digest(self) -> int:
         """32 bits of the state after a tell, by which a replay shows that it has the same bits."""
-        s = self.state
-        return xxh32_intdigest(_DIGESTED.pack(s.sigma, s.step, s.best_cost, s.mean[0], s.mean[-1]))
+        s, mean = self.state, self._mean
+        return xxh32_intdigest(_DIGESTED.pack(s.sigma, s.step, s.best_cost, mean[0], mean[-1]))
 
     @staticmethod
     def memory_parts(p: Parameters, bounded: bool, streamed: bool, threads: int) -> dict[str, int]:

@@ -1,10 +1,8 @@
 """A run that journals every value, and commits now and then. startup.py opens one."""
 
 import contextlib
-import itertools
 import logging
 import math
-import operator
 import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -76,7 +74,7 @@ class DurableRun(Run):
         self._snapshot_segment, self._snapshot_at = newest or (-1, -math.inf)
         self._retry_snapshot_at = -math.inf
         self._may_be_too_long = True  # the journal has got a segment since it was last trimmed
-        self._tallies = self._count_on()
+        self._tally = self._count_results()
         # The places of the largest result so far, which each result of a generation may then take.
         constraints = [0.0] * info.parameters.constraints
         known = pack_numbers(constraints, self.totals) if constraints or self.totals else b""
@@ -155,10 +153,11 @@ class DurableRun(Run):
         """
         with self.mutex:  # this is the hot path, so it spells out `seconds` and `super().record`
             s, now = self._state, monotonic() - self._origin  # type: ignore[operator]
+            tally = self._tally = self._tally + 1 & 0xFFFF
             if value is None:
-                self.journal.append(FAILURE, next(self._tallies), index, s.generation, now, 0.0)
+                self.journal.append(FAILURE, tally, index, s.generation, now, 0.0)
             else:
-                self.journal.append(VALUE, next(self._tallies), index, s.generation, now, value)
+                self.journal.append(VALUE, tally, index, s.generation, now, value)
             self.search.record(index, value)
 
     def record_measured(self, index: int, measured: Measured) -> None:
@@ -203,9 +202,8 @@ class DurableRun(Run):
             places = places_for(len(data))
             if is_larger := places > self._places:
                 self._make_room(places)  # a small journal_limit leaves none to spare
-            record = Record(
-                kind, next(self._tallies), index, self.generation, self.seconds, value, data
-            )
+            self._tally = self._tally + 1 & 0xFFFF
+            record = Record(kind, self._tally, index, self.generation, self.seconds, value, data)
             self.journal.append_with(record)
             try:
                 yield
@@ -225,17 +223,16 @@ class DurableRun(Run):
             self.journal.append_with(record)
             super().record_validation(score)
 
-    def _count_on(self) -> Iterator[int]:
-        """The `Record.tally` of each further result. Taking one runs no Python."""
-        counts = itertools.count(self.first_number + self.generation_size - len(self.pending) + 1)
-        return map(operator.and_, counts, itertools.repeat(0xFFFF))
+    def _count_results(self) -> int:
+        """The results so far, from which each `Record.tally` counts on."""
+        return self.first_number + self.generation_size - len(self.pending)
 
     def retry_failures(self) -> None:
         with self._changing():
             s = self._state
             self.journal.append(RETRY, s.restarts, 0, s.generation, self.seconds, 0.0)
             super().retry_failures()
-            self._tallies = self._count_on()
+            self._tally = self._count_results()
             self._reserve()
 
     def _tell(self) -> None:

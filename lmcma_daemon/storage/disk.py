@@ -7,7 +7,7 @@ import contextlib
 import errno
 import os
 from collections.abc import Iterator
-from mmap import PAGESIZE, mmap
+from mmap import mmap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -87,13 +87,13 @@ class File:
         except OSError as error:
             raise self._fail(error) from error
 
-    def map_page(self, offset: int) -> mmap | None:
-        """The page that begins here, shared: what is stored in it is as safe as after `write`.
+    def map(self, offset: int, size: int) -> mmap | None:
+        """A shared mapping. What is stored in it is as safe as after `write`.
 
         A store can report no error but SIGBUS. None if the file system has no such mappings.
         """
         try:
-            return mmap(self.fd, min(PAGESIZE, self.size - offset), offset=offset)
+            return mmap(self.fd, min(size, self.size - offset), offset=offset)
         except OSError:
             return None
 

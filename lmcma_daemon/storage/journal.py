@@ -1,5 +1,6 @@
 """Writes the journal: the write-ahead log of objective values."""
 
+import struct
 import threading
 from mmap import PAGESIZE, mmap
 from pathlib import Path
@@ -31,7 +32,9 @@ _SMALLEST, _LARGEST = 1 << 16, 1 << 22
 # page then gets only its first record by one, which finds a full disk or a lost lease, and the rest
 # through a mapping.
 FAST_PAGE_SECONDS = 0.05
-_pack_body, _pack_check = BODY.pack, CHECK.pack  # looked up once, for the hot path
+_WINDOW = 1 << 18  # bytes that are mapped at a time
+_pack_body = BODY.pack  # looked up once, for the hot path
+_store_record = struct.Struct(f"<{BODY.size}sQ").pack_into
 
 
 def segment_bytes(limit: int, places: int, number: int = 64) -> int:
@@ -73,7 +76,8 @@ class Journal:
             file.close()
             raise
         self._file, self._at, self._key = file, byte_of(index), self._run_id ^ number << 32
-        self._page: mmap | None = None
+        self._window: mmap | None = None
+        self._window_at, self._mapped_until = -1, 0
 
     @property
     def free_places(self) -> int:
@@ -87,19 +91,23 @@ class Journal:
         self, kind: Kind, tally: int, index: int, generation: int, seconds: float, value: float
     ) -> None:
         """Write a record. It then survives a kill of the process, but not yet a power cut."""
-        at, page = self._at, self._page
+        at = self._at
         body = _pack_body(kind, tally, index, generation & 0xFFFFFFFF, seconds, value)
-        record, within = body + _pack_check(xxh3_64_intdigest(body, self._key ^ at)), at % PAGESIZE
-        if page is not None and within and 0 <= time() - self._page_began < FAST_PAGE_SECONDS:
-            page[within : within + RECORD_BYTES] = record
+        check = xxh3_64_intdigest(body, self._key ^ at)
+        if at < self._mapped_until and 0 <= time() - self._page_began < FAST_PAGE_SECONDS:
+            _store_record(self._window, at % _WINDOW, body, check)  # type: ignore[arg-type]
         else:
-            self._page = None
-            self._file.write(at, record)
-            if not within:
-                before, self._page_began = self._page_began, time()
-                if self._page_began - before < FAST_PAGE_SECONDS:
-                    self._page = self._file.map_page(at)
+            self._file.write(at, body + CHECK.pack(check))
+            if at % PAGESIZE == 0:
+                self._begin_page(at)
         self._at = at + RECORD_BYTES
+
+    def _begin_page(self, at: int) -> None:
+        before, self._page_began = self._page_began, time()
+        if self._page_began - before < FAST_PAGE_SECONDS:
+            if self._window_at != (start := at - at % _WINDOW):
+                self._window_at, self._window = start, self._file.map(start, _WINDOW)
+            self._mapped_until = 0 if self._window is None else at + PAGESIZE
 
     def append_with(self, record: Record) -> None:
         """`append` for a record with data, which counts whole or not at all. Not in version 1."""
@@ -108,7 +116,6 @@ class Journal:
         head = kind | len(data) // RECORD_BYTES << KIND_BITS
         body = BODY.pack(head, tally, index, generation & 0xFFFFFFFF, seconds, value)
         check = CHECK.pack(xxh3_64_intdigest(body + data, self._key ^ at))
-        self._page = None  # the data may reach into the next
         self._file.write(at, body + check + data)
         self._at = at + RECORD_BYTES + len(data)
 
@@ -151,5 +158,5 @@ class Journal:
 
     def close(self) -> None:
         with self._syncing:
-            self._page = None
+            self._window, self._mapped_until = None, 0
             self._file.close()

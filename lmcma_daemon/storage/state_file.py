@@ -80,7 +80,7 @@ class StateFile:
             self._p.retire(slot)
         # The row that commits have left alone for longest: never the last commit's, and seldom
         # one that a reader of an earlier commit is still copying.
-        slot = min(set(range(len(self.P))) - kept, key=lambda slot: (self._needed_by[slot], slot))
+        slot = min(sorted(set(range(len(self.P))) - kept), key=self._needed_by.__getitem__)
         self.container.write("live/P", slot * p.nbytes, p)
         self._p_sums[slot] = checksum(p)
         self._p.use(slot)

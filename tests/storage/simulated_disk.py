@@ -49,14 +49,9 @@ class FileNode:
         del self.data[size:]
 
 
-class Page:
-    """A store in a shared mapping changes the page cache just as a write does."""
-
-    def __init__(self, disk, fd, length, offset):
-        self.write = lambda at, data: disk.pwrite(fd, data, offset + at)
-
-    def __setitem__(self, place, data):
-        self.write(place.start, data)
+def _no_mapping(*arguments, **keywords):
+    """So each record is a write, which changes the page cache just as a store in a mapping does."""
+    raise OSError(errno.ENODEV, os.strerror(errno.ENODEV))
 
 
 class FolderNode:
@@ -123,7 +118,7 @@ class SimulatedDisk:
         return getattr(os, name)
 
     def __enter__(self):
-        disk.os, disk.mmap = self, functools.partial(Page, self)
+        disk.os, disk.mmap = self, _no_mapping
         return self
 
     def __exit__(self, *exception):
