@@ -11,7 +11,7 @@ from lmcma_daemon.aliases import Floats, Ints, Words
 from .directions import Directions
 from .kernels import kernels
 from .parameters import Parameters
-from .randomness import SignBits, depth_limits, words_per_pair
+from .randomness import SignBits, SignKey, depth_limits, words_per_pair
 
 AHEAD_NUMBERS = 1 << 19  # the most that later generations may bring the draws up to
 
@@ -27,11 +27,15 @@ class Draws:
     """The random signs and depths of each generation, within one restart."""
 
     def __init__(self, p: Parameters, restart: int, pairs: int) -> None:
-        self._p, self._pairs = p, pairs
+        self._p, self._restart, self._pairs = p, restart, pairs
         self._bits = SignBits(p.seed, restart, p.dimension, pairs)
         self._limits = depth_limits(p.m, p.m_sigma)
         self._most = pairs_at_once(p, pairs) // pairs
         self._ahead: dict[int, Draw] = {}
+
+    def key(self, generation: int) -> SignKey:
+        """Of the generation's first pair."""
+        return SignKey(self._p.seed, self._restart, generation * self._pairs)
 
     def take(self, generation: int, V: Floats, known: Directions, threads: int) -> Draw:
         if generation not in self._ahead:

@@ -5,6 +5,7 @@ Only the raw output of Philox is used: NumPy keeps that stable, and not its dist
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,18 @@ class SignBits:
             self._draw = _philox(*self._key, _SIGNS, generation * pairs * width // 4).random_raw
         self._next = generation + count
         return self._draw((count * pairs, width))
+
+
+class SignKey(NamedTuple):
+    """Where the words of one pair lie in their stream."""
+
+    seed: int
+    restart: int
+    pair: int  # counted over all generations
+
+    def words(self, n: int) -> Words:
+        words: Words = SignBits(self.seed, self.restart, n, 1)(self.pair)[0]
+        return words
 
 
 def uniform(seed: int, restart: int, columns: slice) -> Floats:

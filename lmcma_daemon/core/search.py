@@ -8,12 +8,13 @@ import math
 import struct
 import sys
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from xxhash import xxh32_intdigest
 
-from lmcma_daemon.aliases import Floats, Ints, Words
+from lmcma_daemon.aliases import Floats, Words
 
 from . import step_size
 from .buffers import Recycled, aligned
@@ -26,6 +27,7 @@ from .parameters import Parameters, recombination
 from .portable import exp
 from .precision import Floor, copy_into
 from .randomness import words_per_pair
+from .recipes import AnyTarget, Derived, Drawn, Recipe, fold, write
 from .rows import MemoryRows, Rows
 from .scaling import Scaling
 from .space import Space
@@ -36,9 +38,6 @@ BATCH_NUMBERS = 1 << 15  # short candidates are formed several at a time, up to 
 LONGEST_BATCHED = 1 << 24  # past this n, single precision forms one point at a time, to save memory
 LAG = 3  # how far a variable may trail a bound, in a sphere's usual distances from its optimum
 _DIGESTED = struct.Struct("<5d")
-
-# What the kernels form a generation from: words, depths, coefs, P, slots, mean, scales and σ.
-Drawn = tuple[Words, Ints, Floats, Floats, Ints, Floats, Floats | None, float]
 
 
 def batch_size(p: Parameters) -> int:
@@ -76,6 +75,7 @@ class Search:
         # One scale for all variables goes with σ, which saves a pass.
         self._own_scales = scales = s.scales if p.learn_scales else space.scales
         self._scales: Floats | None = scales if len(scales) == p.dimension else None
+        self._derived: Derived | None = None
         if space.bounded:
             self._scales = aligned(p.dimension)  # derived anew in each generation
         self._scale = float(scales[0]) if self._scales is None else 1.0
@@ -122,7 +122,9 @@ class Search:
             coefs *= self._radii
         if self.space.bounded and self._scales is not None:
             lag = LAG * max(1.0, math.sqrt(n) / self._mu_w) * s.sigma
-            self.space.stretch(s.mean, self._own_scales, lag, self._scales)
+            stretch = partial(self.space.without_start.stretch, s.mean, self._own_scales, lag)
+            stretch(self._scales)
+            self._derived = Derived(stretch, n)
         sigma = s.sigma * self._scale
         self._drawn = words, depths, coefs, self.rows.P, known.slots, s.mean, self._scales, sigma
         return self._drawn
@@ -133,6 +135,16 @@ class Search:
             for x in out:
                 self.space.fold(x)
         return out
+
+    def recipe(self, index: int) -> Recipe:
+        """What `fill` would do."""
+        s, recipe, drawn = self.state, Recipe(), self._drawn or self._draw()
+        recipe.sample(drawn, index, self._draws.key(s.generation - s.restarted_at), self._derived)
+        fold(recipe, self.space)
+        return recipe
+
+    def rows_in_use(self) -> list[Floats]:
+        return [self.rows.P[slot] for slot in self.directions.slots]
 
     def fill(self, index: int, out: Floats) -> None:
         self._form(index, out[None])
@@ -265,9 +277,10 @@ class Search:
 
     # Results, the generation in progress included
 
-    def form_mean(self, out: Floats) -> Floats:
+    def form_mean(self, out: AnyTarget) -> AnyTarget:
         """The mean in the user's coordinates."""
-        self.space.fold(copy_into(out, self.state.mean))
+        write(out, copy_into, self.state.mean)
+        fold(out, self.space)
         return out
 
     @property

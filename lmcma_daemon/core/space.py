@@ -1,6 +1,6 @@
 """The user's coordinates: where a search starts, its bounds, its scales and its sign."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -55,6 +55,11 @@ class Space:
     @cached_property
     def bounded(self) -> bool:
         return bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
+
+    @cached_property
+    def without_start(self) -> "Space":
+        """All that folds and scales a point, for a recipe, whose vectors travel."""
+        return replace(self, start_low=np.empty(0), start_high=np.empty(0))
 
     @property
     def sign(self) -> float:

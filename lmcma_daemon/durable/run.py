@@ -58,6 +58,7 @@ class Run:
     ) -> None:
         self.search = search
         self.stream, self.fill = search.stream, search.fill
+        self.recipe, self.rows_in_use = search.recipe, search.rows_in_use
         self.ledger = ledger or Ledger(Totals(MOST_METRIC_NUMBERS))
         self.validation: Validation | None = self.ledger.validation
         self.scores = self.ledger.scores

@@ -9,6 +9,7 @@ from lmcma_daemon import config
 from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.core import State
 from lmcma_daemon.core.feasibility import margins, violation
+from lmcma_daemon.core.recipes import Recipe
 from lmcma_daemon.objectives import Failure, Measured, Metrics, Result
 from lmcma_daemon.storage.payload import pack_kind, unpack_kind
 
@@ -120,6 +121,9 @@ class MeanAsWork:
 
     def fill(self, index: int, out: Floats) -> None:
         self._search.form_mean(out)
+
+    def recipe(self, index: int) -> Recipe:
+        return self._search.form_mean(Recipe())
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._run, name)

@@ -19,6 +19,7 @@ from lmcma_daemon.core.kernels import kernels
 from lmcma_daemon.core.parameters import recombination
 from lmcma_daemon.core.portable import exp, log
 from lmcma_daemon.core.precision import copy_into
+from lmcma_daemon.core.recipes import Target, write
 
 from .rule import Rule, clip, median, rms
 
@@ -87,9 +88,9 @@ class Averaging(Rule):
         if a.shares_noise:  # probes that are too near show it, but too far ones look like chaos
             s.sigma = min(s.sigma, a.hint) / 8 if a.roughness > ROUGH else s.sigma / 4
 
-    def form(self, index: int, out: Floats) -> None:
+    def form(self, index: int, out: Target) -> None:
         if index == 1:
-            copy_into(out, self.s.mean)
+            write(out, copy_into, self.s.mean)
         else:
             inner = self._has_inner_pair and index // 2 == self.population // 2 - 1
             self.sampler.form(index - 2, self.s.sigma / (1 + inner), out)

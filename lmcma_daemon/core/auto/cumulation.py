@@ -16,6 +16,7 @@ from lmcma_daemon.core.kernels import kernels
 from lmcma_daemon.core.large_population import FASTEST
 from lmcma_daemon.core.parameters import recombination
 from lmcma_daemon.core.portable import exp
+from lmcma_daemon.core.recipes import Target
 
 from .rule import Rule
 
@@ -37,7 +38,7 @@ class Cumulation(Rule):
         s.sigma_path[:], s.success, s.lowest_median, s.lowest_at = 0.0, 0.0, math.inf, 0
         s.anchor[:] = s.mean
 
-    def form(self, index: int, out: Floats) -> None:
+    def form(self, index: int, out: Target) -> None:
         self.sampler.form((index - 2) % (self.population - 1), self.s.sigma, out)
 
     def slopes(self, results: Floats) -> Floats:

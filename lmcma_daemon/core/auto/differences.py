@@ -9,9 +9,11 @@ import math
 
 import numpy as np
 
-from lmcma_daemon.aliases import Floats, Ints
-from lmcma_daemon.core.kernels.reference import blocks, signs, store, wide
+from lmcma_daemon.aliases import Floats, Ints, Words
+from lmcma_daemon.core.kernels.reference import blocks, part, signs, store, wide
 from lmcma_daemon.core.precision import converted, copy_into
+from lmcma_daemon.core.randomness import SignKey
+from lmcma_daemon.core.recipes import Recipe, Target, write
 
 from .rule import Rule, rms
 from .sampler import Sampler
@@ -33,6 +35,40 @@ def _on_the_grid(mean: Floats, step: Floats, index: int, count: int) -> Floats:
     # Past a power of two the grid is coarser, so such a variable goes towards 0.
     step = np.where(exponent > np.frexp(x)[1], np.copysign(step, -x), step)
     return x + index * (wide(converted(x + step, "<f4")) - x)
+
+
+def _near(steps: Floats, mean: Floats, given: Floats, sigma0: float, share: float) -> Floats:
+    """Limit the steps: a constraint may curve where the Lagrangian does not."""
+    most = share * NEAR * np.maximum(np.abs(mean), sigma0 * given)
+    return np.clip(steps, -most, most)
+
+
+def _on_table(
+    out: Floats,
+    mean: Floats,
+    step: float,
+    z: Words | SignKey,
+    widths: Floats,
+    given: Floats,
+    index: int,
+    count: int,
+    sigma0: float | None,
+) -> None:
+    """A point of the difference table. `sigma0` is given under constraints, for `_near`."""
+    words = z.words(len(out)) if isinstance(z, SignKey) else z
+    for c in blocks(len(out)):
+        steps = step * signs(words, c) * widths[c] * part(given, c)
+        if sigma0 is not None:
+            steps = _near(steps, mean[c], part(given, c), sigma0, index / count)
+        if out.dtype == np.float32:
+            store(out[c], _on_the_grid(mean[c], steps / index, index, count))
+        else:
+            out[c] = mean[c] + steps
+
+
+def _move_one(out: Floats, mean: Floats, variable: int, interval: float) -> None:
+    moved = copy_into(out, mean)[variable : variable + 1]
+    store(moved, wide(moved) + interval)
 
 
 class Differences(Rule):
@@ -60,25 +96,23 @@ class Differences(Rule):
         for c in blocks(self.n):
             self.gradient[c] = np.where(self.given[c] > 0, math.inf, 0.0)
 
-    def form(self, index: int, out: Floats) -> None:
-        a, mean = self.auto, self.s.mean
+    def form(self, index: int, out: Target) -> None:
+        a, mean, space = self.auto, self.s.mean, self.sampler.space
         if a.stage == "noise":
             words = self.sampler.draw()[0][0]
+            z = self.sampler.key if isinstance(out, Recipe) else words
             step = SPACING * 100**a.tries * math.sqrt(a.energy) * index / self.population
-            for c in blocks(self.n):
-                steps = step * signs(words, c) * self.widths[c] * self.given[c]
-                steps = self._near(steps, c, index / self.population)
-                if self.sampler.p.precision == "single":
-                    store(out[c], _on_the_grid(mean[c], steps / index, index, self.population))
-                else:
-                    out[c] = mean[c] + steps
+            sigma0 = space.sigma0 if self.sampler.lagrangian else None
+            place = index, self.population
+            write(out, _on_table, mean, step, z, self.widths, space.scales, *place, sigma0)
             return
-        copy_into(out, mean)
         variables, intervals = self._choose()
         place, mirror = divmod(index - 1, 1 + a.central)
         if place < len(variables):
-            moved = out[variables[place] : variables[place] + 1]
-            store(moved, wide(moved) + (-intervals[place] if mirror else intervals[place]))
+            interval = intervals.item(place)
+            write(out, _move_one, mean, variables.item(place), -interval if mirror else interval)
+        else:
+            write(out, copy_into, mean)
 
     def tell(self, costs: Floats) -> bool:
         if self.auto.stage == "noise":
@@ -108,18 +142,13 @@ class Differences(Rule):
             x = converted(self.s.mean[variables], self.sampler.p.dtype)
             h = math.sqrt(rise) * self.widths[variables] * self.given[variables]
             with np.errstate(over="ignore"):  # the largest number has no neighbour above it
-                h = np.maximum(self._near(h, variables, 1.0), 4 * np.spacing(np.abs(x)))
+                if self.sampler.lagrangian:
+                    sigma0 = self.sampler.space.sigma0
+                    h = _near(h, self.s.mean[variables], self.given[variables], sigma0, 1.0)
+                h = np.maximum(h, 4 * np.spacing(np.abs(x)))
             probes = converted(x - h if a.tries % 2 else x + h, self.sampler.p.dtype)
             self._chosen = generation, variables, wide(probes) - x
         return self._chosen[1:]
-
-    def _near(self, steps: Floats, variables: Ints | slice, share: float) -> Floats:
-        """Limit the steps: a constraint may curve where the Lagrangian does not."""
-        if not self.sampler.lagrangian:
-            return steps
-        first = self.sampler.space.sigma0 * self.given[variables]
-        most = share * NEAR * np.maximum(np.abs(self.s.mean[variables]), first)
-        return np.clip(steps, -most, most)
 
     def _unknown(self, first: int, count: int) -> Ints:
         found = np.empty(0, np.int64)

@@ -12,6 +12,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels.reference import blocks, store
 from lmcma_daemon.core.portable import exp, log
+from lmcma_daemon.core.recipes import Target, write
 
 from .projection import times
 from .rule import Rule
@@ -20,6 +21,11 @@ RADIUS = 0.5  # of the probes, over σ
 DEPTH = 0.5  # twice the directions at half the depth read as many rows as the paper does
 RATE = 0.3  # of the trend, and of ln σ
 MISS = 0.15  # a step that overruns the constraints by this share of itself was too long
+
+
+def _step_ahead(out: Floats, mean: Floats, anchor: Floats) -> None:
+    for c in blocks(len(out)):
+        store(out[c], 2 * mean[c] - anchor[c])
 
 
 class OneSided(Rule):
@@ -41,10 +47,9 @@ class OneSided(Rule):
         self.s.anchor[:] = self.s.mean
         self.auto.trend, self.auto.before = 0.0, math.inf
 
-    def form(self, index: int, out: Floats) -> None:
+    def form(self, index: int, out: Target) -> None:
         if index == 1:
-            for c in blocks(self.n):
-                store(out[c], 2 * self.s.mean[c] - self.s.anchor[c])
+            write(out, _step_ahead, self.s.mean, self.s.anchor)
         else:
             self.sampler.form(2 * (index - 2), RADIUS * self.s.sigma, out)
 

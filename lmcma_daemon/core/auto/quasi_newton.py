@@ -11,8 +11,9 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels import kernels
-from lmcma_daemon.core.kernels.reference import blocks, store
+from lmcma_daemon.core.kernels.reference import blocks, part, store
 from lmcma_daemon.core.portable import exp
+from lmcma_daemon.core.recipes import Target, write
 from lmcma_daemon.core.scaling import RANGE
 from lmcma_daemon.core.walls import CLIFF
 
@@ -25,6 +26,11 @@ SPAN = 3.5  # the line search reaches from e^-SPAN to e^SPAN times its middle le
 TRIES = 4  # of a line search whose best point is at an end
 WALLED = 0.99  # seven steps in a row into a wall: they would only creep along it
 FURTHEST = 1e30  # a first guess at a step, over σ0
+
+
+def _on_line(out: Floats, mean: Floats, length: float, direction: Floats, given: Floats) -> None:
+    for c in blocks(len(out)):
+        store(out[c], mean[c] + length * direction[c] * part(given, c))
 
 
 class QuasiNewton(Rule):
@@ -66,7 +72,7 @@ class QuasiNewton(Rule):
             self.s.scales[c] = self._given[c] * relative
         self.sampler.forget()
 
-    def form(self, index: int, out: Floats) -> None:
+    def form(self, index: int, out: Target) -> None:
         if self.auto.stage == "line":
             self._along(self._length(index), out)
         else:
@@ -107,9 +113,8 @@ class QuasiNewton(Rule):
     def _length(self, index: int) -> float:
         return self.auto.centre * exp(SPAN * (2 * (index - 1) / (self.population - 2) - 1))
 
-    def _along(self, length: float, out: Floats) -> None:
-        for c in blocks(self.n):
-            store(out[c], self.s.mean[c] + length * self._direction[c] * self._given[c])
+    def _along(self, length: float, out: Target) -> None:
+        write(out, _on_line, self.s.mean, length, self._direction, self.sampler.space.scales)
 
     def _start_line(self) -> bool:
         a = self.auto

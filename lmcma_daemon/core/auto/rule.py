@@ -7,6 +7,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels import kernels
+from lmcma_daemon.core.recipes import Target
 
 from .lagrangian import Lagrangian
 from .sampler import Sampler
@@ -35,8 +36,11 @@ class Rule(ABC):
         """Take over from another rule."""
 
     @abstractmethod
-    def form(self, index: int, out: Floats) -> None:
-        """Write this point of the generation, before it is folded into the bounds."""
+    def form(self, index: int, out: Target) -> None:
+        """Write this point of the generation, before it is folded into the bounds.
+
+        Only by `Sampler.form` and `recipes.write`, which can also note it in a recipe.
+        """
 
     @abstractmethod
     def tell(self, costs: Floats) -> bool:

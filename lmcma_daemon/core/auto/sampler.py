@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from lmcma_daemon.core.directions import Directions
 from lmcma_daemon.core.draws import Draw, Draws
 from lmcma_daemon.core.kernels import kernels
 from lmcma_daemon.core.parameters import Parameters
+from lmcma_daemon.core.randomness import SignKey
+from lmcma_daemon.core.recipes import Derived, Recipe, Target
 from lmcma_daemon.core.rows import Rows
 from lmcma_daemon.core.scaling import Scaling
 from lmcma_daemon.core.search import LAG
@@ -33,6 +36,7 @@ class Sampler:
         self.box = replace(space, sigma0=max(space.sigma0, state.auto.widest_step))  # it folds
         self.directions, self.threads = directions, 1
         self._scales = aligned(p.dimension) if space.bounded else state.scales
+        self._derived: Derived | None = None
         self._scaling = Scaling(state, space.scales, GROWTH)
         self.lagrangian = Lagrangian(p, state) if p.constraints else None
         self.use(0, 1)
@@ -48,20 +52,33 @@ class Sampler:
     def draw(self) -> Draw:
         if self._drawn is None:
             s = self.state
-            if self.space.bounded and self.auto.noisy:
-                self.box.confine(s.mean, s.scales, s.sigma, self._scales)
-            elif self.space.bounded:
-                lag = LAG * max(1.0, math.sqrt(self.p.dimension / self.p.population)) * s.sigma
-                self.box.stretch(s.mean, s.scales, lag, self._scales)
+            if self.space.bounded:
+                self._derived = self._bounded_scales()
+                self._derived.fill(self._scales)
             self._drawn = self._draws.take(s.generation, self.rows.V, self.directions, self.threads)
         return self._drawn
 
-    def form(self, candidate: int, radius: float, out: Floats) -> None:
+    def _bounded_scales(self) -> Derived:
+        s, box, n = self.state, self.box.without_start, self.p.dimension
+        if self.auto.noisy:
+            return Derived(partial(box.confine, s.mean, s.scales, s.sigma), n)
+        lag = LAG * max(1.0, math.sqrt(n / self.p.population)) * s.sigma
+        return Derived(partial(box.stretch, s.mean, s.scales, lag), n)
+
+    def form(self, candidate: int, radius: float, out: Target) -> None:
         """Candidate 2k is the mean plus radius times direction k, and 2k + 1 is its mirror."""
-        kernels.sample(
-            *self.draw(), self.rows.P, self.directions.slots, self.state.mean, self._scales,
-            radius, candidate, out.reshape(-1, self.p.dimension), self.threads,
-        )  # fmt: skip
+        s, (words, depths, coefs) = self.state, self._drawn or self.draw()
+        P, slots = self.rows.P, self.directions.slots
+        drawn = words, depths, coefs, P, slots, s.mean, self._scales, radius
+        if isinstance(out, Recipe):
+            out.sample(drawn, candidate, self.key, self._derived)
+        else:
+            kernels.sample(*drawn, candidate, out.reshape(-1, self.p.dimension), self.threads)
+
+    @property
+    def key(self) -> SignKey:
+        """Of the generation's first direction."""
+        return self._draws.key(self.state.generation)
 
     def move(self, weights: Floats, length: float, trust: float = 1.0) -> float:
         """Step by this length along the weighted directions, and learn from the step.

@@ -9,6 +9,7 @@ from lmcma_daemon.core.endings import FLAT_GENERATIONS
 from lmcma_daemon.core.feasibility import margins
 from lmcma_daemon.core.parameters import Parameters
 from lmcma_daemon.core.precision import copy_into
+from lmcma_daemon.core.recipes import AnyTarget, Recipe, fold, write
 from lmcma_daemon.core.rows import Rows
 from lmcma_daemon.core.search import Search
 from lmcma_daemon.core.space import Space
@@ -21,6 +22,10 @@ from .sampler import Sampler
 from .schedule import Schedule
 
 SHORTEST, LONGEST = 1e-250, 1e30  # σ, over σ0
+
+
+def _clip(out: Floats, space: Space, x: Floats) -> None:
+    space.clip(x, out)
 
 
 class AutoSearch(Search):
@@ -39,13 +44,14 @@ class AutoSearch(Search):
 
     # Ask
 
-    def form_mean(self, out: Floats) -> Floats:
+    def form_mean(self, out: AnyTarget) -> AnyTarget:
         """The answer, and the first point of the generation."""
         s = self.state
         if self._at_x0:
-            self.space.clip(self.space.start_low, out)
+            write(out, _clip, self.space.without_start, self.space.start_low)
         else:
-            self._sampler.box.fold(copy_into(out, s.anchor if self.auto.noisy else s.mean))
+            write(out, copy_into, s.anchor if self.auto.noisy else s.mean)
+            fold(out, self._sampler.box)
         return out
 
     @property
@@ -72,16 +78,29 @@ class AutoSearch(Search):
             index = first + row
             count = 2 if rule.mirrored and index > 0 and index % 2 == 0 else 1
             points = out[row : row + count]
-            if index == 0 or (index == 1 and self._at_x0):
-                self.form_mean(points[0])
-            elif index == 1 and self._repeats_best:
-                points[0] = self.state.best_x
-            else:
+            if index > 1 or not self._form_known(index, points[0]):
                 rule.form(index, points if count == 2 else points[0])
                 for x in points if box.bounded else ():
                     box.fold(x)
             row += count
         return out
+
+    def recipe(self, index: int) -> Recipe:
+        self._sampler.threads, recipe = self.threads, Recipe()
+        if index > 1 or not self._form_known(index, recipe):
+            self._schedule.rule.form(index, recipe)
+            fold(recipe, self._sampler.box)
+        return recipe
+
+    def _form_known(self, index: int, out: AnyTarget) -> bool:
+        """Write point 0 or 1, if it is the answer or the best point. Else it is the rule's."""
+        if index == 0 or self._at_x0:
+            self.form_mean(out)
+        elif self._repeats_best:
+            write(out, np.copyto, self.state.best_x)
+        else:
+            return False
+        return True
 
     # Tell
 

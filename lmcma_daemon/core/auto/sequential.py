@@ -13,8 +13,9 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.kernels import kernels
-from lmcma_daemon.core.kernels.reference import blocks, store
+from lmcma_daemon.core.kernels.reference import blocks, part, store
 from lmcma_daemon.core.portable import exp
+from lmcma_daemon.core.recipes import Target, write
 
 from .lagrangian import Lagrangian
 from .lbfgs import longest
@@ -31,6 +32,14 @@ class Solution(NamedTuple):
     multipliers: Floats
     gradient: Floats  # of their Lagrangian
     penalties: Floats  # for which the direction leads downhill
+
+
+def _on_arc(
+    out: Floats, mean: Floats, length: float, direction: Floats, bend: Floats, given: Floats
+) -> None:
+    for c in blocks(len(out)):
+        step = length * (direction[c] + length * bend[c])
+        store(out[c], mean[c] + step * part(given, c))
 
 
 class Sequential(QuasiNewton):
@@ -113,10 +122,9 @@ class Sequential(QuasiNewton):
     def _length(self, index: int) -> float:
         return self.auto.centre * exp(SPAN * (index - self.population * 3 // 4) / self.population)
 
-    def _along(self, length: float, out: Floats) -> None:
-        for c in blocks(self.n):
-            step = length * (self._direction[c] + length * self._bend[c])
-            store(out[c], self.s.mean[c] + step * self._given[c])
+    def _along(self, length: float, out: Target) -> None:
+        given = self.sampler.space.scales
+        write(out, _on_arc, self.s.mean, length, self._direction, self._bend, given)
 
     def _start_line(self) -> bool:
         a, found = self.auto, self._solve(self._constraints.last, self._direction)

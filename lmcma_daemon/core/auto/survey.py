@@ -14,6 +14,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.auto_state import ROUGH, SMOOTH, SURVEY_LINES
 from lmcma_daemon.core.kernels import kernels
 from lmcma_daemon.core.precision import copy_into
+from lmcma_daemon.core.recipes import Target, write
 
 from .lagrangian import Lagrangian
 from .rule import Rule, clip, median, rms
@@ -45,9 +46,9 @@ class Survey(Rule):
         a.base, a.noise, a.zoom = math.inf, 0.0, 1.0
         a.too_short, a.too_long = 0.0, math.inf
 
-    def form(self, index: int, out: Floats) -> None:
+    def form(self, index: int, out: Target) -> None:
         if index == 1:
-            copy_into(out, self.s.mean)
+            write(out, copy_into, self.s.mean)
             return
         line, place = divmod(index - 2, 4)
         radius = self.s.sigma * self.auto.zoom * (1.0 if place < 2 else INNER)
