@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "core": [],
     "config": [],
     "storage": [],
-    "objectives": ["config"],
+    "objectives": ["core", "config"],
     "memory": ["core", "config", "storage", "objectives"],
     "durable": ["core", "config", "storage", "objectives", "memory"],
     "inspection": ["config", "storage", "durable"],

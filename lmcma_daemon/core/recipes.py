@@ -11,9 +11,11 @@ import numpy as np
 from lmcma_daemon.aliases import Floats, Ints, Words
 
 from .kernels import kernels
-from .kernels.reference import blocks
+from .kernels.reference import SEGMENT
 from .randomness import SignKey, words_per_pair
 from .space import Space
+
+_BLOCK_NUMBERS = 1 << 17  # of the rows, gathered at a time: they stay in the cache
 
 # What the kernels form a generation from: words, depths, coefs, P, slots, mean, scales and σ.
 Drawn = tuple[Words, Ints, Floats, Floats, Ints, Floats, Floats | None, float]
@@ -87,9 +89,11 @@ def _sample(
     """The kernel wants its rows in one matrix, and treats each column alone: give it blocks."""
     words, depth = key.words(len(out)), len(rows)
     depths, coefs, slots = np.array([depth]), np.array([weights]), np.arange(depth)
-    for c in blocks(len(out)):
-        width = c.stop - c.start
-        z = words[None, c.start // 64 : c.start // 64 + words_per_pair(width)]
-        P = np.array([row[c] for row in rows], out.dtype)
+    step = SEGMENT * max(1, _BLOCK_NUMBERS // SEGMENT // max(depth, 1))
+    room = np.empty(depth * step, out.dtype)
+    for at in range(0, len(out), step):
+        c, width = slice(at, at + step), min(step, len(out) - at)
+        z = words[None, at // 64 : at // 64 + words_per_pair(width)]
+        P = np.concatenate([row[c] for row in rows], out=room[: depth * width]) if rows else room
         own = None if scales is None else scales[c]
         kernels.sample(z, depths, coefs, P, slots, mean[c], own, sigma, mirror, out[None, c], 1)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from lmcma_daemon.aliases import Floats
 
 if TYPE_CHECKING:
+    from lmcma_daemon.core.recipes import Recipe
     from lmcma_daemon.objectives.context import Context
     from lmcma_daemon.objectives.outcomes import Failure
     from lmcma_daemon.objectives.policy import FailurePolicy
@@ -57,6 +58,12 @@ class Work(Protocol):
 
     def fill(self, index: int, out: Floats) -> None:
         """Form one point in a contiguous buffer of the caller's."""
+
+    def recipe(self, index: int) -> Recipe:
+        """How another process can form that point."""
+
+    def rows_in_use(self) -> list[Floats]:
+        """The vectors that a recipe may need again, however long none has."""
 
     def record(self, index: int, value: float) -> None:
         """Take a checked value. A `DurableRun` journals it, as it does the two below."""

@@ -4,37 +4,42 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import dataclasses
+import heapq
 import logging
 import os
 import pickle
 import time
-from collections.abc import Coroutine
+from collections import deque
+from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
-from functools import partial
-from operator import methodcaller
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from lmcma_daemon import __version__
-from lmcma_daemon.errors import InputError, LmcmaError, ObjectiveError, missing_extra
+from lmcma_daemon.core.recipes import Recipe, write
+from lmcma_daemon.errors import InputError, LmcmaError, missing_extra
+from lmcma_daemon.objectives.backend import Stopwatch, Work
 from lmcma_daemon.objectives.command import placeholders
-from lmcma_daemon.objectives.context import NO_CONTEXT
+from lmcma_daemon.objectives.context import Context
 from lmcma_daemon.objectives.interrupt import Interrupt
 from lmcma_daemon.objectives.outcomes import Outcome
 from lmcma_daemon.objectives.parallel import Fill, Finished, Job, ParallelBackend
-from lmcma_daemon.objectives.spec import ObjectiveSpec, python_file, require_file
+from lmcma_daemon.objectives.policy import FailurePolicy
+from lmcma_daemon.objectives.spec import ObjectiveSpec
 
 try:
-    import cloudpickle  # type: ignore[import-untyped]
-    import dask.config
-    from distributed import KilledWorker
-    from distributed.scheduler import NoValidWorkerError, NoWorkerError
-    from toolz import compose  # type: ignore[import-untyped]
-
     from lmcma_daemon.objectives import remote
-    from lmcma_daemon.objectives.connection import CLOSE_SECONDS, ClientThread, Connection, within
+    from lmcma_daemon.objectives.connection import (
+        CLOSE_SECONDS,
+        POLL_SECONDS,
+        ClientThread,
+        Connection,
+        within,
+    )
+    from lmcma_daemon.objectives.delivery import Delivery
+    from lmcma_daemon.objectives.packing import Catalog, Packed
+    from lmcma_daemon.objectives.submission import new_key, run_task
 except ImportError:
     raise missing_extra("dask", "objective.scheduler") from None
 
@@ -43,8 +48,11 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("lmcma_daemon")
 T = TypeVar("T")
-_SUBMISSIONS = 3  # of one call; Dask itself moves each past several dead workers
-_POLL_SECONDS = 0.5
+_LONGEST_WHOLE = 2**17  # bytes of a point; up to here it travels faster than its recipe
+# The daemon's memory for a call in flight, and for each of its recipes; and for all such calls,
+# of what the plan gives to Dask.
+_CALL_BYTES, _RECIPE_BYTES, _CALLS_BYTES = 12 * 2**10, 2**10, 24 * 2**20
+_FEWEST_PLACEHOLDERS = 256
 _RECONNECT_SECONDS = 5.0
 _SILENT_SECONDS = 10.0  # a drain does not wait for a worker that says nothing for this long
 _STALL_SECONDS = 5.0
@@ -56,14 +64,22 @@ class _Call(NamedTuple):
     future: Future[Outcome | None]  # cancelled if the call is withdrawn
 
 
-class Cluster(ParallelBackend):
-    """The workers of a Dask scheduler. `size` follows their threads, up to `limit`.
+def _most_calls(spec: ObjectiveSpec, whole_calls: int) -> int:
+    """How many calls in flight fit in the plan. Long points leave their room in it to recipes."""
+    rows = spec.batch or 1
+    spare = 2 * whole_calls * rows * spec.point_bytes * (spec.point_bytes > _LONGEST_WHOLE)
+    return max(whole_calls, (_CALLS_BYTES + spare) // (_CALL_BYTES + rows * _RECIPE_BYTES))
 
+
+class Cluster(ParallelBackend):
+    """The workers of a Dask scheduler. `size` follows their threads.
+
+    The memory plan has room for `whole_calls` calls that carry their points. Others carry recipes.
     The client lives in a thread of its own, so that no wait outlasts an interrupt.
     """
 
     def __init__(
-        self, spec: ObjectiveSpec, settings: Objective, limit: int, interrupt: Interrupt
+        self, spec: ObjectiveSpec, settings: Objective, whole_calls: int, interrupt: Interrupt
     ) -> None:
         for one in spec.parts:
             if one.persistent and "worker" in placeholders(one.command or ()):
@@ -71,12 +87,18 @@ class Cluster(ParallelBackend):
                     f"{one.section}.command: on Dask a persistent command has no lasting "
                     '{worker}. Take it out, and read "worker" from each line of input.'
                 )
-        super().__init__(_with_code(spec), limit if settings.workers else 1, interrupt)
-        self._settings, self._limit = settings, limit
+        super().__init__(spec, settings.workers or 1, interrupt)
+        self._settings, self._catalog = settings, Catalog(spec)
+        self._whole_calls = whole_calls if spec.point_bytes <= _LONGEST_WHOLE else 0
+        self._limit = settings.workers or _most_calls(spec, whole_calls)
+        self._work: Work | None = None  # while it is evaluated
         self._token = f"lmcma-{os.urandom(8).hex()}"
         self._connection = Connection(settings.scheduler or "")
+        self._delivery = Delivery(self._connection, self._catalog, self._token)
         self._threads: int | None = None  # None while it is not connected
         self._calls: dict[int, _Call] = {}  # by {worker}
+        self._free_labels: list[int] = []  # a heap; with those in use, they are 0, 1, 2 and so on
+        self._done: deque[int] = deque()  # the labels of the calls that have ended
         self._serial = 0  # of the last call
         self._last_result = time.monotonic()
         self._placeholders: list[Any] = []
@@ -90,7 +112,7 @@ class Cluster(ParallelBackend):
             self.wait()
         self._last_result = time.monotonic()
         if self._threads:  # find a broken objective now, if a worker is free to try it
-            self.submit(Job([], NO_CONTEXT), lambda *_: None)
+            self._send([], None)
         while self._calls and not self._interrupt.level:
             if self.is_stalled():
                 self.withdraw()
@@ -100,36 +122,61 @@ class Cluster(ParallelBackend):
     def has_room(self) -> bool:
         return bool(self._threads) and len(self._calls) < self.size
 
+    def evaluate(
+        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
+    ) -> None:
+        self._work = work
+        self._catalog.begin(work.generation, work.rows_in_use())
+        try:
+            super().evaluate(work, context, policy, watch)
+        finally:
+            self._work = None
+            self._catalog.end()
+
     def submit(self, job: Job, fill: Fill) -> bool:
-        points = np.empty((len(job.indices), self._spec.dimension), self._spec.dtype)
-        for row, index in enumerate(job.indices):
-            fill(index, points[row])
-        label = min(set(range(len(self._calls) + 1)) - self._calls.keys())
-        self._serial += 1
-        spec, timeout = self._spec, self._settings.timeout
-        task = remote.Task(
-            __version__, self._token, self._serial, spec, timeout, job, points, label
-        )
-        key = _new_key()
-        self._calls[label] = _Call(job.indices, key, self._launch(self._call(task, key)))
+        assert self._work
+        # By its label, since calls that carry their points may be the last to end.
+        if self._next_label() < self._whole_calls:
+            call = Packed(pickle.dumps((job, [self._whole(i, fill) for i in job.indices]), 5))
+        else:
+            call = self._catalog.pack((job, [*map(self._work.recipe, job.indices)]))
+        self._send(job.indices, call)
         return True
 
+    def _whole(self, index: int, fill: Fill) -> Recipe:
+        fill(index, point := np.empty(self._spec.dimension, self._spec.dtype))
+        write(recipe := Recipe(), np.copyto, point)
+        return recipe
+
+    def _next_label(self) -> int:
+        return self._free_labels[0] if self._free_labels else len(self._calls)
+
+    def _send(self, indices: list[int], call: Packed | None) -> None:
+        label = heapq.heappop(self._free_labels) if self._free_labels else len(self._calls)
+        self._serial += 1
+        spec, timeout = self._catalog.spec_name, self._settings.timeout
+        task = remote.Task(__version__, self._token, self._serial, spec, timeout, call, label)
+        key, done = new_key(), self._done
+        running = run_task(self._connection, task, key, lambda: self._threads)
+        self._calls[label] = _Call(indices, key, self._launch(running, lambda: done.append(label)))
+
     def wait(self) -> Finished:
-        if not any(call.future.done() for call in self._calls.values()):
+        if not self._done:
             if self._watcher.done() and not self._interrupt.level:  # a drain needs no scheduler
                 self._watcher.result()
             self._interrupt.wait(1.0)
-        done = [label for label, call in self._calls.items() if call.future.done()]
         finished: Finished = []
-        for label in done:
-            indices, _, future = self._calls[label]
+        for _ in range(len(self._done)):
+            indices, _key, future = self._calls[label := self._done.popleft()]
             outcome = None
             if not future.cancelled():
                 if future.exception() and finished:
-                    continue  # values first: an error keeps until the next call
+                    self._done.append(label)  # values first: an error keeps until the next call
+                    continue
                 if (outcome := future.result()) is not None:
                     self._last_result = time.monotonic()
             del self._calls[label]
+            heapq.heappush(self._free_labels, label)
             finished.append((indices, outcome))
         return finished
 
@@ -147,7 +194,7 @@ class Cluster(ParallelBackend):
     def abandon(self) -> None:
         for call in self._calls.values():
             call.future.cancel()
-        self._calls.clear()
+        self._calls, self._free_labels, self._done = {}, [], deque()
 
     def close(self) -> None:
         self.abandon()
@@ -159,8 +206,12 @@ class Cluster(ParallelBackend):
         if not self._thread.is_alive():
             loop.close()
 
-    def _launch(self, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
+    def _launch(
+        self, coroutine: Coroutine[Any, Any, T], then: Callable[[], None] | None = None
+    ) -> Future[T]:
         future = asyncio.run_coroutine_threadsafe(coroutine, self._thread.loop)
+        if then:
+            future.add_done_callback(lambda _: then())
         future.add_done_callback(lambda _: self._interrupt.wake())
         return future
 
@@ -170,7 +221,8 @@ class Cluster(ParallelBackend):
         """Connect, and follow the workers as they come and go. It ends only by an error."""
         connection = self._connection
         await connection.open(connection.timeout, "Cannot reach")
-        while True:
+        self._delivery.listen()
+        while not self._delivery.error:
             try:
                 self._note_threads(await connection.count_threads())
                 self._show_backlog()
@@ -181,8 +233,10 @@ class Cluster(ParallelBackend):
             except Exception:  # only the connection may be lost, or the scheduler be back at once
                 self._threads, self._placeholders = None, []
                 await connection.open(min(_RECONNECT_SECONDS, connection.timeout), "Lost")
+                self._delivery.listen()
                 log.warning("Connected again to the Dask scheduler at %s.", connection.place)
-            await asyncio.sleep(_POLL_SECONDS)
+            await asyncio.sleep(POLL_SECONDS)
+        raise self._delivery.error
 
     def _note_threads(self, threads: int) -> None:
         if threads == self._threads:
@@ -200,74 +254,17 @@ class Cluster(ParallelBackend):
         """Keep a task with the scheduler for each call that more threads would let us make.
 
         An adaptive cluster grows by them. They ask for a resource that no worker has, so they never
-        run, and unlike the calls themselves they hold no point and no {worker} number.
+        run, and unlike the calls themselves they hold no point and no {worker} number. Each
+        costs the scheduler as much as a call, so a large cluster is only asked to double.
         """
         wanted = min(self.backlog, self._limit - len(self._calls))
+        wanted = min(wanted, max(_FEWEST_PLACEHOLDERS, self._threads or 0))
         pending = [future for future in self._placeholders if future.status == "pending"]
         self._placeholders = pending[:wanted]  # Dask drops a task with its last future
         while len(self._placeholders) < wanted:
             self._placeholders.append(
-                self._connection.client.submit(int, key=_new_key(), resources={"lmcma-backlog": 1})
+                self._connection.client.submit(int, key=new_key(), resources={"lmcma-backlog": 1})
             )
-
-    async def _call(self, task: remote.Task, key: str) -> Outcome | None:
-        """Run one call on the cluster. No error of Dask's counts as the objective's failure."""
-        connection = self._connection
-        for _ in range(_SUBMISSIONS):
-            while not self._threads:
-                await asyncio.sleep(_POLL_SECONDS)
-            future = None
-            try:
-                future = self._send(task, key)
-                outcome: Outcome | LmcmaError | None = await future
-            except (NoWorkerError, NoValidWorkerError):  # the scheduler's no-workers-timeout
-                return None
-            except KilledWorker:
-                failure = connection.version_error("its workers have died") or ObjectiveError(
-                    "Every Dask worker that took an evaluation has died. "
-                    "See their logs, memory and time limits, and run again; nothing is lost."
-                )
-            except (Exception, asyncio.CancelledError) as error:
-                current = asyncio.current_task()
-                if current and current.cancelling():
-                    raise
-                if future is not None and future.status == "error":
-                    raise self._cannot_run(error) from None
-                failure = connection.version_error(
-                    "the scheduler drops our tasks"
-                ) or connection.error("Lost", "it drops our tasks; see its log")
-            else:
-                connection.has_worked = True
-                if not isinstance(outcome, LmcmaError):
-                    return outcome
-                raise ObjectiveError(str(outcome)) if task.job.indices else outcome
-            finally:
-                if future is not None:
-                    future.release()
-            await asyncio.sleep(2 * _POLL_SECONDS)  # for `_watch` to see whether it is all gone
-        raise failure
-
-    def _send(self, task: remote.Task, key: str) -> Any:
-        """Submit a task as bytes, to be unpickled as it runs.
-
-        Had Dask to unpickle it, the scheduler would need this package, and a worker without it
-        would die. It is all one object, or Dask would search the arguments for its own keys.
-        """
-        points: list[pickle.PickleBuffer] = []  # beside the pickle, so that they are not copied
-        pickled = pickle.dumps(task, 5, buffer_callback=points.append)
-        run = compose(methodcaller("evaluate"), partial(pickle.loads, pickled, buffers=points))
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
-            return self._connection.client.submit(run, key=key)
-
-    def _cannot_run(self, error: BaseException) -> ObjectiveError:
-        symptom = f"Dask worker cannot run the task ({type(error).__name__}: {error})"
-        about_us = "lmcma" in str(error) or "'Task' object" in str(error)
-        if not about_us and (mismatch := self._connection.version_error(f"a {symptom}")):
-            return mismatch
-        return ObjectiveError(
-            f"A {symptom}.\nInstall the same version of lmcma-daemon there as here "
-            f"({__version__}), restart the Dask workers, and run again."
-        )
 
     async def _withdraw(self, calls: list[_Call], serial: int) -> None:
         """Cancel the calls that no worker has begun, once no worker can begin them."""
@@ -288,7 +285,7 @@ class Cluster(ParallelBackend):
         for call in calls:
             if call.key not in begun:
                 call.future.cancel()
-        await asyncio.sleep(_POLL_SECONDS)  # until the next round, which finds workers that died
+        await asyncio.sleep(POLL_SECONDS)  # until the next round, which finds workers that died
 
     async def _disconnect(self) -> None:
         self._watcher.cancel()
@@ -302,37 +299,3 @@ class Cluster(ParallelBackend):
             for task in others:
                 task.cancel()
             await asyncio.wait(others, timeout=CLOSE_SECONDS)
-
-
-def _new_key() -> str:
-    """Dask takes the part before the dash as the kind of task, and learns how long those take."""
-    return f"lmcma-{os.urandom(16).hex()}"
-
-
-def _with_code(spec: ObjectiveSpec) -> ObjectiveSpec:
-    """The spec with its functions pickled or its files read, for hosts that have neither."""
-    code, validation = _code(spec), spec.validation
-    if validation:  # what they share stays one object, which a task then carries once
-        same = validation.origin == spec.origin
-        validation = dataclasses.replace(validation, **(code if same else _code(validation)))
-    return dataclasses.replace(spec, validation=validation, **code)
-
-
-def _code(spec: ObjectiveSpec) -> dict[str, Any]:
-    if spec.function is not None:
-        try:
-            return {"function": cloudpickle.dumps(spec.function)}
-        except Exception as error:
-            raise InputError(f"The {spec.section} cannot be sent to Dask: {error}") from None
-    if spec.python:
-        place = spec.python.rpartition(":")[0]
-        require_file(place, spec.section)
-        file = python_file(place, spec.folder)
-        if file and file.suffix == ".py" and (place.endswith(".py") or file.parent == spec.folder):
-            try:
-                return {"source": file.read_bytes()}
-            except OSError as error:
-                raise InputError(
-                    f"{spec.section}.python: cannot read {file}: {error.strerror}."
-                ) from None
-    return {}

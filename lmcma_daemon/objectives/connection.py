@@ -26,6 +26,7 @@ from lmcma_daemon.errors import ObjectiveError
 log = logging.getLogger("lmcma_daemon")
 T = TypeVar("T")
 CLOSE_SECONDS = 2.0
+POLL_SECONDS = 0.5  # between two counts of the workers
 _TICK = 0.1
 _ANSWER_SECONDS = 10.0  # for a host to take a connection
 
@@ -73,6 +74,7 @@ class Connection:
         self._line: Any = None
         self._obstacle = "no answer"  # to blame, if the time to connect runs out now
         self._compared: set[str] = set()  # the workers whose versions have been asked for
+        self.workers: set[str] = set()  # at the last count
         self._mismatches: dict[str, str] = {}  # by "the scheduler" or "a worker"
 
     async def open(self, seconds: float, what: str) -> None:
@@ -86,6 +88,7 @@ class Connection:
         """The threads of all workers. New workers are asked for their versions."""
         threads: dict[str, int] = await within(self.timeout, send_recv(self._line, op="ncores"))
         new, self._compared = threads.keys() - self._compared, set(threads)
+        self.workers = set(threads)
         if new:
             asking = self.client.scheduler.broadcast(
                 msg={"op": "versions"}, workers=list(new), on_error="ignore"

@@ -37,8 +37,8 @@ _DASK_BYTES = 64 * 2**20  # importing `distributed`, and a client
 _DASK_COPIES = 3  # of a point in flight: the array, its pickle, and the message
 
 
-def calls_in_flight(settings: Objective, dimension: int) -> int:
-    """The most calls that are with a Dask cluster at a time."""
+def whole_calls(settings: Objective, dimension: int) -> int:
+    """How many calls to Dask the plan has room for, with their points. A run's m depends on it."""
     return settings.workers or min(256, max(2, 2**25 // (8 * dimension * (settings.batch or 1))))
 
 
@@ -50,7 +50,7 @@ def buffer_bytes(
     if settings.scheduler:
         if settings.persistent or "totals" in settings.provide:
             call += 8 * MOST_METRIC_NUMBERS
-        return _DASK_BYTES + _DASK_COPIES * call * calls_in_flight(settings, dimension)
+        return _DASK_BYTES + _DASK_COPIES * call * whole_calls(settings, dimension)
     if settings.local_workers:
         command = settings.command or (validation and validation.command)
         file = input_bytes(settings.input_format, dimension, dtype) if command else 0
@@ -274,7 +274,7 @@ class Evaluator:
         if settings.scheduler:
             from lmcma_daemon.objectives.cluster import Cluster
 
-            return Cluster(spec, settings, calls_in_flight(settings, spec.dimension), interrupt)
+            return Cluster(spec, settings, whole_calls(settings, spec.dimension), interrupt)
         if settings.local_workers:
             return Pool(
                 spec, self.budget.workers, settings.timeout, interrupt, self.budget, self.sources

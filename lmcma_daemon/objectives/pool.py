@@ -317,9 +317,10 @@ class Pool(ParallelBackend):
     def _sample(self) -> None:
         """Measure each worker's whole process tree: a worker knows one child's peak at most."""
         began = time.monotonic()
-        sizes = resident([one.pid for one in self._workers.values()])
+        # On Dask there is no budget, and each thread would read all of /proc for nothing.
+        sizes = resident([one.pid for one in self._workers.values() if self._budget])
         for one in self._workers.values():
-            own, descendants = sizes[one.pid]
+            own, descendants = sizes.get(one.pid, (0, 0))
             if one.ready:
                 self._note_peak(one, one.footprint.in_tree(descendants))
             if one.deadlock and one.indices and one.deadlock.has_begun():

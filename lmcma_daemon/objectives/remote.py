@@ -4,44 +4,51 @@ The objective is not called in Dask's own thread but in a worker process like th
 crash, a timeout or a command behaves as it does at home. Such a process serves call after call.
 """
 
+import pickle
 import threading
 import time
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import get_worker
 from distributed.worker import WORKER_ANY_RUNNING, thread_state  # type: ignore[attr-defined]
 
 from lmcma_daemon import __version__
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.core.recipes import Recipe
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.objectives.interrupt import Interrupt
 from lmcma_daemon.objectives.outcomes import Failure, Outcome
+from lmcma_daemon.objectives.packing import Name, Packed
 from lmcma_daemon.objectives.parallel import Job
 from lmcma_daemon.objectives.pool import Pool
-from lmcma_daemon.objectives.spec import ObjectiveSpec
+from lmcma_daemon.objectives.vector_cache import CHECK_SECONDS, VectorCache, cache_for
 
 IDLE_SECONDS = 60.0  # a daemon that was killed cannot call `close_workers`
-_CHECK_SECONDS = 0.2
 _SHUTDOWN_SECONDS = 2.0  # for a signal that ends a whole job to reach the Dask worker too
 
+
+class _Idle(NamedTuple):
+    timer: threading.Timer
+    cache: VectorCache  # so that a run's vectors go with its last process
+
+
 _lock = threading.Lock()
-_idle: defaultdict[str, dict[Pool, threading.Timer]] = defaultdict(dict)
+_idle: defaultdict[str, dict[Pool, _Idle]] = defaultdict(dict)
 _withdrawn: dict[str, int] = {}  # by token: no call up to this serial number may begin
 
 
 @dataclass(frozen=True)
 class Task:
-    """One call of the objective, as it is sent to Dask. Without indices it only loads it."""
+    """One call of the objective, as it is sent to Dask."""
 
     version: str  # of lmcma-daemon, where the task was made
     token: str  # names the daemon
     serial: int
-    spec: ObjectiveSpec
+    spec: Name
     timeout: float | None
-    job: Job
-    points: Floats
+    call: Packed | None  # a `Job` and a `Recipe` for each point; None only loads the objective
     label: int
 
     def evaluate(self) -> Outcome | LmcmaError | None:
@@ -53,9 +60,16 @@ class Task:
             raise ImportError(f"it has lmcma-daemon {__version__}, and the run has {self.version}")
         if self._is_withdrawn():
             return None
-        pool = _take(self.token) or Pool(self.spec, 1, self.timeout, Interrupt())
+        cache, names = cache_for(self.token), self.call.names if self.call else ()
+        vectors = cache.wait_for((self.spec, *names), get_worker(), self._may_begin)
+        if vectors is None:
+            return None
+        call = cache.unpack(self.call.pickled, vectors) if self.call else None
+        pool = _take(self.token) or Pool(
+            pickle.loads(vectors[self.spec].data), 1, self.timeout, Interrupt()
+        )
         try:
-            outcome = self._call(pool)
+            outcome = self._call(pool, *call) if call else self._load(pool)
         except BaseException as error:
             pool.close()
             if isinstance(error, LmcmaError):
@@ -67,7 +81,7 @@ class Task:
         timer = threading.Timer(IDLE_SECONDS, _retire, (self.token, pool))
         timer.daemon = True
         with _lock:
-            _idle[self.token][pool] = timer
+            _idle[self.token][pool] = _Idle(timer, cache)
         timer.start()
         results = [outcome] if isinstance(outcome, Failure) else outcome
         if any(isinstance(result, Failure) and result.from_outside for result in results):
@@ -78,19 +92,27 @@ class Task:
         return outcome
 
     def _is_withdrawn(self) -> bool:
-        return bool(self.job.indices) and self.serial <= _withdrawn.get(self.token, 0)
+        return bool(self.call) and self.serial <= _withdrawn.get(self.token, 0)
 
-    def _call(self, pool: Pool) -> Outcome | None:
+    def _may_begin(self) -> bool:
+        return _is_wanted() and not self._is_withdrawn()
+
+    def _load(self, pool: Pool) -> Outcome | None:
+        while _is_wanted():
+            if pool.has_room():
+                return []
+            pool.wait(CHECK_SECONDS)
+        return None
+
+    def _call(self, pool: Pool, job: Job, recipes: list[Recipe]) -> Outcome | None:
         def fill(index: int, out: Floats) -> None:
-            out[:] = self.points[self.job.indices.index(index)]
+            recipes[job.indices.index(index)].form(out)
 
         submitted = False
-        while _is_wanted() and (submitted or not self._is_withdrawn()):
+        while _is_wanted() if submitted else self._may_begin():
             if not submitted and pool.has_room():
-                if not self.job.indices:
-                    return []
-                submitted = pool.submit(self.job, fill, self.label)
-            elif finished := pool.wait(_CHECK_SECONDS):
+                submitted = pool.submit(job, fill, self.label)
+            elif finished := pool.wait(CHECK_SECONDS):
                 return finished[0][1]
         return None
 
@@ -120,8 +142,8 @@ def _take(token: str) -> Pool | None:
         if not _idle[token]:
             del _idle[token]
             return None
-        pool, timer = _idle[token].popitem()
-    timer.cancel()
+        pool, idle = _idle[token].popitem()
+    idle.timer.cancel()
     return pool
 
 

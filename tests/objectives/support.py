@@ -6,6 +6,7 @@ import numpy as np
 import psutil
 
 from lmcma_daemon.config.settings import Objective, Validation
+from lmcma_daemon.core.recipes import Recipe, write
 from lmcma_daemon.objectives import Evaluator, Interrupt, Measured
 
 N = 5
@@ -37,6 +38,13 @@ class FakeWork:
 
     def fill(self, index, out):
         out[:] = self.points[index]
+
+    def recipe(self, index):
+        write(recipe := Recipe(), np.copyto, self.points[index])
+        return recipe
+
+    def rows_in_use(self):
+        return []
 
     def record(self, index, value):
         assert index not in self.values
