@@ -125,7 +125,10 @@ def measure_bits():
         there, _ = run(sphere, N, 6, change, scheduler=cluster.file, **settings)
         killed = sum(worker.poll() is not None for worker in cluster.workers)
     here, _ = run(sphere, N, 6, **settings)
-    same = all(np.array_equal(getattr(there, key), getattr(here, key)) for key in ("x", "mean", "fun", "sigma"))
+    same = all(
+        np.array_equal(getattr(there, key), getattr(here, key))
+        for key in ("x", "mean", "fun", "sigma")
+    )
     print(f"n = {N:,}, {killed} workers killed and one joined: the bits of a local run: {same}")
     if not same:
         sys.exit(1)

@@ -76,10 +76,11 @@ def write_json(path, content):
 
 
 def write_format(name):
-    for programs, make in (("killed", killed), ("measured", killed), ("library", library)):
-        if (folder := FIXTURES / name / programs).exists():
-            sys.exit(f"{folder} exists. A released format's fixtures are never made again.")
-        write_run(FIXTURES / "next" / programs, folder, make)
+    for programs in sorted((FIXTURES / "next").iterdir()):
+        if (folder := FIXTURES / name / programs.name).exists():
+            print(f"{folder} stays. A released format's fixtures are never made again.")
+        else:
+            write_run(programs, folder, library if programs.name == "library" else killed)
 
 
 if not sys.argv[1:]:

@@ -94,6 +94,8 @@ def _sample(
     for at in range(0, len(out), step):
         c, width = slice(at, at + step), min(step, len(out) - at)
         z = words[None, at // 64 : at // 64 + words_per_pair(width)]
-        P = np.concatenate([row[c] for row in rows], out=room[: depth * width]) if rows else room
+        P = room[: depth * width].reshape(depth, width)
+        for place, row in enumerate(rows):
+            P[place] = row[c]
         own = None if scales is None else scales[c]
         kernels.sample(z, depths, coefs, P, slots, mean[c], own, sigma, mirror, out[None, c], 1)

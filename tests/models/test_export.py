@@ -59,6 +59,18 @@ def test_it_says_what_rounding_has_done(tmp_path, dtype, lost):
     assert described(load_file(out)) == described({"w": result.tensors["w"].astype(dtype)})
 
 
+def test_a_run_in_single_precision_exports_the_very_point_that_it_evaluated(tmp_path):
+    def loss(x):
+        seen[value := float(x["w"].sum() - x["b"][0])] = described(x)
+        return value
+
+    x0, seen = {"w": np.full((2, 3), 0.1, np.float32), "b": np.ones(1, np.float32)}, {}
+    settings = {"named": True, "precision": "single", "seed": 1, "max_generations": 3}
+    result = minimize(loss, x0, 0.1, directory=tmp_path / "run", **settings)
+    assert export(tmp_path / "run", "best", out := tmp_path / "out.safetensors") is None
+    assert described(load_file(out)) == described(result.tensors) == seen[result.fun]
+
+
 def test_what_cannot_be_written_is_refused(tmp_path):
     out = tmp_path / "out.npz"
     x0 = {"w": np.full((1, 1), 65000, np.float16)}

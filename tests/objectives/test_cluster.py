@@ -50,6 +50,8 @@ GATED = """
 """
 WITHOUT_US = ["--preload", "import sys; sys.modules['lmcma_daemon'] = None"]
 CONNECT = "distributed.comm.timeouts.connect"
+# Its points travel as recipes, and its mean in two pieces. Each generation brings a new row.
+LONG_RUN = {"x0": np.linspace(0, 1, 140_000), "seed": 1, "m": 3, "period": 1, "population": 8}
 
 
 class Dask(contextlib.ExitStack):
@@ -341,6 +343,51 @@ def test_a_worker_whose_job_ends_loses_nothing_and_fails_nothing(empty, tmp_path
     when_hanging(tmp_path, end_job)
     values = evaluate(**python_objective(tmp_path, HANGS_ONCE), scheduler=empty.file)
     assert values == list(np.arange(6.0)) and "SIGTERM" not in caplog.text
+
+
+def test_recipes_have_the_bits_of_a_local_run_as_workers_come_and_go(empty):
+    def held():
+        caches = sys.modules["lmcma_daemon.objectives.vector_cache"]._caches
+        return sum(len(cache.vectors) for cache in caches.values())
+
+    def change(intermediate_result):
+        if intermediate_result.nit == 3:  # the newcomer gets the rows from the first
+            empty.worker()
+            empty.observer.wait_for_workers(2)
+        elif intermediate_result.nit == 6:
+            threading.Timer(0.02, first.kill).start()
+        elif intermediate_result.nit == 12:
+            wait_for(lambda: len(empty.observer.nthreads()) == 1)
+            most.extend(empty.observer.run(held).values())
+
+    first, most = empty.worker(), []
+    settings = LONG_RUN | {"max_generations": 13, "precision": "single", "bounds": [(-1, 1.1)]}
+    there = minimize(np.std, scheduler=empty.file, callback=change, **settings)
+    here = minimize(np.std, **settings)
+    assert repr(there) == repr(here) and np.array_equal(there.mean, here.mean)
+    assert 3 <= most[0] <= 7  # the spec, two means, three rows and one that was replaced
+    wait_for(lambda: not any(empty.observer.run(held).values()))
+
+
+def test_workers_that_cannot_reach_each_other_all_get_work(empty, tmp_path, monkeypatch, caplog):
+    def f(x):
+        (tmp_path / str(os.getpid())).touch()
+        while len([*tmp_path.iterdir()]) < 4:
+            time.sleep(0.01)
+        return x.std()
+
+    deaf = """
+import asyncio
+async def never(**message): await asyncio.Event().wait()
+def dask_setup(worker): worker.handlers["lmcma_give"] = never
+"""
+    monkeypatch.setattr("lmcma_daemon.objectives.delivery._PEER_SECONDS", 0.2)
+    monkeypatch.setattr("lmcma_daemon.objectives.evaluator.whole_calls", lambda *_: 2)
+    empty.worker("--preload", deaf), empty.worker("--preload", deaf)
+    empty.observer.wait_for_workers(2)
+    settings = LONG_RUN | {"max_generations": 2}
+    assert minimize(f, scheduler=empty.file, **settings).fun == minimize(f, **settings).fun
+    assert caplog.text.count("cannot reach") == 1
 
 
 def test_a_run_outlasts_a_suspension_and_a_new_scheduler_but_not_a_lost_one(project, tmp_path):

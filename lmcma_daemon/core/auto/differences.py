@@ -103,8 +103,8 @@ class Differences(Rule):
             z = self.sampler.key if isinstance(out, Recipe) else words
             step = SPACING * 100**a.tries * math.sqrt(a.energy) * index / self.population
             sigma0 = space.sigma0 if self.sampler.lagrangian else None
-            place = index, self.population
-            write(out, _on_table, mean, step, z, self.widths, space.scales, *place, sigma0)
+            where = index, self.population
+            write(out, _on_table, mean, step, z, self.widths, space.scales, *where, sigma0)
             return
         variables, intervals = self._choose()
         place, mirror = divmod(index - 1, 1 + a.central)
