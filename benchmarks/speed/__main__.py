@@ -6,6 +6,7 @@ python benchmarks/speed [--sizes 1e3,1e4] [--only core,daemon] [--m 200] [--thre
 A unit is one np.multiply(x, c, out=y) on n doubles. Run it on an otherwise idle machine. A shared
 host's speed drifts, so the contenders take turns for some rounds, and each figure is a median.
 `core` is the search alone with the paper's method, and `auto` the same with method = "auto".
+`core32` and `daemon32` are in single precision.
 """
 
 import argparse
@@ -25,7 +26,8 @@ from threadpoolctl import threadpool_limits
 from lmcma_daemon.core import Parameters
 
 HERE = Path(__file__).parent.resolve()
-OURS = ["core", "auto", "daemon"]
+DAEMONS = {"daemon": "double", "daemon32": "single"}
+OURS = ["core", "core32", "auto", *DAEMONS]
 CONTENDERS = [*OURS, "pypop7_lmcma", "pypop7_lmmaes", "pycma_diagonal", "cmaes_sep"]
 
 
@@ -51,7 +53,7 @@ def window(name: str, p: Parameters, seconds: float) -> dict:
     else:
         stride = p.population
         warm, least = (p.m if name == "pypop7_lmmaes" else 2) * stride, 3 * stride
-    if name == "daemon":  # long enough for a commit: each minute, or each 131,072 evaluations
+    if name in DAEMONS:  # long enough for a commit: each minute, or each 131,072 evaluations
         seconds = max(seconds, 61 if p.dimension > 10**4 else 10)
     return {"warm": warm, "stride": stride, "least": least, "seconds": seconds}
 
@@ -63,11 +65,11 @@ def measure(name: str, threads: int, p: Parameters, options: argparse.Namespace)
         meter = {"n": p.dimension, "out": str(out)} | window(name, p, options.seconds)
         environment |= {"METER": json.dumps(meter), "OPENBLAS_NUM_THREADS": "1"}
         command = [HERE / "contenders.py", name, p.dimension, p.m, p.population, threads]
-        if name == "daemon":
+        if name in DAEMONS:
             config = {
                 "problem": {"dimension": p.dimension, "x0": {"uniform": [-5, 5]}, "sigma0": 3},
                 "objective": {"python": f"{HERE / 'meter.py'}:measure", "workers": 0},
-                "search": {"seed": 1, "m": p.m},
+                "search": {"seed": 1, "m": p.m, "precision": DAEMONS[name]},
                 "resources": {"threads": threads},
             }
             Path(folder, "run.toml").write_text(tomli_w.dumps(config))
@@ -95,7 +97,7 @@ def report(p: Parameters, results: dict[tuple[str, int], list[dict]], own: float
         core = results.get(("core", threads))
         cost = f"{seconds / median(core):.2f}" if core else ""
         speed = f"{median(peer) / seconds:.2f}" if peer else ""
-        written = f"{median(rounds, 'bytes_per_hour') / 1e9:.1f}" if name == "daemon" else ""
+        written = f"{median(rounds, 'bytes_per_hour') / 1e9:.1f}" if name in DAEMONS else ""
         print(
             f"{label:20}{seconds * 1e6:10.1f}{seconds / own:8.1f}{cost:>8}{speed:>9}"
             f"{median(rounds, 'peak_bytes') / 2**20:10.0f}{written:>8} ",

@@ -28,6 +28,10 @@ def core(n, m, size, threads, **chosen):
         search.tell()
 
 
+def core32(n, m, size, threads):
+    core(n, m, size, threads, precision="single")
+
+
 def auto(n, m, size, threads):
     core(n, m, size, threads, method="auto")
 

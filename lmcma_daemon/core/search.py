@@ -45,8 +45,9 @@ def batch_size(p: Parameters) -> int:
     size = BATCH_NUMBERS // p.dimension // 2 * 2
     if p.precision == "double":
         return max(2, size)
-    # Pairs that are formed together share the reading of the mean and the newest rows.
-    return max(size, 6) if p.dimension <= LONGEST_BATCHED else 0
+    # Pairs that are formed together share the reading of the mean and the newest rows. There
+    # are as many as fit in the memory that single precision saves on the other vectors.
+    return max(size, 4 if p.method == "auto" else 6) if p.dimension <= LONGEST_BATCHED else 0
 
 
 class Search:

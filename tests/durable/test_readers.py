@@ -103,6 +103,6 @@ def test_h5py_may_read_a_live_state_but_not_write_it(tmp_path, monkeypatch):
     with opened(path.parent, config_of()) as run:
         advance(run, 3)
         with h5py.File(path, "r") as file:
-            assert np.array_equal(file["live/V"], run.search.rows.V)
+            assert file["live/P"][:].any() and np.array_equal(file["live/P"], run.search.rows.P)
         command = sys.executable, "-c", "import h5py, sys; h5py.File(sys.argv[1], 'r+')", path
         assert "unable to lock" in subprocess.run(command, capture_output=True, text=True).stderr
