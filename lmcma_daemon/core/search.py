@@ -34,15 +34,15 @@ from .space import Space
 from .state import FAILED, KNOWN, PENDING, State
 from .walls import blocked_share
 
-BATCH_NUMBERS = 1 << 15  # short candidates are formed several at a time, up to this many numbers
+BATCH_NUMBERS = 1 << 16  # short candidates are formed several at a time, up to this many numbers
 LONGEST_BATCHED = 1 << 24  # past this n, single precision forms one point at a time, to save memory
 LAG = 3  # how far a variable may trail a bound, in a sphere's usual distances from its optimum
 _DIGESTED = struct.Struct("<5d")
 
 
-def batch_size(p: Parameters) -> int:
+def batch_size(p: Parameters, numbers: int = BATCH_NUMBERS) -> int:
     """The points that `stream` forms at once, in memory that it keeps. It may be 0."""
-    size = BATCH_NUMBERS // p.dimension // 2 * 2
+    size = numbers // p.dimension // 2 * 2
     if p.precision == "double":
         return max(2, size)
     # Pairs that are formed together share the reading of the mean and the newest rows. There
@@ -356,7 +356,9 @@ class Search:
         # A snapshot's takes the place of V, which is then in the file. Bounds take another, for the
         # stretched scales.
         spare = 8 * n if bounded or p.method == "auto" else p.point_bytes
-        points = spare + 8 * n * bounded + batch_size(p) * p.point_bytes * streamed
+        # The other half of a batch of short points fits in the scratch, which `sample` leaves free.
+        batch = batch_size(p, BATCH_NUMBERS // 2) * p.point_bytes
+        points = spare + 8 * n * bounded + batch * streamed
         small = 3 * m * m + pairs * (words_per_pair(n) + (m + 16) * (1 + n // 2**14))
         # The slopes of the constraints, and the tables of a QP.
         k = p.constraints
