@@ -16,6 +16,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 from distributed import Client
 
 from lmcma_daemon import minimize
@@ -32,7 +33,7 @@ class Cluster(contextlib.ExitStack):
         super().__init__()
         self.threads, self.folder = threads, self.enter_context(tempfile.TemporaryDirectory())
         self.file = f"{self.folder}/scheduler.json"
-        self._launch("scheduler", "--port", "0")
+        self.scheduler = psutil.Process(self._launch("scheduler", "--port", "0").pid)
         self.workers = [self.add_worker(), self.add_worker()]
         self.wait_for_two()
 
@@ -137,11 +138,18 @@ def measure_bits():
 def measure_rate():
     print("Evaluations a second, of 32: a 1 s objective, 2 workers of 16 threads, population 128")
     with Cluster(threads=16) as cluster:
+
+        def note():
+            cpu.append([time.process_time(), sum(cluster.scheduler.cpu_times()[:2])])
+
         for n in (1000, N):
-            _, marks = run(sleeper, n, 4, scheduler=cluster.file, population=128)
+            cpu = []
+            _, marks = run(sleeper, n, 6, note, scheduler=cluster.file, population=128)
             evaluations, _, seconds = marks[-1] - marks[0]
             rate = evaluations / seconds
             print(f"  n = {n:,}: {rate:.1f} ({rate / 32:.0%}), after the first generation")
+            own, scheduler = 1000 * np.subtract(cpu[-1], cpu[0]) / evaluations
+            print(f"    CPU ms for each: {own:.1f} in the run, {scheduler:.1f} in the scheduler")
 
 
 def main():
