@@ -8,7 +8,9 @@
 #define FLOAT_BITS NAME(float_bits)
 #define REGISTERS (LANES / WIDTH)
 #define EACH(r) _Pragma("GCC unroll 16") for (int r = 0; r < REGISTERS; r++)
-#define SIDE_BY_SIDE (WIDTH == 8 ? 4 : 1) /* rows whose sums fit in the registers */
+#define SIDE_BY_SIDE (WIDTH == 8 ? 4 : 3) /* rows whose sums fit in the registers */
+#define UNROLLED _Pragma("GCC unroll 4")
+#define UP_TO(i, count) UNROLLED for (int i = 0; i < (count); i++)
 #define INLINE TARGET static inline __attribute__((always_inline))
 #define AT(pointer) (*(VEC *)(pointer))
 
@@ -56,30 +58,40 @@ TARGET static double NAME(dot)(Array x, Array y, size_t length) {
     return NAME(total)(lanes);
 }
 
-/* At most one segment of x . z, for rows x that lie `stride` apart. Their sums stay in registers. */
+/* At most one segment of x . z, for rows x that lie `stride` apart. Each register of words is
+ * shifted through its 512 columns once, for all the rows. */
 INLINE void NAME(few_signed_dots)(Array x, ptrdiff_t stride, int rows, const uint64_t *words,
                                   size_t length, double *out) {
-    VEC sum[SIDE_BY_SIDE][REGISTERS] = {0};
-    size_t i = 0;
-    for (; i + LANES <= length; i += LANES)
-        _Pragma("GCC unroll 8") for (int t = 0; t < rows; t++) {
-            Array row = offset(x, t * stride + i);
-            fetch_ahead(row);
-            EACH(r) sum[t][r] += (VEC)((BITS)NAME(get)(row, r * WIDTH) ^ NAME(signs)(words, i, r));
+    double lanes[SIDE_BY_SIDE][LANES] = {0};
+    size_t whole = length - length % LANES;
+    for (size_t block = 0; block < whole; block += 512)
+        UNROLLED for (int lane = 0; lane < 8; lane += WIDTH) {
+            BITS word = *(const BITS *)(words + block / 64 + lane);
+            VEC sum[SIDE_BY_SIDE][4];
+            UP_TO(t, rows) UP_TO(k, 4) sum[t][k] = AT(lanes[t] + 8 * k + lane);
+            for (size_t i = block; i < MIN(block + 512, whole); i += LANES) {
+                if (!lane) UP_TO(t, rows) fetch_ahead(offset(x, t * stride + i));
+                UP_TO(k, 4) {
+                    UP_TO(t, rows) {
+                        VEC number = NAME(get)(offset(x, t * stride + i), 8 * k + lane);
+                        sum[t][k] += (VEC)((BITS)number ^ (word & SIGN));
+                    }
+                    word += word;
+                }
+            }
+            UP_TO(t, rows) UP_TO(k, 4) AT(lanes[t] + 8 * k + lane) = sum[t][k];
         }
-    _Pragma("GCC unroll 8") for (int t = 0; t < rows; t++) {
-        double lanes[LANES];
-        EACH(r) AT(lanes + r * WIDTH) = sum[t][r];
-        for (size_t lane = 0; i + lane < length; lane++)
-            lanes[lane] += get(x, t * stride + i + lane) * sign_at(words, i + lane);
-        out[t] = NAME(total)(lanes);
+    for (int t = 0; t < rows; t++) {
+        for (size_t i = whole; i < length; i++)
+            lanes[t][i - whole] += get(x, t * stride + i) * sign_at(words, i);
+        out[t] = NAME(total)(lanes[t]);
     }
 }
 
 TARGET static void NAME(signed_dots)(Array x, ptrdiff_t stride, size_t rows, const uint64_t *words,
                                      size_t length, double *out) {
     size_t t = 0;
-    _Pragma("GCC unroll 4") for (int few = SIDE_BY_SIDE; few; few--)
+    UNROLLED for (int few = SIDE_BY_SIDE; few; few--)
         for (; t + few <= rows; t += few)
             EITHER(x.single, NAME(few_signed_dots)(offset(x, t * stride), stride, few, words, length,
                                                    out + t));
@@ -175,7 +187,7 @@ TARGET static void NAME(four_rows)(const double *const *L, const double *panel, 
             for (int k = 0; k < 4; k++)
                 for (int r = 0; r < WIDE; r++)
                     sum[k][r] += L[k][t] * AT(panel + t * PANEL + i + r * WIDTH);
-        _Pragma("GCC unroll 4") for (int k = 0; k < 4; k++) {
+        UP_TO(k, 4) {
             fetch_ahead(offset(out[k], i));
             for (int r = 0; r < WIDE; r++) NAME(set)(out[k], i + r * WIDTH, sum[k][r]);
         }
@@ -239,6 +251,8 @@ static const Loops NAME(loops) = {
 #undef REGISTERS
 #undef EACH
 #undef SIDE_BY_SIDE
+#undef UNROLLED
+#undef UP_TO
 #undef INLINE
 #undef AT
 #undef PICK
