@@ -95,6 +95,7 @@ def measure_bytes():
     cases = {
         "the paper's method": (sphere, {}),
         "single precision": (sphere, {"precision": "single"}),
+        "with learn_scales": (sphere, {"learn_scales": True}),
         "auto, with bounds": (sphere, {"method": "auto", "bounds": [(-1, 3)]}),
         "auto, under noise": (noisy, {"method": "auto", "provide": ["index"]}),
     }

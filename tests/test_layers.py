@@ -17,6 +17,7 @@ BELOW_THE_WRITERS = [
     "inspection",
     "control",
 ]
+LEAVES = ["aliases", "errors", "forks", "host", "os_errors", "states", "tensors", "units"]
 MAY_IMPORT = {
     "core": [],
     "config": [],
@@ -29,8 +30,8 @@ MAY_IMPORT = {
     "daemon": BELOW_THE_WRITERS,
     "api": BELOW_THE_WRITERS,
     "cli": ["config", "storage", "durable", "inspection", "control", "daemon"],
-} | {name: [] for name in ("aliases", "errors", "host", "os_errors", "states", "tensors", "units")}
-FOR_ALL = {"aliases", "errors", "host", "os_errors", "states", "tensors", "units", "__version__"}
+} | {name: [] for name in LEAVES}
+FOR_ALL = {*LEAVES, "__version__"}
 
 
 def imported_parts(file):

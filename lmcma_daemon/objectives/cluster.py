@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from lmcma_daemon import __version__
+from lmcma_daemon.config import format_size
 from lmcma_daemon.core.recipes import Recipe, write
 from lmcma_daemon.errors import InputError, LmcmaError, missing_extra
 from lmcma_daemon.objectives.backend import Stopwatch, Work
@@ -52,6 +53,7 @@ _LONGEST_WHOLE = 2**17  # bytes of a point; up to here it travels faster than it
 # The daemon's memory for a call in flight, and for each of its recipes; and for all such calls,
 # of what the plan gives to Dask.
 _CALL_BYTES, _RECIPE_BYTES, _CALLS_BYTES = 12 * 2**10, 2**10, 24 * 2**20
+_VECTORS = 4  # that a worker holds beside the rows: about two means, scales and an old row
 _FEWEST_PLACEHOLDERS = 256
 _RECONNECT_SECONDS = 5.0
 _SILENT_SECONDS = 10.0  # a drain does not wait for a worker that says nothing for this long
@@ -61,7 +63,7 @@ _STALL_SECONDS = 5.0
 class _Call(NamedTuple):
     indices: list[int]
     key: str  # of its task in Dask
-    future: Future[Outcome | None]  # cancelled if the call is withdrawn
+    future: Future[Outcome | remote.NoRoom | None]  # cancelled if the call is withdrawn
 
 
 def _most_calls(spec: ObjectiveSpec, whole_calls: int) -> int:
@@ -89,7 +91,8 @@ class Cluster(ParallelBackend):
                 )
         super().__init__(spec, settings.workers or 1, interrupt)
         self._settings, self._catalog = settings, Catalog(spec)
-        self._whole_calls = whole_calls if spec.point_bytes <= _LONGEST_WHOLE else 0
+        self._whole_calls, self._uses_recipes = whole_calls, True
+        self._held_bytes = 0  # by a worker that forms points
         self._limit = settings.workers or _most_calls(spec, whole_calls)
         self._work: Work | None = None  # while it is evaluated
         self._token = f"lmcma-{os.urandom(8).hex()}"
@@ -126,7 +129,8 @@ class Cluster(ParallelBackend):
         self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
     ) -> None:
         self._work = work
-        self._catalog.begin(work.generation, work.rows_in_use())
+        self._catalog.begin(work.generation, rows := work.rows_in_use())
+        self._held_bytes = sum(row.nbytes for row in rows) + _VECTORS * 8 * self._spec.dimension
         try:
             super().evaluate(work, context, policy, watch)
         finally:
@@ -136,11 +140,13 @@ class Cluster(ParallelBackend):
     def submit(self, job: Job, fill: Fill) -> bool:
         assert self._work
         # By its label, since calls that carry their points may be the last to end.
-        if self._next_label() < self._whole_calls:
-            call = Packed(pickle.dumps((job, [self._whole(i, fill) for i in job.indices]), 5))
+        is_short = self._spec.point_bytes <= _LONGEST_WHOLE
+        if not self._uses_recipes or (is_short and self._next_label() < self._whole_calls):
+            points = [self._whole(index, fill) for index in job.indices]
+            self._send(job.indices, Packed(pickle.dumps((job, points), 5)))
         else:
-            call = self._catalog.pack((job, [*map(self._work.recipe, job.indices)]))
-        self._send(job.indices, call)
+            recipes = [*map(self._work.recipe, job.indices)]
+            self._send(job.indices, self._catalog.pack((job, recipes)), self._held_bytes)
         return True
 
     def _whole(self, index: int, fill: Fill) -> Recipe:
@@ -151,11 +157,13 @@ class Cluster(ParallelBackend):
     def _next_label(self) -> int:
         return self._free_labels[0] if self._free_labels else len(self._calls)
 
-    def _send(self, indices: list[int], call: Packed | None) -> None:
+    def _send(self, indices: list[int], call: Packed | None, held_bytes: int = 0) -> None:
         label = heapq.heappop(self._free_labels) if self._free_labels else len(self._calls)
         self._serial += 1
         spec, timeout = self._catalog.spec_name, self._settings.timeout
-        task = remote.Task(__version__, self._token, self._serial, spec, timeout, call, label)
+        task = remote.Task(
+            __version__, self._token, self._serial, spec, timeout, call, label, held_bytes
+        )
         key, done = new_key(), self._done
         running = run_task(self._connection, task, key, lambda: self._threads)
         self._calls[label] = _Call(indices, key, self._launch(running, lambda: done.append(label)))
@@ -175,10 +183,24 @@ class Cluster(ParallelBackend):
                     continue
                 if (outcome := future.result()) is not None:
                     self._last_result = time.monotonic()
+            if isinstance(outcome, remote.NoRoom):
+                self._give_up_recipes(outcome)
+                outcome = None
             del self._calls[label]
             heapq.heappush(self._free_labels, label)
             finished.append((indices, outcome))
         return finished
+
+    def _give_up_recipes(self, refusal: remote.NoRoom) -> None:
+        if self._uses_recipes:
+            log.warning(
+                "The Dask worker %s has too little memory to form points, so the daemon sends them "
+                "whole, %d calls at a time. For more, give each worker a --memory-limit of over "
+                "%s, and more as the rows fill; then pause and resume.",
+                *(refusal.worker, self._whole_calls, format_size(refusal.least_limit)),
+            )
+        self._uses_recipes, self._limit = False, self._whole_calls
+        self.size = min(self.size, self._limit)
 
     def is_stalled(self) -> bool:
         return self._threads == 0 or time.monotonic() > self._last_result + _STALL_SECONDS
@@ -225,6 +247,7 @@ class Cluster(ParallelBackend):
         while not self._delivery.error:
             try:
                 self._note_threads(await connection.count_threads())
+                self._delivery.forget_the_dead()
                 self._show_backlog()
             except LmcmaError:
                 raise

@@ -51,7 +51,7 @@ class Delivery:
     def __init__(self, connection: Connection, catalog: Catalog, token: str) -> None:
         self._connection, self._catalog, self._token = connection, catalog, token
         self._requests: dict[str, dict[Name, None]] = {}  # by worker, in order
-        self._serving: set[asyncio.Task[None]] = set()
+        self._serving: dict[str, asyncio.Task[None]] = {}
         self._sources: dict[Name, _Sources] = {}
         self._pieces = asyncio.Semaphore(_PIECES_AT_ONCE)
         self._failures: Counter[str] = Counter()  # in a row
@@ -67,11 +67,16 @@ class Delivery:
         if token != self._token:
             return
         self._connection.workers.add(worker)  # it may be newer than the last count
-        if worker not in self._requests:
+        if worker not in self._serving or self._serving[worker].done():
             self._requests[worker] = {}
-            self._serving.add(task := asyncio.create_task(self._serve(worker)))
-            task.add_done_callback(self._serving.discard)
+            self._serving[worker] = asyncio.create_task(self._serve(worker))
         self._requests[worker] |= dict.fromkeys(names)
+
+    def forget_the_dead(self) -> None:
+        """Each would hold a source for as long as the scheduler tries to reach it."""
+        for worker in self._serving.keys() - self._connection.workers:
+            self._serving.pop(worker).cancel()
+            del self._requests[worker], self._failures[worker]
 
     async def _serve(self, worker: str) -> None:
         """After an error the worker asks again, unless it has died."""
@@ -83,12 +88,8 @@ class Delivery:
             del self._failures[worker]
         except Exception as error:
             self._note_failure(worker, error)
-        finally:
-            del self._requests[worker]
 
     def _note_failure(self, worker: str, error: Exception) -> None:
-        for gone in self._failures.keys() - self._connection.workers:
-            del self._failures[gone]
         self._failures[worker] += 1
         if self._failures[worker] >= _ATTEMPTS:
             cause = f"{type(error).__name__}: {error}" if str(error) else "no answer"

@@ -12,6 +12,7 @@ import sys
 import warnings
 from pathlib import Path
 
+from lmcma_daemon.forks import UNUSED_BY_WORKERS
 from lmcma_daemon.objectives import reaper, worker
 from lmcma_daemon.objectives.spec import ObjectiveSpec
 
@@ -43,6 +44,8 @@ def fork_worker(
         if pid:
             return pid
         os.setsid()
+        for memory in UNUSED_BY_WORKERS:
+            memory.release()
         reaper.supervise(
             daemon, channel, scratch, lambda: _serve(channel, points, spec, scratch, threads)
         )

@@ -26,7 +26,16 @@ from lmcma_daemon.objectives.pool import Pool
 from lmcma_daemon.objectives.vector_cache import CHECK_SECONDS, VectorCache, cache_for
 
 IDLE_SECONDS = 60.0  # a daemon that was killed cannot call `close_workers`
+# Dask pauses a worker at 80% of its memory limit. Python and the vectors may have this share.
+_SHARE, _PYTHON_BYTES = 0.6, 100 * 2**20
 _SHUTDOWN_SECONDS = 2.0  # for a signal that ends a whole job to reach the Dask worker too
+
+
+class NoRoom(NamedTuple):
+    """A call was not made, since the worker cannot hold the vectors of the recipes."""
+
+    worker: str
+    least_limit: int  # in bytes
 
 
 class _Idle(NamedTuple):
@@ -50,8 +59,9 @@ class Task:
     timeout: float | None
     call: Packed | None  # a `Job` and a `Recipe` for each point; None only loads the objective
     label: int
+    held_bytes: int  # what a worker comes to hold by such calls
 
-    def evaluate(self) -> Outcome | LmcmaError | None:
+    def evaluate(self) -> Outcome | NoRoom | LmcmaError | None:
         """Evaluate in a worker process. Return None if the call was withdrawn or cancelled.
 
         Our errors are returned, to tell them from Dask's.
@@ -61,7 +71,10 @@ class Task:
         if self._is_withdrawn():
             return None
         cache, names = cache_for(self.token), self.call.names if self.call else ()
-        vectors = cache.wait_for((self.spec, *names), get_worker(), self._may_begin)
+        worker, least_limit = get_worker(), int((self.held_bytes + _PYTHON_BYTES) / _SHARE)
+        if self.held_bytes and 0 < (worker.memory_manager.memory_limit or 0) < least_limit:
+            return NoRoom(worker.address, least_limit)
+        vectors = cache.wait_for((self.spec, *names), worker, self._may_begin)
         if vectors is None:
             return None
         call = cache.unpack(self.call.pickled, vectors) if self.call else None
@@ -73,7 +86,7 @@ class Task:
         except BaseException as error:
             pool.close()
             if isinstance(error, LmcmaError):
-                return type(error)(f"On the Dask worker {get_worker().address}: {error}")
+                return type(error)(f"On the Dask worker {worker.address}: {error}")
             raise
         if outcome is None:
             pool.close()
@@ -87,7 +100,7 @@ class Task:
         if any(isinstance(result, Failure) and result.from_outside for result in results):
             # If this worker's job is ending, the call must be lost with it, and not have failed.
             time.sleep(_SHUTDOWN_SECONDS)
-            if get_worker().status not in WORKER_ANY_RUNNING:
+            if worker.status not in WORKER_ANY_RUNNING:
                 return None
         return outcome
 

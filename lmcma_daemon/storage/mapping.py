@@ -2,12 +2,11 @@
 
 import math
 import mmap
-import os
-import weakref
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.forks import UNUSED_BY_WORKERS
 from lmcma_daemon.os_errors import needing
 
 from .container import Container
@@ -35,7 +34,7 @@ class MappedMatrix:
         flat = np.frombuffer(self._map, entry["dtype"], math.prod(entry["shape"]), self._lead)
         self.array: Floats = flat.reshape(entry["shape"])
         if private:
-            _PRIVATE.add(self)
+            UNUSED_BY_WORKERS.add(self)
 
     def _advise(self, advice: int, row: int) -> None:
         """On the pages that lie wholly within the row."""
@@ -63,13 +62,3 @@ class MappedMatrix:
             self._map.madvise(mmap.MADV_DONTNEED)
         else:
             self._advise(mmap.MADV_DONTNEED, row)
-
-
-def _release_private() -> None:
-    """In a forked child, which would keep the old copy of each page that its parent changes."""
-    for matrix in _PRIVATE:
-        matrix.release()
-
-
-_PRIVATE: weakref.WeakSet[MappedMatrix] = weakref.WeakSet()
-os.register_at_fork(after_in_child=_release_private)

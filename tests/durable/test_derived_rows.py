@@ -10,6 +10,7 @@ import pytest
 
 from lmcma_daemon import open_state
 from tests.durable.runs import advance, bits, config_of, opened, saved_bits
+from tests.objectives.support import evaluate
 from tests.project import wait_for
 
 
@@ -44,6 +45,17 @@ def test_v_is_mapped_and_is_whole_after(project, command):
 def test_a_forked_worker_keeps_no_copy_of_v(tmp_path):
     with opened(tmp_path, config_of(dimension=3000)) as run:
         advance(run, 5)
+        V = run.search.rows.V
+        assert not any(evaluate(function=lambda x: float(V.any()), workers=1)) and V.any()
+
+
+def test_a_fork_of_the_callers_forms_the_same_points(tmp_path):
+    with opened(tmp_path, config_of(dimension=3000)) as run:
+        advance(run, 5)
         if not (pid := os.fork()):
-            os._exit(int(run.search.rows.V.any()))
-        assert os.waitpid(pid, 0)[1] == 0 and run.search.rows.V.any()
+            np.save(tmp_path / "points.npy", [*map(run.search.point, run.pending)])
+            os._exit(0)
+        os.waitpid(pid, 0)
+        assert np.array_equal(
+            np.load(tmp_path / "points.npy"), [*map(run.search.point, run.pending)]
+        )

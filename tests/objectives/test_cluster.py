@@ -1,5 +1,6 @@
 """Against a real scheduler and real workers, each a process of its own on 127.0.0.1."""
 
+import asyncio
 import contextlib
 import json
 import os
@@ -20,6 +21,7 @@ from distributed import Client, Event, LocalCluster
 from lmcma_daemon import minimize
 from lmcma_daemon.errors import InputError, ObjectiveError
 from lmcma_daemon.objectives import ABORT, DRAIN, Interrupt
+from lmcma_daemon.objectives.delivery import Delivery
 from tests.objectives.support import (
     TIMEOUT,
     FakeWork,
@@ -388,6 +390,33 @@ def dask_setup(worker): worker.handlers["lmcma_give"] = never
     settings = LONG_RUN | {"max_generations": 2}
     assert minimize(f, scheduler=empty.file, **settings).fun == minimize(f, **settings).fun
     assert caplog.text.count("cannot reach") == 1
+
+
+def test_a_worker_that_dies_as_it_waits_for_a_vector_holds_up_no_other(empty, monkeypatch):
+    async def hang_once(delivery, worker, name):
+        if pids:  # as the scheduler does, until its timeout, for a worker that has gone
+            os.kill(pids[worker], signal.SIGKILL)
+            pids.clear()
+            await asyncio.Event().wait()
+        await send(delivery, worker, name)
+
+    send = Delivery._send
+    monkeypatch.setattr(Delivery, "_send", hang_once)
+    empty.worker(), empty.worker()
+    empty.observer.wait_for_workers(2)
+    pids, work = empty.observer.run(os.getpid), FakeWork(3)
+    with in_background("evaluate", work, benchmark="sphere", scheduler=empty.file) as (call, _):
+        call.result(60)
+    assert not pids and not work.pending
+
+
+def test_a_worker_with_little_memory_gets_whole_points(empty, caplog):
+    empty.worker("--memory-limit", "180MiB")
+    settings = LONG_RUN | {"max_generations": 5, "m": 5}
+    assert (
+        minimize(np.std, scheduler=empty.file, **settings).fun == minimize(np.std, **settings).fun
+    )
+    assert caplog.text.count("--memory-limit") == 1
 
 
 def test_a_run_outlasts_a_suspension_and_a_new_scheduler_but_not_a_lost_one(project, tmp_path):
