@@ -1,5 +1,6 @@
 """A stand-in for the search, and ways to watch processes."""
 
+import contextlib
 import textwrap
 
 import numpy as np
@@ -120,6 +121,14 @@ def plain(result):
 
 def pids_in(file):
     return [int(word) for word in file.read_text().split()] if file.exists() else []
+
+
+@contextlib.contextmanager
+def no_child_left():
+    """Only new children count: those of earlier tests may end, or be reaped, at any time."""
+    before = set(psutil.Process().children())
+    yield
+    assert not (left := set(psutil.Process().children()) - before), left
 
 
 def alive(pid):

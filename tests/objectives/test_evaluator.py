@@ -8,13 +8,12 @@ import threading
 import weakref
 
 import numpy as np
-import psutil
 import pytest
 
 from lmcma_daemon.config.settings import Objective
 from lmcma_daemon.errors import InputError, ObjectiveError
 from lmcma_daemon.objectives import ABORT, DRAIN, Abandoned, Interrupt, source_digest
-from tests.objectives.support import FakeWork, evaluate, evaluator, python_objective
+from tests.objectives.support import FakeWork, evaluate, evaluator, no_child_left, python_objective
 from tests.project import wait_for
 
 everywhere = pytest.mark.parametrize("workers", [0, 1])
@@ -239,11 +238,9 @@ def test_megabytes_of_output_neither_block_nor_fill_the_log(tmp_path, workers, c
     ],
 )
 def test_an_unusable_objective_is_refused_at_start(tmp_path, top, change, message, workers):
-    before = psutil.Process().children()
     settings = python_objective(tmp_path, "return 0", top) | change
-    with pytest.raises(InputError, match=message):
+    with no_child_left(), pytest.raises(InputError, match=message):
         evaluator(**settings, workers=workers).start()
-    assert psutil.Process().children() == before
 
 
 def test_the_objective_gets_its_args_and_finds_its_neighbours(tmp_path):

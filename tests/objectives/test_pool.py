@@ -18,6 +18,7 @@ from tests.objectives.support import (
     alive,
     evaluate,
     evaluator,
+    no_child_left,
     pids_in,
     python_objective,
 )
@@ -145,10 +146,9 @@ def test_a_full_disk_propagates_and_leaves_no_process_or_file_open():
             raise OSError(errno.ENOSPC, "full")
 
     me, running = psutil.Process(), evaluator(benchmark="sphere", workers=2)
-    children, files = me.children(), me.num_fds()
-    with pytest.raises(OSError, match="full"):
+    files = me.num_fds()
+    with no_child_left(), pytest.raises(OSError, match="full"):
         running.evaluate(Full())
-    assert me.children() == children
     assert me.num_fds() <= files
 
 
