@@ -25,7 +25,7 @@ from lmcma_daemon.objectives.command import input_bytes
 from lmcma_daemon.objectives.results import LONGEST_NAME, MOST_METRIC_NUMBERS, MOST_METRICS
 from lmcma_daemon.storage.journal import segment_bytes
 from lmcma_daemon.storage.payload import most_bytes
-from lmcma_daemon.storage.segment import places_for
+from lmcma_daemon.storage.segment import RECORD_BYTES, places_for
 from lmcma_daemon.tensors import TensorLayout
 
 log = logging.getLogger("lmcma_daemon")
@@ -157,6 +157,20 @@ class Plan:
         return sum(self.parts.values())
 
     @property
+    def journal_bytes_per_evaluation(self) -> int:
+        """Of a result without metrics, with its share of the record that ends a generation."""
+        p = self.parameters
+        places = places_for(most_bytes(p.constraints, 0, 0)) if p.constraints else 1
+        return math.ceil(RECORD_BYTES * (places + 1 / p.population))
+
+    @property
+    def journal_of_budget(self) -> int:
+        """What the evaluations take that the stop rules allow, or 0 if they allow any number."""
+        stop, population = self.config.stop, self.parameters.max_population
+        budgets = stop.max_evaluations, stop.max_generations and stop.max_generations * population
+        return self.journal_bytes_per_evaluation * min(filter(None, budgets), default=0)
+
+    @property
     def disk_parts(self) -> dict[str, int]:
         p, resources = self.parameters, self.config.resources
         rows, state, fixed = p.matrix_bytes, State.array_bytes(p), self.space_bytes + MiB // 2
@@ -168,11 +182,12 @@ class Plan:
             point = input_bytes(self.config.objective.input_format, p.dimension, p.dtype)
             failures = KEPT_FAILURES * (point + _FAILURE_BYTES)
         points = p.point_bytes + self._validated_bytes
+        segment = max(segment_bytes(journal, places, 0), segment_bytes(journal, 1))
         return {
             "state": 3 * rows + 2 * state + fixed,
             # The oldest goes only once the newest is safe.
             "snapshots": (resources.keep_snapshots + 1) * snapshot,
-            "journal": journal + 2 * segment_bytes(journal, places),
+            "journal": (journal or self.journal_of_budget) + 2 * segment,
             "other": 2 * LOG_BYTES + points + failures + _SMALL_FILES,
         }
 
@@ -192,7 +207,7 @@ class Plan:
         if free < self.disk_bytes:
             found.append(
                 f"The run may grow to {most}, and the disk has {format_size(free)} free. Make "
-                "room, or lower resources.journal_limit or keep_snapshots."
+                "room, or lower resources.keep_snapshots or journal_limit."
             )
         if (kind := file_system(directory)) in ("tmpfs", "ramfs", "devtmpfs"):
             found.append(
@@ -216,6 +231,8 @@ class Plan:
             "memory_parts": self.parts,
             "disk_bytes": self.disk_bytes,
             "disk_parts": self.disk_parts,
+            "journal_limit_bytes": self.config.resources.journal_limit,
+            "journal_bytes_per_evaluation": self.journal_bytes_per_evaluation,
         }
 
     def _with(self, **changes: Any) -> "Plan":

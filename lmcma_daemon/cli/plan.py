@@ -40,9 +40,17 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
     memory = format_size(plan.memory_bytes) + (f" of {format_size(limit)}" if limit else "")
     method = "auto, " * (p.method == "auto") + "single precision, " * (p.precision == "single")
     table = [("search", f"{method}n = {p.dimension:,}, m = {p.m}, population {p.population}")]
+    disk = f"up to {format_size(plan.disk_bytes)}"
+    if not report["journal_limit_bytes"]:
+        each = format_size(plan.journal_bytes_per_evaluation)
+        more = "beyond the budget" if plan.journal_of_budget else "in the journal"
+        disk = (
+            f"{format_size(plan.disk_bytes)}, and {each} for each evaluation {more}\n"
+            "(a metric adds its name and 8 B a number to each evaluation)"
+        )
     for label, total, parts in (
         ("memory", memory, plan.parts),
-        ("disk", f"up to {format_size(plan.disk_bytes)}", plan.disk_parts),
+        ("disk", disk, plan.disk_parts),
     ):
         table.append((label, total))
         table += [("", f"{format_size(size):>10}  {name}") for name, size in parts.items() if size]

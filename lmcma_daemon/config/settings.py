@@ -285,7 +285,9 @@ class Resources:
         6 * 3600.0, p.duration(), "time between automatic snapshots", live=True
     )
     keep_snapshots: int = setting(4, p.count(1), "automatic snapshots to keep", live=True)
-    journal_limit: int = setting(2**30, p.size(4096), "disk space for the journal", live=True)
+    journal_limit: int | None = setting(
+        None, p.size(4096), "delete the oldest evaluations beyond this size", live=True
+    )
 
 
 @dataclass(frozen=True)

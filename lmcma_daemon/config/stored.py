@@ -30,7 +30,8 @@ WHEN_ABSENT: dict[str, Any] = {
     "precision": "double",
     **dict.fromkeys(("target", "max_evaluations", "max_generations", "max_time")),
     **{"memory": None, "threads": 1, "checkpoint_every": 60.0, "snapshot_every": 21_600.0},
-    **{"keep_snapshots": 4, "journal_limit": 2**30},
+    "keep_snapshots": 4,
+    "journal_limit": None,  # also for runs that were trimmed to 1 GiB, which nobody had asked for
 }
 
 

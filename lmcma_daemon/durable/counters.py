@@ -216,4 +216,5 @@ class Counters:
             "memory_limit_bytes": config.resources.memory,
             "memory_planned_bytes": status.memory_planned_bytes,
             "disk_bytes": status.disk_bytes,
+            "journal_limit_bytes": config.resources.journal_limit,
         }

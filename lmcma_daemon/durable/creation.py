@@ -32,7 +32,7 @@ def create(
     directory = lock.directory
     for warning in plan.disk_warnings(directory.path):
         log.warning("%s", warning)
-    status = RunStatus()
+    status = RunStatus(first_segment=0)
     status.take_plan(plan)
     for folder in (directory.journal, directory.snapshots):
         disk.make_directory(folder)

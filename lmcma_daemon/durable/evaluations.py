@@ -1,17 +1,31 @@
-"""The table of evaluations, streamed from the journal with one generation in memory."""
+"""The table of evaluations, streamed from the journal with one result in memory."""
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from lmcma_daemon.errors import DamageError, LockError
 from lmcma_daemon.objectives.results import Metrics
 from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.payload import NUMBER, unpack_kind, unpack_numbers
-from lmcma_daemon.storage.segment import VALUE, Position, Record, Scan, path_of
+from lmcma_daemon.storage.segment import (
+    TOLD,
+    VALUE,
+    Position,
+    Record,
+    Scan,
+    numbers_in,
+    path_of,
+    read_records,
+    records_at,
+)
 
 from .counters import Counters
 from .metadata import RunInfo
-from .replay import Generation, by_generation
+from .replay import Generation, by_generation, generation_of
 from .totals import keys_of
 
 
@@ -30,60 +44,97 @@ class Evaluation(NamedTuple):
 class Table:
     """The journalled evaluations up to `end`, in the order of their numbers.
 
-    Making one reads the journal once, for the columns and the numbering.
+    They include what is intact of the segments that a repair has set aside. Making a table reads
+    the journal once, for the columns and the numbering. `oldest_segment` says where the journal
+    begins at that moment, and raises if its beginning is missing.
     """
 
     def __init__(
-        self, directory: RunDirectory, info: RunInfo, counters: Counters, end: Position
+        self,
+        directory: RunDirectory,
+        info: RunInfo,
+        counters: Counters,
+        end: Position,
+        oldest_segment: Callable[[], int],
     ) -> None:
         self._directory, self._info, self._counters, self._end = directory, info, counters, end
+        self._oldest_segment, self._first = oldest_segment, min(oldest_segment(), end[0])
+        self._set_aside = {
+            number: path_of(folder, number)
+            for folder in sorted(directory.damaged.glob("*/"))
+            for number in numbers_in(folder)
+            if number < self._first
+        }
         self._sizes: dict[int, int] = {}  # of the generations from each of these on
         self.count = 0
         self.metrics: dict[str, int | None] = {}  # the longest list of each, or None for a number
         self._survey()
 
     def __iter__(self) -> Iterator[Evaluation]:
-        for generation in self._generations():
-            if (first := self._first_number(generation.number)) is not None:
-                for index in sorted(generation.results):
-                    yield _row(first + index, generation.number, generation.results[index])
+        try:
+            for number, places, _ in self._generations(self._records()):
+                if (first := self._first_number(number)) is not None:
+                    indices = sorted(places)
+                    addresses = (places[index] for index in indices)
+                    records = records_at(self._path, self._info.run_id, addresses)
+                    for index, record in zip(indices, records, strict=True):
+                        yield _row(first + index, number, record)
+        except DamageError as error:
+            raise self._explain(error) from None
 
     @property
     def note(self) -> str | None:
         """Why some of the run's evaluations have no row, if so."""
-        total = self._counters.counts()[0]
+        total, inherited = self._counters.counts()[0], max(self._info.forked_at, default=0)
         if self.count >= total:
             return None
-        why = "have been trimmed to resources.journal_limit, or set aside by a repair"
+        reasons = []
         if self._info.stored.get("forked_from") is not None:
-            untrimmed = self._oldest_segment() == 0
-            why = "belong to the run that this one was forked from" + f", or {why}" * (
-                not untrimmed
-            )
+            reasons.append("belong to the run that this one was forked from")
+        if self._first and self.count < total - inherited:
+            reasons.append("have been trimmed to resources.journal_limit, or lost to damage")
         return (
-            f"The journal holds the last {self.count:,} of {total:,} evaluations. The others {why}."
+            f"The journal holds {self.count:,} of {total:,} evaluations. The others "
+            f"{', or '.join(reasons)}."
         )
 
     def _survey(self) -> None:
-        p, lengths, size = self._info.parameters, dict[str, int](), None
-        for number, results, restarts in self._generations():
-            if restarts is not None and size is None:
-                # The oldest may be partial, and a restart at its end hides how large it was.
-                before, after = (p.population_after(k) for k in (max(restarts - 1, 0), restarts))
-                if before == after or max(results, default=0) >= before:
-                    self._sizes[number] = after
-                elif len(results) == before:
-                    self._sizes[number] = before
-                else:
-                    results = {}
-            if restarts is not None and size != p.population_after(restarts):
-                self._sizes[number + 1] = size = p.population_after(restarts)
-            self.count += len(results)
-            for record in results.values():
+        lengths: dict[str, int] = {}
+
+        def noting_metrics() -> Iterator[Record]:
+            for record in self._records():
                 if record.data and record.kind is VALUE:
                     for name, length in keys_of(unpack_numbers(record.data)[1]):
                         lengths[name] = max(length, lengths.get(name, NUMBER))
+                yield record
+
+        try:
+            self._find_sizes(self._generations(noting_metrics()))
+        except DamageError as error:
+            raise self._explain(error) from None
         self.metrics = {k: None if n == NUMBER else n for k, n in sorted(lengths.items())}
+
+    def _find_sizes(self, generations: Iterator[Generation]) -> None:
+        """Count the rows that can be numbered: those after the last growth that no record shows."""
+        size_after, last = self._info.parameters.population_after, self._counters.generation
+        size, told = size_after(0), -1
+        self._sizes = {0: size}
+        for number, places, restarts in generations:
+            self.count += len(places)
+            if restarts is None and number < last:
+                continue
+            after = size_after(self._counters.restarts if restarts is None else restarts)
+            if after != size and number != told + 1:
+                # It may be partial, and a restart at its end hides how large it was.
+                before = size_after(restarts - 1) if restarts else after
+                if before == after or max(places, default=0) >= before:
+                    self._sizes = {number: after}
+                else:
+                    self._sizes = {number: before} if len(places) == before else {}
+                self.count = len(places) if self._sizes else 0
+            if after != size and number < last:
+                self._sizes[number + 1] = after
+            size, told = after, number
 
     def _first_number(self, generation: int) -> int | None:
         """Counted back from the generation in progress."""
@@ -93,23 +144,49 @@ class Table:
                 number, end = number - size * (end - max(start, generation)), start
         return number if generation >= end else None
 
-    def _oldest_segment(self) -> int:
-        number = self._end[0]
-        while number and path_of(self._directory.journal, number - 1).exists():
-            number -= 1
-        return number
+    def _generations(self, records: Iterator[Record]) -> Iterator[Generation]:
+        counters = self._counters
+        for generation in by_generation(records, counters.generation):
+            if generation.number == counters.generation:  # a repair makes failures pending again
+                for index in generation.places.keys() - counters.costs.keys():
+                    del generation.places[index]
+            yield generation
 
-    def _generations(self) -> Iterator[Generation]:
-        folder = self._directory.journal
-        scan = Scan(folder, self._info.run_id, (self._oldest_segment(), 0), self._end)
-        try:
-            yield from by_generation(scan, self._counters.generation)
-        except DamageError as error:
-            if not path_of(folder, scan.end[0]).exists():
-                raise LockError(
-                    f"{folder} was trimmed while it was read. Try again, or pause the run first."
-                ) from None
-            raise DamageError(f"{error}\nRun `lmcma repair {self._directory.path}`.") from None
+    def _path(self, segment: int) -> Path:
+        return self._set_aside.get(segment) or path_of(self._directory.journal, segment)
+
+    def _scan(self) -> Scan:
+        return Scan(self._directory.journal, self._info.run_id, (self._first, 0), self._end)
+
+    def _records(self) -> Iterator[Record]:
+        """A segment that was set aside counts up to the generation that a later one begins with."""
+        last = self._counters.generation
+
+        def beginning(records: Iterator[Record]) -> float:
+            return next((generation_of(record, last) for record in records), math.inf)
+
+        limits, limit = {}, min(last, beginning(iter(self._scan())))
+        for segment in sorted(self._set_aside, reverse=True):
+            limits[segment], limit = limit, min(limit, beginning(self._intact(segment)))
+        salvaged = (
+            record
+            for segment in sorted(limits)
+            for record in self._intact(segment)
+            if generation_of(record, last) + (record.kind is TOLD) <= limits[segment]
+        )
+        return itertools.chain(salvaged, self._scan())
+
+    def _intact(self, segment: int) -> Iterator[Record]:
+        with File(self._set_aside[segment]) as file:
+            yield from filter(None, read_records(file, self._info.run_id, segment, 0))
+
+    def _explain(self, error: DamageError) -> Exception:
+        if self._oldest_segment() > self._first:
+            return LockError(
+                f"{self._directory.journal} was trimmed while it was read. Try again, or pause the "
+                "run first."
+            )
+        return DamageError(f"{error}\nRun `lmcma repair {self._directory.path}`.")
 
 
 def _row(number: int, generation: int, record: Record) -> Evaluation:

@@ -110,7 +110,7 @@ class Throughput:
     """
 
     def __init__(self) -> None:
-        self._samples: deque[tuple[float, int, float]] = deque(maxlen=30)
+        self._samples: deque[tuple[float, int, float, int]] = deque(maxlen=30)
 
     def figures(
         self, status: Json, objective_seconds: float | None = None, workers_bytes: int = 0
@@ -121,12 +121,14 @@ class Throughput:
             return figures
         if not self._samples or status["evaluations"] != self._samples[-1][1]:
             sample = status["running_seconds"], status["evaluations"], objective_seconds or 0.0
-            self._samples.append(sample)
-        seconds, evaluations, waited = (
+            self._samples.append((*sample, status["journal_bytes"]))
+        seconds, evaluations, waited, journalled = (
             last - first for first, last in zip(self._samples[0], self._samples[-1], strict=True)
         )
         if seconds > 0 and evaluations > 0:
             figures["evaluations_per_second"] = evaluations / seconds
+            if status["journal_limit_bytes"] is None and journalled > 0:
+                figures["journal_bytes_per_evaluation"] = journalled / evaluations
             if objective_seconds is not None:
                 figures["objective_share"] = min(max(waited / seconds, 0.0), 1.0)
         return figures

@@ -37,6 +37,7 @@ from .run import Run
 
 log = logging.getLogger("lmcma_daemon")
 LIBRARY_ARGS = "args_of_minimize"  # the key in `args` for the digest of `minimize`'s args
+_SKIPPABLE = ("first_segment",)
 _GROWTH_BYTES = 256  # that a status may gain between two changes of the settings
 
 
@@ -70,10 +71,13 @@ class RunStatus:
     worker_share: int | None = None  # as measured
     memory_planned_bytes: int | None = None
     disk_bytes: int | None = None
+    # The _SKIPPABLE fields, which a commit may lack:
+    first_segment: int | None = None  # of the journal: those before it were removed on purpose
 
     @classmethod
     def of(cls, commit: Commit) -> Self:
-        status = cls(**_known(cls, commit.record["notes"]))
+        upkeep = {k: v for k, v in commit.record.get("upkeep", {}).items() if k in _SKIPPABLE}
+        status = cls(**_known(cls, commit.record["notes"]), **upkeep)
         status.state = RunState(status.state)
         return status
 
@@ -252,10 +256,12 @@ def write_commit(store: StateFile, run: Run, status: RunStatus, position: Positi
     if status.stored_bytes > room_for_notes(run.search.parameters.m):
         log.warning("The --sets are too long to be stored: `resume` will not read the config file.")
         status.source, status.sets = None, []
+    notes = asdict(status)
     content: CommitContent = {
         "scalars": state.scalars(),
         "observed": state.observations(),
-        "notes": asdict(status),
+        "upkeep": {key: notes.pop(key) for key in _SKIPPABLE},
+        "notes": notes,
         "position": position,
     }
     if scalars := run.ledger.scalars():

@@ -20,7 +20,15 @@ from lmcma_daemon.storage.commit import MATRICES, Commit, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory, is_ours
 from lmcma_daemon.storage.lock import is_held
 from lmcma_daemon.storage.mapping import MappedMatrix
-from lmcma_daemon.storage.segment import Position, Record, Scan
+from lmcma_daemon.storage.segment import (
+    Position,
+    Record,
+    Scan,
+    byte_of,
+    bytes_before,
+    numbers_in,
+    path_of,
+)
 
 from .counters import Counters, assessment
 from .evaluations import Table
@@ -29,6 +37,7 @@ from .ledger import Vitals
 from .metadata import RunInfo, RunStatus, read_state
 from .replay import count, replay
 from .run import Run
+from .snapshots import first_needed
 
 T = TypeVar("T")
 RETRY_SECONDS = 60.0  # for which a reader starts again when a writer overtakes it
@@ -95,6 +104,21 @@ class Source:
             "Take a snapshot, and read that."
         )
 
+    def oldest_segment(self) -> int:
+        """The number that the journal begins with. Raises if an earlier one should be there."""
+        directory = self.directory
+        assert directory
+        # In this order, since a writer commits that a segment is to go before it removes it.
+        found = numbers_in(directory.journal)[:1]
+        run_id, first = self.read_with_retry(
+            lambda commit: (RunInfo.run_id_of(commit), RunStatus.of(commit).first_segment)
+        )
+        first = first_needed(directory, run_id) if first is None else first
+        with advising_repair(directory):
+            if not found or found[0] > first:
+                raise DamageError(f"{path_of(directory.journal, first)} is missing.")
+        return found[0]
+
     @property
     def path(self) -> Path:
         return self.directory.path if self.directory else self.file
@@ -139,7 +163,10 @@ class SavedRun:
         return cls.of(Source(directory.state, directory)) if directory.holds_run() else None
 
     def report(self) -> Json:
-        return self.counters.report(self.info, self.status, self.config) | self._assessment
+        report = self.counters.report(self.info, self.status, self.config) | self._assessment
+        if (directory := self.source.directory) and (end := self._end):
+            report["journal_bytes"] = bytes_before(directory.journal, end[0]) + byte_of(end[1])
+        return report
 
     def _vectors(self) -> Vectors:
         p, space = self.info.parameters, self.info.read_space(self.commit)
@@ -163,7 +190,8 @@ class SavedRun:
                 f"{self.source.file} has no journal beside it, and only the journal holds the "
                 "single evaluations: a snapshot does not. Name the run's directory."
             )
-        return Table(self.source.directory, self.info, self.counters, self._end)
+        oldest = self.source.oldest_segment
+        return Table(self.source.directory, self.info, self.counters, self._end, oldest)
 
     def load(self, rows: bool = False) -> Run:
         """The latest state. P and V are there if `rows` asks for them or the replay needs them."""

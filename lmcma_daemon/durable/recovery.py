@@ -12,6 +12,7 @@ from lmcma_daemon.storage.lock import Lock, share_with_readers
 from lmcma_daemon.storage.segment import Scan, numbers_in, path_of
 from lmcma_daemon.storage.state_file import StateFile
 
+from . import snapshots
 from .metadata import RunInfo, RunStatus, read_state
 from .reader import advising_repair
 from .replay import replay
@@ -34,6 +35,8 @@ def recover(lock: Lock) -> DurableRun:
         scan = Scan(directory.journal, info.run_id, commit.position)
         if replay(run, scan):
             raise DamageError(f"{directory.journal} does not follow from {directory.state}.")
+        if status.first_segment is None:
+            status.first_segment = snapshots.first_needed(directory, info.run_id)
         journal = Journal(directory, info.run_id, scan.end)
         on_failure.callback(journal.close)
         writer = DurableRun(run, directory, info, status, store, journal)
@@ -60,7 +63,7 @@ def restore(commit: Commit, info: RunInfo, status: RunStatus) -> tuple[Run, Stat
 
 def sync_directory_tree(directory: RunDirectory) -> None:
     """Make durable all that a killed writer left in the page cache. It comes before any write."""
-    for number in numbers_in(directory.journal):
+    for number in numbers_in(directory.journal)[-2:]:  # the others were synced before these began
         disk.sync_and_drop_cache(path_of(directory.journal, number))
     if directory.state.exists():
         disk.sync_and_drop_cache(directory.state)

@@ -171,6 +171,8 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> list[CommitCounts
         status = replace(RunStatus.of(newest), closed=False)
         if newest.path != directory.state:
             _take_later_settings(directory, info, status)
+        if info.config_in_force(status).resources.journal_limit:
+            status.first_segment = None  # it may have been trimmed since that record
         space, (state, table, ledger) = info.read_space(base), read_state(base, info)
         rows = stored_rows(base, list(range(state.directions)), info.parameters)
         seconds = RunStatus.of(base).seconds
@@ -208,6 +210,7 @@ def _rebuild_journal(
         last = max(counts, key=lambda one: (one.position, one.final))
         for needed in {commit.position, last.position}:
             report.findings.attempt(folder, check_journal, directory, run_id, needed)
+        report.findings.attempt(folder, Source(directory.state, directory).oldest_segment)
         if folder not in report.findings.damage:
             return Reached(0, True)
         if last.final:
@@ -222,6 +225,7 @@ def _rebuild_journal(
         number = max([*numbers_in(folder), last.position[0]]) + 2  # so that it follows none
         size = segment_bytes(info.config_in_force(status).resources.journal_limit, 2, 0)
         create_segment(folder, info.journal_version, run_id, number, size)
+        status.first_segment = number
         write_commit(store, run, status, (number, 0))
         store.release()
     return reached

@@ -4,6 +4,7 @@
 `count_reached` works out from a damaged journal how many evaluations there were.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -122,22 +123,34 @@ def count(c: Counters, records: Iterable[Record], info: RunInfo) -> None:
 
 class Generation(NamedTuple):
     number: int
-    results: dict[int, Record]  # by index; without failures that were made pending again
-    restarts: int | None  # after it, if it was told
+    # The address of each result, by index; without failures that were made pending again.
+    places: dict[int, int]
+    restarts: int | None  # after it, if its tell is on record
+
+
+def generation_of(record: Record, near: int) -> int:
+    """Its whole number, of which the record has 32 bits."""
+    return near + (_generations_ahead(record, near) + 2**31) % 2**32 - 2**31
 
 
 def by_generation(records: Iterable[Record], last: int) -> Iterator[Generation]:
-    """The results of each generation, up to `last`, which is in progress."""
-    results: dict[int, Record] = {}
-    for record in records:
-        if record.kind in (VALUE, FAILURE):
-            results[record.index] = record
-        elif record.kind is RETRY:
-            results = {index: one for index, one in results.items() if one.kind is VALUE}
-        elif record.kind is TOLD:
-            yield Generation(last - (last - record.generation) % 2**32, results, record.tally)
-            results = {}
-    yield Generation(last, results, None)
+    """The results of each generation that has a record, and of `last`, which is in progress."""
+    number = None
+    for number, group in itertools.groupby(records, lambda record: generation_of(record, last)):
+        places: dict[int, int] = {}
+        failed, restarts = set[int](), None
+        for record in group:
+            if record.kind in (VALUE, FAILURE):
+                places[record.index] = record.address
+                (failed.discard if record.kind is VALUE else failed.add)(record.index)
+            elif record.kind is RETRY:
+                while failed:
+                    del places[failed.pop()]
+            elif record.kind is TOLD:
+                restarts = record.tally
+        yield Generation(number, places, restarts)
+    if number != last:
+        yield Generation(last, {}, None)
 
 
 class Reached(NamedTuple):

@@ -10,14 +10,15 @@ _LEAST_LIMIT = MiB  # a smaller journal would be mostly spare room
 _MOST_SPARE = 4 * MiB
 
 
-def extra_places(info: RunInfo, limit: int, unknown: int = 0) -> int:
+def extra_places(info: RunInfo, limit: int | None, unknown: int = 0) -> int:
     """Beside those for results like the earlier ones: a validation, the end, and some to spare.
 
     The spare holds the largest result that is allowed, and one more for each that is `unknown`, as
     in an objective's first generation, up to the size of a segment.
     """
     places = 2 + places_for(LONGEST_KIND) * info.config.validation.enabled
-    if limit < _LEAST_LIMIT or info.format_version == 1:
+    if (limit and limit < _LEAST_LIMIT) or info.format_version == 1:
         return places
     largest = most_places(info.parameters, info.most_metric_numbers)
-    return places + min((1 + unknown) * largest, min(limit // 4, _MOST_SPARE) // RECORD_BYTES)
+    spare = min(limit // 4, _MOST_SPARE) if limit else _MOST_SPARE
+    return places + min((1 + unknown) * largest, spare // RECORD_BYTES)

@@ -1,5 +1,6 @@
 """Snapshots of a run: their names, their portable part, and the rotation of automatic ones."""
 
+import contextlib
 import itertools
 import math
 import re
@@ -13,7 +14,7 @@ from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, newest_commit
 from lmcma_daemon.storage.container import text_array
 from lmcma_daemon.storage.directory import AUTOMATIC, RunDirectory
-from lmcma_daemon.storage.segment import path_of
+from lmcma_daemon.storage.segment import numbers_in
 from lmcma_daemon.storage.snapshot import write_snapshot
 
 from . import answer, history
@@ -96,14 +97,17 @@ def rotate(directory: RunDirectory, newest: Path, keep: int) -> None:
 
 
 def newest_automatic(directory: RunDirectory, run_id: int) -> tuple[int, float] | None:
-    """The journal segment and running time of the last automatic snapshot, if it is of use."""
+    """The journal segment and running time of the last automatic snapshot, if it is intact."""
     for path in directory.automatic_snapshots()[-1:]:
-        try:
-            with disk.File(path) as file:
-                commit = newest_commit(file)
-                followed = path_of(directory.journal, commit.position[0]).exists()
-                if followed and RunInfo.run_id_of(commit) == run_id:
-                    return commit.position[0], RunStatus.of(commit).seconds
-        except DamageError:
-            break
+        with contextlib.suppress(DamageError), disk.File(path) as file:
+            commit = newest_commit(file)
+            if RunInfo.run_id_of(commit) == run_id:
+                return commit.position[0], RunStatus.of(commit).seconds
     return None
+
+
+def first_needed(directory: RunDirectory, run_id: int) -> int:
+    """Where the journal must begin, if no commit says so: it is never trimmed past a snapshot."""
+    oldest = numbers_in(directory.journal)[:1]
+    newest = newest_automatic(directory, run_id)  # after the list, since a writer may go on
+    return min([*oldest, *(newest or ())[:1]], default=0)

@@ -87,6 +87,7 @@ def verify(source: Source) -> Findings:
         assert directory
         saved = SavedRun(source, commit)
         check_journal(directory, saved.info.run_id, commit.position)
+        source.oldest_segment()
 
     def check_point(path: Path, commit: Commit) -> None:
         status = RunStatus.of(commit)

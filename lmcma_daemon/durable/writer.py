@@ -29,7 +29,7 @@ from lmcma_daemon.storage.segment import (
     VALUE,
     Kind,
     Record,
-    path_of,
+    is_unbroken,
     places_for,
 )
 from lmcma_daemon.storage.state_file import StateFile
@@ -71,6 +71,8 @@ class DurableRun(Run):
         self._committed_seconds, self._committed_evaluations = self.seconds, self._state.evaluations
         # The journal segment and the running time at which the last automatic snapshot was taken.
         newest = snapshots.newest_automatic(directory, info.run_id)
+        if newest and not is_unbroken(directory.journal, newest[0], journal.position[0]):
+            newest = None  # no state could be rebuilt from it
         self._snapshot_segment, self._snapshot_at = newest or (-1, -math.inf)
         self._retry_snapshot_at = -math.inf
         self._may_be_too_long = True  # the journal has got a segment since it was last trimmed
@@ -90,6 +92,7 @@ class DurableRun(Run):
             counters = Counters.of(s.scalars(), *arrays, self.seconds, self.scores)
             report = counters.report(self.info, self.status, self.config)
             report |= {"kernels": KERNELS, "directory": str(self.directory.path)}
+            report["journal_bytes"] = self.journal.size
             return report | assessment(self.info, self.status, self.evidence)
 
     # Starting, and changing the settings
@@ -264,7 +267,8 @@ class DurableRun(Run):
     def _checkpoint_if_due(self) -> None:
         """Take an automatic snapshot or commit, if either is due, and trim the journal."""
         resources, now = self.config.resources, self.seconds
-        excess = self.journal.excess(resources.journal_limit) if self._may_be_too_long else []
+        limit = resources.journal_limit
+        excess = self.journal.excess(limit) if limit and self._may_be_too_long else []
         due = now - self._snapshot_at >= resources.snapshot_every
         needed = excess and excess[-1] >= self._snapshot_segment  # before those segments can go
         if (due or needed) and now >= self._retry_snapshot_at:
@@ -274,10 +278,11 @@ class DurableRun(Run):
             or self._state.evaluations - self._committed_evaluations >= EVALUATIONS_PER_COMMIT
         ):
             self.commit()
-        # A snapshot is made of a commit, so the newest commit is past these segments too.
-        for number in excess:
-            if number < self._snapshot_segment:
-                disk.remove(path_of(self.directory.journal, number))
+        if trimmed := [number for number in excess if number < self._snapshot_segment]:
+            self.status.first_segment = trimmed[-1] + 1
+            self.commit()  # first, or they would count as missing
+            for number in trimmed:
+                self.journal.remove(number)
         self._may_be_too_long = False
 
     def commit(self, closed: bool = False, with_v: bool = False) -> Commit:

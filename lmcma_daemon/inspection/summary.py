@@ -22,11 +22,15 @@ _ALWAYS = (
     "disk_bytes memory_bytes evaluations_per_second objective_share error waiting_for "
     "success warning objective_edited method phase phase_text start_value mean_value mean_error "
     "median_value constraints feasible violation validation_every validation_value "
-    "best_validation_value best_validation_generation parent workers busy_share precision"
+    "best_validation_value best_validation_generation parent workers busy_share precision "
+    "journal_bytes journal_limit_bytes journal_bytes_per_evaluation"
 )
 _NULLS = dict.fromkeys(_ALWAYS.split())
 _MEASURED = ("phase", "phase_text", "noisy", "start_value", "mean_value", "mean_error")
-_ONLY_LIVE = ("pid", "memory_bytes", "evaluations_per_second", "objective_share", "waiting_for")
+_ONLY_LIVE = (
+    *("pid", "memory_bytes", "evaluations_per_second", "objective_share", "waiting_for"),
+    "journal_bytes_per_evaluation",
+)
 _LONG_JOURNAL = 5000  # evaluations, which take about 10 ms to count
 _ASSESSED = ("trend", "trend_medians", "diagnosis", "workers", "busy_share")
 

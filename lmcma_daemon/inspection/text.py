@@ -288,7 +288,19 @@ def _progress_rows(r: Json) -> Rows:
     table.append(
         ("memory", ", ".join(f"{format_size(size)} {what}" for what, size in sizes if size))
     )
-    return table
+    return table + _journal_rows(r)
+
+
+def _journal_rows(r: Json) -> Rows:
+    if r.get("journal_bytes") is None:
+        return []
+    text = format_size(r["journal_bytes"])
+    if r["journal_limit_bytes"]:
+        text += f"; the oldest evaluations go at {format_size(r['journal_limit_bytes'])}"
+    elif (each := r.get("journal_bytes_per_evaluation")) and r["state"] == RunState.RUNNING:
+        daily = each * r["evaluations_per_second"] * 86_400
+        text += f", and grows by {format_size(each)} an evaluation, {format_size(daily)} a day"
+    return [("journal", text)]
 
 
 def as_lines(table: Rows) -> str:

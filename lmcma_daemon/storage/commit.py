@@ -23,6 +23,7 @@ class CommitContent(TypedDict):
     scalars: Json  # the fields of the search's State that are not arrays
     observed: NotRequired[Json]  # more of them, which steer nothing; a reader may skip any
     notes: Json  # a RunStatus
+    upkeep: NotRequired[Json]  # more of that, which a reader may skip
     ledger: NotRequired[Json]  # from format 2 on: the scalars of the totals and the validations
     vitals: NotRequired[Json]  # for the diagnosis; a reader may skip it
     position: Sequence[int]  # the journal's segment and record, up to which it holds the values

@@ -22,12 +22,13 @@ from .segment import (
     Position,
     Record,
     byte_of,
+    bytes_before,
     numbers_in,
     path_of,
     read_header,
 )
 
-_SMALLEST, _LARGEST = 1 << 16, 1 << 22
+_SMALLEST, _LARGEST, _LARGEST_FOR_ROOM = 1 << 16, 1 << 22, 1 << 28
 # While a page fills within this time, a system call would be most of an evaluation's cost. The next
 # page then gets only its first record by one, which finds a full disk or a lost lease, and the rest
 # through a mapping.
@@ -37,9 +38,17 @@ _pack_body = BODY.pack  # looked up once, for the hot path
 _store_record = struct.Struct(f"<{BODY.size}sQ").pack_into
 
 
-def segment_bytes(limit: int, places: int, number: int = 64) -> int:
-    """The size of a new segment. It doubles with the number, so that a short run stays small."""
-    return max(byte_of(places), min(limit // 4, _LARGEST, _SMALLEST << min(number, 6)))
+def segment_bytes(limit: int | None, places: int, number: int = 64) -> int:
+    """The size of a new segment. It grows with the number, so that a short run stays small.
+
+    Up to `places` at its end stay unused, so one that is kept for good has room for eight times
+    as many.
+    """
+    size = min(_LARGEST, _SMALLEST << min(number, 6))
+    if limit:
+        return max(byte_of(places), min(limit // 4, size))
+    roomy = min(byte_of(places * min(number + 1, 8)), _LARGEST_FOR_ROOM)
+    return max(byte_of(places), roomy, size)
 
 
 def create_segment(folder: Path, version: int, run_id: int, number: int, size: int) -> None:
@@ -57,12 +66,17 @@ class Journal:
         self._directory, self._run_id = directory, run_id
         self._syncing = threading.Lock()
         self._page_began = 0.0  # the time of the first record in this page
+        self._bytes_before = bytes_before(directory.journal, end[0])
         self._open(*end)
         try:
-            tail = self._file.read(self._at, byte_of(self._header.capacity) - self._at)
-            if stale := len(tail.rstrip(b"\0")):
-                # Records past the hole would come back to life once the hole is filled.
-                self._file.write(self._at, bytes(stale))
+            erased, end_of_file = False, byte_of(self._header.capacity)
+            for at in range(self._at, end_of_file, _WINDOW):
+                tail = self._file.read(at, min(_WINDOW, end_of_file - at))
+                if stale := len(tail.rstrip(b"\0")):
+                    # Records past the hole would come back to life once the hole is filled.
+                    self._file.write(at, bytes(stale))
+                    erased = True
+            if erased:
                 self._file.sync()
         except BaseException:
             self._file.close()
@@ -82,6 +96,11 @@ class Journal:
     @property
     def free_places(self) -> int:
         return self._header.capacity - (self._at - FIRST_BYTE) // RECORD_BYTES
+
+    @property
+    def size(self) -> int:
+        """The bytes of all segments, up to the last record."""
+        return self._bytes_before + self._at
 
     @property
     def position(self) -> Position:
@@ -111,7 +130,7 @@ class Journal:
 
     def append_with(self, record: Record) -> None:
         """`append` for a record with data, which counts whole or not at all. Not in version 1."""
-        kind, tally, index, generation, seconds, value, data = record
+        kind, tally, index, generation, seconds, value, data, _ = record
         at, data = self._at, data + PADDING * (-len(data) % RECORD_BYTES)
         head = kind | len(data) // RECORD_BYTES << KIND_BITS
         body = BODY.pack(head, tally, index, generation & 0xFFFFFFFF, seconds, value)
@@ -132,7 +151,7 @@ class Journal:
             self._header = self._header._replace(synced=written)
             self._file.write(0, self._header.pack())
 
-    def reserve(self, places: int, limit: int) -> None:
+    def reserve(self, places: int, limit: int | None) -> None:
         """Make sure that this many places are free, in a new segment if need be."""
         if places <= self.free_places:
             return
@@ -143,6 +162,7 @@ class Journal:
             size = segment_bytes(limit, places, number)
             create_segment(self._directory.journal, header.version, self._run_id, number, size)
             self._open(number, 0)
+            self._bytes_before += old.size
         with old:
             old.write(0, header._replace(continued=1).pack())  # so that a deleted one is missed
 
@@ -155,6 +175,10 @@ class Journal:
                 break
             numbers.pop()
         return numbers
+
+    def remove(self, number: int) -> None:
+        disk.remove(path_of(self._directory.journal, number))
+        self._bytes_before = bytes_before(self._directory.journal, self._header.number)
 
     def close(self) -> None:
         with self._syncing:

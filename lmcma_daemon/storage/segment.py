@@ -1,9 +1,11 @@
 """The journal's bytes, and how they are read."""
 
+import contextlib
+import itertools
 import math
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
@@ -51,6 +53,7 @@ class Record(NamedTuple):
     seconds: float  # of running time
     value: float  # in the user's sign; for TOLD, the new σ
     data: bytes  # padded to whole places, and under the record's checksum: see payload.py
+    address: int = 0  # of one that was read: its segment's number << 32 | its first byte
 
 
 def places_for(data_bytes: int) -> int:
@@ -87,6 +90,19 @@ def numbers_in(folder: Path) -> list[int]:
     return sorted(int(p.stem) for p in folder.glob("*.log") if re.fullmatch(r"[0-9]{8,}", p.stem))
 
 
+def is_unbroken(folder: Path, first: int, last: int) -> bool:
+    return all(path_of(folder, number).exists() for number in range(first, last + 1))
+
+
+def bytes_before(folder: Path, number: int) -> int:
+    """Of the earlier segments, though a live writer may be deleting the oldest."""
+    total = 0
+    for earlier in (one for one in numbers_in(folder) if one < number):
+        with contextlib.suppress(FileNotFoundError):
+            total += path_of(folder, earlier).stat().st_size
+    return total
+
+
 def intact_header(file: File) -> Header | None:
     for _ in range(3):  # a live writer may be rewriting it
         raw = file.read(0, _HEADER.size + CHECK.size)
@@ -109,10 +125,12 @@ def read_header(file: File, run_id: int, number: int) -> Header:
     return header
 
 
-def read_records(file: File, run_id: int, number: int, first: int) -> Iterator[Record | None]:
+def read_records(
+    file: File, run_id: int, number: int, first: int, at_once: int = 1 << 16
+) -> Iterator[Record | None]:
     """Every record from `first` to the end of the file, and None for each place that has none."""
     at = byte_of(first)
-    while len(chunk := file.read(at, 1 << 16)) >= RECORD_BYTES:
+    while len(chunk := file.read(at, at_once)) >= RECORD_BYTES:
         start, last = at, at + len(chunk) - RECORD_BYTES
         while at <= last:
             head, tally, index, generation, seconds, value, check = _RECORD.unpack_from(
@@ -120,13 +138,28 @@ def read_records(file: File, run_id: int, number: int, first: int) -> Iterator[R
             )
             kind, size = _KINDS.get(head % (1 << KIND_BITS)), RECORD_BYTES * (head >> KIND_BITS)
             data = file.read(at + RECORD_BYTES, size) if size and kind else b""
-            body = chunk[at - start : at - start + BODY.size]
-            if kind and check == xxh3_64_intdigest(body + data, run_id ^ (number << 32 | at)):
-                yield Record(kind, tally, index, generation, seconds, value, data)
+            body, address = chunk[at - start : at - start + BODY.size], number << 32 | at
+            if kind and check == xxh3_64_intdigest(body + data, run_id ^ address):
+                yield Record(kind, tally, index, generation, seconds, value, data, address)
                 at += size
             else:
                 yield None
             at += RECORD_BYTES
+
+
+def records_at(
+    path: Callable[[int], Path], run_id: int, addresses: Iterable[int]
+) -> Iterator[Record]:
+    """Read these records again. `path` gives the file of a segment's number."""
+    for number, group in itertools.groupby(addresses, lambda address: address >> 32):
+        with File(path(number)) as file:
+            for address in group:
+                index = (address % 2**32 - FIRST_BYTE) // RECORD_BYTES
+                if not (
+                    record := next(read_records(file, run_id, number, index, RECORD_BYTES), None)
+                ):
+                    raise DamageError(f"{file.path}: record {index} fails its checksum.")
+                yield record
 
 
 class Scan:
@@ -156,8 +189,8 @@ class Scan:
             self.end = number, index
             if index >= stop:
                 return
-            if index < header.synced:
+            if index < header.synced or stop < math.inf:
                 raise DamageError(f"{file.path}: record {index} fails its checksum.")
-            if not (followed or header.continued):
+            if not (followed or header.continued or self._until):
                 return
             self.end = number + 1, 0

@@ -14,7 +14,7 @@ NEEDED = {
     "damaged/N/ in _keep": ("damage", "journal"),
     "disk/ in sync_directory_tree": None,
     "dropping the cache": ("failed sync", "segment in Journal.sync"),
-    "journal/ in DurableRun._checkpoint_if_due": ("a higher limit",),
+    "journal/ in Journal.remove": ("a higher limit",),
     "journal/ in _set_aside": ("damage", "journal"),
     "journal/ in create_segment < Journal.reserve": None,
     "journal/ in create_segment < create": None,
