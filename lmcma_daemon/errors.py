@@ -1,10 +1,15 @@
 """Every error that a user can meet. Each class carries the exit status of the command."""
 
+from lmcma_daemon.quoting import printable
+
 
 class LmcmaError(Exception):
     """The base of our errors. Its message says what is wrong, where, and what to do."""
 
     exit_status = 1
+
+    def __str__(self) -> str:
+        return printable(super().__str__())  # it may quote a name, or the objective's words
 
 
 class InputError(LmcmaError, ValueError):

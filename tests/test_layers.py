@@ -17,7 +17,17 @@ BELOW_THE_WRITERS = [
     "inspection",
     "control",
 ]
-LEAVES = ["aliases", "errors", "forks", "host", "os_errors", "states", "tensors", "units"]
+LEAVES = [
+    "aliases",
+    "errors",
+    "forks",
+    "host",
+    "os_errors",
+    "quoting",
+    "states",
+    "tensors",
+    "units",
+]
 MAY_IMPORT = {
     "core": [],
     "config": [],

@@ -17,9 +17,10 @@ from lmcma_daemon.durable.answer import finite
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.inspection.forecast import forecast
 from lmcma_daemon.inspection.remedies import as_sentences
-from lmcma_daemon.inspection.text import best_text, feasibility_text, number, printable
+from lmcma_daemon.inspection.text import best_text, feasibility_text, number
 from lmcma_daemon.objectives import Evaluator, Failure, Measured
 from lmcma_daemon.objectives.backend import Work
+from lmcma_daemon.quoting import printable
 from lmcma_daemon.states import RunState
 from lmcma_daemon.units import format_duration
 

@@ -1,12 +1,11 @@
 """The `lmcma` command. Each command has a file, and imports what it needs when it runs."""
 
-import codecs
 import contextlib
 import logging
 import os
 import signal
 import sys
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
@@ -31,6 +30,7 @@ from . import (
     verify,
 )
 from .common import Stderr
+from .streams import set_up_streams
 
 _COMMANDS = (
     *(init, plan, run, status, pause, resume, stop, snapshot),
@@ -68,24 +68,8 @@ def _fail(error: Exception) -> NoReturn:
     sys.exit(ours.exit_status)
 
 
-def _printable(error: Any) -> tuple[str | bytes, int]:
-    """A file name that is not UTF-8 keeps its bytes. A σ that the locale lacks becomes a `?`."""
-    try:
-        return codecs.lookup_error("surrogateescape")(error)
-    except UnicodeError:
-        return codecs.replace_errors(error)
-
-
 def main() -> None:
-    # A closed standard descriptor would be taken by the next file, and then written to.
-    while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
-        os.set_inheritable(fd, True)
-        setattr(sys, ("stdin", "stdout", "stderr")[fd], os.fdopen(fd, "w" if fd else "r"))
-    os.close(fd)
-    codecs.register_error("lmcma", _printable)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="lmcma")
+    set_up_streams()
     log = logging.getLogger("lmcma_daemon")
     log.setLevel(logging.INFO)
     log.addHandler(Stderr())

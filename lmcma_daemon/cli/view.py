@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from typing import TextIO
 
+from rich.cells import cell_len
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.table import Table
@@ -12,8 +13,11 @@ from rich.text import Text
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.inspection.table import table as table_of
-from lmcma_daemon.inspection.text import COMMAND, DIAGNOSIS, printable, rows
+from lmcma_daemon.inspection.text import COMMAND, DIAGNOSIS, rows
+from lmcma_daemon.quoting import SHELL_WORD, printable
 from lmcma_daemon.states import RunState
+
+from .streams import unescaped
 
 _COLOURS = {
     RunState.RUNNING: "green",
@@ -31,8 +35,10 @@ def can_draw(stream: TextIO) -> bool:
 def _continued(command: str, width: int) -> str:
     """A shell command in lines that fit, and still paste as one. Python's keywords need no more."""
     lines, is_shell = [""], command.startswith(("lmcma ", "dask "))
-    for word in re.findall(r"(?:--set )?(?:'[^']*'|\"[^\"]*\"|\S)+", command):
-        if lines[-1] and len(lines[-1]) + len(word) + 3 > width:
+    for word in re.findall(f"(?:--set )?{SHELL_WORD.pattern}", command):
+        if cell_len(word) + 6 > width:  # rich would break it, and the paste name another path
+            return "  `lmcma status`, without --watch, prints the command to try."
+        if lines[-1] and cell_len(lines[-1] + word) + 3 > width:
             lines[-1] += " \\" * is_shell
             lines.append("   ")
         lines[-1] += f" {word}" if lines[-1] else f"  {word}"
@@ -73,7 +79,7 @@ class View:
     """Redraws itself from `report` twice a second, on a thread of its own."""
 
     def __init__(self, stream: TextIO, report: Callable[[], Json | list[Json]]) -> None:
-        console = Console(file=stream, highlight=False)
+        console = Console(file=unescaped(stream), highlight=False)
         self._live = Live(
             console=console,
             get_renderable=lambda: render(report(), console.width),

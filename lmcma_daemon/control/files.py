@@ -14,6 +14,7 @@ from pathlib import Path
 from lmcma_daemon import errors
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.errors import LmcmaError, LockError
+from lmcma_daemon.quoting import shell_line
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
@@ -108,11 +109,13 @@ def send_command(directory: RunDirectory, timeout: float, command: str, **detail
                 return answer
             refused_by = status["daemon"]
         if time.monotonic() > deadline:
-            raise LockError(f"No daemon answers in {directory.path}. See `lmcma status`.")
+            see = shell_line("lmcma", "status", directory.path)
+            raise LockError(f"No daemon answers in {directory.path}. See `{see}`.")
         time.sleep(0.02)
     if writer_of(read_status(directory)) in (Writer.MINIMIZE, Writer.ASK_TELL):
         raise LockError(f"No program is running in {directory.path}. Run it again to go on.")
-    raise LockError(f"No daemon is running in {directory.path}. `lmcma resume` starts one.")
+    resume = shell_line("lmcma", "resume", directory.path)
+    raise LockError(f"No daemon is running in {directory.path}. `{resume}` starts one.")
 
 
 def _exchange(directory: RunDirectory, request: Json, deadline: float, status: Json) -> Json:

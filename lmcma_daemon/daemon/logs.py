@@ -11,7 +11,7 @@ from lmcma_daemon.core import State
 from lmcma_daemon.core.auto import PHASES
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.inspection.remedies import as_sentences, diagnosis
-from lmcma_daemon.inspection.text import printable, progress_line
+from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.states import RunState
@@ -24,7 +24,7 @@ class _LogFile(logging.handlers.RotatingFileHandler):
     """Follows a folder that has moved, and rotates nothing in one that is another writer's."""
 
     def __init__(self, directory: RunDirectory) -> None:
-        super().__init__(directory.log, "a", LOG_BYTES, 1, "utf-8", errors="backslashreplace")
+        super().__init__(directory.log, "a", LOG_BYTES, 1, "utf-8")
         self._directory = directory
 
     def doRollover(self) -> None:
@@ -61,7 +61,7 @@ class ProgressLines:
         if codes and status["state"] == RunState.RUNNING:
             self._codes |= codes
             new = [finding for finding in diagnosis(status) if finding["code"] in codes]
-            log.warning("%s", printable(as_sentences(new)), extra={"progress": True})
+            log.warning("%s", as_sentences(new), extra={"progress": True})
 
 
 class PhaseLines:

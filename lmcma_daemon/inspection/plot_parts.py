@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.quoting import printable
 
 from .state import SavedState
-from .text import best_text, feasibility_text, number, printable
+from .text import best_text, feasibility_text, number
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lmcma_daemon.durable.history import PHASE_NAMES
+from lmcma_daemon.quoting import printable
 
 from . import plot_parts as parts
 from .plot_axis import draw_curve, fit_axis
 from .spectrum import Spectrum
 from .state import SavedState
-from .text import NO_SPECTRUM, printable
+from .text import NO_SPECTRUM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

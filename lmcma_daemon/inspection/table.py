@@ -4,8 +4,9 @@ import os
 from collections.abc import Sequence
 
 from lmcma_daemon.aliases import Json
+from lmcma_daemon.quoting import printable
 
-from .text import is_estimate, is_lucky, printable
+from .text import is_estimate, is_lucky
 
 _HEADER = ("run", "state", "evaluations", "value", "median", "σ", "validation", "diagnosis")
 _ON_THE_LEFT = ("run", "state", "diagnosis")
