@@ -1,6 +1,7 @@
 """LM-CMA for black boxes of millions of variables: small in memory, and safe to kill."""
 
 import importlib
+import logging
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from .errors import (
     ResourceError,
     StateError,
 )
+from .quoting import escape_record
 
 if os.name != "posix":
     raise ImportError("lmcma-daemon does not run on Windows. Install it in WSL.")
@@ -36,6 +38,8 @@ __all__ = [
     "minimize",
     "open_state",
 ]
+
+logging.getLogger(__name__).addFilter(escape_record)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,6 @@
-import shlex
-
 import click
 
+from lmcma_daemon.quoting import shell_line
 from lmcma_daemon.storage.directory import RunDirectory
 
 from .common import directory_argument, say, set_option, state_argument
@@ -28,7 +27,7 @@ def command(state: str, directory: RunDirectory, sets: tuple[str, ...]) -> None:
     say(
         f"Forked at evaluation {report['evaluations']:,}, with m = {report['m']} "
         f"({report['directions']} filled). Start it with: lmcma resume "
-        f"{shlex.quote(str(directory.path))}"
+        f"{shell_line(directory.path)}"
     )
     if reason := run.stop_reason:
         say(f"Its stop rule ({reason}) is met already: change it with --set there.")

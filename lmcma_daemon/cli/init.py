@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.quoting import shell_line
 
 from .common import say
 
@@ -23,4 +24,4 @@ def command(file: Path) -> None:
             out.write(template())
     except FileExistsError:
         raise InputError(f"{file} exists. Choose another name, or delete it first.") from None
-    say(f"Wrote {file}. Start it with: lmcma run {file}")
+    say(f"Wrote {file}. Start it with: lmcma run {shell_line(file)}")

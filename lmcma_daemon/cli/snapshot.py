@@ -6,6 +6,7 @@ from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock, is_held
 
 from .common import ask_daemon, directory_argument, timeout_option
+from .streams import echo_path
 
 
 @click.command("snapshot")
@@ -23,7 +24,7 @@ def command(directory: RunDirectory, name: str | None, timeout: float) -> None:
         path = directory.snapshots / ask_daemon(directory, timeout, "snapshot", name=name)["name"]
     else:
         path = _without_daemon(directory, name)
-    click.echo(path)
+    echo_path(path)
 
 
 def _without_daemon(directory: RunDirectory, name: str | None) -> Path:

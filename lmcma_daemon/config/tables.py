@@ -302,4 +302,5 @@ def as_toml(value: Any) -> str:
         return "[" + ", ".join(map(as_toml, value)) + "]"
     if isinstance(value, float):
         return repr(value)
-    return "none" if value is None else json.dumps(value, ensure_ascii=False)
+    text = "none" if value is None else json.dumps(value, ensure_ascii=False)
+    return text.replace("\x7f", "\\u007f")  # which JSON allows in a string, and TOML does not

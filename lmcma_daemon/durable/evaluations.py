@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lmcma_daemon.errors import DamageError, LockError
 from lmcma_daemon.objectives.results import Metrics
+from lmcma_daemon.quoting import shell_line
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.payload import NUMBER, unpack_kind, unpack_numbers
 from lmcma_daemon.storage.segment import VALUE, Position, Record, Scan, path_of
@@ -109,7 +110,8 @@ class Table:
                 raise LockError(
                     f"{folder} was trimmed while it was read. Try again, or pause the run first."
                 ) from None
-            raise DamageError(f"{error}\nRun `lmcma repair {self._directory.path}`.") from None
+            repair = shell_line("lmcma", "repair", self._directory.path)
+            raise DamageError(f"{error}\nRun `{repair}`.") from None
 
 
 def _row(number: int, generation: int, record: Record) -> Evaluation:

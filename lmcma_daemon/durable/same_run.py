@@ -1,7 +1,6 @@
 """Refuses settings that would make a stored run into another one."""
 
 import os
-import shlex
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from lmcma_daemon.config import Config, Inputs, Objective, as_toml, fixed_change
 from lmcma_daemon.core import Parameters
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.objectives import source_digest
+from lmcma_daemon.quoting import shell_line, unused_name
 
 from .metadata import RunInfo, RunStatus
 
@@ -69,7 +69,7 @@ def _refusal(changes: dict[str, tuple[Any, Any]], table: Json, directory: Path) 
         section, name = key.split(".")
         sets += ["--set", f"{key}={as_toml(table.get(section, {}).get(name))}"]
     found = "; ".join(f"{key} is {new}, was {old}" for key, (old, new) in changes.items())
-    line = shlex.join(["lmcma", "fork", str(directory), f"{directory}-fork", *sets])
+    line = shell_line("lmcma", "fork", directory, unused_name(f"{directory}-fork"), *sets)
     if len(line) > 1000:
         line = f"lmcma fork, with --set for {', '.join(changes)} (a long vector as a file)"
     return StateError(

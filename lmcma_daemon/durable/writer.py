@@ -14,6 +14,7 @@ from lmcma_daemon.errors import DamageError, InputError, LmcmaError, ResourceErr
 from lmcma_daemon.host import this_host
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.objectives import Failure, Measured, Result
+from lmcma_daemon.quoting import shell_line
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit
@@ -175,7 +176,7 @@ class DurableRun(Run):
             log.warning(
                 "This run has format 1, which has no place for metrics, so they are dropped. To "
                 "keep them, go on in a fork: `lmcma fork %s NEW`.",
-                self.directory.path,
+                shell_line(self.directory.path),
             )
 
     def record_failure(self, index: int, failure: Failure) -> None:

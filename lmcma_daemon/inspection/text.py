@@ -1,13 +1,11 @@
 """A run's figures in words."""
 
-import contextlib
 import math
-import os
-import re
 import shlex
 import textwrap
 
 from lmcma_daemon.aliases import Json
+from lmcma_daemon.quoting import from_here, printable
 from lmcma_daemon.states import WORKING, RunState
 from lmcma_daemon.units import format_duration, format_size
 
@@ -44,11 +42,6 @@ def feasibility_text(feasible: bool | None, violation: float | None) -> str:
     if feasible is None:
         return "not surely feasible"
     return "feasible" if feasible else "infeasible" + (f" by {violation:.3g}" if violation else "")
-
-
-def printable(text: str) -> str:
-    """The text with escapes for what would steer a terminal. It may hold the objective's words."""
-    return "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in text)
 
 
 def is_estimate(report: Json) -> bool:
@@ -171,15 +164,8 @@ def rows(report: Json) -> Rows:
     for code, text, command in without_repeats(findings):
         table.append((DIAGNOSIS, f"{code}: {text}"))
         if command:
-            table.append((COMMAND, _from_here(command)))
+            table.append((COMMAND, from_here(command)))
     return [(label, printable(text)) for label, text in table]
-
-
-def _from_here(command: str) -> str:
-    """The command with its paths from the working directory, where it is about to be pasted."""
-    with contextlib.suppress(OSError):  # which may have been deleted
-        return re.sub(rf"( '?){re.escape(os.getcwd())}/(?!-)", r"\1", command)
-    return command
 
 
 def _search_rows(r: Json) -> Rows:
@@ -233,7 +219,7 @@ def _search_rows(r: Json) -> Rows:
 def _parent_rows(r: Json) -> Rows:
     if not (parent := r.get("parent")):
         return []
-    place = _from_here(f" {parent['run']}")[1:]
+    place = from_here(parent["run"])
     changed = f"; changed {', '.join(parent['changed'])}" if parent["changed"] else ""
     return [("parent", f"{place} at evaluation {parent['evaluation']:,}{changed}")]
 
