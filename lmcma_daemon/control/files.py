@@ -120,8 +120,8 @@ def send_command(directory: RunDirectory, timeout: float, command: str, **detail
 
 def _exchange(directory: RunDirectory, request: Json, deadline: float, status: Json) -> Json:
     path = directory.control / f"{time.time_ns()}-{os.urandom(4).hex()}.request"
-    with contextlib.suppress(OSError):
-        directory.control.mkdir(exist_ok=True)
+    with contextlib.suppress(LmcmaError):
+        disk.make_subfolder(directory.control)
     _send(path, request)
     pause, last_seen = 0.002, time.monotonic()
     try:

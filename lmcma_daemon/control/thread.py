@@ -8,8 +8,9 @@ from collections.abc import Callable
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.durable.heartbeat import Heartbeat
 from lmcma_daemon.errors import InputError, LmcmaError, LockError, ResourceError, error_text
-from lmcma_daemon.os_errors import as_ours, explained
+from lmcma_daemon.os_errors import as_ours
 from lmcma_daemon.states import WORKING, RunState
+from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.storage.versions import is_newer
 
@@ -44,8 +45,7 @@ class ControlThread:
         self.thread = threading.Thread(target=self._loop, daemon=True)
 
     def start(self) -> None:
-        with explained(self._directory.control):
-            self._directory.control.mkdir(exist_ok=True)
+        disk.make_subfolder(self._directory.control)
         self.thread.start()
 
     def announce(self) -> None:

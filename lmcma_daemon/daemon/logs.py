@@ -1,10 +1,13 @@
 """daemon.log, bounded in size, and the progress lines that go into it."""
 
 import contextlib
+import io
 import logging
 import logging.handlers
 import math
+import os
 import time
+from pathlib import Path
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.core import State
@@ -13,8 +16,8 @@ from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.inspection.remedies import as_sentences, diagnosis
 from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
-from lmcma_daemon.os_errors import explained
 from lmcma_daemon.states import RunState
+from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 
 log = logging.getLogger("lmcma_daemon")
@@ -24,8 +27,12 @@ class _LogFile(logging.handlers.RotatingFileHandler):
     """Follows a folder that has moved, and rotates nothing in one that is another writer's."""
 
     def __init__(self, directory: RunDirectory) -> None:
-        super().__init__(directory.log, "a", LOG_BYTES, 1, "utf-8")
+        super().__init__(directory.log, "a", LOG_BYTES, 1)
         self._directory = directory
+
+    def _open(self) -> io.TextIOWrapper:
+        file = disk.File(Path(self.baseFilename), os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+        return open(file.fd, "a", encoding="utf-8")
 
     def doRollover(self) -> None:
         with contextlib.suppress(LmcmaError):
@@ -35,8 +42,7 @@ class _LogFile(logging.handlers.RotatingFileHandler):
 
 def open_log(directory: RunDirectory) -> None:
     logging.raiseExceptions = False  # a full disk is reported once, by whatever needs it
-    with explained(directory.log):
-        handler = _LogFile(directory)
+    handler = _LogFile(directory)
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     log.addHandler(handler)
 

@@ -1,6 +1,7 @@
 """The names in a run directory."""
 
 import contextlib
+import logging
 import os
 import shutil
 from collections.abc import Callable
@@ -12,11 +13,12 @@ from lmcma_daemon.errors import InputError, LmcmaError
 from lmcma_daemon.host import absolute
 from lmcma_daemon.os_errors import explained
 
-from . import disk
+from . import access, disk
 
 if TYPE_CHECKING:
     from .lease import Lease
 
+log = logging.getLogger("lmcma_daemon")
 T = TypeVar("T")
 AUTOMATIC = "auto-"
 
@@ -60,7 +62,7 @@ class RunDirectory:
     status = _Entry("status.json")
     log = _Entry("daemon.log")
     old_log = _Entry("daemon.log.1")
-    lock = _Entry("daemon.lock")
+    lock = _Entry(access.LOCK_NAME)
     damaged = _Entry("damaged")
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -91,6 +93,13 @@ class RunDirectory:
     def _own(self) -> list[Path]:
         names = [entry.name for entry in vars(RunDirectory).values() if isinstance(entry, _Entry)]
         return [self.path / (name + end) for name in names for end in ("", disk.PARTIAL)]
+
+    def keep_as_private_as(self, *sources: str | Path | None) -> None:
+        """Close the run to whoever cannot read these files. It comes before settings are stored."""
+        files = [Path(source) for source in sources if source]
+        with explained(self.path):
+            if access.close_run(self.path, self._own(), files):
+                log.info("%s is closed to users who cannot read its settings' file.", self.path)
 
     def holds_run(self) -> bool:
         """Whether a run was created here, whatever has been lost since."""

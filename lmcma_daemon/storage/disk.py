@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any, Self
 from lmcma_daemon.errors import DamageError, LmcmaError, ResourceError
 from lmcma_daemon.os_errors import explain, explained, is_bad_path, needing
 
+from . import access
+
 if TYPE_CHECKING:
     from .lease import Lease
 
@@ -26,18 +28,20 @@ class File:
 
     Once a write or a sync has failed, every later one fails too: a failed sync may drop the dirty
     pages, so a second one would report a false success. With a `lease`, a write raises if the
-    run is no longer this process's.
+    run is no longer this process's. One that is made in a run is no more open than the run.
     """
 
     def __init__(self, path: Path, flags: int = os.O_RDONLY, lease: "Lease | None" = None) -> None:
         self.path, self._lease = path, lease
         self._failure: LmcmaError | None = None
+        readers = access.readers_around(path) if flags & os.O_CREAT else None
         try:
-            self.fd = os.open(path, flags, 0o666)
+            self.fd = os.open(path, flags, 0o600 if readers == frozenset() else 0o666)
         except OSError as error:
             if error.errno == errno.ENOENT and not flags & os.O_CREAT:
                 raise DamageError(f"{path} is missing.") from None
             raise explain(error, path) from error
+        access.narrow(self.fd, readers)
         self._had_name = bool(lease) and self._has_name()  # some file systems count no names
 
     def __enter__(self) -> Self:
@@ -152,10 +156,16 @@ def sync_and_drop_cache(path: Path) -> None:
 def make_directory(path: Path, *, durable: bool = True) -> None:
     if not path.parent.is_dir():
         make_directory(path.parent, durable=durable)
-    with explained(path), contextlib.suppress(FileExistsError):
-        os.mkdir(path)
+    make_subfolder(path)
     if durable:
         sync_directory(path.parent)
+
+
+def make_subfolder(path: Path) -> None:
+    """Make a folder in one that exists, unless it is there."""
+    with explained(path), contextlib.suppress(FileExistsError):
+        os.mkdir(path)
+        access.narrow(path, access.readers_around(path))
 
 
 def keep_as(source: Path, target: Path) -> None:

@@ -82,7 +82,7 @@ def idle_workers(e: Evidence) -> Finding | None:
     usage, population = e.vitals.usage, e.parameters.population_after(e.state.restarts)
     workers, share = usage.workers, usage.busy_share
     if usage.waiting_for and e.objective.scheduler:
-        text = f"The Dask scheduler at {e.objective.scheduler} has no workers."
+        text = "The Dask scheduler has no workers."  # a plot shows it, and so it holds no setting
         remedy = Remedy(Action.START_WORKERS, {"objective.scheduler": e.objective.scheduler})
         return Finding("no_workers", text, remedy)
     # A generation is cut into at least one call for each worker, if it has the points.
