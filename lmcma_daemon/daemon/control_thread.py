@@ -60,6 +60,7 @@ class DaemonControl(ControlThread):
         daemon, options = self._daemon, self._daemon.options
         assert daemon.run and options.config_file
         try:
+            self._directory.keep_as_private_as(options.config_file)
             config = load(options.config_file, options.sets)
             options.require_same(daemon.run.info, daemon.run.status, config, read_files=False)
             before, after = live_table(daemon.plan.config), live_table(config)

@@ -63,10 +63,12 @@ def _serve_locked(
     try:
         with requests.abortable():
             startup = options.prepare()
+            options.directory.keep_as_private_as(options.config_file)
             if startup.finished:
                 return _repeat_result(options.directory)
     except LmcmaError as error:
         if options.wait_for_lock and options.directory.holds_run():  # the terminal may be gone
+            options.directory.keep_as_private_as(options.config_file)
             open_log(options.directory)
             log.error("%s", error, extra={"shown_later": True})
         raise

@@ -176,6 +176,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         _keep_validations(run.ledger, ledger, space, plan.parameters.dtype, unchanged)
     populate = copy_of(info, space, state, table, run.seconds, rows, ledger)
     del run, old  # so that the parent's rows are freed once they are copied
+    lock.directory.keep_as_private_as(saved.source.file, status.source)
     create(lock, plan, info, space, populate)
     if new_objective:
         return source_digest(config.objective), False
