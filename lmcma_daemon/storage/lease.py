@@ -15,13 +15,14 @@ from lmcma_daemon.host import this_host
 from lmcma_daemon.os_errors import explained
 
 from .directory import RunDirectory
-from .status_file import read_status
+from .status_file import is_of_this_process, read_status
 
 log = logging.getLogger("lmcma_daemon")
 
 LEASE_SECONDS = 1.0  # for which a check holds
 _GAP_SECONDS = 2.5  # between checks, which the heartbeat makes every second
 _TOKEN_BYTES = 16
+_EMPTIED, _DELETED = "has been emptied", "has been deleted, or moved to another file system"
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
@@ -63,28 +64,29 @@ class Lease:
         """Follow the folder if it has moved. Raise if it is gone, or another writer's."""
         now = time()
         with explained(self._directory.path):
-            self.lost = self.lost or self._why_lost(abs(now - self._checked_at) > _GAP_SECONDS)
-        if self.lost:
-            raise LockError(
-                f"{self._directory.path} {self.lost}, so this process writes no more to it."
-            )
+            why = self.lost or self._why_lost(abs(now - self._checked_at) > _GAP_SECONDS)
+        if why == _EMPTIED and not os.path.exists(self._directory.path):
+            why = _DELETED  # `rm -r` empties it first, and a check may have come in between
+        if why:  # never set to None, which would undo what another thread has just found
+            self.lost = why
+            raise LockError(f"{self._directory.path} {why}, so this process writes no more to it.")
         self._checked_at = now
 
     def _why_lost(self, after_gap: bool) -> str | None:
         if _identity(self._directory.path) != self._folder and not self._follow():
-            return "has been deleted, or moved to another file system"
+            return _DELETED
         place = RunDirectory(self._directory.path)  # without the lease, which its names consult
         lock_file = _identity(place.lock)
         is_empty = not (lock_file or _identity(place.journal))
         if (is_empty or lock_file != self._lock_file) and _identity(place.path) != self._folder:
             return self._why_lost(after_gap)  # it has moved just now, and those are another's
         if is_empty:
-            return "has been emptied"
+            return _EMPTIED
         taken = lock_file not in (None, self._lock_file) or self._read_token() != self._token
         self._hosts.add(this_host())
         # A successor of an earlier release leaves no token, but it does leave its heartbeat.
         if after_gap and (status := read_status(place)) and status != self._earlier_status:
-            taken |= status["host"] not in self._hosts or status["pid"] != os.getpid()
+            taken |= status["host"] not in self._hosts or not is_of_this_process(status)
         return "has been taken over by another writer (see `lmcma status`)" if taken else None
 
     def _follow(self) -> bool:

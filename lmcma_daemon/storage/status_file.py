@@ -17,11 +17,28 @@ from .versions import FORMAT_VERSIONS
 FRESH_SECONDS = 30.0
 
 
+def _pid_namespace() -> int | None:
+    try:
+        return os.stat("/proc/self/ns/pid").st_ino
+    except OSError:
+        return None
+
+
+def shares_pids(status: Json) -> bool:
+    """Whether the status's `pid` means the same here, given that the host is the same."""
+    return status.get("pid_namespace") in (None, _pid_namespace())
+
+
+def is_of_this_process(status: Json) -> bool:
+    return status["pid"] == os.getpid() and shares_pids(status)
+
+
 def write_status(directory: RunDirectory, status: Json) -> None:
     status = status | {
         "format_version": FORMAT_VERSIONS["status"],
         "host": this_host(),
         "pid": os.getpid(),
+        "pid_namespace": _pid_namespace(),
         "heartbeat": time.time(),
     }
     status["checksum"] = checksum(json.dumps(status).encode())

@@ -62,8 +62,15 @@ def suspended_daemon(project):
 
 
 def empty(folder):
-    for path in folder.iterdir():
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    while paths := list(folder.iterdir()):
+        for path in paths:
+            delete(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+
+def delete(folder):
+    """As `rm -r`, again and again: the writer's heartbeat may add or rename a file meanwhile."""
+    while folder.exists():
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def test_a_daemon_follows_its_folder_and_leaves_the_old_name_alone(slow):
@@ -199,7 +206,7 @@ def test_a_move_just_before_any_call_is_followed(tmp_path, monkeypatch, call):
 
 
 @pytest.mark.parametrize(
-    ("call", "remove", "fate"), [("open", shutil.rmtree, "deleted"), ("replace", empty, "emptied")]
+    ("call", "remove", "fate"), [("open", delete, "deleted"), ("replace", empty, "emptied")]
 )
 def test_a_loss_just_before_any_call_is_named(tmp_path, monkeypatch, call, remove, fate):
     real = getattr(os, call)
@@ -224,6 +231,16 @@ def test_a_loss_just_before_any_call_is_named(tmp_path, monkeypatch, call, remov
 
     errors = list(itertools.takewhile(bool, map(error_of_a_loss_at, itertools.count())))
     assert len(errors) > 10 and all(f"has been {fate}" in error for error in errors)
+
+
+def test_a_check_in_the_middle_of_a_deletion_does_not_have_the_last_word(tmp_path):
+    with Lock(RunDirectory(run := tmp_path / "run")) as lock:
+        empty(run)
+        with pytest.raises(LockError, match="has been emptied"):
+            lock.check()
+        run.rmdir()
+        with pytest.raises(LockError, match="has been deleted"):
+            lock.check()
 
 
 def test_a_host_that_is_renamed_in_its_sleep_is_no_successor(tmp_path, monkeypatch):
