@@ -19,7 +19,7 @@ SHELL_WORD = re.compile(r"""(?:'[^']*'|"[^"]*"|\S)+""")  # of a line that `shell
 
 
 def printable(text: str) -> str:
-    """The text with Python's escapes for what would steer a terminal. A second pass changes none."""
+    """The text with Python's escapes for what would steer a terminal."""
     return re.sub(r"[^ -~]", _escaped, text)
 
 

@@ -18,7 +18,7 @@ from lmcma_daemon.quoting import shell_line
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.lock import is_held
+from lmcma_daemon.storage.lock import is_held, name_of_writer
 from lmcma_daemon.storage.status_file import is_fresh, read_status
 from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 
@@ -97,8 +97,9 @@ def send_command(directory: RunDirectory, timeout: float, command: str, **detail
         status = read_status(directory)
         if is_fresh(status) and not status.get("daemon"):
             raise LockError(
-                f"{directory.path} is held by a Python program (process {status['pid']} on "
-                f"{status['host']}), which takes no commands. Use its LMCMA object, or end it."
+                f"{directory.path} is held by a Python program "
+                f"({name_of_writer(directory, status)}), which takes no commands. Use its LMCMA "
+                "object, or end it."
             )
         if is_fresh(status) and status["daemon"] != refused_by:
             request = {"daemon": status["daemon"], "command": command} | details
@@ -135,18 +136,18 @@ def _exchange(directory: RunDirectory, request: Json, deadline: float, status: J
                 stopped = request["command"] == "stop" and not directory.control.exists()
                 return {"state": RunState.STOPPED} if stopped else {"stale": True}
             if now > deadline:
-                raise _too_late(request["command"], status, taken=not path.exists())
+                raise _too_late(directory, request["command"], status, taken=not path.exists())
             time.sleep(pause := min(1.5 * pause, 0.1))
     finally:
         path.unlink(missing_ok=True)
     return answer
 
 
-def _too_late(command: str, status: Json, taken: bool) -> LockError:
+def _too_late(directory: RunDirectory, command: str, status: Json, taken: bool) -> LockError:
     writer = writer_of(status) or Writer.DAEMON
     if taken and (writer, command) == (Writer.ASK_TELL, "stop"):
         return LockError(
-            f"The program (process {status['pid']} on {status['host']}) has not closed its search "
+            f"The program ({name_of_writer(directory, status)}) has not closed its search "
             "in time, and still holds the run. Its `stop_reason` stays set. If it never reads "
             "that, or never calls `close`, end the program: every value that it has told is safe."
         )

@@ -3,13 +3,12 @@
 import contextlib
 import math
 import time
-from pathlib import Path
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.host import this_host
 from lmcma_daemon.states import ACTIVE, RunState
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.lock import is_held
+from lmcma_daemon.storage.lock import is_held, is_status_older, pid_of_writer
 from lmcma_daemon.storage.status_file import is_fresh, read_status, stamp
 from lmcma_daemon.storage.versions import is_newer
 
@@ -55,11 +54,10 @@ def _writer(directory: RunDirectory, report: Json) -> Json:
     held, beat = is_held(directory), read_status(directory)
     who = {key: beat.get(key) for key in ("kernels", "error")} | _since_the_commit(beat, report)
     if held:
-        gone = beat.get("host") == this_host() and not Path(f"/proc/{beat['pid']}").exists()
-        if gone or beat.get("state") not in ACTIVE:  # the heartbeat is an earlier writer's
+        if beat.get("state") not in ACTIVE or is_status_older(directory):  # an earlier writer's
             return {"state": RunState.STARTING}
         state = beat["state"] if is_fresh(beat) else RunState.UNREACHABLE
-        return who | {"state": state, "pid": beat.get("pid"), "host": beat.get("host")}
+        return who | {"state": state, "pid": pid_of_writer(directory, beat), "host": beat["host"]}
     # A writer that could not commit at its end has still said how it ended.
     ending = beat["state"] if beat and beat["heartbeat"] >= report.get("committed_at", 0) else None
     unclosed = report.get("state", RunState.STARTING) in ACTIVE
@@ -94,8 +92,13 @@ def status(directory: RunDirectory, quick: bool = False) -> Json:
     beat = read_status(directory)
     if is_newer("status", beat):
         beat = {}  # a later release wrote it, and the saved run has the figures too
-    if is_fresh(beat) and "evaluations" in beat and is_held(directory):
-        report = beat
+    if (
+        is_fresh(beat)
+        and "evaluations" in beat
+        and is_held(directory)
+        and not is_status_older(directory)
+    ):
+        report = beat | {"pid": pid_of_writer(directory, beat)}
     elif beat and not directory.holds_run():
         report = beat | {"pid": None} | _writer(directory, {})
     elif quick and _has_long_journal(beat):
@@ -106,7 +109,7 @@ def status(directory: RunDirectory, quick: bool = False) -> Json:
     report = _NULLS | report | {"directory": str(directory.path)}
     if committed := report.get("committed_at"):
         report["commit_age_seconds"] = max(0.0, time.time() - committed)
-    for key in ("daemon", "closed"):
+    for key in ("daemon", "closed", "pid_namespace"):
         report.pop(key, None)
     report["diagnosis"] = diagnosis(report)
     return report | forecast(report)

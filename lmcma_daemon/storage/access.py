@@ -66,8 +66,8 @@ def readers_around(path: Path) -> Readers:
     return None
 
 
-def _is_within(path: Path | int, readers: Readers) -> bool:
-    return readers is None or ((own := _readers(path)) is not None and own <= readers)
+def _is_within(path: Path | int, readers: frozenset[tuple[int, int]]) -> bool:
+    return not os.stat(path).st_mode & 0o007 and (_readers(path) or frozenset()) <= readers
 
 
 def narrow(path: Path | int, readers: Readers) -> None:
