@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from lmcma_daemon.errors import DamageError, LockError
 from lmcma_daemon.objectives.results import Metrics
+from lmcma_daemon.quoting import shell_line
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.payload import NUMBER, unpack_kind, unpack_numbers
@@ -186,7 +187,7 @@ class Table:
                 f"{self._directory.journal} was trimmed while it was read. Try again, or pause the "
                 "run first."
             )
-        return DamageError(f"{error}\nRun `lmcma repair {self._directory.path}`.")
+        return DamageError(f"{error}\nRun `{shell_line('lmcma', 'repair', self._directory.path)}`.")
 
 
 def _row(number: int, generation: int, record: Record) -> Evaluation:
