@@ -94,7 +94,11 @@ class LMCMA:
         **settings: Any,
     ) -> None:
         scorer = Scorer.take_from(settings, stored=directory is not None)
-        keys = ["max_consecutive_failures", "named", *["provide"] * bool(scorer.function)]
+        keys = [
+            "max_consecutive_failures",
+            "named",
+            *["provide", "recheck"] * bool(scorer.function),
+        ]
         config = config_from(x0, sigma0, settings, keys)
         require_sigma0(config)
         self._validator = Validator.of(scorer, config)
@@ -104,6 +108,8 @@ class LMCMA:
         # A search that is forgotten frees its directory.
         self._finalizer = None if directory is None else weakref.finalize(self, self._handle.close)
         try:
+            if self._validator and directory is not None:
+                self._validator.recheck(self._handle)
             self._validate()  # a crash may have come between a generation and its validation
         except BaseException as error:
             self.__exit__(None, error, None)
@@ -197,7 +203,7 @@ class LMCMA:
 
     def _validate(self) -> None:
         if self._validator:
-            self._validator.run_if_due(self._run, self.layout)
+            self._validator.run_if_due(self._handle)
 
     def snapshot(self, name: str | None = None) -> Path:
         """Write `snapshots/NAME.h5` in the directory, and return its path."""

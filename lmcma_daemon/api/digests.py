@@ -8,9 +8,8 @@ import contextlib
 import dataclasses
 import enum
 import os
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Mapping, Set
 from functools import partial
-from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -23,10 +22,6 @@ _DEEPEST = 8  # also ends a cycle
 
 def of_arguments(args: Any) -> str:
     return checksum(repr(_data(args, _DEEPEST)).encode())
-
-
-def of_function(*functions: Callable[..., Any]) -> str:
-    return checksum("".join(repr(_code(f, _DEEPEST)) for f in functions).encode())
 
 
 def _data(value: Any, depth: int) -> object:
@@ -59,25 +54,3 @@ def _data(value: Any, depth: int) -> object:
                 return array.shape, checksum(np.ascontiguousarray(array))
             return inner(array.tolist())
     return getattr(value, "__qualname__", type(value).__name__)
-
-
-def _code(f: Any, depth: int) -> object:
-    """A function's instructions and the values bound to it, through partials and decorators."""
-    inner = partial(_code, depth=depth - 1)
-    if depth and isinstance(f, CodeType):
-        return f.co_code, f.co_names, list(map(inner, f.co_consts))
-    if not depth or not callable(f):
-        return _data(f, depth)
-    if isinstance(f, partial):
-        return inner(f.func), _data((f.args, f.keywords), depth)
-    if not hasattr(f, "__code__"):
-        method = type(f).__call__
-        return _data(f, depth), inner(method) if hasattr(method, "__code__") else None
-    bound = []
-    for cell in getattr(f, "__closure__", None) or ():
-        # A list or a dict here is more often a log of the calls than a part of the problem.
-        with contextlib.suppress(ValueError):  # not assigned yet
-            if not isinstance(cell.cell_contents, list | dict | set):
-                bound.append(inner(cell.cell_contents))
-    defaults = [getattr(f, name, None) for name in ("__defaults__", "__kwdefaults__")]
-    return inner(f.__code__), bound, _data(defaults, depth)

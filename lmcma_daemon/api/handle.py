@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import logging
 import os
 import threading
 from collections.abc import Callable
@@ -31,7 +30,6 @@ from lmcma_daemon.tensors import TensorLayout
 
 from .result import Result, result_of
 
-log = logging.getLogger("lmcma_daemon")
 BY_COMMAND, BY_CALLBACK = "command", "callback"  # the stop reasons that do not finish a run
 _MESSAGES = {BY_COMMAND: "the command `lmcma stop` ended it", BY_CALLBACK: "the callback ended it"}
 
@@ -39,8 +37,10 @@ _MESSAGES = {BY_COMMAND: "the command `lmcma stop` ended it", BY_CALLBACK: "the 
 class Handle:
     """An open run, which `close` or the end of a `with` block closes."""
 
-    def __init__(self, run: Run, layout: TensorLayout | None) -> None:
-        self.run, self.layout = run, layout
+    def __init__(
+        self, run: Run, layout: TensorLayout | None, directory: RunDirectory | None = None
+    ) -> None:
+        self.run, self.layout, self.directory = run, layout, directory
 
     @property
     def stop_reason(self) -> str | None:
@@ -78,9 +78,7 @@ class DirectoryHandle(Handle):
 
     run: DurableRun
 
-    def __init__(
-        self, directory: RunDirectory, config: Config, requests: Requests, code_digest: str | None
-    ) -> None:
+    def __init__(self, directory: RunDirectory, config: Config, requests: Requests) -> None:
         inputs, self._pid = resolve(config.problem), os.getpid()
         self._requests, self._heartbeat = requests, Heartbeat(directory, _figures(requests))
         self._closing = threading.Lock()  # taken for good by the thread that closes
@@ -88,9 +86,9 @@ class DirectoryHandle(Handle):
             self._lock = on_failure.enter_context(Lock(directory))
             self._control = ControlThread(self._lock, requests, self._heartbeat)
             saved = SavedRun.find(directory)
-            startup = prepare(directory, saved, config, inputs, code_digest, in_daemon=False)
+            startup = prepare(directory, saved, config, inputs, in_daemon=False)
             self._plan: Plan | None = startup.plan  # until the run is begun with it
-            super().__init__(open_run(self._lock, startup), startup.plan.layout)
+            super().__init__(open_run(self._lock, startup), startup.plan.layout, directory)
             on_failure.push(self)
             self._heartbeat.run, self._heartbeat.state = self.run, RunState.RUNNING
             self._heartbeat.start()
@@ -100,13 +98,6 @@ class DirectoryHandle(Handle):
                 self.run.draw()
             self._control.start()
             on_failure.pop_all()
-        if startup.code_changed:
-            log.warning(
-                "%s was last run with another function, other values bound to it, or another "
-                "Python. If its results have changed, the best point is stale: use a new "
-                "directory.",
-                directory.path,
-            )
 
     def begin(self) -> None:
         plan, self._plan = self._plan, None
@@ -154,12 +145,11 @@ def open_handle(
     config: Config,
     directory: str | os.PathLike[str] | None,
     requests: Requests,
-    code_digest: str | None = None,
 ) -> Handle:
     """Start a run, or go on with the one in `directory`, whose commands go to `requests`."""
     if directory is not None:
         require_storable(config)
-        return DirectoryHandle(RunDirectory(directory), config, requests, code_digest)
+        return DirectoryHandle(RunDirectory(directory), config, requests)
     inputs = resolve(config.problem)
     check_named(config, inputs.layout)
     space = copy.deepcopy(space_of(inputs))  # the caller may change its arrays

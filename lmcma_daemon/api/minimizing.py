@@ -16,12 +16,10 @@ from lmcma_daemon.control.files import Writer
 from lmcma_daemon.control.requests import LoopRequests
 from lmcma_daemon.durable.answer import best_x
 from lmcma_daemon.durable.metadata import LIBRARY_ARGS
-from lmcma_daemon.durable.reader import SavedRun
+from lmcma_daemon.durable.recheck import Recheck
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import Evaluator
 from lmcma_daemon.objectives.spec import check_call
-from lmcma_daemon.os_errors import explained
-from lmcma_daemon.storage.directory import RunDirectory
 
 from . import constraints, digests
 from .bounds import with_bounds
@@ -34,7 +32,7 @@ from .validating import Scorer
 # The keys of [objective] that say how a function is evaluated, and not which function it is.
 _OBJECTIVE_KEYS = (
     *("args", "provide", "named", "batch", "workers", "scheduler", "worker_memory"),
-    *("timeout", "retries", "on_failure", "max_consecutive_failures"),
+    *("timeout", "retries", "on_failure", "max_consecutive_failures", "recheck"),
 )
 
 
@@ -71,8 +69,6 @@ def minimize(
     stored = directory is not None
     scorer = Scorer.take_from(settings, stored)
     conditions = constraints.take_from(settings)
-    others = [*filter(None, [scorer.function]), *(condition.fun for condition in conditions)]
-    code_digest = digests.of_function(f, *others) if stored else None
     if stored and (conditions or not isinstance(args, tuple) or args):
         digest = digests.of_arguments(args)
         if conditions:
@@ -88,9 +84,7 @@ def minimize(
             'f, as {"value": ..., "constraints": [...]}, and give their number as constraints=.'
         )
     if conditions:
-        count = _known_count(directory, code_digest) or constraints.count(
-            conditions, config.problem
-        )
+        count = constraints.count(conditions, config.problem)
         config = replace(config, problem=replace(config.problem, constraints=count))
         slack = constraints.EQUALITY_SLACK * (settings.get("constraint_tolerance") is None)
         f = constraints.joined(f, conditions, slack, bool(config.objective.batch))
@@ -106,7 +100,7 @@ def minimize(
     elsewhere = bool(config.objective.local_workers or config.objective.scheduler)
     requests = LoopRequests(Writer.MINIMIZE, can_abandon=elsewhere)
     with contextlib.ExitStack() as stack:
-        handle = stack.enter_context(open_handle(config, directory, requests, code_digest))
+        handle = stack.enter_context(open_handle(config, directory, requests))
         make_evaluator: Callable[..., Evaluator] = Evaluator
         on_state = None
         if progress:
@@ -129,7 +123,8 @@ def minimize(
         )
         stack.enter_context(evaluator)
         run, interrupt, forks = handle.run, requests.interrupt, config.objective.local_workers
-        while not run.stop_reason:
+        recheck = Recheck(run, evaluator, handle.directory)
+        while recheck.is_due or not run.stop_reason:
             if interrupt.level and isinstance(handle, DirectoryHandle):
                 handle.obey(evaluator, on_state)
                 if handle.stop_reason:
@@ -138,7 +133,10 @@ def minimize(
                 with run.mutex:  # a fork in the middle of a snapshot would inherit h5py's locks
                     evaluator.start()
             generation = run.generation
-            run.step(evaluator)
+            if recheck.is_due:
+                recheck.step()
+            else:
+                run.step(evaluator)
             if notify and run.generation > generation and not notify(handle):
                 return outcome(handle, BY_CALLBACK)
         return outcome(handle)
@@ -156,16 +154,6 @@ def _config(x0: Any, sigma0: float | None, bounds: Any, settings: dict[str, Any]
     if sigma0 is None and config.search.method != "auto":
         problem = replace(problem, sigma0=1.0)
     return replace(config, problem=problem)
-
-
-def _known_count(directory: str | os.PathLike[str] | None, code_digest: str | None) -> int:
-    """The constraints of a run that goes on with the same code, which saves a call of each."""
-    if directory is None:
-        return 0
-    with explained((folder := RunDirectory(directory)).path):
-        saved = SavedRun.find(folder)
-    same_code = saved and saved.status.source_digest == code_digest and not saved.status.edited
-    return saved.config.problem.constraints if saved and same_code else 0
 
 
 def _bound(

@@ -7,13 +7,13 @@ from typing import Any, Self
 from lmcma_daemon.config import Config, Objective, Validation
 from lmcma_daemon.config.combinations import check_provide
 from lmcma_daemon.durable.metadata import LIBRARY_ARGS
-from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable.recheck import Recheck
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import Evaluator, Interrupt
 from lmcma_daemon.objectives.spec import check_call
-from lmcma_daemon.tensors import TensorLayout
 
 from . import digests
+from .handle import Handle
 
 
 @dataclass(frozen=True)
@@ -76,22 +76,29 @@ class Validator:
                 "LMCMA has no objective to validate with. Give validation= a function of x, or a "
                 'dict such as {"python": score, "every": 20}.'
             )
-        provide, named = config.objective.provide, config.objective.named
-        return cls(scorer.function, Objective(args=scorer.args, provide=provide, named=named))
+        given = {key: getattr(config.objective, key) for key in ("provide", "named", "recheck")}
+        return cls(scorer.function, Objective(args=scorer.args, **given))
 
-    def run_if_due(self, run: Run, layout: TensorLayout | None) -> None:
-        if not run.validation_is_due:
-            return
-        p = run.search.parameters
-        with Evaluator(
+    def recheck(self, handle: Handle) -> None:
+        """Refuse a function that gives other scores than those that the run has stored."""
+        with self._evaluator(handle) as evaluator:
+            Recheck(handle.run, evaluator, handle.directory, only_validation=True).step()
+
+    def run_if_due(self, handle: Handle) -> None:
+        if handle.run.validation_is_due:
+            with self._evaluator(handle) as evaluator:
+                handle.run.validate_if_due(evaluator)
+
+    def _evaluator(self, handle: Handle) -> Evaluator:
+        p = handle.run.search.parameters
+        return Evaluator(
             self.objective,
             p.dimension,
-            maximize=run.search.space.maximize,
+            maximize=handle.run.search.space.maximize,
             interrupt=Interrupt(),
             function=self.function,
             constraints=p.constraints,
             dtype=p.dtype,
             validation=Validation(enabled=True),
-            layout=layout,
-        ) as evaluator:
-            run.validate_if_due(evaluator)
+            layout=handle.layout,
+        )

@@ -158,6 +158,9 @@ class Objective:
     max_consecutive_failures: int | None = setting(
         None, p.count(1), "failures in a row that end the run", live=True
     )
+    recheck: bool = setting(
+        True, p.flag, "each start evaluates the stored answer, to notice an edit", live=True
+    )
 
     @property
     def is_named(self) -> bool:

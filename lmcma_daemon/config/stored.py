@@ -28,6 +28,7 @@ WHEN_ABSENT: dict[str, Any] = {
     **dict.fromkeys(("m_sigma", "n_steps", "period")),
     **{"method": "lmcma", "max_restarts": 0, "noisy": False, "learn_scales": False},
     "precision": "double",
+    "recheck": True,  # it changes no point
     **dict.fromkeys(("target", "max_evaluations", "max_generations", "max_time")),
     **{"memory": None, "threads": 1, "checkpoint_every": 60.0, "snapshot_every": 21_600.0},
     "keep_snapshots": 4,

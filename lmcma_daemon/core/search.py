@@ -198,7 +198,10 @@ class Search:
 
     @property
     def generation_seed(self) -> int:
-        return (self.parameters.seed * 2654435761 + self.state.generation * 40507) % 2**31
+        return self.seed_of(self.state.generation)
+
+    def seed_of(self, generation: int) -> int:
+        return (self.parameters.seed * 2654435761 + generation * 40507) % 2**31
 
     # Tell: lines 13 to 23
 

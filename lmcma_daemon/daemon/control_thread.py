@@ -53,8 +53,6 @@ class DaemonControl(ControlThread):
         super()._look()
         if options.watch and daemon.run and options.watch.changed():
             self._reload()
-        if daemon.run:
-            daemon.check_code()
 
     def _reload(self) -> None:
         daemon, options = self._daemon, self._daemon.options

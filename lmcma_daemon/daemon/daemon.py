@@ -12,12 +12,13 @@ from lmcma_daemon.control.pausing import pause_if_asked, release_memory
 from lmcma_daemon.control.thread import status_keys
 from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.durable.heartbeat import Heartbeat, Throughput
+from lmcma_daemon.durable.recheck import Recheck
 from lmcma_daemon.durable.startup import Startup, open_run
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.inspection.text import result_line
 from lmcma_daemon.memory import Plan
-from lmcma_daemon.objectives import Abandoned, Evaluator, Failure, Result, source_digest
+from lmcma_daemon.objectives import Abandoned, Evaluator, Failure, Interrupt, Result
 from lmcma_daemon.os_errors import as_ours
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.lock import Lock
@@ -27,7 +28,7 @@ from .control_thread import DaemonControl
 from .exits import exit_now
 from .logs import PhaseLines, ProgressLines
 from .signals import OUT_OF_TIME, DaemonRequests
-from .start_options import StartOptions, warn_of_edit
+from .start_options import StartOptions
 
 log = logging.getLogger("lmcma_daemon")
 
@@ -43,6 +44,20 @@ class Terminal(Protocol):
 
     def close(self) -> None:
         """The process is about to end."""
+
+
+def evaluator_for(plan: Plan, interrupt: Interrupt) -> Evaluator:
+    config = plan.config
+    return Evaluator(
+        config.objective,
+        plan.parameters.dimension,
+        maximize=config.problem.maximize,
+        interrupt=interrupt,
+        constraints=config.problem.constraints,
+        dtype=plan.parameters.dtype,
+        validation=config.validation,
+        layout=plan.layout,
+    )
 
 
 class Daemon:
@@ -63,20 +78,12 @@ class Daemon:
         self.run: DurableRun | None = None
         self.heartbeat = Heartbeat(options.directory, self._status)
         self.closing = threading.Lock()  # taken for good by the thread that closes the daemon
-        config, n = self.plan.config, self.plan.parameters.dimension
-        self._evaluator = Evaluator(
-            config.objective,
-            n,
-            maximize=config.problem.maximize,
-            interrupt=requests.interrupt,
-            constraints=config.problem.constraints,
-            dtype=self.plan.parameters.dtype,
-            validation=config.validation,
-            layout=self.plan.layout,
-        )
+        self._evaluator = evaluator_for(self.plan, requests.interrupt)
+        self._recheck: Recheck | None = None
+        self._began_at: object = None
         self._startup, self._terminal = startup, terminal
         self._calibration = Calibration(self._evaluator)
-        self._control, self._checking_code = DaemonControl(self), threading.Lock()
+        self._control = DaemonControl(self)
         self._throughput, self._progress = Throughput(), ProgressLines()
 
     def serve(self) -> None:
@@ -87,11 +94,13 @@ class Daemon:
             self.heartbeat.start()
             self._terminal.on_start(self)
             with contextlib.suppress(Abandoned):  # it was told to exit
-                run, phases = self._start(), PhaseLines()
+                (run, recheck), phases = self._start(), PhaseLines()
                 while not run.stop_reason:
                     phases.offer(run.search.state)
                     if self.requests.interrupt.level:
                         self._handle_requests()
+                    elif recheck.is_due:
+                        recheck.step()
                     else:
                         run.step(self._evaluator)
             self.lock.check()  # whose loss may be why
@@ -105,25 +114,31 @@ class Daemon:
 
     # Starting
 
-    def _start(self) -> DurableRun:
-        """Load the objective, measure its memory if the plan needs that, and begin the run."""
+    def _start(self) -> tuple[DurableRun, Recheck]:
+        """Load the objective, measure it if the plan needs that, and begin and check the run."""
         startup, calibration, values = self._startup, self._calibration, {}
-        self.check_code()  # so that it is known as it was before it was loaded
         self._limit_workers()
         calibration.load_objective()
-        if startup.is_new and self.plan.needs_measuring:  # before m is fixed
+        if (is_new := startup.is_new) and self.plan.needs_measuring:  # before m is fixed
             values = self._evaluate(calibration.first_probe(startup))
             self.plan = startup.plan = calibration.replan(startup, self.options.directory.path)
-        startup.code_digest = source_digest(self.plan.config.objective)  # anew, after any pause
         # Once there is a value, not even a signal may come before it is journalled.
         with contextlib.nullcontext() if values else self.requests.abortable():
             run = open_run(self.lock, startup)
         with run.mutex:  # so that the other threads wait until it has begun
             self.run = self.heartbeat.run = run
+            checks = run.ledger.vitals.checks
+            recheck = Recheck(run, self._evaluator, run.directory, checks.carried, is_new=is_new)
+            checks.carried = {}
             run.begin(self.plan, values)
+            self._recheck, self._began_at = recheck, _progress(run)
         _log_start(run)
         self.heartbeat.state = RunState.RUNNING
         self._control.announce()
+        while recheck.is_due:
+            if self.requests.interrupt.level:
+                self._handle_requests()
+            recheck.step()
 
         # After a fork to another objective, or when a limit is set for the first time.
         if self.plan.needs_measuring:
@@ -135,7 +150,7 @@ class Daemon:
             run.status.worker_share = plan.measured_share  # for a fork to size m by, if this fails
             self._adopt(plan)
         self._limit_workers()
-        return run
+        return run, recheck
 
     def _evaluate(self, probe: Probe) -> dict[int, Result | Failure]:
         """Evaluate points one at a time until one succeeds. Return all the results, by index."""
@@ -159,7 +174,6 @@ class Daemon:
             raise Abandoned
         self._evaluator.configure(self.plan.config.objective, self.plan.config.validation)
         self._limit_workers()
-        self.check_code()  # fresh workers read it afresh
 
     # For the control thread, at any moment
 
@@ -167,21 +181,7 @@ class Daemon:
         """Apply reloaded settings. A memory limit that is new uses the objective's peak so far."""
         assert self.run
         plan = replace(self.plan, config=config)
-        before, now = self.plan.config.objective, config.objective
-        if moved := (before.python, before.folder) != (now.python, now.folder):
-            self._evaluator.sources.forget()
         self._adopt(self._calibration.with_share(plan) if plan.needs_measuring else plan)
-        if moved and self.run.status.update_code_digest(source_digest(now)):
-            warn_of_edit(now)
-
-    def check_code(self) -> None:
-        """Say so if a file of the objective has been edited: a fresh worker would load that."""
-        objective, run = self.plan.config.objective, self.run
-        with self._checking_code:
-            if (files := self._evaluator.sources.edited(objective)) and run:
-                run.status.update_code_digest(source_digest(objective))
-                run.status.edited = True  # the stored digest does not cover imported modules
-                warn_of_edit(objective, files)
 
     def give_up_on_objective(self) -> None:
         """Close the run and end the process, since the main thread is stuck in the objective."""
@@ -230,6 +230,12 @@ class Daemon:
         self._progress.offer(status | own)
         return own
 
+    def _carry_repeats(self, run: DurableRun) -> None:
+        """Let the next job use this one's check, or jobs with time for one call never gain."""
+        out_of_time = self.requests.exit_status == OUT_OF_TIME
+        if self._recheck and out_of_time and _progress(run) == self._began_at:
+            run.ledger.vitals.checks.carried = self._recheck.repeats
+
     def _close(self, error: BaseException | None, stuck: bool = False) -> None:
         """Close the run, end the workers and threads, free the directory, and answer a `stop`."""
         run, requests = self.run, self.requests
@@ -237,7 +243,7 @@ class Daemon:
         try:
             try:
                 if run:
-                    self.check_code()
+                    self._carry_repeats(run)
                     run.close(error)
             finally:
                 if not stuck:
@@ -249,6 +255,10 @@ class Daemon:
                     requests.exit_status = 0
         finally:
             self._control.release_directory()
+
+
+def _progress(run: DurableRun) -> object:
+    return run.first_number, len(run.pending), run.scores and run.scores.generation
 
 
 def _log_start(run: DurableRun) -> None:

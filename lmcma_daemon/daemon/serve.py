@@ -4,16 +4,19 @@ import contextlib
 import logging
 import math
 import time
+from dataclasses import replace
 
 from lmcma_daemon.durable import derived_files
-from lmcma_daemon.durable.reader import Source, load
+from lmcma_daemon.durable.reader import SavedRun, Source, load
+from lmcma_daemon.durable.recheck import Recheck
+from lmcma_daemon.durable.recovery import recover
 from lmcma_daemon.errors import LmcmaError, LockError
 from lmcma_daemon.inspection.text import result_line
+from lmcma_daemon.memory import Plan
 from lmcma_daemon.objectives import Abandoned
-from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 
-from .daemon import Daemon, Terminal
+from .daemon import Daemon, Terminal, evaluator_for
 from .logs import open_log
 from .signals import DaemonRequests
 from .start_options import StartOptions
@@ -64,8 +67,8 @@ def _serve_locked(
         with requests.abortable():
             startup = options.prepare()
             options.directory.keep_as_private_as(options.config_file)
-            if startup.finished:
-                return _repeat_result(options.directory)
+        if startup.finished:
+            return _repeat_result(lock, startup.plan, requests)
     except LmcmaError as error:
         if options.wait_for_lock and options.directory.holds_run():  # the terminal may be gone
             options.directory.keep_as_private_as(options.config_file)
@@ -76,9 +79,29 @@ def _serve_locked(
     Daemon(options, lock, startup, requests, terminal).serve()
 
 
-def _repeat_result(directory: RunDirectory) -> None:
-    """Give the result of a finished run again, without opening it for writing."""
-    saved, run = load(Source.at(directory.path))
-    derived_files.write_points(directory, run)
-    derived_files.write_history(directory, run.history(), run.history_columns)
+def _repeat_result(lock: Lock, plan: Plan, requests: DaemonRequests) -> None:
+    """Give the result of a finished run again, if its objective still does."""
+    directory = lock.directory
+    with requests.abortable():
+        saved, run = load(Source.at(directory.path))
+        derived_files.write_points(directory, run)
+        derived_files.write_history(directory, run.history(), run.history_columns)
+    run.configure(plan.config)
+    checks, config = run.ledger.vitals.checks, plan.config
+    differed = checks.differs
+    if config.objective.local_workers:
+        config = replace(config, objective=replace(config.objective, workers=1))
+    try:
+        with evaluator_for(replace(plan, config=config), requests.interrupt) as evaluator:
+            recheck = Recheck(run, evaluator, directory)
+            while recheck.is_due:
+                if requests.interrupt.level:
+                    raise Abandoned
+                recheck.step()
+    finally:
+        if checks.differs != differed:  # the only reason to open it for writing
+            writer = recover(lock)
+            writer.ledger.vitals.checks = checks
+            writer.close(keep_state=True)
+            saved = SavedRun.of(saved.source)
     log.info("%s", result_line(saved.report() | {"directory": str(directory.path)}))

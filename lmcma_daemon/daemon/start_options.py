@@ -3,14 +3,12 @@
 import contextlib
 import logging
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from lmcma_daemon.config import (
     Config,
     Inputs,
-    Objective,
     as_toml,
     load,
     resolve,
@@ -26,7 +24,6 @@ from lmcma_daemon.durable.startup import Startup, prepare
 from lmcma_daemon.errors import InputError, StateError
 from lmcma_daemon.host import this_host
 from lmcma_daemon.memory import Plan
-from lmcma_daemon.objectives import source_digest
 from lmcma_daemon.storage.directory import RunDirectory
 
 from .watchers import ConfigWatch
@@ -84,12 +81,9 @@ class StartOptions:
         else:
             config = self._load_and_watch()
             inputs = _inputs(saved.info, config) if saved else resolve(config.problem)
-        code_digest = source_digest(config.objective)
-        startup = prepare(self.directory, saved, config, inputs, code_digest, in_daemon=True)
+        startup = prepare(self.directory, saved, config, inputs, in_daemon=True)
         startup.config_file = str(self.config_file) if self.config_file else None
         startup.sets = self.sets
-        if startup.code_changed:
-            warn_of_edit(config.objective)
         return startup
 
     def _load_and_watch(self) -> Config:
@@ -157,17 +151,6 @@ class StartOptions:
     ) -> None:
         inputs = _inputs(info, config, read_files)
         require_same(info, status, config, inputs, self.directory.path)
-
-
-def warn_of_edit(objective: Objective, files: Sequence[Path] = ()) -> None:
-    """`files` are those that have been edited under a live run."""
-    when = "at once" if objective.command else "once it is replaced, or after a pause"
-    log.warning(
-        "The objective's file has been edited%s. If its values have changed, the best one so far "
-        "is stale: `lmcma fork` with --set objective.%s=... clears it.",
-        f" ({', '.join(map(str, files))}), and a worker uses that {when}" if files else "",
-        "python" if objective.python else "command",
-    )
 
 
 def _inputs(info: RunInfo, config: Config, read_files: bool = True) -> Inputs | None:

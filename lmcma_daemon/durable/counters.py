@@ -18,7 +18,7 @@ from . import answer, history
 from .answer import finite
 from .diagnosis import assess
 from .evidence import Evidence
-from .ledger import stored_scores
+from .ledger import OBJECTIVE, stored_scores
 from .metadata import RunInfo, RunStatus, stored_scalars
 from .stop_rules import EVIDENCE
 from .validation import Scores
@@ -69,6 +69,10 @@ def assessment(info: RunInfo, status: RunStatus, evidence: Evidence) -> Json:
         if _divergence_warning(info) and status.stop_reason == "sigma_diverged":
             message = "σ has diverged"  # and the objective is probably not to blame
         keys |= {"success": success, "stop_message": message}
+    differs = evidence.vitals.checks.differs
+    keys["objective_edited"] = status.edited or differs == OBJECTIVE
+    if verdict and differs:
+        keys |= {"success": False, "stop_message": f"the {differs} has changed since it finished"}
     if answer.needs_history(info.parameters):
         keys["median_trend"] = _median_trend(evidence)
     return keys
@@ -179,7 +183,6 @@ class Counters:
             or objective.python
             or list(objective.command or ())
             or None,
-            "objective_edited": status.edited,
             "method": p.method,
             "precision": p.precision,
             "dimension": p.dimension,

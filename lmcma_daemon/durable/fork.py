@@ -29,7 +29,7 @@ from lmcma_daemon.tensors import TensorLayout
 from . import derived_files, history
 from .creation import copy_of, create
 from .diagnosis.collapse import COLLAPSE, collapse
-from .ledger import Ledger
+from .ledger import OBJECTIVE, VALIDATION, Ledger
 from .metadata import LIBRARY_ARGS, RunInfo
 from .reader import SavedRun, Source, stored_rows
 from .recovery import recover
@@ -41,6 +41,7 @@ from .writer import DurableRun
 log = logging.getLogger("lmcma_daemon")
 _STEP_RULE = {f"search.{key}" for key in ("method", "noisy", "c_sigma", "d_sigma", "z_star")}
 _TAKE_MEMORY = {"search.method", "search.population", "search.precision"}
+_WHERE = ("python", "command", "folder")
 _MEANING_OF_VALUES = {"problem.maximize", "problem.constraints", "problem.constraint_tolerance"}
 
 
@@ -91,14 +92,19 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
     if other_variables := "problem.tensors" in changed:  # of which the search has learned nothing
         changed.add("problem.x0")
     changed |= keys & {"problem.sigma0", "problem.x0"}  # given again, they start afresh
-    if keys & {"objective.python", "objective.command", "objective.folder"}:
+    if keys & {f"objective.{key}" for key in _WHERE}:
         same_name = (
             Path(before.objective.python or "").name == Path(config.objective.python or "").name
         )
-        if status.edited or source_digest(config.objective) != status.source_digest:
+        # Naming it again as it was says that it has changed, in a way that no digest need show.
+        again = all(getattr(config.objective, k) == getattr(before.objective, k) for k in _WHERE)
+        if again or status.edited or source_digest(config.objective) != status.source_digest:
             changed.add("objective.python")
         elif same_name and status.source_digest:  # it has only moved
             changed.discard("objective.python")
+    checks = run.ledger.vitals.checks
+    if checks.differs == OBJECTIVE:
+        changed.add("objective.python")
 
     new_objective = any(key.startswith("objective.") for key in changed)
     new_values = new_objective or other_variables or bool(changed & _MEANING_OF_VALUES)
@@ -106,6 +112,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
     new_scores = {key for key in changed if key.startswith("validation.")}
     changed -= new_scores
     new_scores |= keys & {"validation.python", "validation.command"} | changed & {"search.seed"}
+    new_scores |= {"validation.python"} if checks.differs == VALIDATION else set()
     version = None if "search.method" in changed else parent.algorithm_version
     plan_for = partial(
         plan_run,
@@ -170,7 +177,9 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         history.adapted(run.history_table, run.history_columns, columns),
         info.new_ledger(),
     )
-    if "problem.x0" not in changed:
+    if not (new_values or "search.precision" in changed):
+        ledger.vitals.checks.best_origin = checks.best_origin
+    if not (new_objective or "problem.x0" in changed):
         _keep_totals(run.ledger, ledger, unchanged)
     if not (new_values or new_scores):
         _keep_validations(run.ledger, ledger, space, plan.parameters.dtype, unchanged)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,26 +23,51 @@ from .totals import Key, Totals, keys_of, numbers_in
 from .validation import Scores, Validation
 
 Arrays = dict[str, NDArray[Any]]
+OBJECTIVE, VALIDATION = "objective", "validation"
+Repeats = dict[str, list[tuple[float, float]]]  # by section: each one's cost and excess violation
 _NAME = f"|S{LONGEST_NAME}"
+
+
+class Origin(NamedTuple):
+    """The evaluation that gave a cost, as the objective was told of it."""
+
+    cost: float
+    number: int
+    seed: int
+    generation: int
+    had_totals: bool = False
+
+
+@dataclass
+class Checks:
+    """What recheck.py needs of a run, and what it has found."""
+
+    best_origin: Origin | None = None
+    differs: str | None = None  # the section that gave other values at the last check
+    carried: Repeats = field(default_factory=dict)  # from a start that had time for nothing else
 
 
 @dataclass
 class Vitals:
-    """What a diagnosis needs beyond the search. A commit of an older release has none of it."""
+    """What a diagnosis and a check need beyond the search. An older commit may lack any of it."""
 
     losses: Losses = field(default_factory=Losses)
     usage: Usage = field(default_factory=Usage)  # of the last start that evaluated
     census: Census = field(default_factory=Census)  # as of the last commit
+    checks: Checks = field(default_factory=Checks)
 
     def stored(self) -> Json:
-        return {"losses": vars(self.losses), "usage": asdict(self.usage), "census": self.census}
+        parts = {"losses": vars(self.losses), "usage": asdict(self.usage), "census": self.census}
+        return parts | {"checks": vars(self.checks)}
 
     @classmethod
     def of(cls, commit: Commit) -> Self:
         if not (stored := commit.record.get("vitals")):
             return cls()
         losses = Losses(**copy.deepcopy(stored["losses"]))
-        return cls(losses, Usage(**stored["usage"]), Census(*stored["census"]))
+        checks = Checks(**copy.deepcopy(stored.get("checks", {})))
+        checks.best_origin = checks.best_origin and Origin(*checks.best_origin)
+        return cls(losses, Usage(**stored["usage"]), Census(*stored["census"]), checks)
 
 
 @dataclass

@@ -66,8 +66,8 @@ class RunStatus:
     python: str | None = None  # objective.python, whose file may have moved
     source: str | None = None  # the path of the config file last given to `run`
     sets: list[str] = field(default_factory=list)  # and the `--set`s over it
-    source_digest: str | None = None  # of the objective's code
-    edited: bool = False  # earlier values may be from other code than that
+    source_digest: str | None = None  # of the files that name the objective, at the last start
+    edited: bool = False  # it went on after an edit, unchecked: only stored runs have that
     worker_share: int | None = None  # as measured
     memory_planned_bytes: int | None = None
     disk_bytes: int | None = None
@@ -84,15 +84,6 @@ class RunStatus:
     @property
     def stored_bytes(self) -> int:
         return len(json.dumps(asdict(self), separators=(",", ":")))
-
-    def has_code_changed(self, digest: str | None) -> bool:
-        return bool(digest and self.source_digest and digest != self.source_digest)
-
-    def update_code_digest(self, digest: str | None) -> bool:
-        """Remember the digest of the objective's code. Return whether it has changed."""
-        other = self.has_code_changed(digest)
-        self.source_digest, self.edited = digest or self.source_digest, self.edited or other
-        return other
 
     def take_plan(self, plan: Plan) -> None:
         """Take the plan's live settings and sizes, or refuse them if no commit could hold them."""

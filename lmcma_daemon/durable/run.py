@@ -24,10 +24,10 @@ from lmcma_daemon.objectives.results import MOST_METRIC_NUMBERS
 from . import history
 from .census import Census
 from .evidence import Evidence, Vectors
-from .ledger import Ledger
+from .ledger import Ledger, Origin
 from .stop_rules import stop_reason
 from .totals import Totals
-from .validation import MeanAsWork, Score, Validation
+from .validation import PointAsWork, Score, Validation
 
 
 def all_failed_error(last_failure: str | None, hopeless: bool = False) -> ObjectiveError:
@@ -195,12 +195,18 @@ class Run:
                 raise
 
     def _tell(self) -> None:
-        if (totals := self.ledger.totals).keys or totals.first_left_out:
-            totals.add_generation(self.generation_size)
-        search, size = self.search, self.generation_size
-        lost = search.state.costs[:size].tolist().count(math.inf)
-        self.ledger.vitals.losses.add_generation(size, lost, lost and search.marks.count(FAILED))
+        search, s, size = self.search, self.search.state, self.generation_size
+        totals, vitals = self.ledger.totals, self.ledger.vitals
+        costs, best, had_totals = s.costs[:size].tolist(), s.best_cost, bool(totals.sums)
+        if totals.keys or totals.first_left_out:
+            totals.add_generation(size)
+        lost = costs.count(math.inf)
+        vitals.losses.add_generation(size, lost, lost and search.marks.count(FAILED))
         search.tell()
+        if s.best_cost != best and s.best_cost in costs:
+            number, told = s.evaluations - size + costs.index(s.best_cost), s.generation - 1
+            origin = s.best_cost, number, search.seed_of(told), told, had_totals
+            vitals.checks.best_origin = Origin(*origin)
         history.add_generation(self)
 
     def end_generation(self, last_failure: str | None = None) -> None:
@@ -246,7 +252,8 @@ class Run:
         """Score the mean. After an interrupt it stays due."""
         self._end_validated = self._end_validated and bool(self.rule_met)
         if self.validation_is_due:
-            rule, result = self.rule_met, evaluator.validate(MeanAsWork(self))
+            rule = self.rule_met
+            result = evaluator.validate(PointAsWork(self, self.search.form_mean))
             if result is not None:
                 self.record_validation(Score.of(result, self.search.state))
                 self._end_validated = bool(rule)

@@ -11,6 +11,7 @@ from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.core import Space
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.memory import Plan, plan_run
+from lmcma_daemon.objectives import source_digest
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 
@@ -31,12 +32,10 @@ class Startup:
     """A start that has passed its checks, and has written nothing yet."""
 
     plan: Plan
-    code_digest: str | None  # of the objective, if its code is known
     # Only for a run that has yet to be created:
     space: Space | None = None
     fingerprints: dict[str, str] = field(default_factory=dict)
     # Only for one that exists:
-    code_changed: bool = False  # its values may have come from another objective
     finished: bool = False  # it was closed on a stop rule that is still met, so need not begin
     # Where a daemon's settings came from, for `resume`:
     config_file: str | None = None
@@ -57,7 +56,6 @@ def prepare(
     saved: SavedRun | None,
     config: Config,
     inputs: Inputs | None,
-    code_digest: str | None,
     in_daemon: bool,
 ) -> Startup:
     """Plan a new run, or check the settings against the `saved` one. It writes nothing.
@@ -69,7 +67,7 @@ def prepare(
         space, n, layout = space_of(inputs), inputs.dimension, inputs.layout
         check_named(config, layout)
         plan = plan_run(config, n, space, directory.path, in_daemon=in_daemon, layout=layout)
-        return Startup(plan, code_digest, space, inputs.fingerprints())
+        return Startup(plan, space, inputs.fingerprints())
 
     info, status = saved.info, saved.status
     try:
@@ -99,9 +97,7 @@ def prepare(
     finished = status.closed and reason is not None and reason == status.stop_reason
     if not (finished and in_daemon):  # a daemon does not open a finished run
         plan.check_with_fixed_m()
-    return Startup(
-        plan, code_digest, code_changed=status.has_code_changed(code_digest), finished=finished
-    )
+    return Startup(plan, finished=finished)
 
 
 def open_run(lock: Lock, startup: Startup) -> DurableRun:
@@ -113,6 +109,9 @@ def open_run(lock: Lock, startup: Startup) -> DurableRun:
     for warning in standing_warnings(run.info):
         log.warning("%s", warning)
     run.stop_rules = startup.plan.config.stop
-    run.status.update_code_digest(startup.code_digest)
+    digest = source_digest(startup.plan.config.objective)
+    if digest != run.status.source_digest:
+        run.ledger.vitals.checks.carried = {}
+    run.status.source_digest = digest or run.status.source_digest
     run.status.source, run.status.sets = startup.config_file, startup.sets
     return run

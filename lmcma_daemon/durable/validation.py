@@ -1,13 +1,15 @@
 """Scores the mean now and then, and keeps the best one. Nothing here steers the search."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import numpy as np
+
 from lmcma_daemon import config
 from lmcma_daemon.aliases import Floats, Json
-from lmcma_daemon.core import State
+from lmcma_daemon.core import Search, State
 from lmcma_daemon.core.feasibility import margins, violation
 from lmcma_daemon.core.recipes import Recipe
 from lmcma_daemon.objectives import Failure, Measured, Metrics, Result
@@ -108,22 +110,32 @@ class Validation:
         return finishing or seconds - self.scores.seconds >= (self.settings.seconds or 0.0)
 
 
-class MeanAsWork:
-    """The `Work` that an evaluator validates: one point, with a seed that no generation has."""
+def validation_seed(search: Search) -> int:
+    """One that no generation has."""
+    return search.seed_of(-1)
 
-    def __init__(self, run: "Run") -> None:
-        self._run, self._search = run, run.search
-        # That of generation -1: see `Search.generation_seed`, whose period is 2**31.
-        self.generation_seed = (run.generation_seed - 40507 * (run.generation + 1)) % 2**31
+
+class PointAsWork:
+    """A `Work` of one point that is none of the generation's. `form` writes it."""
+
+    def __init__(self, run: "Run", form: Callable[[Any], object]) -> None:
+        self._run, self._form = run, form
+        self.generation_seed = validation_seed(run.search)
 
     def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
-        return (self._search.mean_point for _ in indices)
+        return map(self._point, indices)
+
+    def _point(self, index: int) -> Floats:
+        p = self._run.search.parameters
+        self._form(x := np.empty(p.dimension, p.dtype))
+        return x
 
     def fill(self, index: int, out: Floats) -> None:
-        self._search.form_mean(out)
+        self._form(out)
 
     def recipe(self, index: int) -> Recipe:
-        return self._search.form_mean(Recipe())
+        self._form(recipe := Recipe())
+        return recipe
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._run, name)

@@ -18,7 +18,7 @@ _NOISE = "Under noise the best value is partly luck: prefer `lmcma export DIR me
 _ESTIMATE = "The objective is noisy, so the best point is the mean, and its value an estimate."
 DIAGNOSIS, COMMAND = "diagnosis", "try"  # the labels of a finding's two rows
 NO_SPECTRUM = "none during quasi-Newton steps"
-_EDITED = "The objective has been edited during this run, so the best value may be stale."
+_EDITED = "The objective has been edited, so the best value may be that of its earlier version."
 _NEXT = {
     RunState.CRASHED: "Nothing is lost: `lmcma resume` goes on.",
     RunState.UNREACHABLE: "No heartbeat. If it is dead, `lmcma run` or `lmcma resume --here` "

@@ -125,6 +125,7 @@ class Backend(ABC):
     size = 1  # the calls that it can have in flight
     peak = 0  # the most that a local worker has taken, with its children and without shared points
     waiting_for: str | None = None  # what it lacks, if it can evaluate nothing now
+    is_barred: Callable[[], bool] = bool  # from starting a call; the evaluator sets it
     usage: Usage  # which the evaluator gives it, and it keeps up to date
 
     @abstractmethod

@@ -14,7 +14,7 @@ from lmcma_daemon.aliases import Json
 from lmcma_daemon.objectives.backend import Backend, Stopwatch, Wave, Work
 from lmcma_daemon.objectives.benchmarks import benchmark_bytes
 from lmcma_daemon.objectives.budget import Budget
-from lmcma_daemon.objectives.command import input_bytes
+from lmcma_daemon.objectives.command import input_bytes, placeholders
 from lmcma_daemon.objectives.context import NO_CONTEXT, Context, copy_of
 from lmcma_daemon.objectives.in_process import InProcess
 from lmcma_daemon.objectives.interrupt import ABORT, Abandoned, Interrupt
@@ -23,10 +23,10 @@ from lmcma_daemon.objectives.output import OutputLog
 from lmcma_daemon.objectives.policy import FailurePolicy
 from lmcma_daemon.objectives.pool import Pool
 from lmcma_daemon.objectives.results import MOST_METRIC_NUMBERS, Measured, Result
-from lmcma_daemon.objectives.sources import SourceWatch, source_files
+from lmcma_daemon.objectives.sources import SourceWatch
 from lmcma_daemon.objectives.spec import ObjectiveSpec
 from lmcma_daemon.objectives.usage import Usage
-from lmcma_daemon.objectives.validation import OnePoint, ValidationPolicy, validation_objective
+from lmcma_daemon.objectives.validation import AsidePolicy, OnePoint, validation_objective
 
 if TYPE_CHECKING:
     from lmcma_daemon.config.settings import Objective, Validation
@@ -83,7 +83,7 @@ class Evaluator:
         layout: TensorLayout | None = None,
     ) -> None:
         self.budget = Budget(settings, np.dtype(dtype).itemsize * dimension)
-        self.sources = SourceWatch()
+        self._sources, self._closings = SourceWatch(), 0
         self.budget.share = worker_share
         self._interrupt, self._functions = interrupt, (function, validation_function)
         self._problem: Json = {
@@ -93,7 +93,6 @@ class Evaluator:
             "dtype": dtype,
             "layout": layout if settings.named else None,
         }
-        self._validation_sources = SourceWatch()
         self._take(settings, validation if validation and validation.enabled else None)
         self._watch, self.usage = Stopwatch(), Usage()
         self._output = OutputLog()
@@ -131,6 +130,21 @@ class Evaluator:
         """Whether a validation is anything but one more call of the objective."""
         return self._scorer not in (None, self.settings) or self._functions[1] is not None
 
+    @property
+    def load_number(self) -> int:
+        """It changes whenever the next call may get other code or data than the last one did."""
+        return self._closings + bool(self._sources.edited)
+
+    @property
+    def is_interrupted(self) -> bool:
+        return bool(self._interrupt.level or self._sources.edited)
+
+    def gets(self, *names: str) -> bool:
+        """Whether the objective is told any of these, as `provide` names them."""
+        spec = self._spec
+        told = placeholders(spec.command) if spec.command else spec.provide
+        return spec.persistent or any(name in told for name in names)
+
     def configure(self, settings: Objective, validation: Validation | None = None) -> None:
         """Take other live settings. If they differ, the next `evaluate` starts fresh workers."""
         validation = validation if validation and validation.enabled else self._validation
@@ -157,17 +171,20 @@ class Evaluator:
             settings, function=function, validation=second, **self._problem
         )
         self._policy = FailurePolicy(settings, self._interrupt)
-        self._validation_policy = ValidationPolicy(settings, self._interrupt)
+        self._aside_policy = AsidePolicy(settings, self._interrupt)
         self._peak, self._warned_of_idle = 0, False
 
     def start(self) -> None:
-        """Load the objective, unless that is done or an abort comes first."""
+        """Load the objective, unless that is done or an abort comes first. After an edit, anew."""
+        if edited := self._sources.edited:
+            log.info("%s has been edited, so all workers start again.", edited[0])
+            self.close()
         if self._backend or self._interrupt.level == ABORT:
             return
-        self._note_edits_of_validation()
+        self._sources = SourceWatch(filter(None, [self.settings, self._scorer]))
         try:
             self._backend = self._create_backend()
-            self._backend.usage = self.usage
+            self._backend.usage, self._backend.is_barred = self.usage, self._sources.bars_a_call
             self._backend.start()
             self.usage.restart()
         except Abandoned:
@@ -183,12 +200,13 @@ class Evaluator:
         """End the workers. The next `evaluate` starts fresh ones."""
         self._peak = self.worker_peak()
         backend, self._backend = self._backend, None
+        self._sources, self._closings = SourceWatch(), self._closings + 1
         if backend:
             backend.close()
 
     def evaluate(self, work: Work) -> None:
         """Record a value or a failure for each pending index, unless interrupted first."""
-        if self._backend is None and not self._interrupt.level:
+        if not self._interrupt.level:
             self.start()
         backend, policy = self._backend, self._policy
         if backend is None:
@@ -213,28 +231,38 @@ class Evaluator:
 
         In a problem with constraints, a result has them: if need be, those of the objective.
         """
-        self._note_edits_of_validation()
-        result = self._evaluate_aside(work, validating=True)
+        if self._sources.edited:
+            return None
+        subject = f"The validation at generation {work.generation}"
+        result = self._evaluate_aside(work, self._context(work, validating=True), subject)
         if not self._spec.constraints or result is None or isinstance(result, Failure):
             return result
         scored = result if isinstance(result, Measured) else Measured(result, (), {})
         if scored.constraints:
             return scored
-        other = self._evaluate_aside(work, validating=False)
+        other = self._evaluate_aside(work, self._context(work), subject)
         if other is None or isinstance(other, Failure):
             return other
         constraints = other.constraints if isinstance(other, Measured) else ()
         # The objective has none only where its value is infinite, which is no feasible point.
         return scored._replace(constraints=constraints or (math.inf,) * self._spec.constraints)
 
-    def _evaluate_aside(self, work: Work, validating: bool) -> Result | Failure | None:
+    def repeat(self, work: Work, context: Context) -> Result | Failure | None:
+        """Evaluate point 0 in an earlier context, and record nothing. None if interrupted first."""
+        if not self._spec.parts[context.validating].wants_totals:
+            context = context._replace(totals=None)
+        return self._evaluate_aside(work, context, "The check of a stored result")
+
+    def _evaluate_aside(
+        self, work: Work, context: Context, subject: str
+    ) -> Result | Failure | None:
         if not self._interrupt.level:
             self.start()
-        point, policy = OnePoint(work), self._validation_policy
+        point, policy = OnePoint(work), self._aside_policy
         if self._backend:
             policy.begin()
+            policy.subject = subject
             try:
-                context = self._context(work, validating)
                 self._backend.evaluate(cast(Work, point), context, policy, self._watch)
             except BaseException:
                 self.close()
@@ -248,20 +276,10 @@ class Evaluator:
         totals = copy_of(work.totals) if spec.wants_totals else None
         return Context(work.first_number, work.generation_seed, work.generation, totals, validating)
 
-    def _note_edits_of_validation(self) -> None:
-        """Warn of an edit of a file that only the validation has. It changes no evaluation."""
-        if self._scorer and (edited := self._validation_sources.edited(self._scorer)):
-            for file in set(edited) - set(source_files(self.settings)):
-                log.warning(
-                    "%s has been edited. A worker that starts from now on validates with the new "
-                    "code, whose values may not compare with the best one so far.",
-                    file,
-                )
-
     def _evaluate_in_waves(self, backend: Backend, work: Work, context: Context) -> None:
         """While the budget has no room for whole batches, offer only as many points as fit."""
         policy = self._policy
-        while not (self._interrupt.level or policy.fatal_error):
+        while not (self.is_interrupted or policy.fatal_error):
             (rows, on_loan), pending = self.budget.next_rows(), work.pending
             if not pending or (rows == self.settings.batch and not on_loan):
                 return
@@ -277,7 +295,7 @@ class Evaluator:
             return Cluster(spec, settings, whole_calls(settings, spec.dimension), interrupt)
         if settings.local_workers:
             return Pool(
-                spec, self.budget.workers, settings.timeout, interrupt, self.budget, self.sources
+                spec, self.budget.workers, settings.timeout, interrupt, self.budget, self._sources
             )
         return InProcess(spec, interrupt, self._output, self.budget)
 

@@ -71,9 +71,9 @@ class ParallelBackend(Backend):
         in_flight, usage = 0, self.usage
 
         def is_draining() -> bool:
-            # `max_time` lets a generation end, unless that may take for ever.
-            late = self.is_stalled() and getattr(work, "stop_reason", None) == "max_time"
-            return bool(interrupt.level or policy.fatal_error or late)
+            # A run that has met a stop rule, such as `max_time`, does not wait for ever.
+            late = self.is_stalled() and getattr(work, "stop_reason", None)
+            return bool(interrupt.level or policy.fatal_error or late or self.is_barred())
 
         while interrupt.level != ABORT:
             threads, was_in_flight = self.threads(), in_flight

@@ -269,7 +269,7 @@ class Pool(ParallelBackend):
             self._budget.note_fresh(max(one.footprint.peak, one.footprint.reaper + peak))
             self.size = self._budget.workers
         if self._sources:
-            self._sources.add(modules)
+            self._sources.on_load(modules)
         if not self._loaded:
             self._sample_gap, self._next_sample = 0.02, 0.0
         one.ready = self._loaded = True

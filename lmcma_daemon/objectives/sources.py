@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -75,33 +77,34 @@ def imported_files(spec: ObjectiveSpec) -> str:
 
 
 class SourceWatch:
-    """Notices that the content of one of the objective's files has changed."""
+    """Notices that an edit of one of the objective's files has reached what evaluates.
 
-    def __init__(self) -> None:
+    A worker reads its Python files when it starts. A command may read its own in any call.
+    """
+
+    def __init__(self, parts: Iterable[Objective] = ()) -> None:
+        self.edited: list[Path] = []
         self._seen: dict[Path, tuple[tuple[int, int, int], str]] = {}  # its stamp, and its hash
+        self._of_commands: list[Path] = []
+        for settings in parts:
+            self._look_at(files := source_files(settings))
+            self._of_commands += files * bool(settings.command)
 
-    def add(self, listed: str) -> None:
-        """Watch what `imported_files` has listed as well. Any thread may call it."""
-        for name in listed.split("\0")[:-1]:
-            if Path(name) not in self._seen:
-                self._has_changed(Path(name))
+    def on_load(self, listed: str) -> None:
+        """A worker has started, and has read what `imported_files` has listed."""
+        self._look_at({*self._seen, *map(Path, listed.split("\0")[:-1])})
 
-    def forget(self) -> None:
-        self._seen = {}
+    def bars_a_call(self) -> bool:
+        """Whether the next call might run edited code."""
+        self._look_at(self._of_commands)
+        return bool(self.edited)
 
-    def edited(self, settings: Objective) -> list[Path]:
-        """The files that have changed since the last call."""
-        named = source_files(settings)
-        return [file for file in {*named, *list(self._seen)} if self._has_changed(file)]
-
-    def _has_changed(self, file: Path) -> bool:
-        before = self._seen.get(file)
-        try:
-            stat = file.stat()
-            stamp = stat.st_ino, stat.st_size, stat.st_ctime_ns
-            if not stat.st_size or (before and before[0] == stamp):  # an editor empties it first
-                return False
-            self._seen[file] = now = stamp, _hash([file])
-        except OSError:
-            return False
-        return before is not None and before[1] != now[1]
+    def _look_at(self, files: Iterable[Path]) -> None:
+        for file in files:
+            before = self._seen.get(file)
+            with contextlib.suppress(OSError):
+                stat = file.stat()
+                stamp = stat.st_ino, stat.st_size, stat.st_ctime_ns
+                if stat.st_size and not (before and before[0] == stamp):  # an editor empties it
+                    self._seen[file] = now = stamp, _hash([file])
+                    self.edited += [file] * (before is not None and before[1] != now[1])

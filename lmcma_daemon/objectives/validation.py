@@ -55,11 +55,13 @@ class OnePoint:
         return getattr(self._work, name)
 
 
-class ValidationPolicy(FailurePolicy):
+class AsidePolicy(FailurePolicy):
     """Tries again and logs as for an evaluation, but no failure ends the run."""
 
+    subject = ""  # of the call in flight
+
     def _subject(self, work: Work, index: int) -> str:
-        return f"The validation at generation {work.generation}"
+        return self.subject
 
     def _misfit(self, work: Work, metrics: Metrics) -> Failure | None:
         return None  # its metrics are never summed

@@ -80,7 +80,7 @@ def opened(path, config):
     with Lock(RunDirectory(path)) as lock:
         lock.keep_log = True
         saved, inputs = SavedRun.find(lock.directory), settings.resolve(config.problem)
-        startup = prepare(lock.directory, saved, config, inputs, None, in_daemon=False)
+        startup = prepare(lock.directory, saved, config, inputs, in_daemon=False)
         run = open_run(lock, startup)
         try:
             run.begin(startup.plan)

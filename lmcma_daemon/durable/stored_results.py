@@ -1,0 +1,133 @@
+"""The results by which a run knows its objective and its validation, and how to ask for them."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.core import Search
+from lmcma_daemon.core.recipes import Recipe, Target, write
+from lmcma_daemon.objectives import Evaluator, Metrics
+from lmcma_daemon.objectives.context import Context
+
+from . import history
+from .agreement import Expected
+from .answer import is_noisy
+from .ledger import Origin
+from .run import Run
+from .validation import validation_seed
+
+_LEAST_VIOLATION = 1e-9  # a point on a constraint may fall to either side of it on another CPU
+_SHARES = (1, 0, 0.5, 0.25, 0.75, 0.125, 0.625, 0.875)  # of the generations so far
+
+
+class Stored(NamedTuple):
+    """A point with its result."""
+
+    form: Callable[[Any], object]  # writes it to a `Target`
+    cost: Expected
+    excess: Expected  # of its violation over the tolerance
+    # Of the k-th repeat. What is not known of the first evaluation's context varies with k, so
+    # that any dependence on it shows as noise.
+    context: Callable[[int], Context]
+
+
+def stored_answer(run: Run, evaluator: Evaluator) -> Stored | None:
+    """The best point or, where that is luck that cannot be repeated, the mean."""
+    search, s, auto = run.search, run.search.state, run.search.state.auto
+    (index, cost), origin = search.leader(), run.ledger.vitals.checks.best_origin
+    totals = [run.totals, {}]  # the true ones lie between these, and are not kept
+    if index is not None:
+        origin = Origin(cost, run.first_number + index, run.generation_seed, run.generation)
+        totals = [run.totals]
+    elif not origin or origin.cost != cost:
+        origin = None
+    elif not (origin.had_totals and evaluator.gets("totals")):
+        totals = [{}]
+    elif not run.totals:  # a fork has dropped them
+        return None
+    exact = origin is not None and len(totals) == 1
+    if auto and auto.noisy and not (exact and auto.shares_noise) and (recent := _finite(s.recent)):
+        usual = min(recent) - auto.noise, max(recent) + auto.noise
+        estimate, excess = Expected(auto.mean_cost, usual, True), _excess(run, auto.mean_violation)
+        return Stored(search.form_mean, estimate, excess, partial(_context, run, None, totals[:1]))
+    if cost == math.inf or (not origin and _was_single(run, s.best_x)):
+        return None
+
+    recent = _finite(
+        s.previous_costs[: search.population] if s.generation else s.costs[s.marks > 0]
+    )
+    noisy = is_noisy(search.parameters, s) or bool(auto and auto.mean_error)
+    bests = history.column(run.history_table, "best_value", s.generation, s.valid_from)
+    expected = Expected(
+        cost,
+        usual=(cost, max([cost, *recent])),
+        noisy=noisy and not (exact and evaluator.gets("seed", "generation", "index")),
+        ties=len(set(recent)) < len(recent),
+        start=abs(next(iter(_finite(bests)), 0.0)),
+    )
+    form = _copying(s.best_x) if index is None else partial(_form, search, index)
+    context = partial(_context, run, origin, totals)
+    return Stored(form, expected, _excess(run, search.best_violation), context)
+
+
+def stored_validation(run: Run) -> Stored | None:
+    """The mean that had the best score."""
+    validation, s = run.validation, run.search.state
+    if not validation or (x := validation.best_x) is None:
+        return None
+    best, generation = validation.scores.best_cost, validation.best_generation or 0
+    if generation <= s.changed_at and _was_single(run, x):
+        return None
+    table, columns = run.history_table, run.history_columns
+    later = history.column(table, "validation_value", s.generation, generation, columns)
+    worst = max(_finite(np.append(validation.sign * later, [validation.scores.cost, best])))
+
+    def context(k: int) -> Context:
+        number, seed = generation * run.generation_size + k, validation_seed(run.search)
+        return Context(number, seed, generation, validation.best_totals, validating=True)
+
+    return Stored(_copying(x), Expected(best, (best, worst)), _excess(run, 0.0), context)
+
+
+def _context(run: Run, origin: Origin | None, totals: list[Metrics], k: int) -> Context:
+    if origin:
+        return Context(origin.number, origin.seed, origin.generation, totals[k % len(totals)])
+    # A number that no evaluation has had, since an objective may name its files by it.
+    number = run.first_number + run.generation_size + k
+    generation = int(_SHARES[k % len(_SHARES)] * run.generation)
+    return Context(number, run.search.seed_of(generation), generation, totals[k % len(totals)])
+
+
+def _copying(x: Floats) -> Callable[[Target], None]:
+    return lambda out: write(out, np.copyto, x)
+
+
+def _form(search: Search, index: int, out: Target) -> None:
+    if isinstance(out, Recipe):
+        out.calls += search.recipe(index).calls
+    else:
+        search.fill(index, out)
+
+
+def _excess(run: Run, violation: float) -> Expected:
+    auto = run.search.state.auto
+    excess = max(0.0, violation - run.search.parameters.constraint_tolerance)
+    noisy = bool(auto and auto.constraints_vary)
+    return Expected(excess, (0.0, excess), noisy, least=_LEAST_VIOLATION)
+
+
+def _finite(numbers: Floats) -> list[float]:
+    return list(numbers[np.isfinite(numbers)].tolist())
+
+
+def _was_single(run: Run, x: Floats) -> bool:
+    """Whether a fork has this point from a parent in single precision, which computed otherwise."""
+    if not run.search.state.changed_at or x.dtype != np.float64:
+        return False
+    sample = x[:: 1 + len(x) // 1000]
+    with np.errstate(over="ignore"):
+        return bool((sample.astype(np.float32) == sample).all())
