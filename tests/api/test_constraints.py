@@ -79,7 +79,7 @@ def test_a_directory_goes_on_with_the_same_constraints_and_refuses_others(tmp_pa
         return minimize(f, X0, constraints=given, max_generations=generations, directory=tmp_path)
 
     run(1)
-    assert run(2).nfev + 1 == len(calls)  # only the first start has to count them
+    assert run(2).nfev + 3 == len(calls)  # each start counts them, and the second checks them
     for change in ({"entry": 2.0}, {"ub": 2.0}):
         with pytest.raises(StateError, match="constraints"):
             run(3, **change)

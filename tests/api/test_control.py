@@ -92,7 +92,7 @@ def test_pause_snapshot_resume_and_stop_change_no_bit(project, method, workers):
     assert not is_held(RunDirectory(project.run_dir))
     out, err = process.communicate(timeout=60)
     success, reason, message, count = json.loads(out)
-    assert (success, reason, count) == (False, "command", len(project.calls()))
+    assert (success, reason, count) == (False, "command", len(project.calls()) - 1)  # a check
     assert "lmcma stop" in message and ", paused, " in err and ", stopped, " in err
     assert project.json("status", JOB)["state"] == "stopped"
     assert "No program" in project.lmcma("pause", JOB, status=5).stderr

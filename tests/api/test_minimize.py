@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 import signal
 import subprocess
 import sys
@@ -128,20 +127,9 @@ def test_killed_or_interrupted_and_called_again_it_ends_on_the_same_bits(tmp_pat
 
     for number in (signal.SIGKILL, signal.SIGINT):
         assert call("a", number).returncode == -number
-    assert int(call("a", 0).stdout) == 600 - 2 * 236
+    assert int(call("a", 0).stdout) == 600 - 2 * 236 + 2  # each later start checks the best
     call("b", 0)
     assert bits(tmp_path / "a") == bits(tmp_path / "b")
-
-
-def test_a_directory_notices_other_args_and_another_function(tmp_path, caplog):
-    settings = {"directory": tmp_path, "max_generations": 2}
-    for _ in range(2):
-        minimize(sphere, X0, args=(np.ones(10),), **settings)
-    with pytest.raises(StateError, match="args"):
-        minimize(sphere, X0, args=(np.zeros(10),), **settings)
-    assert not caplog.text
-    minimize(lambda x, c: x @ c, X0, args=(np.ones(10),), **settings)
-    assert "another function" in caplog.text
 
 
 @dataclasses.dataclass
@@ -171,26 +159,6 @@ def test_a_directory_notices_other_args_of_any_plain_kind(make, tmp_path):
         call(2)
 
 
-def shifted(x, k):
-    return float(np.sum((x - k) ** 2))
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda k: functools.partial(shifted, k=k),
-        lambda k: lambda x: shifted(x, k),
-        lambda k: lambda x, k=k: shifted(x, k),
-        lambda k: functools.partial([shifted, lambda x, k: x @ x][k - 1], k=1),
-    ],
-)
-def test_a_directory_notices_other_values_bound_to_the_function(make, tmp_path, caplog):
-    for k in (1, 1, 2):
-        assert not caplog.text
-        minimize(make(k), X0, directory=tmp_path, max_generations=1)
-    assert "another function" in caplog.text
-
-
 def test_args_may_hold_themselves(tmp_path):
     ring = Centre(None)
     ring.value = ring
@@ -199,7 +167,7 @@ def test_args_may_hold_themselves(tmp_path):
 
 
 def test_the_result_is_a_mapping_as_scipys_is():
-    result = minimize(shifted, X0, args=(1,), max_generations=1)
+    result = minimize(sphere, X0, max_generations=1)
     assert "x" in result and result.get("jac") is None and dict(result)["nit"] == 1
 
 

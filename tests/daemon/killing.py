@@ -3,8 +3,10 @@
 import contextlib
 import itertools
 import os
+import re
 import signal
 import subprocess
+import sys
 import time
 from collections import Counter
 
@@ -53,6 +55,32 @@ def score(x, shape, index, totals):
     time.sleep(0.005)
     return shapes["score"](x, shape, index, totals)
 """
+# The command, which puts brackets around the calls that check a stored result.
+MARKING = """
+import functools, sys
+from lmcma_daemon.cli import main
+from lmcma_daemon.objectives import Evaluator
+
+def repeat(evaluator, real, *arguments):
+    print("( check", file=calls)
+    result = real(evaluator, *arguments)
+    if result is not None:
+        print(") check", file=calls)
+    return result
+
+calls = open("calls", "a", buffering=1)
+Evaluator.repeat = functools.partialmethod(repeat, Evaluator.repeat)
+del sys.argv[1:4]  # python -m lmcma_daemon
+main()
+"""
+_MARKED = [sys.executable, "-c", MARKING]
+
+
+def _paid(project, mark=">"):
+    """How many such calls were made for the run itself, and not to check its objective."""
+    path = project.folder / "calls"
+    text = re.sub(r"(?s)\( check.*?(\) check|\Z)", "", path.read_text() if path.exists() else "")
+    return len(re.findall(rf"(?m)^{mark}", text))
 
 
 def _use_auto(project, rng, kills, kind, shape):
@@ -65,7 +93,7 @@ def _use_auto(project, rng, kills, kind, shape):
     )
     settings = phases.AUTO.copy()
     if kind == "measured":
-        settings |= measured.named(shape, file) | {"journal_limit": rng.choice((2**16, 2**30))}
+        settings |= measured.named(shape, file) | {"journal_limit": rng.choice((2**16, None))}
         project.table["validation"] = settings.pop("validation")
     elif shape == "noisy":
         workers = max(project.table["objective"]["workers"], 1)
@@ -96,12 +124,13 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
     directory, counts = RunDirectory(project.run_dir), Counter()
     n = project.table["problem"]["dimension"]
     for k in range(kills):
-        begun = len(project.calls())
+        begun, checks = _paid(project), len(project.calls("("))
         early = rng.random() < 0.3  # in the creation or the recovery, or else at the gate
         early &= not (due and k == kills - 1)  # the last aim must be reached
         goal = due and max(begun + 1, due[k] + counts["in flight"])
         with project.flag("gate") if early else contextlib.nullcontext():
-            daemon = project.start("run", "job.toml", stderr=subprocess.DEVNULL, stdout=None)
+            quiet = {"stderr": subprocess.DEVNULL, "stdout": None}
+            daemon = project.start("run", "job.toml", prefix=_MARKED, **quiet)
             _wait_for_a_moment(project, daemon, rng, begun, early, goal)
             number, kill = rng.choice(signals), rng.choice([os.kill, os.killpg])
             shared = _shared_memory(daemon.pid)
@@ -109,20 +138,25 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
             assert daemon.wait(60) == -number
             wait_for(lambda: not project.processes())
         assert not any(map(os.path.exists, shared))
+        with open(project.folder / "calls", "a") as file:
+            file.write(") check\n")  # if the kill fell in one
+        checks = len(project.calls("(")) - checks
+        assert checks <= 1 or is_measured or variant == "auto: noisy"
+        counts["checks of a stored result"] += checks
         counts[f"{number.name} to the {'group' if kill is os.killpg else 'daemon'}"] += 1
-        counts["before the first evaluation of a start"] += len(project.calls()) == begun
+        counts["before the first evaluation of a start"] += _paid(project) == begun
         if not directory.state.exists():
             continue
         with h5py.File(directory.state, "r") as file:
             assert file["live/V"][:].shape == (project.table["search"]["m"], n)
-        saved, calls = inspect(str(project.run_dir)), project.calls()
+        saved, calls = inspect(str(project.run_dir)), _paid(project)
         assert saved["failures"] == 0 or is_measured
         # Every call has been journalled, but for those in flight at this kill or an earlier one.
-        in_flight = len(calls) - saved["evaluations"] - counts["in flight"]
+        in_flight = calls - saved["evaluations"] - counts["in flight"]
         assert 0 <= in_flight <= max(workers, 1)
         counts["in flight"] += in_flight
         if is_measured:  # likewise, only a validation that was in flight is made again
-            made = len(project.calls("v")) - counts["validations in flight"]
+            made = _paid(project, "v") - counts["validations in flight"]
             journalled = SavedRun.of(Source.at(project.run_dir)).counters.scores.generation
             assert 0 <= made - journalled // measured.EVERY <= 1
             counts["validations in flight"] += made - journalled // measured.EVERY
@@ -130,15 +164,15 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
             with open_state(project.run_dir) as state:
                 counts.update(phases.labels(state.phase, state.restarts))
 
-    budget = len(project.calls()) + 50
-    project.lmcma("run", "job.toml", "--set", f"stop.max_evaluations={budget}")
-    calls, ended = len(project.calls()), len(project.calls("<"))
+    budget = _paid(project) + 50
+    project.lmcma("run", "job.toml", "--set", f"stop.max_evaluations={budget}", prefix=_MARKED)
+    calls, ended = _paid(project), _paid(project, "<")
     assert bits(project.run_dir) == project.undisturbed(budget)
     if is_measured:
         twin = project.folder / "twin/runs/job"
         assert saved_bits(project.run_dir) == saved_bits(twin)
         rows, truth = measured.rows_in(project.run_dir), measured.rows_in(twin)
-        if project.table["resources"]["journal_limit"] < 2**30:  # each has trimmed its own
+        if "journal_limit" in project.table["resources"]:  # each has trimmed its own
             first = max(min(rows), min(truth)) + phases.AUTO["population"]
             rows, truth = ({n: row for n, row in t.items() if n >= first} for t in (rows, truth))
         assert rows == truth
@@ -157,7 +191,7 @@ def _wait_for_a_moment(project, daemon, rng, begun, early, goal):
         time.sleep(rng.uniform(0, 0.05))
     else:
         goal = goal or begun + rng.randint(1, 120)
-        wait_for(lambda: len(project.calls()) >= goal or daemon.poll() is not None)
+        wait_for(lambda: _paid(project) >= goal or daemon.poll() is not None)
         time.sleep(rng.uniform(0, 0.003))
 
 

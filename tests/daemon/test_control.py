@@ -41,7 +41,8 @@ def test_pause_snapshot_resume_kill_and_stop_change_no_bit(slow):
     wait_for(lambda: not slow.processes())
     dead = slow.json("status", JOB)
     assert (dead["state"], dead["pid"]) == ("crashed", None)
-    assert len(slow.calls()) - 1 <= dead["evaluations"] <= len(slow.calls())
+    assert len(set(slow.calls())) - 1 <= dead["evaluations"] <= len(set(slow.calls()))
+    assert len(slow.calls()) == len(set(slow.calls())) + 1  # the resume has checked the best
     assert "No daemon" in slow.lmcma("pause", JOB, status=5).stderr
 
     slow.lmcma("resume", JOB)
@@ -136,20 +137,6 @@ def test_saving_the_config_steers_a_live_run(slow):
     assert daemon.wait(60) == 0
     assert slow.json("status", JOB)["stop_reason"] == "max_evaluations"
     finish_like_an_undisturbed_run(slow)
-
-
-def test_an_edit_during_a_pause_is_warned_of_once(slow):
-    daemon = slow.configure(objective={"workers": 1}).daemon()
-    for addition, warnings in [("", 0), ("\n# edited\n", 1), ("", 1)]:
-        slow.lmcma("pause", JOB)
-        calls = len(slow.calls())
-        with open(slow.folder / "model.py", "a") as file:
-            file.write(addition)
-        slow.lmcma("resume", JOB)
-        wait_for(lambda calls=calls: len(slow.calls()) > calls)
-        assert slow.log().count("has been edited") == warnings
-    slow.lmcma("stop", JOB)
-    assert daemon.wait(60) == 0
 
 
 def test_a_pause_during_the_last_evaluation_lets_the_run_finish(project):

@@ -1,4 +1,4 @@
-"""An objective that forks, starts threads or is edited, and a job that is suspended."""
+"""An objective that forks or starts threads, and a job that is suspended."""
 
 import json
 import os
@@ -77,26 +77,6 @@ def test_any_exception_of_the_objective_is_a_failure(project, batch):
     (project.folder / "own.py").write_text("import asyncio\nraise asyncio.CancelledError")
     daemon = project.start("run", "job.toml", "--dir", "other")
     assert "importing" in daemon.communicate(timeout=60)[1] and daemon.returncode == 2
-
-
-@pytest.mark.parametrize("file", ["own.py", "model.py", "simulate.sh"])
-def test_an_edit_under_a_live_run_is_said_at_once(project, file):
-    with_objective(project, "from model import loss\ndef f(x): return loss(x, 0.01)", workers=1)
-    if file == "simulate.sh":
-        (project.folder / file).write_text("echo '> x' >> calls; echo $$\n")
-        project.configure(objective={"python": None, "command": ["sh", file]})
-    daemon = project.configure(search={"max_restarts": 50}).daemon()
-    (project.folder / "own.py").touch()  # which changes nothing
-    with open(project.folder / file, "a") as out:
-        out.write("\n# mended\n")
-    wait_for(lambda: "has been edited" in project.log())
-    project.lmcma("stop", JOB)
-    assert daemon.wait(60) == 0
-    (line,) = [line for line in project.log().splitlines() if "has been edited" in line]
-    assert f"({project.folder / file})" in line
-    assert project.json("status", JOB)["objective_edited"]
-    project.lmcma("fork", JOB, "next", "--set", f"objective.folder={project.folder}")
-    assert project.json("inspect", "next")["best_value"] is None
 
 
 def test_a_lazy_module_is_not_loaded_by_looking_for_edits(project):

@@ -13,7 +13,7 @@ def test_chained_jobs_and_a_study_elsewhere(project, tmp_path):
     project.configure(objective={"workers": 2, "args": {"pause": 0.01}})
     for _ in range(3):
         project.lmcma("run", "job.toml", "--for", "1.5s", "--wait-lock", status=75)
-    assert len(project.calls()) == len(set(project.calls()))
+    assert len(project.calls()) <= len(set(project.calls())) + 2  # two starts check the best
     daemon = project.daemon()
     os.killpg(daemon.pid, signal.SIGTERM)
     assert daemon.wait(60) == -signal.SIGTERM

@@ -82,7 +82,7 @@ def measured_configs(root, only=None):
 
 
 def _whole_table(config, path):
-    isolated(succeed, "run", config, "--dir", path, "--set=resources.journal_limit=1GiB")
+    isolated(succeed, "run", config, "--dir", path, "--set=resources.journal_limit=none")
     return measured.rows_in(path)
 
 

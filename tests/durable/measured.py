@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+from pathlib import Path
 
 import numpy as np
 
@@ -120,9 +121,10 @@ def results(path, last=200):
 
 
 def require_same_table(path, truth, generation_size=phases.AUTO["population"]):
-    """After a trim or a repair it may begin later, and within a generation."""
+    """After a trim it may begin later, and within a generation. Damage takes its rows with it."""
     rows = rows_in(path)
     assert rows == {number: truth[number] for number in rows}, "another table"
     whole = (min(rows, default=math.inf) // generation_size + 1) * generation_size
-    assert not [n for n in truth if n >= whole and n not in rows], "a hole in the table"
+    holes = [n for n in truth if n >= whole and n not in rows]
+    assert not holes or list(Path(path).glob("damaged/*/*.log")), "a hole in the table"
     return len(rows)

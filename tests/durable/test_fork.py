@@ -118,8 +118,7 @@ def test_naming_an_edited_objective_clears_the_best_point(project, between):
     if between == "a fork":
         project.lmcma("fork", source, source := "runs/same")
     if between != "nothing":
-        done = project.lmcma("resume", source, "--foreground", more)
-        assert "has been edited" in done.stdout + done.stderr
+        project.lmcma("resume", source, "--foreground", more)
     assert project.json("inspect", source)["best_value"] is not None
     project.lmcma("fork", source, "runs/new", "--set=objective.python=model.py:loss")
     assert project.json("inspect", "runs/new")["best_value"] is None

@@ -8,8 +8,9 @@ import pytest
 from lmcma_daemon import InputError
 from lmcma_daemon.config import from_keywords
 from lmcma_daemon.core import Parameters, State
+from lmcma_daemon.durable.agreement import MOST_REPEATS
 from lmcma_daemon.durable.census import Census
-from lmcma_daemon.durable.ledger import Ledger, Vitals
+from lmcma_daemon.durable.ledger import Checks, Ledger, Origin, Vitals
 from lmcma_daemon.durable.losses import LONGEST_KIND, MOST_KINDS, Losses
 from lmcma_daemon.durable.validation import Scores
 from lmcma_daemon.objectives.usage import Usage
@@ -37,6 +38,7 @@ def test_the_longest_record_has_the_room_for_notes_that_is_promised(m, version):
         "scalars": longest(state.scalars()),
         "observed": longest(state.observations()),
         "notes": "x" * (room_for_notes(m) - 2),
+        "upkeep": {"first_segment": 10**8},
         "position": [10**8, 10**8],
         "sequence": 10**15,
         "slots": list(range(m, 2 * m)),
@@ -50,7 +52,10 @@ def test_the_longest_record_has_the_room_for_notes_that_is_promised(m, version):
         kinds = {f"{k:x<{LONGEST_KIND}}": 10**7 for k in range(MOST_KINDS + 2)}
         losses = Losses([10**7] * 2, [kinds] * 2, kinds)
         usage = Usage(**longest(asdict(Usage())))
-        record["vitals"] = Vitals(losses, usage, Census(*[longest(0.0)] * 7)).stored()
+        repeats = [[longest(0.0)] * 2] * MOST_REPEATS
+        origin = Origin(*map(longest, (0.0, 0, 0, 0, False)))
+        checks = Checks(origin, "validation", dict.fromkeys(["objective", "validation"], repeats))
+        record["vitals"] = Vitals(losses, usage, Census(*[longest(0.0)] * 7), checks).stored()
         record["lengths"] = dict.fromkeys(ledger.shapes(p), 10**7)
     assert len(seal(record, record_bytes(m, version))) == record_bytes(m, version)
 

@@ -183,7 +183,7 @@ def test_a_run_of_format_1_stays_so_and_drops_metrics_with_one_warning(root, cap
         saved = SavedRun.of(Source.at(folder))
         record = saved.commit.record
         parts = (
-            record.keys() - {"observed", "vitals"},
+            record.keys() - {"observed", "vitals", "upkeep"},
             record["scalars"],
             record["checksums"],
             record["notes"],

@@ -2,7 +2,6 @@ import math
 
 import pytest
 
-from lmcma_daemon.config.settings import Validation
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import ABORT, DRAIN, Interrupt
 from tests.objectives.support import FakeWork, evaluator, pids_in, plain, python_objective
@@ -90,17 +89,3 @@ def test_a_validation_in_flight_survives_a_drain_but_not_an_abort(level, expecte
 def test_a_broken_validation_is_reported_at_the_start(validation, reason):
     with pytest.raises(InputError, match=reason):
         evaluator(benchmark="sphere", validation=validation).start()
-
-
-def test_an_edit_of_the_validation_is_noticed_but_is_no_edit_of_the_objective(tmp_path, caplog):
-    model, file = python_objective(tmp_path, "return os.getpid()"), tmp_path / "scorer.py"
-    file.write_text("from model import f")
-    validation = {"python": f"{file}:f"}
-    with evaluator(validation=validation, **model) as running:
-        pid = running.validate(FakeWork(1))
-        assert not running.sources.edited(running.settings)
-        file.write_text("f = min")
-        running.configure(running.settings, Validation(enabled=True, every=3, **validation))
-        assert running.validate(FakeWork(1)) == pid
-        assert not running.sources.edited(running.settings)
-    assert caplog.text.count("scorer.py has been edited") == 1
