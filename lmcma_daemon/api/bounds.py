@@ -11,6 +11,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Problem, Uniform, from_keywords, resolve
 from lmcma_daemon.config.arrays import MAX_DIMENSION
+from lmcma_daemon.config.inputs import is_inside
 from lmcma_daemon.errors import InputError
 
 log = logging.getLogger("lmcma_daemon")
@@ -83,7 +84,7 @@ def _check_two_pairs(problem: Problem, rows: Floats, clip: bool) -> None:
             f"In {rows.tolist()}, a lower bound is above the upper. Note that {_PAIRS}"
         )
     x0 = resolve(problem, check_start=False).x0
-    if isinstance(x0, Uniform) or not np.any((x0 < lower) | (x0 > upper)):
+    if isinstance(x0, Uniform) or np.all(is_inside(x0, lower, upper)):
         return
     outside = f"x0 is outside the bounds {rows.tolist()}"
     fits_rows = np.all((rows[0] <= x0) & (x0 <= rows[1]))

@@ -4,7 +4,6 @@ SciPy's classes are known by their attributes, since SciPy is no dependency.
 """
 
 import contextlib
-import logging
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
@@ -20,8 +19,6 @@ from lmcma_daemon.config.settings import MOST_CONSTRAINTS
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives.results import as_results, is_pair
 from lmcma_daemon.objectives.values import unwrapped
-
-log = logging.getLogger("lmcma_daemon")
 
 EQUALITY_SLACK = 1e-6
 _FORMS = (
@@ -87,19 +84,21 @@ def _parse_one(name: str, given: Any) -> Constraint:
             )
         fun, args = given.get("fun"), given.get("args", ())
         sides = 0.0, math.inf if kind == "ineq" else 0.0
+        keep_feasible = given.get("keep_feasible")
     elif hasattr(given, "lb") and hasattr(given, "ub"):
         # Bounds have neither, and differential_evolution takes them as a constraint on x itself.
         fun, sides = getattr(given, "fun", np.asarray), (given.lb, given.ub)
         if hasattr(given, "A"):
             fun, args = _product, (given.A,)
-        if np.any(getattr(given, "keep_feasible", False)):
-            log.warning(
-                "%s has keep_feasible=True, which cannot be honoured: f is also called at points "
-                "that violate it. Only bounds are never left.",
-                name,
-            )
+        keep_feasible = getattr(given, "keep_feasible", False)
     else:
         raise InputError(f"{name} is {given!r:.60}, which is no constraint. {_FORMS}")
+    if np.any(keep_feasible):
+        raise InputError(
+            f"{name} has keep_feasible=True, but the search learns a constraint by calling f on "
+            "both sides of it. Leave it out, and return inf where f has no value. Give limits on "
+            "single variables as bounds=, which are never left."
+        )
     if not callable(fun):
         raise InputError(f"The fun of {name} is {fun!r:.60}. Give a function of x.")
     if not isinstance(args, Iterable):

@@ -10,11 +10,12 @@ from typing import Any
 from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.durable import answer
 from lmcma_daemon.durable.diagnosis import assess
+from lmcma_daemon.durable.diagnosis.findings import Action
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.verdict import Verdict
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.inspection.remedies import diagnosis
-from lmcma_daemon.inspection.state import validation_figures
+from lmcma_daemon.inspection.state import suitable_scales, validation_figures
 from lmcma_daemon.objectives import Metrics
 from lmcma_daemon.tensors import Arrays, TensorLayout
 
@@ -62,6 +63,7 @@ class Result(Mapping[str, Any]):
     median_value: float | None = _unknown()  #: of the last generation
     #: What is wrong with the run, as dicts of a code, a text and a command. Empty if it is healthy.
     diagnosis: list[Json] = field(default_factory=list)
+    suitable_scales: Floats | None = _unknown()  #: only with the finding `unmoved`, for its command
     # Only if x0 had named tensors:
     tensors: Arrays | None = _unknown()  #: views of x, by name
     layout: TensorLayout | None = _unknown()  #: whose `split` gives those of any other point
@@ -81,7 +83,7 @@ def evaluations_of(run: Run) -> int:
     return run.search.state.evaluations + run.generation_size - len(run.pending)
 
 
-def result_of(run: Run) -> Result:
+def result_of(run: Run, layout: TensorLayout | None = None) -> Result:
     search, s, reason = run.search, run.search.state, run.stop_reason
     with run.mutex:
         run.take_census()
@@ -90,6 +92,7 @@ def result_of(run: Run) -> Result:
     if answer.is_noisy(search.parameters, s):
         message += _ESTIMATE if s.auto else _LUCK
     feasible, violation = answer.feasibility(search)
+    needs_scales = any(finding["action"] == Action.RESCALE for finding in findings)
     return Result(
         x=answer.best_x(search),
         fun=answer.best_value(search),
@@ -111,17 +114,16 @@ def result_of(run: Run) -> Result:
         totals=copy.deepcopy(run.totals),
         **copy.deepcopy(validation_figures(run))._asdict(),
         median_value=answer.finite(search.space.sign * s.median_cost),
-        diagnosis=diagnosis(_setting_of(run) | {"diagnosis": findings}),
+        diagnosis=diagnosis(_setting_of(run, layout) | {"diagnosis": findings}),
+        suitable_scales=suitable_scales(run) if needs_scales else None,
     )
 
 
-def _setting_of(run: Run) -> Json:
+def _setting_of(run: Run, layout: TensorLayout | None) -> Json:
     """The keys of a report by which a remedy is spelled."""
-    p, scales = run.search.parameters, run.search.space.scales
     return {
         "objective": None,
         "directory": str(run.directory.path) if isinstance(run, DurableRun) else None,
-        "noisy": answer.is_noisy(p, run.search.state),
-        # A vector is the caller's own, under the name that it most likely has there.
-        "scales": scales.item() if scales.size == 1 else "scales",
+        "noisy": answer.is_noisy(run.search.parameters, run.search.state),
+        "has_tensors": bool(layout),
     }

@@ -7,13 +7,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core import Search
 from lmcma_daemon.core.kernels.reference import blocks, part, wide
 
 from .answer import is_noisy
 
 YOUNG = 60  # generations, before which a search has shown nothing
-NEAR = 0.003  # on a bound is within one step of it, and within this share of the first step
+# A variable is on a bound within this share of 1, or of its first step if that is less. Neither σ
+# nor the box is a measure: both may be vast beside the variable. The second is for a noisy mean.
+NEAR, NEAR_UNDER_NOISE = 1e-5, 1e-4
+_EXACT = 1e-14  # within this share it is on the bound, however small σ has been
 STILL = 1e-7  # a share of a variable's size; single precision would not show it
 
 
@@ -29,22 +33,28 @@ class Census(NamedTuple):
     floor: float = 0.0
 
     @classmethod
-    def of(cls, search: Search) -> Self:
-        """Of the best point, or under noise the mean."""
+    def of(cls, search: Search, sigmas: Floats) -> Self:
+        """Of the best point, or under noise the mean.
+
+        A variable whose distance from a bound the least of the `sigmas` has resolved is not on it.
+        """
         p, s, space = search.parameters, search.state, search.space
         floored, floor = search.floor
         if s.generation - s.changed_at < YOUNG:
             return cls(floored=floored, floor=floor)
         point = search.mean_view if is_noisy(p, s) else s.best_x
         step = max(space.sigma0, s.auto.first_step if s.auto else 0.0)
-        near = min(s.sigma, NEAR * space.sigma0)
+        share, least = NEAR_UNDER_NOISE if is_noisy(p, s) else NEAR, sigmas.min(initial=s.sigma)
+        rounding = float(np.finfo(p.dtype).eps)
         counts, first = np.zeros(4, int), None
         for columns in blocks(p.dimension):
             x, scales = wide(point[columns]), part(space.scales, columns)
             free = np.broadcast_to(scales > 0, x.shape)
             with np.errstate(over="ignore"):
-                low = x - part(space.lower, columns) <= near * scales
-                high = part(space.upper, columns) - x <= near * scales
+                unit = np.minimum(space.sigma0 * scales, 1.0)
+                near = np.minimum(share * unit, least * scales + _EXACT * unit) + rounding * abs(x)
+                low = x - part(space.lower, columns) <= near
+                high = part(space.upper, columns) - x <= near
                 reach = np.maximum(step * scales, np.abs(x - part(space.start_low, columns)))
             # A start that was drawn is not at hand.
             still = free & ~(low | high) & (reach < STILL * np.abs(x)) & (not space.start_high.size)

@@ -7,13 +7,17 @@ live run loads no NumPy.
 import itertools
 import json
 import os
-import shlex
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.host import this_host
+from lmcma_daemon.quoting import shell_line, unused_name
 from lmcma_daemon.states import ACTIVE
+
+# Even at their defaults, and a run does not know whether its call has spelled those out.
+_REFUSED_BY_AUTO = ("max_restarts", "noisy", "learn_scales")
 
 
 def diagnosis(report: Json) -> list[Json]:
@@ -45,7 +49,7 @@ def _spelled(finding: Json, report: Json) -> Json:
         place = settings["objective.scheduler"]
         words = ["dask", "worker", *["--scheduler-file"] * place.startswith("/"), place]
         note = "" if report.get("state") in ACTIVE else "Start one, and then the run."
-        command = shlex.join(words)
+        command = shell_line(*words)
     elif report["objective"]:
         note, command = _in_a_shell(action, settings, report)
     else:
@@ -61,29 +65,26 @@ def _source(report: Json) -> str | None:
     return report.get("directory") or report.get("file")
 
 
-def _unused(stem: str, ending: str = "") -> str:
-    numbered = (f"{stem}-{k}{ending}" for k in itertools.count(2))
-    return next(n for n in itertools.chain([stem + ending], numbered) if not os.path.lexists(n))
-
-
 def _fork_name(source: str, settings: Json) -> str:
     """Beside the run, also for one of its snapshots."""
     path = Path(source)
     run = path.parents[1] if path.parent.name == "snapshots" else source.removesuffix(".h5")
-    return _unused(f"{run}{'-auto' * (settings.get('search.method') == 'auto')}")
+    return unused_name(f"{run}{'-auto' * (settings.get('search.method') == 'auto')}")
 
 
 def _export(source: str, what: str, ending: str) -> tuple[str, str]:
     """The command and its file: inside a run, so that `runs/*` still names only runs."""
     stem = f"{source}/exported" if os.path.isdir(source) else source.removesuffix(".h5")
-    out = _unused(f"{stem}-{what}", ending)
+    while what == "scales" and re.search("[\ud800-\udfff]", stem):  # a setting must be UTF-8
+        stem = os.path.join(Path(stem).parents[1], "exported")
+    out = unused_name(f"{stem}-{what}", ending)
     return _lmcma("export", source, what, out), out
 
 
 def _lmcma(*words: str, **settings: object) -> str:
     given = {key: value for key, value in settings.items() if value is not None}
     sets = (f"{k}={v if isinstance(v, str) else json.dumps(v)}" for k, v in given.items())
-    return shlex.join(["lmcma", *words, *(word for text in sets for word in ("--set", text))])
+    return shell_line("lmcma", *words, *(word for text in sets for word in ("--set", text)))
 
 
 def _in_a_shell(action: str, settings: Json, report: Json) -> tuple[str, str]:
@@ -119,11 +120,15 @@ def _in_python(action: str, settings: Json, report: Json) -> tuple[str, str]:
         keywords = {k: v for k, v in keywords.items() if f"stop.{k}" not in settings}
     if keywords.keys() & {"lower", "upper"}:
         keywords["bounds"] = "None"
+    if settings.get("search.method") == "auto":
+        keywords |= dict.fromkeys(_REFUSED_BY_AUTO, "None")
     if action == "rescale":
-        more = f"{report.get('scales')} + abs({best}) / {10 * settings['problem.sigma0']!r}"
-        keywords["scales"] = f"{run}.suitable_scales()" if source else more
+        keywords["scales"] = f"{run}.suitable_scales{'()' * bool(source)}"
     if action != "resume" or not report.get("directory"):
-        keywords = {"x0": f"{run}.mean" if report["noisy"] else best} | keywords
+        x0 = f"{run}.mean" if report["noisy"] else best
+        keywords = {
+            "x0": f"{run}.layout.split({x0})" if report.get("has_tensors") else x0
+        } | keywords
         if source:
             keywords["directory"] = repr(_fork_name(source, settings))
     return "Call it again with:", ", ".join(f"{key}={value}" for key, value in keywords.items())

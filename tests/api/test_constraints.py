@@ -118,9 +118,15 @@ def test_constraints_are_never_dropped():
         minimize(lambda x: {"value": 1, "constraints": [1, 1]}, X0, constraints=PLANE)
 
 
-def test_keep_feasible_gets_a_warning(caplog):
-    minimize(f, X0, constraints=Bounds(0, 9, keep_feasible=True), max_generations=1)
-    assert "keep_feasible=True, which cannot be honoured" in caplog.text
+def test_keep_feasible_is_refused_before_any_call_unless_it_is_honoured():
+    calls, box = [], Bounds(0, 9, keep_feasible=True)
+    partly = NonlinearConstraint(calls.append, [0, 0], 9, keep_feasible=[False, True])
+    for given in (box, partly, {"type": "ineq", "fun": calls.append, "keep_feasible": True}):
+        with pytest.raises(InputError, match="keep_feasible"):
+            minimize(calls.append, X0, constraints=given)
+    assert not calls
+    minimize(lambda x: calls.append(x) or x.sum(), X0, bounds=box, max_generations=9)
+    assert np.min(calls) >= 0
 
 
 def test_what_cannot_be_met_is_no_success_whatever_the_value():

@@ -114,7 +114,25 @@ def test_the_global_methods_take_it():
     hopped = optimize.basinhopping(f, [9, 9], 1, minimizer_kwargs=local | {"bounds": box})
     annealed = optimize.dual_annealing(f, box, maxiter=1, minimizer_kwargs=local | {"bounds": box})
     for result in (hopped, annealed, optimize.shgo(f, box, minimizer_kwargs=local)):
-        assert result.fun < 1e-12
+        assert result.fun < 1e-12 and "nfev" in str(pickle.loads(pickle.dumps(result)))
+
+
+def test_a_result_with_empty_fields_prints_inside_another():
+    result = solve(options={"validation": {"every": 1}})
+    assert result.totals == result.validated_totals == {} and dict(result.items())["totals"] == {}
+    assert "validated_totals" in str(optimize.OptimizeResult(lowest=result))
+
+
+def test_scipys_cache_for_a_gradient_hides_no_call():
+    calls = []
+    result = solve(lambda x: calls.append(x) or (f(x), x), jac=True, options={"method": "auto"})
+    assert len(calls) == result.nfev
+
+
+def test_of_two_names_for_a_limit_ours_holds_and_scipys_must_agree():
+    assert minimize(f, [3, 3], max_generations=4, maxiter=2).nit == 4
+    with pytest.raises(InputError, match="one limit"):
+        solve(options={"maxfun": 10, "maxfev": 20})
 
 
 def test_the_result_is_scipys_and_ours():
