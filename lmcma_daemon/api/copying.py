@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config import Stop
+from lmcma_daemon.config import Objective, SearchSettings, Stop
 from lmcma_daemon.core import Parameters, Search, Space, State
 from lmcma_daemon.core.rows import MemoryRows
 from lmcma_daemon.durable.ledger import Ledger
@@ -29,6 +29,8 @@ class RunCopy:
     seconds: float
     ledger: Ledger
     stop_rules: Stop
+    objective: Objective
+    search_settings: SearchSettings
     max_consecutive_failures: int | None
     closed: bool
 
@@ -55,6 +57,8 @@ class RunCopy:
             seconds=run.seconds,
             ledger=run.ledger,
             stop_rules=run.stop_rules,
+            objective=run.objective,
+            search_settings=run.search_settings,
             max_consecutive_failures=run.max_consecutive_failures,
             closed=run.closed,
         )
@@ -69,6 +73,7 @@ class RunCopy:
         search = self.kind(p, self.space, rows, state)
         run = Run(search, self.history_table.copy(), self.seconds, copy.deepcopy(self.ledger))
         run.stop_rules, run.search.threads = self.stop_rules, self.threads
+        run.objective, run.search_settings = self.objective, self.search_settings
         run.max_consecutive_failures = self.max_consecutive_failures
         if self.closed:
             run.close()

@@ -21,6 +21,7 @@ _SCIPY_UNUSED = (
     *("jac", "hess", "hessp", "disp", "iprint"),
     *("eps", "finite_diff_rel_step", "maxls", "maxcor"),
 )
+_SCIPY_ALWAYS = {"jac", "hess", "hessp", "constraints"}
 _SCIPY_TOLERANCES = ("tol", "ftol", "gtol")
 
 
@@ -42,12 +43,29 @@ def config_from(
 
 def is_from_scipy(settings: dict[str, Any]) -> bool:
     """Whether `scipy.optimize.minimize` is the caller: it always passes these to a method."""
-    return {"jac", "hess", "hessp", "constraints"} <= settings.keys()
+    return _SCIPY_ALWAYS <= settings.keys()
+
+
+def scipy_options(settings: dict[str, Any], **named: Any) -> dict[str, Any] | None:
+    """What the user gave SciPy as `options`. None if SciPy is not the caller."""
+    if not is_from_scipy(settings):
+        return None
+    own = {key: value for key, value in settings.items() if key not in _SCIPY_ALWAYS}
+    return own | {key: value for key, value in named.items() if value not in (None, False)}
+
+
+def without_memo(f: Any, settings: dict[str, Any]) -> Any:
+    """The user's own f. For jac=True SciPy wraps it in a cache, which would hide its noise."""
+    if type(f).__name__ != "MemoizeJac" or not is_from_scipy(settings):
+        return f
+    settings["jac"] = True
+    return f.fun
 
 
 def from_scipy(settings: dict[str, Any]) -> dict[str, Any]:
     """SciPy's options under the config's names, without those that have no use here."""
     by_scipy, known = is_from_scipy(settings), {}
+    limits: dict[str, list[Any]] = {}
     for key, value in settings.items():
         if key in _SCIPY_TOLERANCES:
             # Without them the search ends no sooner, so its result is at least as exact.
@@ -56,11 +74,17 @@ def from_scipy(settings: dict[str, Any]) -> dict[str, Any]:
                     f"{key} is not supported. Give target, or let the search converge."
                 )
         elif key in _SCIPY_LIMITS:
-            known[_SCIPY_LIMITS[key]] = _limit(value)
+            limits.setdefault(_SCIPY_LIMITS[key], []).append(_limit(value))
         elif key == "workers" and by_scipy:
             known[key] = _workers(value)
         elif key not in _SCIPY_UNUSED:
             known[key] = value
+    for key, values in limits.items():
+        given = [value for value in values if value is not None]
+        if given[1:] and given[0] != given[1]:
+            raise InputError("maxfun and maxfev are one limit, and they differ. Keep one of them.")
+        if known.get(key) is None:  # our name, which a remedy adds to a call, goes first
+            known[key] = next(iter(given), None)
     return known
 
 

@@ -26,7 +26,7 @@ from lmcma_daemon.storage.directory import RunDirectory
 from . import constraints, digests
 from .bounds import with_bounds
 from .handle import BY_CALLBACK, DirectoryHandle, Handle, open_handle
-from .keywords import config_from, from_scipy, is_from_scipy
+from .keywords import config_from, from_scipy, is_from_scipy, scipy_options, without_memo
 from .result import Result
 from .scipy_result import for_caller
 from .validating import Scorer
@@ -68,6 +68,8 @@ def minimize(
         raise InputError(f"f is {f!r:.60}, not a function. Call minimize(f, x0, sigma0).")
     if not isinstance(progress, bool | np.bool_ | None):
         raise InputError(f"progress is {progress!r:.60}. Give True for a bar, or False.")
+    options = scipy_options(settings, sigma0=sigma0, directory=directory, progress=progress)
+    f = without_memo(f, settings)
     stored = directory is not None
     scorer = Scorer.take_from(settings, stored)
     conditions = constraints.take_from(settings)
@@ -99,7 +101,7 @@ def minimize(
     def outcome(handle: Handle, stop_reason: str | None = None) -> Result:
         result = handle.result(stop_reason)
         result.maxcv = constraints.maxcv(conditions, result.x, result.violation)
-        return for_caller(result)
+        return for_caller(result, options)
 
     notify = _notifier(callback, outcome, config.objective.named)
     # Only a signal could end a call in the caller's process, and the signals are the caller's.

@@ -181,6 +181,17 @@ def _check_space(require: Checks, scales: Vector, lower: Vector, upper: Vector) 
     require["lower"](np.less_equal, "{} is above the upper bound {}. Swap them?", lower, upper)
 
 
+@np.errstate(over="ignore")
+def is_inside(x: Any, lower: Any, upper: Any) -> Any:
+    """A box that holds no float32, as a fixed variable's may, also takes the float32 nearest to it.
+
+    That is what the answer of a run in single precision has there, and it may start the next run.
+    """
+    low, high = (np.asarray(end, np.float32).astype(float) for end in (lower, upper))
+    is_empty = ((low < lower) | (low > upper)) & ((high < lower) | (high > upper))
+    return ((lower <= x) & (x <= upper)) | (is_empty & ((x == low) | (x == high)))
+
+
 def _check_start(require: Checks, x0: Vector | Uniform, lower: Vector, upper: Vector) -> None:
     if isinstance(x0, Uniform):
         require["x0"](
@@ -193,7 +204,7 @@ def _check_start(require: Checks, x0: Vector | Uniform, lower: Vector, upper: Ve
         return
     require["x0"](np.isfinite, "{} is no place to start. Give a finite number.", x0)
     require["x0"](
-        lambda x, a, b: (a <= x) & (x <= b),
+        is_inside,
         "{} is outside the bounds [{}, {}]. Move it inside, or widen them.",
         x0,
         lower,

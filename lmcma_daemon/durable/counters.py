@@ -182,6 +182,7 @@ class Counters:
             "objective_edited": status.edited,
             "method": p.method,
             "precision": p.precision,
+            "has_tensors": bool(info.layout),
             "dimension": p.dimension,
             "m": p.m,
             "directions": self.directions,

@@ -306,7 +306,8 @@ class Run:
 
     def take_census(self) -> None:
         """It takes a pass over the variables, so only a commit and a result do it."""
-        self.ledger.vitals.census = Census.of(self.search)
+        sigmas = self.evidence.column("sigma", self.search.state.changed_at)
+        self.ledger.vitals.census = Census.of(self.search, sigmas)
 
     def history(self) -> Floats:
         return history.rows(self)

@@ -38,6 +38,14 @@ def validation_figures(run: Run) -> ValidationFigures:
     return ValidationFigures(found.value, found.best_value, found.best_x, found.best_totals)
 
 
+def suitable_scales(run: Run) -> Floats:
+    space, scales = run.search.space, run.search.mean
+    np.abs(scales, out=scales)
+    scales /= 10 * space.sigma0
+    scales += np.where(space.scales > 0, space.scales, 1.0)  # a fixed variable has 0
+    return scales
+
+
 def _diagnosis(saved: SavedRun, run: Run, report: Json) -> list[Json]:
     """Of the replayed run, which may be later than the commit that the report judges."""
     source = saved.source
@@ -139,11 +147,7 @@ class SavedState:
 
     def suitable_scales(self) -> Floats:
         """The run's scales, raised so that no first step is under a tenth of its variable."""
-        space, scales = self._run.search.space, self._run.search.mean
-        np.abs(scales, out=scales)
-        scales /= 10 * space.sigma0
-        scales += np.where(space.scales > 0, space.scales, 1.0)  # a fixed variable has 0
-        return scales
+        return suitable_scales(self._run)
 
     def evaluation_table(self) -> Table:
         """The journalled evaluations up to the time of opening, which a loop over it streams."""
