@@ -43,7 +43,7 @@ def config_from(
 
 def is_from_scipy(settings: dict[str, Any]) -> bool:
     """Whether `scipy.optimize.minimize` is the caller: it always passes these to a method."""
-    return _SCIPY_ALWAYS <= settings.keys()
+    return settings.keys() >= _SCIPY_ALWAYS
 
 
 def scipy_options(settings: dict[str, Any], **named: Any) -> dict[str, Any] | None:
