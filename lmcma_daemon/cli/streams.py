@@ -52,7 +52,7 @@ def echo_path(path: os.PathLike[str]) -> None:
     """Print a path. A script gets its very bytes, UTF-8 or not, unless they steer a terminal."""
     name = os.fsencode(path)
     text = name.decode(errors="ignore")
-    if sys.stdout.isatty() or printable(text) != text:
+    if text.encode() == name or sys.stdout.isatty() or printable(text) != text:
         print(os.fspath(path))
     else:
         unescaped(sys.stdout).buffer.write(name + b"\n")
