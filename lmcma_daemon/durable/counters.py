@@ -185,6 +185,7 @@ class Counters:
             or None,
             "method": p.method,
             "precision": p.precision,
+            "has_tensors": bool(info.layout),
             "dimension": p.dimension,
             "m": p.m,
             "directions": self.directions,
