@@ -43,7 +43,7 @@ int main(int argc, char **argv) {
     compute(0.3);
     char *line = NULL;
     size_t size = 0;
-    while (getline(&line, &size, stdin) > 0) {
+    while (getline(&line, &size, stdin) > 1) {
         long index = atol(strstr(line, "\"index\":") + 8);
         double value = 0;
         for (char *at = strchr(line, '['); *at != ']';) {
@@ -51,7 +51,7 @@ int main(int argc, char **argv) {
             value += x * x;
         }
         compute(0.005);
-        if (!strcmp(argv[1], "number")) printf("%.17g\n", value);
+        if (!strcmp(argv[1], "pair")) printf("%ld %.17g\n", index, value);
         else printf("{\"index\": %ld, \"value\": %.17g, \"mass\": 1.5}\n", index, value);
         fflush(stdout);
     }
@@ -131,7 +131,7 @@ def rate_of_one(driver, answer, dimension, evaluations):
 
 
 def rate(options):
-    rates = {("daemon", "number"): [], ("daemon", "json"): [], ("bare loop", "json"): []}
+    rates = {("daemon", "pair"): [], ("daemon", "json"): [], ("bare loop", "json"): []}
     for _ in range(options.rounds):
         for case, found in rates.items():
             found.append(rate_of_one(*case, options.dimension, options.evaluations))

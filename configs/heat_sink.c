@@ -57,12 +57,15 @@ int main(void) {
     /* A real simulator would load its mesh here, once for each worker. */
     while (getline(&line, &room, stdin) > 0) {
         double x[CELLS], metal = 0;
+        long long index;
+        if (sscanf(line, "{\"index\": %lld", &index) != 1) break; /* the input has ended */
         if (!parse(line, x)) {
             fprintf(stderr, "set problem.dimension = %d and input_format = \"text\"\n", CELLS);
             return 1;
         }
         for (int i = 0; i < CELLS; i++) metal += x[i] / CELLS;
-        printf("{\"value\": %.17g, \"constraints\": [%.17g]}\n", mean_temperature(x), metal - 0.3);
+        printf("{\"index\": %lld, \"value\": %.17g, \"constraints\": [%.17g]}\n", index,
+               mean_temperature(x), metal - 0.3);
         fflush(stdout); /* or the daemon would wait for ever */
     }
     return 0;

@@ -1,11 +1,13 @@
 """What this machine is and is called, and how much memory and disk it has for this process."""
 
 import os
+import resource
 import shutil
 import signal
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 from lmcma_daemon.errors import InputError
@@ -43,7 +45,7 @@ def free_disk(path: Path) -> int:
 
 def file_system(path: Path) -> str | None:
     """The type of the file system that holds this path, or would hold it, as `mount` names it."""
-    with suppress(OSError), open("/proc/self/mountinfo", errors="replace") as mounts:
+    with suppress(OSError, IndexError), open("/proc/self/mountinfo", errors="replace") as mounts:
         device = _nearest_existing(path).stat().st_dev
         for line in mounts:
             if line.split()[2] == f"{os.major(device)}:{os.minor(device)}":
@@ -55,11 +57,52 @@ def _nearest_existing(path: Path) -> Path:
     return next(p for p in (path, *path.parents) if p.exists())
 
 
-def resident(key: str = "VmRSS") -> int:
-    """This process's resident bytes; their peak is VmHWM. (ru_maxrss includes the parent's.)"""
-    return 1024 * int(
-        Path("/proc/self/status").read_bytes().split(f"{key}:".encode())[1].split()[0]
-    )
+def memory_of(pid: int | str, line: str) -> int:
+    """The bytes in a line of a process's status. 0 if it has ended, or the kernel lacks that."""
+    try:
+        text = Path(f"/proc/{pid}/status").read_bytes()
+        return 1024 * int(text.partition(f"{line}:".encode())[2].split()[0])
+    except (OSError, IndexError):
+        return 0
+
+
+def _max_rss() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+_inherited = _max_rss()  # it starts from the peak of the process that started this one
+_most_seen = 0
+
+
+def resident() -> int:
+    """This process's resident bytes."""
+    global _most_seen
+    now = memory_of("self", "VmRSS") or _max_rss()
+    _most_seen = max(_most_seen, now)
+    return now
+
+
+def peak_resident() -> int:
+    """The most that this process has had resident. gVisor's status has no line for it."""
+    peak = memory_of("self", "VmHWM") or (_max_rss() if _max_rss() > _inherited else 0)
+    return peak or max(resident(), _most_seen)
+
+
+@contextmanager
+def watching_peak() -> Iterator[None]:
+    """Let `peak_resident` know of a peak within this block, where only samples can show one."""
+    done = threading.Event()
+
+    def sample() -> None:
+        while not done.wait(0.002):
+            resident()
+
+    if not memory_of("self", "VmHWM"):
+        threading.Thread(target=sample, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 def host_memory() -> int:
@@ -78,7 +121,7 @@ def cgroup_limits(membership: Path, mount: Path) -> Iterator[int]:
     except OSError:
         return
     for line in lines:
-        _, controllers, name = line.split(":", 2)
+        controllers, _, name = line.partition(":")[2].partition(":")
         if not controllers:
             root, files = mount, ["memory.max", "memory.high"]
         elif "memory" in controllers.split(","):

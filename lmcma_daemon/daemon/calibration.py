@@ -8,7 +8,7 @@ from typing import Any
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.durable.run import Run, all_failed_error, allows_failures
 from lmcma_daemon.durable.startup import Startup
-from lmcma_daemon.host import resident
+from lmcma_daemon.host import peak_resident, resident
 from lmcma_daemon.memory import Plan, plan_run, share_for
 from lmcma_daemon.objectives import Evaluator, Failure, Result
 
@@ -98,4 +98,4 @@ class Calibration:
     def _share(self, daemon_bytes: int) -> int:
         if self._evaluator.settings.local_workers:
             return share_for(self._evaluator.worker_peak())
-        return share_for(max(self._objective_bytes, resident("VmHWM") - daemon_bytes))
+        return share_for(max(self._objective_bytes, peak_resident() - daemon_bytes))

@@ -1,127 +1,190 @@
-"""Tells a persistent command's result from whatever else it prints."""
+"""Tells a persistent command's result from whatever else it prints.
 
+A request has one result: a JSON object with a "value", or `INDEX VALUE`. Output that could be read
+in two ways raises InputError, which ends the run: the fault is the command's, and no point's.
+"""
+
+import math
 import re
-from enum import IntEnum
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
+from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives.printed import LONGEST_JSON, LONGEST_NUMBER, parse_result, read_number
 from lmcma_daemon.objectives.values import BadValue
 
 _COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|\ufeff")
-_PROMISING = re.compile(rb'"value"|^[\s\xef\xbb\xbf]*(?:\x1b|[-+.\d]\S*\s*$|inf|nan|\{\s*\')', re.I)
+_PAIR = re.compile(r"(\d{1,18})\s+(\S{1,1000})", re.ASCII)
 _OBJECT = re.compile(r'\{\s*"')
-_INDEX = re.compile(r'"index"\s*:\s*(\d{1,20})\b')
+_INDEX = re.compile(r'"index"\s*:\s*(\d{1,18})\b')
+_NEAR = 100  # a count in the log that is this close to the index may soon be equal to it
+_LEAP = 0.1  # of a value: beyond all earlier ones by this much, it stands out
+_ONE_RESULT = (
+    'Print one result for each request, as {"index": INDEX, "value": VALUE}, and send lines that '
+    "look like a result to standard error."
+)
 
 
-class Form(IntEnum):
-    """How sure it is that a line is the result."""
+class _Line(NamedTuple):
+    """A line that has the form of a result."""
 
-    NONE = 0
-    LOOSE = 1  # a bare number, or JSON after other text on its line
-    JSON = 2  # an object with a "value", on a line of its own
-    INDEXED = 3  # one that repeats the "index" of the request
+    text: str
+    form: Literal["pair", "json", "indexed json"]
+    number: object  # the index that it repeats, or None
+    result: Any  # without the index; or the BadValue that says why it cannot be parsed
+
+    @property
+    def shape(self) -> tuple[str, ...]:
+        return self.form, *(sorted(self.result) if isinstance(self.result, dict) else ())
+
+    @property
+    def value(self) -> float:
+        value = self.result["value"] if isinstance(self.result, dict) else self.result
+        return value if isinstance(value, float) else math.nan
+
+    def agrees_with(self, other: "_Line") -> bool:
+        return repr(self.value) == repr(other.value)  # NaN is not equal to itself
 
 
-class Answer:
-    """What a command prints for one request. Its result is the last line of the surest form.
+def _parse(text: str) -> _Line | None:
+    if (pair := _PAIR.fullmatch(text)) and (value := read_number(pair[2])) is not None:
+        return _Line(text, "pair", int(pair[1]), value)
+    if '"value"' not in text or not (start := _OBJECT.search(text)):
+        return None
+    result: Any
+    try:
+        result = parse_result(text[start.start() :])
+        if "value" not in result:
+            return None
+        number = result.pop("index", None)
+    except BadValue as error:
+        result, number = error, int(found[1]) if (found := _INDEX.search(text)) else None
+    if start.start() and (number is None or isinstance(result, BadValue)):
+        return None  # after other text, such as a progress bar, only its index vouches for it
+    return _Line(text, "json" if number is None else "indexed json", number, result)
 
-    Once the command has repeated an index, it is `indexed`, and no other form counts.
-    """
 
-    def __init__(self, number: int, indexed: bool) -> None:
-        self._number, self._indexed = number, indexed
-        self._passed_over = False  # a line that is a result but for its index
-        self._in_object = False  # JSON over several lines, whose items would pass for numbers
-        self.form = Form.NONE
-        self._result: Any = None  # as parsed, or the BadValue that says why it cannot be
-        self.count = 0  # of the lines of that form
-        self._partial = self._last = b""  # the line that is not complete yet, and the one before
-        self.other_index: str | None = None  # of a result that is another request's
+class Answers:
+    """Reads all that one command prints, request after request."""
+
+    def __init__(self, key: str) -> None:
+        self._key = key
+        self._shapes: set[tuple[str, ...]] = set()  # of the results so far
+        self._least, self._most = math.inf, -math.inf  # of their values
+        self.restart()
+
+    def restart(self) -> None:
+        """A new process begins. What it prints before its first request is a banner."""
+        self._last: _Line | None = None
+        self._last_number: int | None = None
+        self.begin(None)
+
+    def begin(self, number: int | None) -> None:
+        """From now on, the request with this index awaits its result."""
+        self._number, self._partial = number, b""
+        self.found: list[_Line] = []  # the lines that may be its result, in order
+        self._rival: _Line | None = None  # two numbers, of which the first is nearly the index
+        self.mistake = ""  # what is wrong with the last line that may be meant as the result
+
+    @property
+    def has_any(self) -> bool:
+        return bool(self._shapes)
+
+    @property
+    def is_familiar(self) -> bool:
+        """Whether one line has come that is like earlier results, and no copy of the last."""
+        line, last = self.found[0], self._last
+        is_copy = last and (line.text, self._number) == (last.text, self._last_number)
+        return len(self.found) == 1 and line.shape in self._shapes and not is_copy
+
+    @property
+    def stands_out(self) -> bool:
+        """Whether that line could be a count or a time that is taken for the best value yet."""
+        line = self.found[0]
+        margin = _LEAP * abs(line.value)
+        is_beyond = line.value + margin < self._least or line.value - margin > self._most
+        return is_beyond and line.form != "indexed json"
+
+    def tells_apart(self, number: int) -> bool:
+        """Whether a late line for the last request would differ from a result for this one."""
+        return bool(self._last and self._last.number not in (None, number))
 
     def take(self, chunk: bytes) -> bytes:
         """Read more output. Return the lines that it completes, less those that may be results."""
-        if not chunk:
-            return b""
         *lines, partial = (self._partial + chunk).split(b"\n")
         # What a carriage return leads back over, such as a progress bar, is no result.
         self._partial = partial[partial.rfind(b"\r", 0, -2) + 1 :][: LONGEST_JSON + 1]
-        self._last = next((line for line in reversed(lines) if line.strip()), self._last)
-        stray = []
-        for line in lines:
-            shown = line.rstrip().rpartition(b"\r")[2]
-            if shown == b"{" or shown.startswith(b"}"):
-                self._in_object = shown == b"{"
-            if not (_PROMISING.search(shown) and self._consider(shown)):
-                stray.append(line + b"\n")
+        stray = [line + b"\n" for line in lines if not self._consider(_text(line))]
+        if not self.has_any and (_is_number(rest := _text(self._partial)) or _parse(rest)):
+            self.mistake = f"Its output {rest[:200]!r} does not end with a newline. {_ONE_RESULT}"
         return b"".join(stray)
 
-    def result(self) -> Any:
-        """What its result line says, without the index. Raises BadValue if that is broken."""
-        if isinstance(self._result, BadValue):
-            raise self._result
-        return self._result
-
-    def why_none(self) -> str:
-        """What is wrong with the output, if it has no result."""
-        if self.other_index:
-            return (
-                f'It printed a result with the "index" {self.other_index}, and the request had '
-                f"{self._number}. Repeat the request's, or leave it out."
+    def end(self) -> Any:
+        """Close the request, and return what its result says, or the BadValue of a broken one."""
+        lines = [line for line in self.found if line.form == "indexed json"] or self.found
+        if self._rival and lines[-1].form == "json":  # so its lines of two numbers are a log
+            lines = [line for line in lines if line.form == "json"]
+        elif self._rival and lines[0].form == "pair":
+            lines = [*lines, self._rival]
+        if len(lines) > 1:
+            raise InputError(
+                f"{self._key} printed {lines[0].text[:200]!r} and {lines[1].text[:200]!r} for "
+                f"evaluation {self._number}, and either may be a result. Neither is recorded. "
+                f"{_ONE_RESULT}"
             )
-        if self._passed_over:
-            return 'It printed no result with the "index", as it has before. Always repeat that.'
-        last = _text(self._partial) or _text(self._last)
-        if not last:
-            return "It printed nothing. Print a number or a line of JSON for each line of input."
-        if last == "}":
-            return "It printed JSON over several lines. Print the result on one, with no indent."
-        if self._partial.strip():
-            return f"Its last output, {last[:200]!r}, does not end with a newline. Add one."
+        (line,) = lines
+        self._last, self._last_number, self._number = line, self._number, None
+        if not isinstance(line.result, BadValue):
+            self._shapes.add(line.shape)
+        if math.isfinite(line.value):
+            self._least, self._most = min(self._least, line.value), max(self._most, line.value)
+        return line.result
+
+    def _consider(self, text: str) -> bool:
+        """Note a whole line. Return whether it may be the result."""
+        line, last = _parse(text), self._last
+        if line is None or (last and _is_log_beside(line, last)):
+            self.mistake = _mistake(text) or self.mistake
+        elif self._number is not None and line.number in (None, self._number):
+            alike = [one for one in self.found if one.form == line.form]
+            is_repeat = line.number is not None and any(map(line.agrees_with, alike))
+            if len(alike) < 2 and not is_repeat:
+                self.found.append(line)
+            return True
+        elif last and line.number in (None, self._last_number):
+            if not line.agrees_with(last):
+                raise InputError(
+                    f"{self._key} printed {text[:200]!r} after {last.text[:200]!r} had been taken "
+                    f"for the result of evaluation {self._last_number}. {_ONE_RESULT} If the wrong "
+                    "line was taken, start anew in another directory."
+                )
+        elif self._number is not None:
+            self.mistake = f"It printed {text[:200]!r}, but the request's index is {self._number}."
+            if line.form == "pair" and abs(int(text.split()[0]) - self._number) <= _NEAR:
+                self._rival = line
+        return False
+
+
+def _is_log_beside(line: _Line, result: _Line) -> bool:
+    """A command that answers in JSON keeps to that, and to the index if it repeats it."""
+    return result.form != "pair" and line.form not in (result.form, "indexed json")
+
+
+def _mistake(text: str) -> str:
+    if _is_number(text):
         return (
-            f'Its last line, {last[:200]!r}, is neither a number nor JSON with a "value". '
-            "Print one of those on a line of its own."
+            f"It printed the bare number {text}, which cannot be told from a line of its log. "
+            'Print the "index" of the request before the number, as in: print(index, value).'
         )
+    if re.match(r"\{.*'value'", text):
+        return "It printed a dict as Python shows it. Print json.dumps(result)."
+    if '"value"' in text:
+        return f"It printed {text[:200]!r}. Print the whole JSON object on a line of its own."
+    return ""
 
-    def _consider(self, raw: bytes) -> bool:
-        result, form = self._classify(_text(raw))
-        if self._indexed and Form.NONE < form < Form.INDEXED:
-            self._passed_over = True
-            return False
-        if form and form >= self.form:
-            self.count = self.count + 1 if form == self.form else 1
-            self._result, self.form = result, form
-        return bool(form)
 
-    def _classify(self, line: str) -> tuple[Any, Form]:
-        start = _OBJECT.search(line)
-        if start:
-            line, form = line[start.start() :], Form.LOOSE if start.start() else Form.JSON
-        elif len(line) <= LONGEST_NUMBER and (number := read_number(line)) is not None:
-            return number, Form.NONE if self._in_object else Form.LOOSE
-        elif line.startswith("{") and "'value'" in line:  # a dict as Python shows it
-            form = Form.LOOSE
-        else:
-            return None, Form.NONE
-        result: Any
-        try:
-            result = parse_result(line)
-            if "value" not in result:
-                return None, Form.NONE
-            index = result.pop("index", None)
-        except BadValue as error:  # a broken result is a failure, unless it is a line of the log
-            if start and start.start():
-                return None, Form.NONE
-            result, index = error, float(found[1]) if (found := _INDEX.search(line)) else None
-        if index is None:
-            return result, form
-        if index == self._number:
-            return result, Form.INDEXED
-        self.other_index = f"{index:.0f}" if isinstance(index, float) else f"{index!r:.40}"
-        self._indexed = True
-        if self.form < Form.INDEXED:
-            self.form = Form.NONE
-        return None, Form.NONE
+def _is_number(text: str) -> bool:
+    return len(text) <= LONGEST_NUMBER and read_number(text) is not None
 
 
 def _text(line: bytes) -> str:
-    return _COLOUR.sub("", line.decode(errors="replace")).strip()
+    return _COLOUR.sub("", line.rstrip().rpartition(b"\r")[2].decode(errors="replace")).strip()

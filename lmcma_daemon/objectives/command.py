@@ -136,7 +136,9 @@ class Command:
     def _prepare(self, x: Floats) -> None:
         try:
             self._scratch.mkdir(0o700, exist_ok=True)  # the command may have tidied up
-            self._output.unlink(missing_ok=True)  # or the last value would pass for this one
+            # A new name, since a process that has left its group may yet write to the last one.
+            self._output.unlink(missing_ok=True)
+            self._output = self._scratch / f"output-{os.urandom(8).hex()}.txt"
             self._input.unlink(missing_ok=True)
             with self._input.open("wb") as file:
                 if self._format == "npy":

@@ -1,8 +1,10 @@
 """How much memory workers take, and when one has outgrown its share."""
 
+import time
 from collections import defaultdict
 from collections.abc import Collection
 
+from lmcma_daemon.host import memory_of
 from lmcma_daemon.objectives.reaper import processes
 
 REGROWTH = 1.25  # how far a worker may grow that is over its share from the start
@@ -24,6 +26,26 @@ def resident(reapers: Collection[int]) -> dict[int, tuple[int, int]]:
             family += children.pop(pid, [])
         result[reaper] = sizes.get(reaper, 0), sum(sizes[pid] for pid in family)
     return result
+
+
+class TreePeak:
+    """The sum of the peaks of a running process and its descendants."""
+
+    def __init__(self, root: int) -> None:
+        self._root, self._family = root, {root}
+        self._family_until = self._peak_until = 0.0
+
+    def read(self) -> int:
+        """It is 0 if it was read only a moment ago."""
+        if (now := time.monotonic()) < self._peak_until:
+            return 0
+        self._peak_until = now + 0.1
+        if now > self._family_until:
+            parents = {pid: parent for pid, parent, _, _ in processes()}
+            self._family, self._family_until = {self._root}, now + 10.0
+            while new := {pid for pid in parents if parents[pid] in self._family} - self._family:
+                self._family |= new
+        return sum(memory_of(pid, "VmHWM") or memory_of(pid, "VmRSS") for pid in self._family)
 
 
 class Footprint:

@@ -61,7 +61,8 @@ def _end_openmp_threads() -> None:
 
     Intel's and LLVM's prepare for a fork by themselves.
     """
-    with open("/proc/self/maps", "rb") as maps:
+    files: set[bytes] = set()
+    with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as maps:
         files = {line.split(maxsplit=5)[-1].strip() for line in maps if b"/libgomp" in line}
     for file in files:
         with contextlib.suppress(OSError, AttributeError):  # it came with GCC 9
@@ -94,7 +95,7 @@ class DeadlockWatch:
             children = [pid for pid, parent, _, _ in reaper.processes() if parent == self._reaper]
             threads = [one for pid in children for one in Path(f"/proc/{pid}/task").iterdir()]
             self._marks = list(map(self._mark, threads))
-        except OSError:
+        except (OSError, LookupError, ValueError):  # not every kernel shows all this
             self._marks = []
         stuck = before and all(before) and before == self._marks
         self._same_for = self._same_for + 1 if stuck else 0

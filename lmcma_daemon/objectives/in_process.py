@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from math import isfinite
 from time import perf_counter
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.host import resident
+from lmcma_daemon.host import peak_resident, resident, watching_peak
 from lmcma_daemon.objectives.backend import Backend, Stopwatch, Work
 from lmcma_daemon.objectives.budget import Budget
 from lmcma_daemon.objectives.context import Context
@@ -49,7 +49,7 @@ class InProcess(Backend):
         if any(one.command for one in self._spec.parts):
             raise InputError("A command runs in a worker. Set objective.workers to 1 or more.")
         before = resident() if self._is_ours else 0
-        with self._capture:
+        with self._capture, self._measuring():
             try:
                 self._interrupt.in_objective = self._is_ours
                 loaded: Loaded = {}
@@ -57,6 +57,12 @@ class InProcess(Backend):
                 self._at_rest = resident() - before if before else 0
             finally:
                 self._interrupt.in_objective = False
+
+    def _measuring(self, points: int = 0) -> AbstractContextManager[None]:
+        """Around a call whose peak decides a share, or the rows of a batch."""
+        rows = min(points, self._spec.batch or 1)
+        wanted = self._budget.measuring or self._budget.wants_call(rows)
+        return watching_peak() if wanted and self._is_ours else nullcontext()
 
     def close(self) -> None:
         pass  # the objective goes with this object
@@ -66,7 +72,7 @@ class InProcess(Backend):
     ) -> None:
         spec = self._spec.parts[context.validating]
         usage, before = self.usage, watch.mark
-        with self._capture:
+        with self._capture, self._measuring(len(work.pending) if spec.batch else 0):
             try:
                 if spec.batch:
                     self._in_batches(work, context, policy, watch, spec.batch)
@@ -185,6 +191,6 @@ class InProcess(Backend):
         finally:
             watch.stop()
             if before:  # the process's peak may be an earlier one, which errs on the safe side
-                peak = self._at_rest + resident("VmHWM") - before
+                peak = self._at_rest + peak_resident() - before
                 self._at_rest += resident() - before
                 self._budget.note_call(len(indices), peak, self._at_rest)

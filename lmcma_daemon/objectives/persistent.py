@@ -1,12 +1,14 @@
 """A command that stays alive, and answers each line of input. This runs inside a worker.
 
-A line must never be taken for the result of another point. So unless results repeat their index, a
-request is sent only once the command is reading, and all that it printed before then is stray.
+A command that takes the first byte of its next request has printed all that it will for the last.
+So that byte is sent ahead where a line's form does not settle which request it belongs to, or
+whether it is the only result.
 """
 
 import contextlib
 import fcntl
 import json
+import math
 import mmap
 import os
 import select
@@ -20,25 +22,24 @@ from typing import Protocol
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.objectives.answer import Answer, Form
+from lmcma_daemon.objectives.answer import Answers
 from lmcma_daemon.objectives.command import Command, as_text, end_group
 from lmcma_daemon.objectives.context import Context
-from lmcma_daemon.objectives.outcomes import Check, Failure, checked, ended
+from lmcma_daemon.objectives.footprint import TreePeak
+from lmcma_daemon.objectives.outcomes import Check, Failure, checked, ended, shorten
 from lmcma_daemon.objectives.results import Result
-from lmcma_daemon.objectives.stdin_watch import StdinWatch, family, is_running, peak_bytes
+from lmcma_daemon.objectives.values import BadValue
 
-_FLUSH = (
-    "Flush standard output after each result: fflush(stdout) in C, flush=True in Python's print, "
-    "flush(6) in Fortran."
+NO_ANSWER = (
+    'A result is a line of JSON with a "value", or INDEX VALUE, and must be flushed: '
+    "fflush(stdout) in C, flush=True in Python's print, flush(6) in Fortran."
 )
-_INDEX = 'Print JSON that repeats the "index" of the request, and no other line is taken for it.'
-NO_ANSWER = f"If the command did print its result, that has not arrived. {_FLUSH}"
 
 _PIPE_BYTES = 2**20  # all that a pipe can hold
 _SHOWN_BYTES = 4000  # of each read's stray output, for the log
 _FIRST_NAP, _TICK = 5e-5, 0.05  # seconds between looks at the command: they double
-_SETTLE_SECONDS = 0.5  # for more to follow the first answer, where its end cannot be seen
-_FIND_SECONDS = 1.0  # for a busy command to be seen waiting for input
+_RELAY_SECONDS = 0.3  # for output to pass a relay such as `| tee`
+_MISTAKE_SECONDS = 2.0  # for a result to follow a mistake, before the command's input is closed
 _PATIENCE_SECONDS = 10.0  # before a silence gets a warning
 _EXIT_SECONDS = 1.5  # within the two that a worker has to end
 
@@ -74,7 +75,7 @@ class PersistentCommand(Command):
                 f"{key}: a persistent command is started once, so it has no {{{unknown[0]}}}. Take "
                 'that out: it reads "index" and "seed" in each line, and prints its result.'
             )
-        self._listener = listener
+        self._key, self._listener, self._answers = key, listener, Answers(key)
         self._session: _Session | None = None
         self._context: Context | None = None
         self._totals = ""  # of that context, as JSON
@@ -85,18 +86,22 @@ class PersistentCommand(Command):
     ) -> Result | Failure:
         if self._format != "text" or "input" in self._uses:
             self._prepare(x)
-        answer = None
-        while answer is None:  # one that has ended before it read is no fault of this point's
+        outcome = None
+        while outcome is None:  # one that has ended before it read is no fault of this point's
             if not self._session and (failure := self._start(worker)):
                 return failure
             assert self._session
-            answer = self._session.ask(self._request(x, context, number, worker), number)
-            self.peak = max(self.peak, self._session.peak())
-            if not isinstance(answer, Answer):
+            outcome = self._session.ask(self._request(x, context, number, worker), number)
+            self.peak = max(self.peak, self._session.peak.read())
+            if outcome is not True or self._session.is_over:
                 self.close()
-        if isinstance(answer, Failure):
-            return answer
-        return checked(answer, lambda answer: check(answer.result()))
+        if isinstance(outcome, Failure):
+            return outcome
+        if not outcome:
+            raise InputError(f"{self._key} gave no result. {self._answers.mistake}")
+        if isinstance(result := self._answers.end(), BadValue):
+            return Failure(str(result.kind), shorten(str(result)))
+        return checked(result, check)
 
     def close(self) -> None:
         session, self._session = self._session, None
@@ -105,12 +110,13 @@ class PersistentCommand(Command):
 
     def _start(self, worker: int) -> Failure | None:
         self._listener.on_starting()
+        self._answers.restart()
+        words = self._filled(worker=worker)
         try:
-            self._session = session = _Session(self._filled(worker=worker), self._listener)
+            self._session = session = _Session(words, self._answers, self._listener)
         except OSError as error:
             return Failure("no start", f"the command could not be started: {error}")
         if session.await_reading():
-            session.find_reader()
             self._listener.on_started()
             return None
         self._session = None
@@ -143,8 +149,8 @@ class PersistentCommand(Command):
 class _Session:
     """One process of a persistent command, from its start to its end."""
 
-    def __init__(self, words: list[str], listener: Listener) -> None:
-        self._listener = listener
+    def __init__(self, words: list[str], answers: Answers, listener: Listener) -> None:
+        self._answers, self._listener = answers, listener
         pipe = subprocess.PIPE
         self._process = subprocess.Popen(words, 0, stdin=pipe, stdout=pipe, process_group=0)
         assert self._process.stdin
@@ -154,135 +160,113 @@ class _Session:
         self._printing = [self._stdout]  # until it closes that
         # Made once: at this size, malloc would map and unmap memory for each read.
         self._buffer = memoryview(mmap.mmap(-1, _PIPE_BYTES))
-        self._watch: StdinWatch | None = None
-        self._form = Form.NONE  # the surest that it has answered in
         self._ahead = 0  # bytes of the next request that have been sent
         self._nap = _FIRST_NAP
-        self._family: list[int] = []
-        self._family_until = self._peak_until = 0.0
-        self._last: int | None = None  # the index that it has answered last
-        self._was_waiting = True  # at the end of that answer, or of its start-up
+        self._has_answered = self._is_closed = False
+        self.peak = TreePeak(self._process.pid)
+
+    @property
+    def is_over(self) -> bool:
+        return self._is_closed or self._has_ended()
 
     def await_reading(self) -> bool:
-        """Wait until it reads, and drop what it has printed so far. False if it ends first.
-
-        Unless it can be seen to wait, it is sent the request's first byte, and has to take that.
-        """
-        if not self._is_waiting():
-            try:
-                self._ahead = os.write(self._stdin, b"{")
-            except BrokenPipeError:
+        """Wait until it takes the first byte of a request. False if it ends first."""
+        for waited in self._looks():
+            if self._wants_more():
+                break
+            if self._has_ended():
                 return False
-            for waited in self._looks():
-                if not self._unread():
-                    break
-                if self._has_ended():
-                    return False
-                if waited > 6 * _PATIENCE_SECONDS:
-                    self._listener.on_warning(
-                        "The persistent command has not read its standard input for a minute. "
-                        "Unless it is still busy, make it read a line there for each evaluation."
-                    )
-                _show(self._read(self._nap))
-        _show(self._read(0))
+            if waited > 6 * _PATIENCE_SECONDS:
+                self._listener.on_warning(
+                    "The persistent command has not read its standard input for a minute. "
+                    "Unless it is still busy, make it read a line there for each evaluation."
+                )
+            self._listen(self._nap)
+        self._listen(0)
         return True
 
-    def find_reader(self) -> None:
-        """Look for the process that has taken the first byte, and now waits for the rest."""
-        for waited in self._looks():
-            busy = is_running(self._process.pid)  # on a loaded host, it may not be back there yet
-            self._watch = StdinWatch.find(self._process.pid, self._stdin, self._stdout)
-            if self._watch or waited > (_FIND_SECONDS if busy else _TICK):
-                return
-            time.sleep(max(self._nap, 0.005))
+    def ask(self, request: Iterator[bytes], number: int) -> bool | Failure | None:
+        """Send a request, and return whether `Answers` has a result for it, or only a mistake.
 
-    def ask(self, request: Iterator[bytes], number: int) -> Answer | Failure | None:
-        """Send a request, and return an answer that has a result. Otherwise it is of no more use.
-
-        None if it has answered before, and has ended without reading this request.
+        None if the command has answered before, and has ended without reading this request.
         """
-        indexed = self._form == Form.INDEXED
-        told_apart = indexed and number != self._last  # a retry or a validation may repeat one
-        if not (self._was_waiting or told_apart or self.await_reading()):
+        answers = self._answers
+        if not (answers.tells_apart(number) or self.await_reading()):
             return None
-        answer, was_sent = Answer(number, indexed), self._send(request)
-        heard = 0.0  # when the last line came that may be the result
-        for waited in self._looks():
-            before = answer.form, answer.count
-            _show(answer.take(self._read(self._nap if answer.form else _TICK)))
-            if before != (answer.form, answer.count):
-                heard, self._nap = waited + _TICK, _FIRST_NAP / 2
-            if answer.form == Form.INDEXED:
-                self._was_waiting = False
-                break
-            os.sched_yield()  # its line has woken us, perhaps on its core and before its next read
-            self._was_waiting = bool(answer.form or waited > _TICK) and self._is_waiting()
-            status = None if self._was_waiting else self._process.poll()
-            if done := self._was_waiting or status is not None:  # all of it is in the pipe now
-                _show(answer.take(self._read(0) + b"\n" * (status == 0)))  # an exit ends its line
-            if status is not None and self._last is not None and (not was_sent or self._unread()):
+        self._listen(0)
+        answers.begin(number)
+        was_sent = self._send(request)
+        status = self._await_answer()
+        may_have_left = self._has_answered and status is not None and not answers.found
+        if may_have_left and not self._is_closed and (not was_sent or self._unread()):
+            return None
+        self._has_answered = True
+        if status:  # so what it has printed may be a report of its progress, or its error's code
+            return ended("the command", status)
+        if answers.found or (answers.mistake and not answers.has_any):
+            return bool(answers.found)
+        return Failure("no output", f"the command ended with no result. {NO_ANSWER}")
+
+    def _await_answer(self) -> int | None:
+        """Read until the answer is whole. Return the exit status, if the command ends before."""
+        answers, is_first = self._answers, not self._answers.has_any
+        reading_at = found_at = mistaken_at = math.inf  # when each was first seen
+        for now in self._looks():
+            status = self._process.poll()
+            in_doubt = is_first or answers.found
+            if in_doubt and reading_at > now and self._wants_more():
+                reading_at = now
+            nap = 0 if status is not None else self._nap if in_doubt else _TICK
+            self._listen(nap, ends_line=status == 0 and not self._is_closed)
+            if answers.found and answers.is_familiar and not answers.stands_out:
                 return None
-            if status and answer.form < Form.JSON:  # a number may be the error's code
-                return ended("the command", status)
-            if done and answer.form:
-                if self._form or status is not None or self._is_whole(answer):
-                    break
-                continue
             if status is not None:
-                text = f"the command ended with no result. {answer.why_none()}"
-                return Failure("no output", text)
-            if done:
-                if self._is_alone():
-                    return self._silence(answer)
-                self._stop_watching()
-            if self._watch:
-                continue
-            # The end of the answer cannot be seen, so the first one shows what form to expect.
-            if self._form and answer.form >= self._form:
-                break
-            if answer.form and not self._form:
-                if waited > heard + _SETTLE_SECONDS:
-                    if answer.count == 1:
-                        break
-                    text = f"the command printed {answer.count} lines that may each be its result"
-                    return Failure("several results", f"{text}. {_INDEX}")
-                if answer.count == 1:
-                    self._listener.on_started()  # this wait is ours, and not the timeout's
-            elif waited > _PATIENCE_SECONDS and not indexed and (answer.form or not self._form):
-                self._warn_of_silence(answer)
-        self._warn_of_doubt(answer)
-        self._form, self._last = max(self._form, answer.form), number
-        return answer
+                return 0 if self._is_closed else status  # the byte sent ahead may have upset it
+            if answers.found:
+                if found_at > now:
+                    found_at, self._nap = now, _FIRST_NAP
+                until = max(reading_at, found_at) + _RELAY_SECONDS / (
+                    30 if answers.is_familiar else 1
+                )
+                if now > until:
+                    return None
+            elif is_first and answers.mistake:
+                # It reads on, but so does a relay such as ssh, or a thread, while a result is still
+                # being computed. The end of its input makes it show all that it has.
+                mistaken_at = min(mistaken_at, now)
+                until = max(reading_at, mistaken_at) + _MISTAKE_SECONDS
+                if now > until:
+                    self._close_input()
+                reads_ahead = reading_at + _RELAY_SECONDS < mistaken_at
+                if now > until + 2 * _PATIENCE_SECONDS and not reads_ahead:
+                    return None
+            else:
+                until = math.inf
+            if now < until < math.inf:
+                self._listener.on_started()  # this wait is ours, and not the timeout's
+            if now > _PATIENCE_SECONDS and not answers.found and (is_first or answers.mistake):
+                self._listener.on_warning(
+                    f"The persistent command has given no result in {_PATIENCE_SECONDS:g} s, and "
+                    f"may just be slow. {NO_ANSWER}"
+                )
+        raise AssertionError("the looks never end")
 
-    def peak(self) -> int:
-        """The sum of the peaks of its processes, or 0 if that was read only a moment ago."""
-        if (now := time.monotonic()) < self._peak_until:
-            return 0
-        self._peak_until = now + 2 * _TICK
-        if now > self._family_until:
-            self._family, self._family_until = list(family(self._process.pid)), now + 10.0
-        return sum(map(peak_bytes, self._family))
-
-    def end(self, answer: Answer | None = None) -> int:
+    def end(self) -> int:
         """Close its input, give it a moment to exit, and kill what is left. Return its status."""
-        process = self._process
-        assert process.stdin
-        assert process.stdout
-        if not process.stdin.closed:
-            process.stdin.close()
-            for waited in self._looks():
-                over = self._has_ended() or waited > _EXIT_SECONDS
-                output = self._read(0 if over else self._nap)
-                _show(answer.take(output) if answer else output)
-                if over:
-                    break
-            end_group(process)
-            process.kill()  # it may have left its group
-            process.stdout.close()
-        return process.wait()
+        self._close_input()
+        for waited in self._looks():
+            over = self._has_ended() or waited > _EXIT_SECONDS
+            _show(self._read(0 if over else self._nap))
+            if over:
+                break
+        end_group(self._process)
+        self._process.kill()  # it may have left its group
+        assert self._process.stdout
+        self._process.stdout.close()
+        return self._process.wait()
 
     def _send(self, request: Iterator[bytes]) -> bool:
-        """Write a line, or return False. Output is dropped meanwhile, or both might block."""
+        """Write a line, or return False. Output is read meanwhile, or both might block."""
         ahead, self._ahead = self._ahead, 0
         for piece in _joined(request):
             rest, ahead = memoryview(piece)[ahead:], 0
@@ -293,57 +277,21 @@ class _Session:
                     if self._has_ended():
                         return False
                     select.select(self._printing, [self._stdin], [], _TICK)
-                    _show(self._read(0))
+                    self._listen(0)
                 except BrokenPipeError:
                     return False
         return True
 
-    def _is_whole(self, answer: Answer) -> bool:
-        """Whether nothing follows the first answer, though it may have other threads to print.
+    def _wants_more(self) -> bool:
+        """Whether it has read all that it was sent, and then the next request's first byte."""
+        if not (self._ahead or self._unread()):
+            with contextlib.suppress(BrokenPipeError):
+                self._ahead = os.write(self._stdin, b"{")
+        return bool(self._ahead) and not self._unread()
 
-        If something does, it works while it waits for input, and its waiting proves nothing.
-        """
-        if self._is_alone():
-            return True
-        before = answer.form, answer.count
-        for waited in self._looks():
-            self._listener.on_started()  # this wait is ours, and not the timeout's
-            _show(answer.take(self._read(self._nap)))
-            if before != (answer.form, answer.count):
-                self._stop_watching()
-                return False
-            if waited > _SETTLE_SECONDS:
-                break
-        return True
-
-    def _silence(self, answer: Answer) -> Failure:
-        """The failure of a command that waits for its next line, and has not answered this one."""
-        why = answer.why_none()
-        self.end(answer)  # whereupon it writes out what it holds
-        if answer.form:
-            text = f"the command's result arrived only once its input was closed. {_FLUSH}"
-            return Failure("no flush", f"{text} Answer each line before you read the next.")
-        return Failure("no output", f"the command waits for input, with no result printed. {why}")
-
-    def _warn_of_silence(self, answer: Answer) -> None:
-        doubt = f"It has printed a line that may not be its result. {_INDEX}"
-        self._listener.on_warning(
-            f"The persistent command has not answered in {_PATIENCE_SECONDS:g} s, and may just be "
-            f"slow. {doubt if answer.form else NO_ANSWER}"
-        )
-
-    def _warn_of_doubt(self, answer: Answer) -> None:
-        if Form.NONE < self._form < Form.INDEXED and answer.other_index:
-            self._listener.on_warning(
-                f"The persistent command's result for evaluation {answer.other_index} came after "
-                "another line had been taken for it, so that value is wrong. Until its first "
-                "result, let it print bare numbers only to standard error."
-            )
-        elif answer.count > 1 and answer.form < Form.INDEXED:
-            self._listener.on_warning(
-                "The persistent command printed several lines that may each be the result of one "
-                f"evaluation, and the last was taken. {_INDEX}"
-            )
+    def _listen(self, seconds: float, ends_line: bool = False) -> None:
+        if output := self._read(seconds) + b"\n" * ends_line:
+            _show(self._answers.take(output))
 
     def _looks(self) -> Iterator[float]:
         """The seconds since the first look, for ever. `_nap` is how long to wait for the next."""
@@ -365,22 +313,10 @@ class _Session:
     def _has_ended(self) -> bool:
         return self._process.poll() is not None
 
-    def _is_waiting(self) -> bool:
-        try:
-            return self._watch is not None and not self._unread() and self._watch.is_waiting()
-        except OSError:  # the reader has ended, and another may take its place
-            self._watch = None
-            if self._form < Form.INDEXED:
-                self._form = Form.NONE  # so that the next answer has to settle
-            return False
-
-    def _is_alone(self) -> bool:
-        with contextlib.suppress(OSError):
-            return self._watch is not None and self._watch.is_alone()
-        return False
-
-    def _stop_watching(self) -> None:
-        self._watch, self._was_waiting = None, False
+    def _close_input(self) -> None:
+        assert self._process.stdin
+        self._process.stdin.close()
+        self._is_closed = True
 
 
 def _joined(pieces: Iterator[bytes]) -> Iterator[bytes]:

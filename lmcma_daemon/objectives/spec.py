@@ -193,6 +193,16 @@ def _run_file(file: str) -> ModuleType:
     return module
 
 
+def signature_of(function: Callable[..., Any], follow_wrapped: bool = True) -> inspect.Signature:
+    """Its annotations are not evaluated: they may name what only a type checker imports."""
+    options: dict[str, Any] = {"follow_wrapped": follow_wrapped}
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        options["annotation_format"] = Format.STRING
+    return inspect.signature(function, **options)
+
+
 def check_call(
     function: Callable[..., Any],
     name: str,
@@ -202,7 +212,7 @@ def check_call(
 ) -> None:
     """Refuse a function that cannot be called with x, then these `args`, and these keywords."""
     try:
-        signature = inspect.signature(function, follow_wrapped=False)
+        signature = signature_of(function, follow_wrapped=False)
     except (TypeError, ValueError):  # compiled functions may not have one
         return
     named = dict.fromkeys(keywords)

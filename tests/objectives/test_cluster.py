@@ -165,7 +165,7 @@ def test_results_context_and_validation_reach_a_cluster(scheduler, tmp_path):
 
 
 def test_a_persistent_command_lasts_on_a_cluster_until_the_run_lets_go(scheduler):
-    command = "sh", "-c", "while read -r line; do echo $$; done"
+    command = "sh", "-c", "while read -r line; do echo '{\"value\": '$$}; done"
     settings = {"persistent": True, "scheduler": scheduler, "workers": 1}
     (pid,) = set(evaluate(command=command, **settings))
     wait_for(lambda: not alive(int(pid)))

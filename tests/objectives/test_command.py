@@ -101,6 +101,14 @@ def test_an_old_output_never_passes_for_a_new_one(tmp_path):
     assert "left no {output}" in call(tmp_path, "true", "{output}").text
 
 
+def test_a_process_that_has_left_the_group_cannot_write_the_next_output(tmp_path):
+    text = 'if [ -e "$1" ]; then echo 1 > "$(cat "$1")"; else echo "$0" > "$1"; echo 2 > "$0"; fi'
+    words = "sh", "-c", text, "{output}", str(tmp_path / "earlier")
+    command = Command(words, "npy", tmp_path, tmp_path / "scratch")
+    first, second = (command.evaluate(X, Context(), 0, 0, float) for _ in range(2))
+    assert (first, second.kind) == (2, "no output")
+
+
 def test_a_child_left_running_neither_delays_the_value_nor_survives(tmp_path):
     assert call(tmp_path, "sh", "-c", 'sleep 600 & echo $! > "$0"; echo 1', f"{tmp_path}/pid") == 1
     wait_for(lambda: not alive(*pids_in(tmp_path / "pid")))

@@ -1,5 +1,6 @@
 """Real programs behind a persistent command. Each answers a request with its index."""
 
+import contextlib
 import json
 import os
 import signal
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lmcma_daemon.errors import InputError
+from lmcma_daemon.errors import InputError, ObjectiveError
 from lmcma_daemon.objectives import Failure, as_result, persistent
 from lmcma_daemon.objectives.context import Context
 from lmcma_daemon.objectives.persistent import PersistentCommand
@@ -21,7 +22,9 @@ from tests.project import wait_for
 X = np.array([0.1, -1 / 3, 5e-324, 1e300])
 INDEXED = r'echo "{\"index\": $i, \"value\": $i}"'
 UNINDEXED = r'echo "{\"value\": $i}"'
-can_watch = pytest.mark.skipif(not os.path.exists("/proc/self/syscall"), reason="no /proc/syscall")
+PAIR = "echo $i $i"
+RELAYS = ["{}", "cat | {}", "{} | tee log"]
+float_of = partial(as_result, maximize=False)
 
 
 def shell(body, before="", around="{}"):
@@ -31,7 +34,7 @@ def shell(body, before="", around="{}"):
 
 
 def python(text):
-    return sys.executable, "-ISc", text
+    return sys.executable, "-IuSc", text
 
 
 class Driver:
@@ -49,9 +52,8 @@ class Driver:
 
     def __call__(self, words, count=3, x=X, context=None, input_format="text"):
         command = PersistentCommand(words, input_format, None, self.folder, "key", self)
-        check = partial(as_result, maximize=False)
         try:
-            return [command.evaluate(x, context or Context(), i, 2, check) for i in range(count)]
+            return [command.evaluate(x, context or Context(), i, 2, float_of) for i in range(count)]
         finally:
             command.close()
 
@@ -59,6 +61,8 @@ class Driver:
 @pytest.fixture
 def drive(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(persistent, "_RELAY_SECONDS", 0.0)
+    monkeypatch.setattr(persistent, "_MISTAKE_SECONDS", 0.0)
     return Driver(tmp_path)
 
 
@@ -67,7 +71,7 @@ def test_the_line_has_the_exact_point_and_the_context(drive, tmp_path):
     context = Context(seed=5, generation=7, totals=totals)
     expected = {"index": 0, "seed": 5, "generation": 7, "worker": 2}
     expected["totals"] = {'"x": é': [0.1, 2.0], "n": 3.0}
-    words = shell('printf "%s" "$line" > seen; echo 1')
+    words = shell('printf "%s" "$line" > seen; echo $i 1')
     assert drive(words, 1, context=context) == [1]
     assert json.loads(Path("seen").read_text()) == expected | {"x": X.tolist()}
     assert drive(words, 1, context=context._replace(validating=True), input_format="npy") == [1]
@@ -85,113 +89,148 @@ def test_a_long_line_does_not_block_a_command_that_prints_as_it_reads(drive):
             os.write(1, b"read " * 1000 + b"\\n")
             line += piece
             if line.endswith(b"\\n"):
-                print(sum(json.loads(line)["x"]), flush=True)
+                print(json.loads(line)["index"], sum(json.loads(line)["x"]), flush=True)
                 line = b""
     """
     assert drive(python(text), 2, x) == [sum(x.tolist())] * 2
 
 
-@can_watch
 @pytest.mark.parametrize(
     "words",
     [
-        shell("echo $i", before="echo 'Solver 2.1'; echo 42; sleep 0.02; printf 7"),
-        shell("echo 99; sleep 0.02; echo $i; echo done"),
-        shell(r"printf '10\r20\r\033[K%s\r\n30\r' $i"),
-        shell(f"echo 99; sleep 0.02; {UNINDEXED}; sleep 0.02; echo 98"),
-        shell(f"{UNINDEXED}; sleep 0.02; {UNINDEXED}"),
-        shell(f"printf '50%% |####  |'; {UNINDEXED}"),
-        shell(r"""echo "$line"; echo $i; echo '{"log": {"value": 9}}'; echo '{"level": 1}'"""),
+        shell(PAIR, before=f"echo 'Solver 2.1'; echo 0 42; i=7; {UNINDEXED}; printf 7"),
+        shell(f"echo 99; {PAIR}; echo 0.002; echo 5000 0.5; echo done"),
+        shell(r"printf '1 10\r2 20\r\033[K%s  %s.0D0\r\n30\r' $i $i"),
+        shell(f"echo 99; {UNINDEXED}; echo 98"),
+        shell(f"echo 0 0.5; echo 1 0.25; echo 2 0.1; {UNINDEXED}"),
+        shell(f"echo $i 0.5; echo '{{\"value\": 9}}'; {INDEXED}; echo $i 0.5"),
+        shell(f"{INDEXED}; {INDEXED}"),
+        shell(f"printf '50%% |####  |'; {INDEXED}"),
+        shell(rf"""echo "$line"; {PAIR}; echo '{{"log": {{"value": 9}}}}'; echo '{{"n": 1}}'"""),
         shell(rf"""echo '{{"index": 77, "value": 9}}'; printf '\377\376\n'; {INDEXED}"""),
         shell(f"echo 'best: {{\"value\": 9}}'; {UNINDEXED}; echo 'best: {{\"value\": 9}}'"),
-        shell(
-            "yes 'a long line of the log' | head -c 300000; echo; echo $i; head -c 999999 /dev/zero"
-        ),
+        shell(f"yes 'a line of the log' | head -c 300000; echo; {PAIR}; head -c 999999 /dev/zero"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_stray_output_is_never_taken_for_the_result(drive, words):
     assert drive(words) == [0, 1, 2]
-    assert drive.starts == 1
+    assert (drive.starts, drive.warnings) == (1, [])
 
 
-@can_watch
-def test_a_doubt_about_the_result_is_logged(drive):
-    drive(shell("echo $i", before="echo 42"))
-    assert not drive.warnings
-    drive(shell("echo 99; echo $i"))
-    assert "the last was taken" in drive.warnings[0]
+@pytest.mark.parametrize("around", RELAYS)
+@pytest.mark.parametrize("result", [PAIR, UNINDEXED, INDEXED])
+def test_bare_numbers_beside_a_result_are_its_log(drive, around, result):
+    assert drive(shell(f"echo 9; sleep 0.02; {result}; echo 8", "echo 42", around)) == [0, 1, 2]
 
 
-@pytest.mark.parametrize("around", ["cat | {}", "{} | cat"])
-def test_behind_a_relay_the_index_tells_the_result(drive, around, monkeypatch):
-    monkeypatch.setattr(persistent, "_SETTLE_SECONDS", 60.0)
-    words = shell(f"echo 9; {INDEXED}; sleep 0.01; {INDEXED}; echo 8", "echo 42", around)
-    assert drive(words) == [0, 1, 2]
+@pytest.mark.parametrize("around", RELAYS)
+def test_a_command_that_answers_with_a_bare_number_is_told_so(drive, around):
+    with pytest.raises(InputError, match=r"bare number 1.5.*print\(index, value\)"):
+        drive(shell("echo 1.5; echo done", around=around), 1)
 
 
-def test_behind_a_relay_one_number_will_do_and_two_are_refused(drive):
-    assert drive(shell("sleep 0.06; echo $i", around="cat | {}")) == [0, 1, 2]
-    (failure,) = drive(shell("echo 9; echo $i", around="cat | {}"), 1)
-    assert 'repeats the "index"' in failure.text
+def test_a_bare_number_ends_the_run_though_the_command_outlives_its_input(drive, monkeypatch):
+    monkeypatch.setattr(persistent, "_PATIENCE_SECONDS", 0.0)
+    monkeypatch.setattr(persistent, "_EXIT_SECONDS", 0.0)
+    with pytest.raises(InputError, match="bare number"):
+        drive(shell("echo 1.5", around="{}; exec sleep 600"), 1)
 
 
-def test_behind_a_relay_a_number_that_was_mistaken_is_reported_and_shifts_nothing(drive):
-    words = shell(
-        f"[ $i = 0 ] && echo 42 && read -r line; {INDEXED}; i=1; {INDEXED}", around="{} | cat"
+def test_a_fault_of_the_protocol_records_nothing_and_lets_the_run_be_resumed():
+    work = FakeWork()
+    with pytest.raises(ObjectiveError, match=r"objective\.command gave no result.*bare number"):
+        evaluate(work, command=shell("echo 1.5; exit"), persistent=True)
+    assert not work.values
+
+
+@pytest.mark.parametrize(
+    ("body", "number"),
+    [
+        (f"echo $i 0.002; sleep 0.05; {PAIR}", 0),
+        (f"{PAIR}; sleep 0.05; echo $i 0.002", 0),
+        ("echo 0 0.5; sleep 0.05; echo 1 0.25; echo 7.5", 0),
+        (f"{UNINDEXED}; sleep 0.05; {UNINDEXED}", 0),
+        (f"echo '{{\"value\": 9}}'; sleep 0.05; {PAIR}", 0),
+        (f'echo \'{{"index": 0, "value": 9}}\'; sleep 0.05; {INDEXED}', 0),
+        (f"[ $i = 2 ] && echo 1000 0.7 && echo 3 0.5; {PAIR}", 2),
+        (f'[ $i = 2 ] && echo \'{{"step": 1, "value": 9}}\'; sleep 0.02; {UNINDEXED}', 2),
+        ("[ $i = 2 ] && echo 2 0.002; sleep 0.02; echo $i 5", 2),
+        ("""[ $i = 2 ] && echo '{"value": 3}'; sleep 0.02; echo '{"value": 5}'""", 2),
+    ],
+    ids=range(10),
+)
+def test_output_that_can_be_read_in_two_ways_is_not_recorded(drive, body, number):
+    with pytest.raises(InputError, match=f"for evaluation {number}, and either may be a result"):
+        drive(shell(body), number + 1)
+
+
+@pytest.mark.parametrize(
+    ("result", "late"),
+    [("echo $i 5", "echo 1 9"), ("""echo '{"value": 5}'""", """echo '{"value": 9}'""")],
+)
+def test_a_late_line_ends_the_run_and_is_no_other_points_value(drive, tmp_path, result, late):
+    command = PersistentCommand(
+        shell(f"{result}; if [ $i = 1 ]; then cat go; {late}; fi"),
+        "text",
+        None,
+        tmp_path,
+        "",
+        drive,
     )
-    assert drive(words, 2) == [42, 1]
-    assert "evaluation 0 came after" in drive.warnings[-1]
+    os.mkfifo("go")
+    ask = partial(command.evaluate, X, Context(), worker=0, check=float_of)
+    with contextlib.closing(command):
+        assert [ask(0), ask(1)] == [5, 5]
+        Path("go").write_text("")
+        with pytest.raises(InputError, match="had been taken for the result of evaluation 1"):
+            ask(2)
+
+
+def test_a_late_copy_is_not_taken_for_a_second_request_with_the_same_index(drive, tmp_path):
+    words = shell('[ -n "$n" ] && echo 5 1 && sleep 0.05; n=$((n + 1)); echo 5 $n')
+    with contextlib.closing(PersistentCommand(words, "text", None, tmp_path, "", drive)) as command:
+        assert command.evaluate(X, Context(), 5, 0, float_of) == 1
+        with pytest.raises(InputError, match="either may be a result"):
+            command.evaluate(X, Context(validating=True), 5, 0, float_of)
 
 
 def test_a_command_that_answers_from_a_child_is_waited_for(drive):
-    assert drive(shell(f"(sleep 0.15; {INDEXED}) &"), 2) == [0, 1]
+    assert drive(shell(f"(sleep 0.05; {INDEXED}) &"), 2) == [0, 1]
 
 
-@can_watch
-def test_a_number_printed_before_a_child_answers_is_not_the_result(drive, monkeypatch):
-    monkeypatch.setattr(persistent, "_SETTLE_SECONDS", 60.0)
-    assert drive(shell(f"echo 7; (sleep 0.1; {INDEXED}) &"), 2) == [0, 1]
+@pytest.mark.parametrize(
+    ("body", "reason"),
+    [
+        ("printf '0 1.5'", "newline"),
+        ("""echo '{"index": 1, "value": 1}'""", "the request's index is 0"),
+        ("""echo "{'value': 1}" """, "json.dumps"),
+        (r"""printf '{\n "value": 1\n}\n'""", "on a line of its own"),
+    ],
+    ids=range(4),
+)
+def test_a_first_result_in_a_wrong_form_ends_the_run_with_the_remedy(drive, body, reason):
+    with pytest.raises(InputError, match=reason):
+        drive(shell(body), 1)
 
 
-@can_watch
-def test_an_idle_child_leaves_the_last_number_the_result(drive):
-    assert drive(shell("echo 7; echo $i", before="sleep 600 &")) == [0, 1, 2]
-
-
-@can_watch
 @pytest.mark.parametrize(
     ("words", "reason"),
     [
-        (python("import sys\nfor line in sys.stdin: print(1)"), "flush=True"),
-        (python("import sys; sys.stdin.read(); print(1)"), "before you read the next"),
-        (shell(":"), "printed nothing"),
-        (shell("printf 1.5"), "newline"),
-        (shell("echo 'f = 1.5'"), "'f = 1.5', is neither"),
-        (shell("""echo '{"Value": 1}'"""), 'JSON with a "value"'),
-        (shell("""echo 3; echo '{"index": 1, "value": 1}'"""), '"index" 1, and the request had 0'),
         (shell("""echo 3; echo '{"value": 1,}'"""), "not JSON"),
-        (shell("""echo "{'value': 1}" """), "json.dumps"),
-        (shell("echo 3; kill -SEGV $$", "ulimit -c 0"), "SIGSEGV"),
-        (shell(r"""printf '{\n "value": 1,\n "peaks": [\n  2\n ]\n}\n'"""), "several lines"),
+        (shell(f"{UNINDEXED}; kill -SEGV $$", "ulimit -c 0"), "SIGSEGV"),
         (shell("exit 0"), "ended with no result"),
-        (("echo", "1"), "before it read its standard input"),
+        (("echo", "0", "1"), "before it read its standard input"),
     ],
-    ids=range(13),
+    ids=range(4),
 )
 def test_a_missing_result_is_a_failure_with_its_remedy(drive, words, reason):
     assert reason in drive(words, 1)[0].text
 
 
-@can_watch
-def test_once_it_has_repeated_an_index_no_number_stands_in_for_a_missing_result(drive):
-    first, second = drive(shell(f"echo 9; [ $i = 0 ] && {INDEXED}"), 2)
-    assert (first, second.kind) == (0, "no output")
-
-
-def test_a_silence_that_cannot_be_explained_gets_a_hint(drive, monkeypatch):
+def test_a_silence_gets_a_hint(drive, monkeypatch):
     monkeypatch.setattr(persistent, "_PATIENCE_SECONDS", 0.0)
-    assert drive(shell(f"sleep 0.1; {INDEXED}", around="{} | cat"), 1) == [0]
+    assert drive(shell(f"sleep 0.1; {INDEXED}"), 1) == [0]
     assert any("fflush" in warning for warning in drive.warnings)
 
 
@@ -202,7 +241,7 @@ def test_an_exit_costs_only_the_evaluation_that_it_interrupts(drive):
 
 
 def test_a_command_that_exits_after_each_answer_is_started_for_each(drive):
-    assert drive(shell("printf $i; exit")) == [0, 1, 2]
+    assert drive(shell('printf "$i $i"; exit')) == [0, 1, 2]
 
 
 @pytest.mark.parametrize("name", ["{index}", "{seed}", "{output}"])
@@ -247,7 +286,7 @@ def test_numbers_from_a_command_that_never_reads_are_no_results():
 
 
 def test_a_validation_command_is_persistent_too_and_its_memory_counts():
-    text = "import os, sys\nfor line in sys.stdin: b'x' * 10**8; print(os.getpid(), flush=True)"
+    text = "import os, sys\nfor line in sys.stdin: b'x' * 10**8; print(100, os.getpid())"
     settings = {"command": shell(INDEXED), "persistent": True}
     with evaluator(validation={"command": python(text)}, **settings) as running:
         pid = running.validate(FakeWork(1))
