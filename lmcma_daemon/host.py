@@ -1,6 +1,7 @@
 """What this machine is and is called, and how much memory and disk it has for this process."""
 
 import os
+import re
 import resource
 import shutil
 import signal
@@ -28,6 +29,17 @@ def require_linux(what: str) -> None:
 
 def this_host() -> str:
     return os.uname().nodename
+
+
+def without_credentials(text: str) -> str:
+    """An address, or a setting with one, with *** for its user, its password and its query."""
+    if ":" not in text:
+        return text
+    scheme = found[0] if (found := re.match(r"[^:@?]*://?", text)) else ""
+    user, at, host = text.removeprefix(scheme).rpartition("@")
+    if "?" in user or "#" in user:  # the @ may be in the query, or these in the password
+        return f"{scheme}***"
+    return scheme + "***@" * bool(at) + re.sub(r"(?s)([?#]).*", r"\1***", host)
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:

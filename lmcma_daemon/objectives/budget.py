@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from lmcma_daemon.errors import ResourceError
 from lmcma_daemon.objectives.footprint import REGROWTH
 from lmcma_daemon.units import format_size
 
@@ -77,6 +78,16 @@ class Budget:
         if fitting < wanted:
             self._warn(f"Only {fitting} of {wanted} workers run", self._fresh)
         return min(wanted, fitting)
+
+    def require_room(self) -> None:
+        """End the run if not even one worker fits, since each call would pass the limit."""
+        if (total := self._total) is not None and self._fresh > total:
+            raise ResourceError(
+                f"A fresh worker takes {format_size(self._fresh)}, and resources.memory leaves the "
+                f"workers {format_size(total)}. Raise that limit by "
+                f"{math.ceil((REGROWTH * self._fresh - total) / 2**20)}MiB, and run again; "
+                "nothing is lost."
+            )
 
     def next_rows(self) -> tuple[int, bool]:
         """The most rows for the next call, and whether it needs the loan to be sure to fit."""

@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import heapq
 import logging
+import math
 import os
 import pickle
 import time
@@ -17,17 +18,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from lmcma_daemon import __version__
-from lmcma_daemon.config import format_size
 from lmcma_daemon.core.recipes import Recipe, write
-from lmcma_daemon.errors import InputError, LmcmaError, missing_extra
+from lmcma_daemon.errors import InputError, LmcmaError, ResourceError, missing_extra
 from lmcma_daemon.objectives.backend import Stopwatch, Work
 from lmcma_daemon.objectives.command import placeholders
 from lmcma_daemon.objectives.context import Context
+from lmcma_daemon.objectives.dask_memory import WHOLE_COPIES, Capacity, Cost
 from lmcma_daemon.objectives.interrupt import Interrupt
 from lmcma_daemon.objectives.outcomes import Outcome
 from lmcma_daemon.objectives.parallel import Fill, Finished, Job, ParallelBackend
 from lmcma_daemon.objectives.policy import FailurePolicy
 from lmcma_daemon.objectives.spec import ObjectiveSpec
+from lmcma_daemon.objectives.usage import PAUSED
+from lmcma_daemon.units import format_size
 
 try:
     from lmcma_daemon.objectives import remote
@@ -53,17 +56,21 @@ _LONGEST_WHOLE = 2**17  # bytes of a point; up to here it travels faster than it
 # The daemon's memory for a call in flight, and for each of its recipes; and for all such calls,
 # of what the plan gives to Dask.
 _CALL_BYTES, _RECIPE_BYTES, _CALLS_BYTES = 12 * 2**10, 2**10, 24 * 2**20
-_VECTORS = 4  # that a worker holds beside the rows: about two means, scales and an old row
+# That a worker holds beside the rows and what a call names: the last mean, an old row, and one
+# that is arriving or derived.
+_VECTORS = 3
+_FORMING_BYTES = 2**21  # that a thread takes at most to form a point
 _FEWEST_PLACEHOLDERS = 256
 _RECONNECT_SECONDS = 5.0
 _SILENT_SECONDS = 10.0  # a drain does not wait for a worker that says nothing for this long
 _STALL_SECONDS = 5.0
+_PAUSE_LOG_SECONDS = 600.0
 
 
 class _Call(NamedTuple):
     indices: list[int]
     key: str  # of its task in Dask
-    future: Future[Outcome | remote.NoRoom | None]  # cancelled if the call is withdrawn
+    future: Future[Outcome | None]  # cancelled if the call is withdrawn
 
 
 def _most_calls(spec: ObjectiveSpec, whole_calls: int) -> int:
@@ -91,9 +98,13 @@ class Cluster(ParallelBackend):
                 )
         super().__init__(spec, settings.workers or 1, interrupt)
         self._settings, self._catalog = settings, Catalog(spec)
-        self._whole_calls, self._uses_recipes = whole_calls, True
-        self._held_bytes = 0  # by a worker that forms points
-        self._limit = settings.workers or _most_calls(spec, whole_calls)
+        self._planned_whole_calls = whole_calls
+        self._planned_calls = settings.workers or _most_calls(spec, whole_calls)
+        # What is left of those two within the workers' memory, and what a call takes there.
+        self._whole_calls, self._limit = whole_calls, self._planned_calls
+        self._cost = Cost(0, 0, 1)
+        self._fitted: set[Capacity] | None = None  # the workers for which that was worked out
+        self._warned: set[str] = set()
         self._work: Work | None = None  # while it is evaluated
         self._token = f"lmcma-{os.urandom(8).hex()}"
         self._connection = Connection(settings.scheduler or "")
@@ -102,6 +113,7 @@ class Cluster(ParallelBackend):
         self._calls: dict[int, _Call] = {}  # by {worker}
         self._free_labels: list[int] = []  # a heap; with those in use, they are 0, 1, 2 and so on
         self._done: deque[int] = deque()  # the labels of the calls that have ended
+        self._paused_at = -math.inf  # when a pause was last logged
         self._serial = 0  # of the last call
         self._last_result = time.monotonic()
         self._placeholders: list[Any] = []
@@ -123,14 +135,68 @@ class Cluster(ParallelBackend):
         self.abandon()
 
     def has_room(self) -> bool:
+        if self._work and self._fitted is not (capacities := self._connection.capacities):
+            self._fit(self._work, capacities)
+            self._resize()
         return bool(self._threads) and len(self._calls) < self.size
+
+    def _fit(self, work: Work, capacities: set[Capacity]) -> None:
+        """Choose how points travel, and how many in a call, so that no worker passes its limit."""
+        point, batch = self._spec.point_bytes, self._spec.batch or 1
+        is_short, planned = point <= _LONGEST_WHOLE, self._planned_whole_calls
+        self._fitted, self._limit, self.most_rows = capacities, self._planned_calls, batch
+        self._whole_calls = planned if is_short else 0
+        if not (limited := [one for one in capacities if one.memory_limit]):
+            return
+        least, spec = min(limited).memory_limit, self._catalog.spec_bytes
+        if not is_short:  # so that the catalog has the vectors
+            self._catalog.pack(work.recipe(work.pending[0]))
+        held = sum(row.nbytes for row in work.rows_in_use()) + self._catalog.bytes_beside_rows()
+        held += _VECTORS * 8 * self._spec.dimension
+        whole = Cost(spec, 2 * spec, WHOLE_COPIES * point)
+        formed = Cost(held, 2 * spec + min(2 * point, _FORMING_BYTES), point)
+        threads = max(one.threads for one in limited)
+        ample = formed.least_limit(threads, batch)
+        if formed.calls(least, 1):
+            # Tasks that wait hold their points too, and all may come to one worker.
+            self._whole_calls = min(self._whole_calls, whole.calls(least, batch) // 2)
+            with_whole = formed._replace(held=held + self._whole_calls * batch * whole.row)
+            self._cost = with_whole if with_whole.calls(least, 1) else formed
+            self._whole_calls *= self._cost is with_whole
+            self.most_rows = min(batch, *(self._cost.rows(*one) for one in limited))
+            if any(formed.calls(one.memory_limit, batch) < one.threads for one in limited):
+                self._warn(
+                    "for whole batches on all its threads, so it runs fewer points at once", ample
+                )
+        elif whole.calls(least, 1):
+            self._cost, self.most_rows = whole, min(batch, whole.rows(least, planned))
+            self._whole_calls = self._limit = min(planned, whole.calls(least, self.most_rows))
+            self._warn("to form points, so the daemon sends them whole, a few at a time", ample)
+        else:
+            raise ResourceError(
+                f"A Dask worker's memory limit of {format_size(least)} is too little for this "
+                f"run's points. Start each with --memory-limit {formed.least_limit()} or more, "
+                f"or {ample} for full speed, and with more as the rows fill. Then run again; "
+                "nothing is lost."
+            )
+
+    def _warn(self, what: str, limit: str) -> None:
+        if what not in self._warned:
+            self._warned.add(what)
+            log.warning(
+                "A Dask worker has too little memory %s. For full speed, give each --memory-limit "
+                "%s, and more as the rows fill.",
+                *(what, limit),
+            )
+
+    def _resize(self) -> None:
+        self.size = min(self._limit, self._settings.workers or self._threads or 1)
 
     def evaluate(
         self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
     ) -> None:
-        self._work = work
-        self._catalog.begin(work.generation, rows := work.rows_in_use())
-        self._held_bytes = sum(row.nbytes for row in rows) + _VECTORS * 8 * self._spec.dimension
+        self._work, self._fitted = work, None
+        self._catalog.begin(work.generation, work.rows_in_use())
         try:
             super().evaluate(work, context, policy, watch)
         finally:
@@ -140,13 +206,12 @@ class Cluster(ParallelBackend):
     def submit(self, job: Job, fill: Fill) -> bool:
         assert self._work
         # By its label, since calls that carry their points may be the last to end.
-        is_short = self._spec.point_bytes <= _LONGEST_WHOLE
-        if not self._uses_recipes or (is_short and self._next_label() < self._whole_calls):
+        if self._next_label() < self._whole_calls:
             points = [self._whole(index, fill) for index in job.indices]
             self._send(job.indices, Packed(pickle.dumps((job, points), 5)))
         else:
             recipes = [*map(self._work.recipe, job.indices)]
-            self._send(job.indices, self._catalog.pack((job, recipes)), self._held_bytes)
+            self._send(job.indices, self._catalog.pack((job, recipes)))
         return True
 
     def _whole(self, index: int, fill: Fill) -> Recipe:
@@ -157,12 +222,13 @@ class Cluster(ParallelBackend):
     def _next_label(self) -> int:
         return self._free_labels[0] if self._free_labels else len(self._calls)
 
-    def _send(self, indices: list[int], call: Packed | None, held_bytes: int = 0) -> None:
+    def _send(self, indices: list[int], call: Packed | None) -> None:
         label = heapq.heappop(self._free_labels) if self._free_labels else len(self._calls)
         self._serial += 1
         spec, timeout = self._catalog.spec_name, self._settings.timeout
+        room = self._cost, self.most_rows
         task = remote.Task(
-            __version__, self._token, self._serial, spec, timeout, call, label, held_bytes
+            __version__, self._token, self._serial, spec, timeout, call, label, *room
         )
         key, done = new_key(), self._done
         running = run_task(self._connection, task, key, lambda: self._threads)
@@ -183,24 +249,10 @@ class Cluster(ParallelBackend):
                     continue
                 if (outcome := future.result()) is not None:
                     self._last_result = time.monotonic()
-            if isinstance(outcome, remote.NoRoom):
-                self._give_up_recipes(outcome)
-                outcome = None
             del self._calls[label]
             heapq.heappush(self._free_labels, label)
             finished.append((indices, outcome))
         return finished
-
-    def _give_up_recipes(self, refusal: remote.NoRoom) -> None:
-        if self._uses_recipes:
-            log.warning(
-                "The Dask worker %s has too little memory to form points, so the daemon sends them "
-                "whole, %d calls at a time. For more, give each worker a --memory-limit of over "
-                "%s, and more as the rows fill; then pause and resume.",
-                *(refusal.worker, self._whole_calls, format_size(refusal.least_limit)),
-            )
-        self._uses_recipes, self._limit = False, self._whole_calls
-        self.size = min(self.size, self._limit)
 
     def is_stalled(self) -> bool:
         return self._threads == 0 or time.monotonic() > self._last_result + _STALL_SECONDS
@@ -247,6 +299,7 @@ class Cluster(ParallelBackend):
         while not self._delivery.error:
             try:
                 self._note_threads(await connection.count_threads())
+                self._note_pauses(connection.paused)
                 self._delivery.forget_the_dead()
                 self._show_backlog()
             except LmcmaError:
@@ -268,10 +321,23 @@ class Cluster(ParallelBackend):
             if self._threads and (error := self._connection.version_error("its workers have died")):
                 raise error
             log.warning("The Dask scheduler at %s has no workers; waiting.", self._connection.place)
-        if not self._settings.workers:
-            self.size = min(self._limit, max(1, threads))
         self._threads, self.waiting_for = threads, None if threads else "Dask workers"
+        self._resize()
         self._interrupt.wake()
+
+    def _note_pauses(self, paused: set[str]) -> None:
+        """A paused worker begins no call, and keeps those that it has been given."""
+        if paused and time.monotonic() > self._paused_at + _PAUSE_LOG_SECONDS:
+            self._paused_at = time.monotonic()
+            log.warning(
+                "Dask has paused its worker %s, which is near its memory limit. The run waits "
+                "for its calls. If that lasts, restart it with a larger --memory-limit; "
+                "nothing is lost.",
+                min(paused),
+            )
+        if self._threads:
+            holds_up = paused and (paused >= self._connection.workers or self.is_stalled())
+            self.waiting_for = PAUSED if holds_up else None
 
     def _show_backlog(self) -> None:
         """Keep a task with the scheduler for each call that more threads would let us make.

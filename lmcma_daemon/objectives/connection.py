@@ -6,6 +6,7 @@ import json
 import logging
 import math
 import os
+import re
 import threading
 from collections.abc import Awaitable
 from pathlib import Path
@@ -20,8 +21,11 @@ from distributed.comm.registry import get_backend
 from distributed.core import send_recv
 from distributed.utils import import_term
 from distributed.versions import get_versions
+from tornado.httpclient import HTTPClientError
 
 from lmcma_daemon.errors import ObjectiveError
+from lmcma_daemon.host import without_credentials
+from lmcma_daemon.objectives.dask_memory import Capacity
 
 log = logging.getLogger("lmcma_daemon")
 T = TypeVar("T")
@@ -36,7 +40,7 @@ class ClientThread(threading.Thread):
 
     def __init__(self) -> None:
         self.loop = asyncio.new_event_loop()
-        self.loop.set_exception_handler(lambda _, context: log.debug("Dask: %s", context))
+        self.loop.set_exception_handler(lambda *_: None)
         super().__init__(target=self.loop.run_forever, name="dask", daemon=True)
         for name in list(logging.root.manager.loggerDict):
             if name.partition(".")[0] in ("distributed", "tornado"):
@@ -67,7 +71,8 @@ class Connection:
     """
 
     def __init__(self, place: str) -> None:
-        self.place = place  # an address, or the absolute path of a scheduler file
+        self._place = place  # an address, or the absolute path of a scheduler file
+        self.place = without_credentials(place)  # for messages
         self.timeout = float(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
         self.client: Any = None
         self.has_worked = False  # a task has come back, so the versions are not to blame
@@ -75,6 +80,9 @@ class Connection:
         self._obstacle = "no answer"  # to blame, if the time to connect runs out now
         self._compared: set[str] = set()  # the workers whose versions have been asked for
         self.workers: set[str] = set()  # at the last count
+        self.paused: set[str] = set()  # of those
+        self.capacities: set[Capacity] = set()  # theirs; replaced, and never changed in place
+        self._resting: set[str] = set()  # the workers that are not running
         self._mismatches: dict[str, str] = {}  # by "the scheduler" or "a worker"
 
     async def open(self, seconds: float, what: str) -> None:
@@ -86,7 +94,15 @@ class Connection:
 
     async def count_threads(self) -> int:
         """The threads of all workers. New workers are asked for their versions."""
-        threads: dict[str, int] = await within(self.timeout, send_recv(self._line, op="ncores"))
+        threads: dict[str, int] = await self._ask("ncores")
+        resting = threads.keys() - await self._ask("ncores_running")
+        if threads.keys() != self._compared or resting != self._resting:
+            known = (await self._ask("identity"))["workers"]  # a long answer, so only on a change
+            self.capacities = {
+                Capacity(one["memory_limit"] or 0, one["nthreads"]) for one in known.values()
+            }
+            self.paused = {address for address, one in known.items() if one["status"] == "paused"}
+            self._resting = threads.keys() - {a for a in known if known[a]["status"] == "running"}
         new, self._compared = threads.keys() - self._compared, set(threads)
         self.workers = set(threads)
         if new:
@@ -97,6 +113,14 @@ class Connection:
                 for versions in (await within(CLOSE_SECONDS, asking)).values():
                     self._compare("a worker", versions)
         return sum(threads.values())
+
+    async def _ask(self, question: str) -> Any:
+        return await within(self.timeout, send_recv(self._line, op=question))
+
+    def describe(self, error: BaseException) -> str:
+        """An error of Dask's, which may quote the address."""
+        text = re.sub(r"\w+://\S+", lambda address: without_credentials(address[0]), str(error))
+        return f"{type(error).__name__}: {text}"
 
     async def close(self) -> None:
         client, line, self.client, self._line = self.client, self._line, None, None
@@ -135,10 +159,10 @@ class Connection:
 
     def _read_address(self) -> str | None:
         """Read for each attempt, since a scheduler that starts late overwrites a stale file."""
-        if not os.path.isabs(self.place):
-            return self.place
+        if not os.path.isabs(self._place):
+            return self._place
         try:
-            return str(json.loads(Path(self.place).read_bytes())["address"])
+            return str(json.loads(Path(self._place).read_bytes())["address"])
         except FileNotFoundError:
             self._obstacle = "there is no such scheduler file"
         except OSError as error:
@@ -148,13 +172,20 @@ class Connection:
         return None
 
     async def _is_listening(self, address: str) -> bool:
-        stale = f"the file names {address}, and may be stale: " if address != self.place else ""
+        shown = without_credentials(address)
+        stale = f"the file names {shown}, and may be stale: " if address != self._place else ""
+        if shown != address and parse_address(shown)[0] in ("tcp", "tls"):
+            # Dask would look them up as a part of the host's name.
+            self._obstacle = f"{stale}a tcp:// or tls:// address takes no credentials"
+            return False
         try:
             scheme, location = parse_address(address)
             calling = get_backend(scheme).get_connector().connect(location, **_security(address))
             (await within(_ANSWER_SECONDS, calling)).abort()
         except Exception as error:
             cause = str(error).partition("\n")[0].rpartition(">: ")[2]  # less Dask's repr
+            if shown != address:  # a parser's error may quote any piece of it
+                cause = _system_cause(error)
             self._obstacle = stale + (cause or "no answer")
             return False
         self._obstacle = (
@@ -173,12 +204,14 @@ class Connection:
         try:
             kind = (await send_recv(self._line, op="identity"))["type"]
             if kind in ("Worker", "Nanny"):
-                self._obstacle = f"{address} is a Dask {kind.lower()}, not a scheduler"
+                self._obstacle = (
+                    f"{without_credentials(address)} is a Dask {kind.lower()}, not a scheduler"
+                )
                 return False
             self.client = Client(address, asynchronous=True, set_as_default=False)
             await self.client
         except Exception as error:
-            self._obstacle = f"{type(error).__name__}: {error}"
+            self._obstacle = self.describe(error)
             if not isinstance(error, OSError) and (
                 mismatch := self.version_error("the scheduler refuses this client")
             ):
@@ -194,6 +227,18 @@ class Connection:
                 f"{name} {theirs[name]} (here {ours[name]})" for name in names
             )
             log.warning("Dask may fail, since %s.", self._mismatches[who])
+
+
+def _system_cause(error: BaseException) -> str:
+    """What went wrong, in the system's words or as the error's class, and with none of its text."""
+    cause: BaseException | None = error
+    while cause:
+        if isinstance(cause, OSError) and cause.strerror:
+            return cause.strerror
+        if isinstance(cause, HTTPClientError):
+            return f"HTTP status {cause.code}"
+        cause = getattr(cause, "real_error", None) or cause.__cause__
+    return type(error).__name__
 
 
 def _security(address: str) -> dict[str, Any]:

@@ -92,7 +92,7 @@ class Delivery:
     def _note_failure(self, worker: str, error: Exception) -> None:
         self._failures[worker] += 1
         if self._failures[worker] >= _ATTEMPTS:
-            cause = f"{type(error).__name__}: {error}" if str(error) else "no answer"
+            cause = self._connection.describe(error) if str(error) else "no answer"
             self.error = ObjectiveError(
                 f"Cannot send the Dask worker {worker} its data ({cause}).\nSee its log and its "
                 "memory, and that the scheduler can reach it. Then run again; nothing is lost."

@@ -4,6 +4,7 @@ import dataclasses
 import io
 import pickle
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import cloudpickle  # type: ignore[import-untyped]
@@ -38,7 +39,7 @@ class Catalog:
 
     def __init__(self, spec: ObjectiveSpec) -> None:
         self._spec = _as_vector(_with_code(spec))
-        self.spec_name = name_of(self._spec)
+        self.spec_name, self.spec_bytes = name_of(self._spec), self._spec.nbytes
         self._rows: dict[Hashable, Name | None] = {}  # by place: as it was when it was last used
         self._generation = -1
         self._used: set[Name] = set()
@@ -54,6 +55,11 @@ class Catalog:
         self.vectors = {self.spec_name: self._spec}
         # By place or id. The object is held, so that no other can come to have its key.
         self._known: dict[Hashable, tuple[object, Packed]] = {}
+
+    def bytes_beside_rows(self) -> int:
+        """Of the vectors that this generation's calls have needed so far, such as the bounds."""
+        rows = set(self._rows.values())
+        return sum(vector.nbytes for name, vector in self.vectors.items() if name not in rows)
 
     def piece(self, name: Name, part: slice) -> bytes:
         """It is empty if no call needs the vector any more. For any thread."""
@@ -143,10 +149,28 @@ def _with_code(spec: ObjectiveSpec) -> ObjectiveSpec:
     return dataclasses.replace(spec, validation=validation, **code)
 
 
+class _CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Leaves out a function's annotations, which Python 3.14 evaluates only when they are read."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        try:
+            return super().reducer_override(thing)
+        except NameError:  # one names what only a type checker imports
+            parts = thing.__globals__, thing.__name__, thing.__defaults__, thing.__closure__
+            bare = FunctionType(thing.__code__, *parts)
+            bare.__kwdefaults__, bare.__dict__ = thing.__kwdefaults__, thing.__dict__
+            return super().reducer_override(bare)
+
+
+def _by_value(function: object) -> bytes:
+    _CodePickler(file := io.BytesIO()).dump(function)
+    return file.getvalue()
+
+
 def _code(spec: ObjectiveSpec) -> dict[str, Any]:
     if spec.function is not None:
         try:
-            return {"function": cloudpickle.dumps(spec.function)}
+            return {"function": _by_value(spec.function)}
         except Exception as error:
             raise InputError(f"The {spec.section} cannot be sent to Dask: {error}") from None
     if spec.python:

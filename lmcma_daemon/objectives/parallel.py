@@ -1,5 +1,6 @@
 """Hands a generation out to several workers, local or remote, and collects their values."""
 
+import sys
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable
@@ -29,6 +30,7 @@ class ParallelBackend(Backend):
     """A back end that takes calls one by one, and reports them in the order in which they end."""
 
     backlog = 0  # the calls that are waiting for room
+    most_rows = sys.maxsize  # that a call has room for, where a whole batch does not fit
 
     def __init__(self, spec: ObjectiveSpec, size: int, interrupt: Interrupt) -> None:
         self._spec, self.size, self._interrupt = spec, size, interrupt
@@ -78,6 +80,9 @@ class ParallelBackend(Backend):
         while interrupt.level != ABORT:
             threads, was_in_flight = self.threads(), in_flight
             while calls and not is_draining() and self.has_room():
+                if len(calls[0]) > (most := self.most_rows):
+                    first = calls.popleft()
+                    calls.extendleft([first[most:], first[:most]])
                 if self.submit(Job(calls[0], context), work.fill):
                     calls.popleft()
                     in_flight += 1

@@ -6,6 +6,7 @@ import pickle
 import select
 import socket
 import time
+from dataclasses import replace
 
 from lmcma_daemon.errors import InputError, ObjectiveError, ResourceError
 from lmcma_daemon.host import require_linux
@@ -96,6 +97,8 @@ class Pool(ParallelBackend):
         super().evaluate(work, context, policy, watch)
 
     def has_room(self) -> bool:
+        if self._budget:
+            self._budget.require_room()
         if len(self._workers) < self.size:
             self._start_workers(self.size)
         return bool(self._idle)
@@ -169,6 +172,10 @@ class Pool(ParallelBackend):
         for one in self._idle[:]:
             self._remove(one, grace=deadline - time.monotonic())
 
+    def release_points(self) -> None:
+        for one in self._idle:
+            one.release_points()
+
     def memory_now(self) -> int:
         workers = list(self._workers.values())  # one step, so safe from another thread
         sizes = resident([one.pid for one in workers])
@@ -188,11 +195,12 @@ class Pool(ParallelBackend):
         return Failure("timeout", text)
 
     def _start_workers(self, count: int) -> None:
+        spec = replace(self._spec, reseed=True) if self._loaded else self._spec
         for slot in range(count):
             if slot in self._workers:
                 continue
             try:
-                one = self._workers[slot] = _Worker(self._spec, slot)
+                one = self._workers[slot] = _Worker(spec, slot)
             except OSError as error:
                 what = f"Cannot start worker {slot + 1} of {self.size}"
                 raise ResourceError(str(explain(error, what))) from None
@@ -308,8 +316,8 @@ class Pool(ParallelBackend):
         if share and (footprint.first or 0) > share and not self._warned_of_share:
             self._warned_of_share = True
             log.warning(
-                "A fresh worker takes %.0f MiB, more than its share of %.0f MiB, so the memory "
-                "limit may not hold. Raise objective.worker_memory.",
+                "A fresh worker takes %.0f MiB, more than its share of %.0f MiB. "
+                "Raise objective.worker_memory.",
                 *((footprint.first or 0) / 2**20, share / 2**20),
             )
         self._idle.append(one)

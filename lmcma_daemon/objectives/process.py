@@ -22,13 +22,6 @@ from lmcma_daemon.objectives.forking import fork_worker
 from lmcma_daemon.objectives.spec import ObjectiveSpec
 
 _CLOSE_ON_EXEC = 1
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-)
 
 
 def _threads() -> int | None:
@@ -37,7 +30,7 @@ def _threads() -> int | None:
     Not a share of the cores: the last bits of a BLAS product change with the thread count, and a
     run must not change with the host or the number of workers.
     """
-    return None if any(os.environ.get(name) for name in _THREAD_VARIABLES) else 1
+    return None if any(os.environ.get(name) for name in worker.THREAD_VARIABLES) else 1
 
 
 def _memory_file(name: bytes) -> IO[bytes]:
@@ -91,7 +84,7 @@ class WorkerProcess:
             ours.pop_all()
 
     def _spawn(self, spec: ObjectiveSpec, channel: int, points: int, threads: int | None) -> int:
-        limits = dict.fromkeys(_THREAD_VARIABLES, str(threads)) if threads else {}
+        limits = dict.fromkeys(worker.THREAD_VARIABLES, str(threads)) if threads else {}
         path = [*(str(absolute(folder)) for folder in sys.path), str(Path(__file__).parents[2])]
         with _memory_file(b"lmcma-spec") as file:
             pickle.dump(spec, file)
@@ -117,6 +110,11 @@ class WorkerProcess:
             return b"" if self.output is None else os.read(self.output, 2**16)
         except BlockingIOError:
             return b""
+
+    def release_points(self) -> None:
+        """Free the pages of the shared buffer, between two calls."""
+        with contextlib.suppress(OSError):
+            self._mapping.madvise(mmap.MADV_REMOVE)
 
     def close_requests(self) -> None:
         """Say that no more requests come. The worker exits, and flushes the objective's files."""
@@ -149,8 +147,7 @@ class WorkerProcess:
         self.channel.close()
         if self._popen and self._popen.stdout:
             self._popen.stdout.close()
-        with contextlib.suppress(OSError):
-            self._mapping.madvise(mmap.MADV_REMOVE)  # later forks would keep these pages alive
+        self.release_points()  # later forks would keep these pages alive
         del self.points, self.numbers, self._mapping
         return -signal.SIGKILL if status is None else status
 

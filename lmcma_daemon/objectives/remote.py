@@ -4,11 +4,12 @@ The objective is not called in Dask's own thread but in a worker process like th
 crash, a timeout or a command behaves as it does at home. Such a process serves call after call.
 """
 
+import math
 import pickle
 import threading
 import time
-from collections import defaultdict
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from distributed import get_worker
@@ -18,6 +19,7 @@ from lmcma_daemon import __version__
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.core.recipes import Recipe
 from lmcma_daemon.errors import LmcmaError
+from lmcma_daemon.objectives.dask_memory import Cost
 from lmcma_daemon.objectives.interrupt import Interrupt
 from lmcma_daemon.objectives.outcomes import Failure, Outcome
 from lmcma_daemon.objectives.packing import Name, Packed
@@ -26,16 +28,7 @@ from lmcma_daemon.objectives.pool import Pool
 from lmcma_daemon.objectives.vector_cache import CHECK_SECONDS, VectorCache, cache_for
 
 IDLE_SECONDS = 60.0  # a daemon that was killed cannot call `close_workers`
-# Dask pauses a worker at 80% of its memory limit. Python and the vectors may have this share.
-_SHARE, _PYTHON_BYTES = 0.6, 100 * 2**20
 _SHUTDOWN_SECONDS = 2.0  # for a signal that ends a whole job to reach the Dask worker too
-
-
-class NoRoom(NamedTuple):
-    """A call was not made, since the worker cannot hold the vectors of the recipes."""
-
-    worker: str
-    least_limit: int  # in bytes
 
 
 class _Idle(NamedTuple):
@@ -46,6 +39,8 @@ class _Idle(NamedTuple):
 _lock = threading.Lock()
 _idle: defaultdict[str, dict[Pool, _Idle]] = defaultdict(dict)
 _withdrawn: dict[str, int] = {}  # by token: no call up to this serial number may begin
+_turn = threading.Condition()
+_running: Counter[str] = Counter()  # the calls that have their turn, by Dask worker
 
 
 @dataclass(frozen=True)
@@ -59,27 +54,42 @@ class Task:
     timeout: float | None
     call: Packed | None  # a `Job` and a `Recipe` for each point; None only loads the objective
     label: int
-    held_bytes: int  # what a worker comes to hold by such calls
+    cost: Cost  # of such calls
+    rows: int  # the most that one has
 
-    def evaluate(self) -> Outcome | NoRoom | LmcmaError | None:
+    def evaluate(self) -> Outcome | LmcmaError | None:
         """Evaluate in a worker process. Return None if the call was withdrawn or cancelled.
 
         Our errors are returned, to tell them from Dask's.
         """
         if self.version != __version__:
             raise ImportError(f"it has lmcma-daemon {__version__}, and the run has {self.version}")
-        if self._is_withdrawn():
-            return None
+        worker = get_worker()
+        limit, threads = worker.memory_manager.memory_limit, worker.state.nthreads
+        fitting = self.cost.calls(limit, self.rows) if limit else math.inf
+        with _turn:
+            while _running[worker.address] >= max(1, fitting) and self._may_begin():
+                _turn.wait(CHECK_SECONDS)
+            _running[worker.address] += 1
+        try:
+            # With less than twice the room, buffers of earlier and larger calls might not fit.
+            return self._in_turn(worker, fitting < 2 * threads) if self._may_begin() else None
+        finally:
+            with _turn:
+                _running[worker.address] -= 1
+                _turn.notify()
+
+    def _in_turn(self, worker: Any, is_tight: bool) -> Outcome | LmcmaError | None:
         cache, names = cache_for(self.token), self.call.names if self.call else ()
-        worker, least_limit = get_worker(), int((self.held_bytes + _PYTHON_BYTES) / _SHARE)
-        if self.held_bytes and 0 < (worker.memory_manager.memory_limit or 0) < least_limit:
-            return NoRoom(worker.address, least_limit)
         vectors = cache.wait_for((self.spec, *names), worker, self._may_begin)
         if vectors is None:
             return None
         call = cache.unpack(self.call.pickled, vectors) if self.call else None
         pool = _take(self.token) or Pool(
-            pickle.loads(vectors[self.spec].data), 1, self.timeout, Interrupt()
+            replace(pickle.loads(vectors[self.spec].data), reseed=True),
+            1,
+            self.timeout,
+            Interrupt(),
         )
         try:
             outcome = self._call(pool, *call) if call else self._load(pool)
@@ -95,6 +105,8 @@ class Task:
         timer.daemon = True
         with _lock:
             _idle[self.token][pool] = _Idle(timer, cache)
+            for idle in _idle[self.token] if is_tight else ():
+                idle.release_points()
         timer.start()
         results = [outcome] if isinstance(outcome, Failure) else outcome
         if any(isinstance(result, Failure) and result.from_outside for result in results):

@@ -59,6 +59,7 @@ class ObjectiveSpec:
     dtype: str = "<f8"  # of a point
     section: str = "objective"  # of the config; "validation" for the spec in the next field
     validation: ObjectiveSpec | None = None
+    reseed: bool = False  # other workers have copies of the objective's random generators
 
     @classmethod
     def of(cls, settings: Objective, **fields: Any) -> ObjectiveSpec:

@@ -16,7 +16,7 @@ from lmcma_daemon import __version__
 from lmcma_daemon.errors import LmcmaError, ObjectiveError
 from lmcma_daemon.objectives.connection import POLL_SECONDS, Connection
 from lmcma_daemon.objectives.outcomes import Outcome
-from lmcma_daemon.objectives.remote import NoRoom, Task
+from lmcma_daemon.objectives.remote import Task
 
 _SUBMISSIONS = 3  # of one call; Dask itself moves each past several dead workers
 
@@ -28,7 +28,7 @@ def new_key() -> str:
 
 async def run_task(
     connection: Connection, task: Task, key: str, has_workers: Callable[[], object]
-) -> Outcome | NoRoom | None:
+) -> Outcome | None:
     """Run one call on the cluster. No error of Dask's counts as the objective's failure."""
     for _ in range(_SUBMISSIONS):
         while not has_workers():
@@ -37,7 +37,7 @@ async def run_task(
         try:
             with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
                 future = connection.client.submit(_as_function(task), key=key)
-            outcome: Outcome | NoRoom | LmcmaError | None = await future
+            outcome: Outcome | LmcmaError | None = await future
         except (NoWorkerError, NoValidWorkerError):  # the scheduler's no-workers-timeout
             return None
         except KilledWorker:
@@ -77,7 +77,7 @@ def _as_function(task: Task) -> object:
 
 
 def _cannot_run(connection: Connection, error: BaseException) -> ObjectiveError:
-    symptom = f"Dask worker cannot run the task ({type(error).__name__}: {error})"
+    symptom = f"Dask worker cannot run the task ({connection.describe(error)})"
     about_us = "lmcma" in str(error) or "'Task' object" in str(error)
     if not about_us and (mismatch := connection.version_error(f"a {symptom}")):
         return mismatch

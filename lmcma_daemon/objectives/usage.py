@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from time import perf_counter
 
+PAUSED = "paused Dask workers"  # as what a back end is waiting for
 _MEMORY = 200  # calls for each worker, after which the earlier ones count half
 
 

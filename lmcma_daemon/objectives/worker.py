@@ -20,6 +20,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objectives.command import Command
 from lmcma_daemon.objectives.context import NO_CONTEXT, Context
+from lmcma_daemon.objectives.generators import reseed_generators
 from lmcma_daemon.objectives.outcomes import (
     Failure,
     Outcome,
@@ -47,6 +48,14 @@ NO_ROOM = b"N"
 STARTING = b"S"  # a persistent command is being started
 STARTED = b"B"  # it has begun to read
 WARNING = b"W"  # for the log
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+)
 
 Call = Callable[[int, Context, int, int], Outcome]  # of rows, the context, {index} and {worker}
 
@@ -78,6 +87,7 @@ def serve_forked(
     if "numpy.random" in sys.modules:
         np.random.seed()  # or every worker would draw the same noise
     if threads:
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))  # for what loads later
         with contextlib.suppress(ImportError):  # BLAS is loaded, and past reading the environment
             __import__("threadpoolctl").threadpool_limits(threads)
     serve(channel, points, spec, scratch, inherited=_peak(resource.RUSAGE_SELF))
@@ -138,6 +148,8 @@ class _Worker:
             )
             if one is spec:
                 modules = imported_files(spec)
+        if spec.reseed:
+            reseed_generators()
         return modules
 
     def answer_requests(self) -> None:
