@@ -1,7 +1,6 @@
 """minimize: one call from a function to its optimum, also as SciPy's `method=`."""
 
 import contextlib
-import inspect
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -19,7 +18,7 @@ from lmcma_daemon.durable.metadata import LIBRARY_ARGS
 from lmcma_daemon.durable.reader import SavedRun
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives import Evaluator
-from lmcma_daemon.objectives.spec import check_call
+from lmcma_daemon.objectives.spec import check_call, signature_of
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.storage.directory import RunDirectory
 
@@ -208,7 +207,7 @@ def _notifier(
     if not callable(callback):
         raise InputError(f"callback is {callback!r:.60}, not a function. Give one, or None.")
     try:
-        wants_result = list(inspect.signature(callback).parameters) == ["intermediate_result"]
+        wants_result = list(signature_of(callback).parameters) == ["intermediate_result"]
     except ValueError:  # a built-in, such as list.append
         wants_result = False
 
