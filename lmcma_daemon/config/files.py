@@ -15,6 +15,7 @@ from lmcma_daemon.config.settings import SETTINGS, Config
 from lmcma_daemon.config.tables import from_table, require_sigma0, require_storable, to_table
 from lmcma_daemon.config.text import as_text, open_input
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.host import without_credentials
 from lmcma_daemon.units import format_size
 
 MAX_CONFIG_BYTES = 8 * 2**20
@@ -95,7 +96,8 @@ def _syntax_error(path: Path, text: str, message: str) -> InputError:
     else:
         code = line.partition(" #")[0]
         advice = next((words for sign, words in _ADVICE if re.search(sign, code)), f"{cause}.")
-    return InputError(f"{path}, line {number}, is not valid TOML: {line.strip()[:60]!r}\n{advice}")
+    shown = without_credentials(lines[number - 1].strip())[:60]
+    return InputError(f"{path}, line {number}, is not valid TOML: {shown!r}\n{advice}")
 
 
 def to_toml(config: Config) -> str:

@@ -237,10 +237,11 @@ def command(value: Any, _: Path) -> tuple[str, ...]:
 
 
 def scheduler(value: Any, folder: Path) -> str:
-    if isinstance(value, str) and re.fullmatch(r"\w+://\S+|[^/\s]+:\d+", value):
+    if isinstance(value, str) and re.fullmatch(r"(?s)\s*\w+://.+|[^/\s]+:\d+(\?.*)?", value):
         return value
     if not isinstance(value, str | os.PathLike):
-        raise _expected("an address, such as cluster.scheduler_address, or a scheduler file", value)
+        wanted = "an address, such as cluster.scheduler_address, or a scheduler file"
+        raise InputError(f"expected {wanted}, not a value of type {type(value).__name__}.")
     return str(path(value, folder))
 
 

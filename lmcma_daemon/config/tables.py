@@ -25,6 +25,7 @@ from lmcma_daemon.config.settings import (
 )
 from lmcma_daemon.config.stored import WHEN_ABSENT
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.host import without_credentials
 
 Table = dict[str, dict[str, Any]]
 _NUMPY = (np.generic, np.ndarray)
@@ -237,7 +238,7 @@ def _apply(text: str, given: Table, overridden: set[str]) -> None:
         _check_key(section, keys[0])
         value = _set_value(spelled)
     except InputError as error:
-        raise InputError(f"--set {text!r:.80}: {error}") from None
+        raise InputError(f"--set {without_credentials(text)!r:.80}: {error}") from None
 
     table = given[section]
     if keys[0] in OBJECTIVE_KINDS and value is not None:

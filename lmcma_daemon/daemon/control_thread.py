@@ -8,6 +8,7 @@ from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import live_table, load
 from lmcma_daemon.control.thread import ControlThread
 from lmcma_daemon.errors import LmcmaError
+from lmcma_daemon.host import without_credentials
 
 from .watchers import Wakeup
 
@@ -84,4 +85,4 @@ def _differences(before: Json, after: Json) -> list[str]:
         for table in (before, after)
     )
     changed = sorted(key for key in old | new if old.get(key) != new.get(key))
-    return [f"{key} = {new.get(key, 'its default')}" for key in changed]
+    return [without_credentials(f"{key} = {new.get(key, 'its default')}") for key in changed]

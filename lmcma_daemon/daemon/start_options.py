@@ -24,7 +24,7 @@ from lmcma_daemon.durable.reader import SavedRun, advising_repair
 from lmcma_daemon.durable.same_run import require_same
 from lmcma_daemon.durable.startup import Startup, prepare
 from lmcma_daemon.errors import InputError, StateError
-from lmcma_daemon.host import this_host
+from lmcma_daemon.host import this_host, without_credentials
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.objectives import source_digest
 from lmcma_daemon.storage.directory import RunDirectory
@@ -149,7 +149,7 @@ class StartOptions:
         return stored
 
     def describe(self) -> str:
-        overrides = "".join(f" --set {text:.60}" for text in self.sets)
+        overrides = "".join(f" --set {without_credentials(text):.60}" for text in self.sets)
         return f"{self.config_file}{', overridden by' * bool(overrides)}{overrides}"
 
     def require_same(

@@ -3,6 +3,8 @@
 import math
 
 from lmcma_daemon.config.settings import MOST_POPULATION
+from lmcma_daemon.host import without_credentials
+from lmcma_daemon.objectives.usage import PAUSED
 
 from ..evidence import Evidence
 from ..losses import FAILED, INFINITE
@@ -82,8 +84,12 @@ def idle_workers(e: Evidence) -> Finding | None:
     usage, population = e.vitals.usage, e.parameters.population_after(e.state.restarts)
     workers, share = usage.workers, usage.busy_share
     if usage.waiting_for and e.objective.scheduler:
-        text = f"The Dask scheduler at {e.objective.scheduler} has no workers."
-        remedy = Remedy(Action.START_WORKERS, {"objective.scheduler": e.objective.scheduler})
+        place = without_credentials(e.objective.scheduler)
+        text = f"The Dask scheduler at {place} has no workers."
+        if usage.waiting_for == PAUSED:
+            text = "Dask has paused workers. Replace them by ones with a larger --memory-limit."
+        text += " Put the credentials in place of ***." * (place != e.objective.scheduler)
+        remedy = Remedy(Action.START_WORKERS, {"objective.scheduler": place})
         return Finding("no_workers", text, remedy)
     # A generation is cut into at least one call for each worker, if it has the points.
     rows = min(e.objective.batch or 1, math.ceil(population / max(workers, 1)))
