@@ -153,7 +153,7 @@ class Cluster(ParallelBackend):
             self._catalog.pack(work.recipe(work.pending[0]))
         held = sum(row.nbytes for row in work.rows_in_use()) + self._catalog.bytes_beside_rows()
         held += _VECTORS * 8 * self._spec.dimension
-        whole = Cost(spec, 2 * spec, WHOLE_COPIES * point)
+        whole = Cost(spec, 2 * spec, WHOLE_COPIES * point, keeps_vectors=False)
         formed = Cost(held, 2 * spec + min(2 * point, _FORMING_BYTES), point)
         threads = max(one.threads for one in limited)
         ample = formed.least_limit(threads, batch)
@@ -166,7 +166,7 @@ class Cluster(ParallelBackend):
             self.most_rows = min(batch, *(self._cost.rows(*one) for one in limited))
             if any(formed.calls(one.memory_limit, batch) < one.threads for one in limited):
                 self._warn(
-                    "for whole batches on all its threads, so it runs fewer points at once", ample
+                    "for a full call on each thread, so it takes fewer points at once", ample
                 )
         elif whole.calls(least, 1):
             self._cost, self.most_rows = whole, min(batch, whole.rows(least, planned))
@@ -175,17 +175,16 @@ class Cluster(ParallelBackend):
         else:
             raise ResourceError(
                 f"A Dask worker's memory limit of {format_size(least)} is too little for this "
-                f"run's points. Start each with --memory-limit {formed.least_limit()} or more, "
-                f"or {ample} for full speed, and with more as the rows fill. Then run again; "
-                "nothing is lost."
+                f"run's points. Start each with --memory-limit {whole.least_limit()}MiB or more, "
+                "and run again; nothing is lost."
             )
 
-    def _warn(self, what: str, limit: str) -> None:
+    def _warn(self, what: str, limit: int) -> None:
         if what not in self._warned:
             self._warned.add(what)
             log.warning(
                 "A Dask worker has too little memory %s. For full speed, give each --memory-limit "
-                "%s, and more as the rows fill.",
+                "%dMiB, and more as the rows fill.",
                 *(what, limit),
             )
 

@@ -26,6 +26,7 @@ class Cost(NamedTuple):
     held: int  # whatever its calls
     call: int
     row: int
+    keeps_vectors: bool = True
 
     def calls(self, memory_limit: int, rows: int) -> int:
         """How many calls with this many rows fit at once."""
@@ -35,11 +36,11 @@ class Cost(NamedTuple):
         """The most rows with which this many calls fit, or else 1."""
         return max(1, (self._room(memory_limit) // calls - self.call) // self.row)
 
-    def least_limit(self, calls: int = 1, rows: int = 1) -> str:
-        """The `--memory-limit` within which they fit."""
+    def least_limit(self, calls: int = 1, rows: int = 1) -> int:
+        """The `--memory-limit`, in MiB, within which they fit."""
         need = self.held + calls * (self.call + rows * self.row) + 1
         limit = min((need + _PYTHON_BYTES) / _SHARE, need / _LEAST_SHARE)
-        return f"{math.ceil(limit / 2**20)}MiB"
+        return math.ceil(limit / 2**20)
 
     def _room(self, memory_limit: int) -> int:
         share = max(_SHARE * memory_limit - _PYTHON_BYTES, _LEAST_SHARE * memory_limit)

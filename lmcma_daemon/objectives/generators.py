@@ -9,7 +9,7 @@ import sys
 
 
 def reseed_generators() -> None:
-    """Seed each generator of NumPy and `random` in this process afresh, and PyTorch's global one."""
+    """Seed afresh each generator of NumPy and `random` here, and the global one of PyTorch."""
     # Only modules that are loaded can have made one, and the others would cost memory.
     numpy, random = sys.modules.get("numpy.random"), sys.modules.get("random")
     for thing in gc.get_objects():

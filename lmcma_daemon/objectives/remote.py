@@ -81,6 +81,8 @@ class Task:
 
     def _in_turn(self, worker: Any, is_tight: bool) -> Outcome | LmcmaError | None:
         cache, names = cache_for(self.token), self.call.names if self.call else ()
+        if not self.cost.keeps_vectors:
+            cache.keep_only([self.spec])
         vectors = cache.wait_for((self.spec, *names), worker, self._may_begin)
         if vectors is None:
             return None

@@ -64,11 +64,15 @@ class VectorCache:
             raise ValueError("a vector has arrived with the wrong checksum")
         vector.flags.writeable = False
         with self._arrival:
-            self.vectors = {kept: self.vectors[kept] for kept in self.vectors.keys() & keep}
-            self._asked = {kept: self._asked[kept] for kept in self._asked.keys() & keep}
+            self.keep_only(keep)
             self.vectors[name] = vector
             self._asked.pop(name, None)
             self._arrival.notify_all()
+
+    def keep_only(self, keep: Iterable[Name]) -> None:
+        with self._arrival:
+            self.vectors = {kept: self.vectors[kept] for kept in self.vectors.keys() & keep}
+            self._asked = {kept: self._asked[kept] for kept in self._asked.keys() & keep}
 
     def unpack(self, pickled: bytes, vectors: Mapping[Name, Vector]) -> Any:
         return Unpacker(pickled, vectors, lambda how: self._derive(how, vectors)).load()

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from lmcma_daemon import LMCMA, ResourceError
-from lmcma_daemon.host import file_system
+from lmcma_daemon import LMCMA, ResourceError, minimize
+from lmcma_daemon.host import file_system, without_credentials
 from lmcma_daemon.storage import lock
 from tests.durable.commands import isolated, lmcma, succeed, write_config
 from tests.durable.mounts import on_small_disk
@@ -33,6 +33,30 @@ NOT_LINUX = """
         return real(file, *rest, **more)
 
     builtins.open = io.open = no_proc
+"""
+# As under gVisor, and started by a large process, from whose peak its own is counted.
+SPARSE_PROC = """
+    import builtins, io, re, resource, types
+
+    def sparse(file, mode="r", *rest, real=io.open, **more):
+        if re.match(r"/sys/|/proc/.*/(maps|cgroup|mountinfo|syscall)", str(file)):
+            raise FileNotFoundError(2, "No such file or directory", file)
+        if re.fullmatch(r"/proc/.*/status", str(file)):
+            with real(file, "rb") as status:
+                return io.BytesIO(re.sub(rb"VmHWM.*", b"", status.read()))
+        return real(file, mode, *rest, **more)
+
+    builtins.open = io.open = sparse
+    resource.getrusage = lambda who: types.SimpleNamespace(ru_maxrss=2**22)
+"""
+# It holds its memory until the daemon has looked.
+BRIEFLY_LARGE = """
+import time
+from lmcma_daemon import host
+def f(x):
+    scratch = b"x" * 150 * 2**20
+    while host._most_seen < len(scratch): time.sleep(0.001)
+    return 1.0
 """
 IN_MEMORY = """
 import lmcma_daemon as L
@@ -66,6 +90,39 @@ def test_without_the_calls_of_linux_a_run_can_be_studied_and_the_rest_says_why_n
     )
     assert out.startswith("3 11\n") and out.count("needs Linux") == 2
     assert not (short.folder / "run").exists() and not (short.folder / "next").exists()
+
+
+def test_an_objective_is_measured_where_the_kernel_shows_no_peak(project):
+    (project.folder / "own.py").write_text(BRIEFLY_LARGE)
+    objective, env = {"python": "own.py:f", "workers": 0}, project.patched(SPARSE_PROC)
+    project.configure(objective=objective, resources={"memory": "200MiB"})
+    error = project.lmcma("run", "job.toml", env=env, status=6).stderr
+    assert "192 MiB for the objective" in error
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("wss://me:p@ss/w:rd@host:1/dask?token=x#y", "wss://***@host:1/dask?***"),
+        ("me:word@host:1", "***@host:1"),
+        ("ws://host:1?user=a@b&token=x", "ws://***"),
+        ('objective.scheduler="ws://token@host:1"', 'objective.scheduler="ws://***@host:1"'),
+        ("tcp://[::1]:8786", "tcp://[::1]:8786"),
+        ("/home/me@work/scheduler.json", "/home/me@work/scheduler.json"),
+    ],
+)
+def test_an_address_is_shown_without_its_credentials(text, shown):
+    assert without_credentials(text) == shown
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
+def test_annotations_may_name_what_only_a_type_checker_imports(tmp_path):
+    names = {}
+    exec("def f(x: Absent, seed: Absent.Int = 0) -> Absent: return x @ x", names)
+    f = names["f"]
+    uses = {"callback": f, "validation": f, "provide": "seed", "directory": tmp_path / "run"}
+    uses |= {"constraints": {"type": "ineq", "fun": f}, "method": "auto"}
+    assert minimize(f, [1.0, 2.0], max_generations=2, **uses).nit == 2
 
 
 @pytest.mark.parametrize("in_libc", [True, False])

@@ -56,6 +56,11 @@ def test_fewer_workers_run_if_their_share_is_too_small(project):
     assert len(numbers(project.folder / "loaded")) == 2 and most <= 480
 
 
+def test_a_worker_that_alone_passes_the_limit_ends_the_run_with_the_remedy(project):
+    status, error, _ = run(project, HEAVY, "180MiB", workers=1, worker_memory="64MiB")
+    assert status == 6 and "Raise that limit by" in error
+
+
 @pytest.mark.parametrize(("workers", "limit"), [(0, 220), (1, 250), (2, 400)])
 def test_a_batch_has_only_the_rows_that_fit(project, workers, limit):
     project.configure(search={"population": 32})

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -15,12 +16,16 @@ from pathlib import Path
 
 import dask.config
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, Event, LocalCluster
 
 from lmcma_daemon import minimize
-from lmcma_daemon.errors import InputError, ObjectiveError
+from lmcma_daemon.config import load
+from lmcma_daemon.errors import InputError, ObjectiveError, ResourceError
+from lmcma_daemon.host import peak_resident
 from lmcma_daemon.objectives import ABORT, DRAIN, Interrupt
+from lmcma_daemon.objectives.dask_memory import WHOLE_COPIES, Cost
 from lmcma_daemon.objectives.delivery import Delivery
 from tests.objectives.support import (
     TIMEOUT,
@@ -78,8 +83,8 @@ class Dask(contextlib.ExitStack):
         return self.launch("scheduler", "--port", "0", "--scheduler-file", self.file, *options)
 
     def worker(self, *options):
-        options += ("--no-nanny", "--nthreads", "2", "--scheduler-file", self.file)
-        return self.launch("worker", *options)
+        usual = "--no-nanny", "--nthreads", "2", "--scheduler-file", self.file
+        return self.launch("worker", *usual, *options)
 
     def client(self):
         return Client(scheduler_file=self.file, set_as_default=False)
@@ -185,6 +190,20 @@ def test_minimize_on_a_cluster_has_the_bits_of_a_local_run(scheduler, tmp_path):
     mixed = minimize(f, np.zeros(4), max_generations=3, **settings)
     local = minimize(f, np.zeros(4), max_generations=3, **settings | {"directory": None})
     assert repr(mixed) == repr(local) and np.array_equal(mixed.mean, local.mean)
+
+
+def test_a_function_with_annotations_for_a_type_checker_reaches_a_cluster(scheduler):
+    def f(x):
+        return x[0]
+
+    f.__annotate__ = lambda _: {"x": Unknown}  # noqa: F821
+    assert evaluate(FakeWork(2), function=f, scheduler=scheduler) == [0, 1]
+
+
+def test_the_threads_of_a_cluster_draw_noise_of_their_own(scheduler):
+    rng = np.random.default_rng(1)
+    runs = [evaluate(function=lambda x: rng.random(), scheduler=scheduler) for _ in range(2)]
+    assert len({*runs[0], *runs[1]}) == 12
 
 
 def test_tensors_reach_a_cluster_by_name(scheduler):
@@ -410,13 +429,52 @@ def test_a_worker_that_dies_as_it_waits_for_a_vector_holds_up_no_other(empty, mo
     assert not pids and not work.pending
 
 
-def test_a_worker_with_little_memory_gets_whole_points(empty, caplog):
-    empty.worker("--memory-limit", "180MiB")
-    settings = LONG_RUN | {"max_generations": 5, "m": 5}
-    assert (
-        minimize(np.std, scheduler=empty.file, **settings).fun == minimize(np.std, **settings).fun
-    )
-    assert caplog.text.count("--memory-limit") == 1
+def test_a_worker_with_little_memory_takes_less_at_once_or_names_what_it_needs(empty, caplog):
+    def peak():
+        return max(empty.observer.run(peak_resident).values()) / 2**20
+
+    empty.worker("--memory-limit", "185MiB", "--nthreads", "4")
+    settings = LONG_RUN | {"max_generations": 7, "m": 7, "batch": 8}
+    there = minimize(lambda x: x[:, 0], scheduler=empty.file, **settings)
+    assert there.fun == minimize(lambda x: x[:, 0], **settings).fun
+    assert caplog.text.count("fewer points at once") == caplog.text.count("sends them whole") == 1
+
+    work = FakeWork(128, 140_000)  # whose batches would take 137 MiB
+    assert evaluate(work, function=lambda x: x[:, 0], batch=32, scheduler=empty.file) == [
+        *range(128)
+    ]
+    assert peak() < 0.8 * 185
+
+    large = {"function": lambda x: x[0], "scheduler": empty.file}
+    with pytest.raises(ResourceError, match="185 MiB is too little") as refusal:
+        evaluate(FakeWork(2, 10**6), **large)
+    limit = int(re.search(r"--memory-limit (\d+)MiB", str(refusal.value))[1]) * 2**20
+    assert Cost(0, 0, WHOLE_COPIES * 8 * 10**6).calls(limit, 1) == 1
+
+
+def test_calls_take_turns_where_the_threads_buffers_do_not_all_fit(empty):
+    empty.worker("--memory-limit", "190MiB", "--nthreads", "8")
+    work = FakeWork(16, 140_000)
+    assert len(set(evaluate(work, function=lambda x: os.getpid(), scheduler=empty.file))) <= 3
+
+
+def test_a_paused_worker_is_named_in_the_log_and_the_status(scheduler, project):
+    def set_status(dask_worker, name):
+        dask_worker.memory_manager.memory_pause_fraction = False  # or Dask would undo it
+        dask_worker.status = type(dask_worker.status)[name]
+
+    project.configure(objective={"scheduler": scheduler}, stop={"max_generations": 1})
+    with Client(scheduler, set_as_default=False) as client:
+        client.run(set_status, name="paused")
+        try:
+            daemon = project.start("run", "job.toml")
+            wait_for(lambda: "no_workers" in str(project.beat()))
+            status = project.lmcma("status", project.run_dir).stdout
+        finally:
+            client.run(set_status, name="running")
+    assert "waiting for paused Dask workers" in status and "--memory-limit" in status
+    assert "Dask has paused its worker" in daemon.communicate(timeout=60)[1]
+    assert daemon.returncode == 0
 
 
 def test_a_run_outlasts_a_suspension_and_a_new_scheduler_but_not_a_lost_one(project, tmp_path):
@@ -512,6 +570,54 @@ def test_an_unreachable_scheduler_is_a_resumable_error_that_says_why(closed_port
     assert f"names {closed_port}, and may be stale" in refusal(file)
 
 
+@pytest.mark.parametrize(
+    ("form", "cause"),
+    [
+        ("ws://me:SECRET@{}/?token=SECRET", "refused"),
+        ("tcp://SECRET@{}", "takes no credentials"),
+    ],
+)
+def test_an_error_shows_no_credentials_of_an_address_or_of_a_file(
+    closed_port, tmp_path, caplog, form, cause
+):
+    address = form.format(closed_port.removeprefix("tcp://"))
+    (file := tmp_path / "scheduler.json").write_text(json.dumps({"address": address}))
+    caplog.set_level("DEBUG")
+    for place in (address, str(file)):
+        with dask.config.set({CONNECT: "300ms"}), pytest.raises(ObjectiveError) as caught:
+            evaluator(benchmark="sphere", scheduler=place).start()
+        assert cause in str(caught.value) and "SECRET" not in f"{caught.value}{caplog.text}"
+
+
+def test_a_run_shows_no_credentials_of_its_scheduler(project, tmp_path, monkeypatch):
+    # Dask's listener for websockets takes no notice of --host.
+    on_loopback = """
+from tornado.httpserver import HTTPServer as Server
+listen = Server.listen
+Server.listen = lambda self, port, *_, **__: listen(self, port, "127.0.0.1")
+"""
+    (site := tmp_path / "site").mkdir()
+    (site / "sitecustomize.py").write_text(on_loopback)
+    monkeypatch.setitem(globals(), "PYTHONPATH", str(site))
+    with Dask(tmp_path) as cluster:
+        pid = cluster.scheduler("--protocol", "ws").pid
+        wait_for(lambda: os.path.exists(cluster.file) and os.path.getsize(cluster.file))
+        bound = {one.laddr.ip for one in psutil.net_connections() if one.pid == pid}
+        assert bound == {"127.0.0.1"}
+        port = json.loads(Path(cluster.file).read_text())["address"].rpartition(":")[2]
+        address = f"ws://me:SECRET@127.0.0.1:{port}/?token=SECRET"
+        project.configure(objective={"scheduler": address})
+        daemon = project.start("run", "job.toml")
+        wait_for(lambda: project.beat().get("diagnosis"))
+        shown = project.lmcma("status", project.run_dir, "--json").stdout
+        project.configure(objective={"scheduler": address + "2"})
+        wait_for(lambda: "Reloaded" in project.log())
+        daemon.terminate()
+        shown += daemon.communicate(timeout=60)[1]
+    shown += project.lmcma("inspect", project.run_dir, "--json").stdout + project.log()
+    assert f"ws://***@127.0.0.1:{port}/?***" in shown and "SECRET" not in shown
+
+
 def test_a_port_that_is_not_a_schedulers_is_named():
     with socket.create_server(("127.0.0.1", 0)) as silent:
         assert "another program" in refusal(f"tcp://127.0.0.1:{silent.getsockname()[1]}")
@@ -524,3 +630,16 @@ def test_an_interrupt_ends_the_wait_for_a_scheduler(closed_port, level):
     with evaluator(benchmark="sphere", scheduler=closed_port, interrupt=interrupt) as running:
         running.start()
     assert "dask" not in [thread.name for thread in threading.enumerate()]
+
+
+def test_a_mistake_in_the_settings_shows_no_credentials(closed_port, tmp_path):
+    address = f"ws://me:SECRET@{closed_port.removeprefix('tcp://')}"
+    for line, sets in (
+        (f"scheduler = {address}", []),
+        (f'scheduler = ["{address}"]', []),
+        ("", [f"objective.schedular={address}"]),
+    ):
+        (tmp_path / "my.toml").write_text(f"[objective]\n{line}")
+        with pytest.raises(InputError, match="schedul") as caught:
+            load(tmp_path / "my.toml", sets)
+        assert "SECRET" not in str(caught.value)

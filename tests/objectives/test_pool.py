@@ -2,12 +2,14 @@
 
 import errno
 import os
+import runpy
 import signal
 import subprocess
 import sys
 import threading
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
@@ -163,6 +165,25 @@ def test_workers_are_lean_and_get_one_thread_unless_the_user_chose(tmp_path, mon
     assert evaluate(FakeWork(1), **settings) == [1]
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert evaluate(FakeWork(1), **settings) == [0]
+
+
+@pytest.mark.parametrize("forked", [True, False])
+def test_workers_draw_noise_of_their_own_from_generators_with_one_seed(tmp_path, forked):
+    top = """
+        import random
+        DATA = np.random.default_rng(1).random()
+        np.random.seed(1)
+        ALL = np.random, np.random.default_rng(1), np.random.RandomState(1), random.Random(1)
+    """
+    body = "return {'value': DATA, 'pid': os.getpid(), 'noise': [one.random() for one in ALL]}"
+    settings = python_objective(tmp_path, body, top)
+    if forked:
+        settings = {"function": runpy.run_path(str(tmp_path / "model.py"))["f"]}
+    results = evaluate(FakeWork(3), workers=3, **settings)
+    assert len({one.metrics["pid"] for one in results}) == 3
+    assert len({one.value for one in results}) == 1
+    noise = np.array([one.metrics["noise"] for one in results])
+    assert [len(set(column)) for column in noise.T] == [3] * 4
 
 
 def test_idle_workers_are_pointed_out(caplog):
