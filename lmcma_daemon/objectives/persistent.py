@@ -39,6 +39,7 @@ _PIPE_BYTES = 2**20  # all that a pipe can hold
 _SHOWN_BYTES = 4000  # of each read's stray output, for the log
 _FIRST_NAP, _TICK = 5e-5, 0.05  # seconds between looks at the command: they double
 _RELAY_SECONDS = 0.3  # for output to pass a relay such as `| tee`
+_BRIEF_SECONDS = 0.01  # the same, after a result that only stands out, as many do
 _MISTAKE_SECONDS = 2.0  # for a result to follow a mistake, before the command's input is closed
 _PATIENCE_SECONDS = 10.0  # before a silence gets a warning
 _EXIT_SECONDS = 1.5  # within the two that a worker has to end
@@ -225,9 +226,8 @@ class _Session:
             if answers.found:
                 if found_at > now:
                     found_at, self._nap = now, _FIRST_NAP
-                until = max(reading_at, found_at) + _RELAY_SECONDS / (
-                    30 if answers.is_familiar else 1
-                )
+                wait = _BRIEF_SECONDS if answers.is_familiar else _RELAY_SECONDS
+                until = max(reading_at, found_at) + wait
                 if now > until:
                     return None
             elif is_first and answers.mistake:

@@ -439,10 +439,8 @@ def test_a_worker_with_little_memory_takes_less_at_once_or_names_what_it_needs(e
     assert there.fun == minimize(lambda x: x[:, 0], **settings).fun
     assert caplog.text.count("fewer points at once") == caplog.text.count("sends them whole") == 1
 
-    work = FakeWork(128, 140_000)  # whose batches would take 137 MiB
-    assert evaluate(work, function=lambda x: x[:, 0], batch=32, scheduler=empty.file) == [
-        *range(128)
-    ]
+    wide = LONG_RUN | {"max_generations": 1, "population": 128, "batch": 32}  # 137 MiB of points
+    assert minimize(lambda x: x[:, 0], scheduler=empty.file, **wide).nfev == 128
     assert peak() < 0.8 * 185
 
     large = {"function": lambda x: x[0], "scheduler": empty.file}
@@ -454,8 +452,9 @@ def test_a_worker_with_little_memory_takes_less_at_once_or_names_what_it_needs(e
 
 def test_calls_take_turns_where_the_threads_buffers_do_not_all_fit(empty):
     empty.worker("--memory-limit", "190MiB", "--nthreads", "8")
-    work = FakeWork(16, 140_000)
-    assert len(set(evaluate(work, function=lambda x: os.getpid(), scheduler=empty.file))) <= 3
+    settings = LONG_RUN | {"max_generations": 1, "population": 16, "scheduler": empty.file}
+    result = minimize(lambda x: (x[0], {str(os.getpid()): 1}), **settings)
+    assert sum(result.totals.values()) == 16 and len(result.totals) <= 3
 
 
 def test_a_paused_worker_is_named_in_the_log_and_the_status(scheduler, project):

@@ -119,7 +119,7 @@ def test_a_huge_list_is_refused_unread(key):
         ('{"value": 1, "a": 1, "a": 2}', "'a' twice"),
         ('{"value": 1, "a": True}', "at 'True}'"),
         ('{"value": 1', "not JSON"),
-        ('{"value": ' + "[" * 50_000, "too deeply"),
+        ('{"value": ' + "[" * 260_000, "too deeply"),
         ('[1.0, {"a": 1}]', "print JSON such as"),
     ],
     ids=lambda text: text[:20],
