@@ -2,6 +2,7 @@
 
 import numbers
 import reprlib
+import sys
 from collections.abc import Iterator, Mapping, Set, ValuesView
 from decimal import Decimal
 from typing import Any
@@ -34,10 +35,32 @@ def flat(array: NDArray[Any]) -> NDArray[Any]:
     return array.reshape(-1)
 
 
+def is_torch(value: object) -> bool:
+    """Whoever has such a tensor has imported PyTorch."""
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def from_torch(tensor: Any) -> NDArray[Any]:
+    """The numbers of a tensor with any gradient, device or layout. Its floats come as doubles."""
+    try:
+        dense = tensor.detach().to_dense().cpu()
+        array: NDArray[Any] = (dense.double() if dense.is_floating_point() else dense).numpy(
+            force=True
+        )
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"PyTorch cannot give the numbers of a tensor ({error!s:.200}). Load the weights "
+            "first, as floats."
+        ) from None
+    return array
+
+
 def as_vector(value: Any) -> NDArray[np.float64]:
     """A read-only view: no copy of a large array, and no way to write to the caller's."""
     if isinstance(value, ValuesView):
         value = list(value)
+    if is_torch(value):
+        value = from_torch(value)
     if isinstance(value, list | tuple):
         for index, item in enumerate(value):
             if item is None or isinstance(item, bool | str):
@@ -80,16 +103,11 @@ def _no_number(index: int, item: object) -> InputError:
 
 def _advice(value: Any) -> str:
     """Why NumPy makes no vector of this, and what to give in its place."""
-    if hasattr(value, "detach"):
-        dense = ".to_dense()" if "sparse" in str(getattr(value, "layout", "")) else ""
-        return (
-            "NumPy cannot read this tensor, because of its gradient, device or type. "
-            f"Give tensor.detach().cpu(){dense}.double().ravel()."
-        )
     if isinstance(value, Mapping):
         return (
             "expected a number, a list of numbers or a file, not a table or a dict. Give the entry "
             f"that holds the variables, or join all: {_join(value.values(), 'd.values()')}. "
+            "For tensors by name, flat or nested, give each as a NumPy array. "
             "Only x0 may be { uniform = [low, high] }."
         )
     if isinstance(value, list | tuple):
@@ -106,7 +124,7 @@ def _advice(value: Any) -> str:
     elif hasattr(value, "toarray"):
         advice = "Give its .toarray().ravel()."
     elif hasattr(value, "parameters"):
-        advice = f"For a model's weights, give {_JOIN_TENSORS.format('model.parameters()')}."
+        advice = "For a model's weights, give dict(model.named_parameters())."
     return f"expected a number, a list of numbers or a file, not {reprlib.repr(value)}. {advice}"
 
 

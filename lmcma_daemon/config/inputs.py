@@ -6,14 +6,14 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.config.model_files import open_model
 from lmcma_daemon.config.model_files.model import Model
-from lmcma_daemon.config.model_files.selection import read_tensors, select
+from lmcma_daemon.config.model_files.selection import read_tensors, variables_of
 from lmcma_daemon.config.settings import VECTORS, Problem, Uniform
 from lmcma_daemon.config.vector_files import read_vector
 from lmcma_daemon.errors import InputError
@@ -24,10 +24,27 @@ Checks = dict[str, Callable[..., None]]  # `_require`, for each of the vectors
 
 _HINT = 0.3
 _BLOCK = 2**16  # checks and checksums go block by block, to need no second vector
+# Which number counts for a variable that has one under each of several names.
+_OF_TIED = {"lower": np.maximum, "upper": np.minimum, "scales": np.minimum}
 
 
 class LengthError(InputError):
     """A vector that is not as long as the others, or as the dimension says."""
+
+
+class _NoFaultOfTheFile(Exception):
+    """Carries an InputError past the readers, which would reword it."""
+
+
+class Demand(NamedTuple):
+    """What is known of a problem's size when one of its vectors is about to be read."""
+
+    source: str
+    dimension: int
+    is_exact: bool  # or else there are more variables: a text file shows its length at its end
+    layout: TensorLayout | None
+    least_vectors: int  # that a run has to keep, since their numbers differ
+    most_vectors: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +72,10 @@ class Inputs:
 def _names_and_shapes(layout: TensorLayout) -> str:
     import xxhash
 
-    text = json.dumps([(tensor.name, tensor.shape) for tensor in layout.tensors]).encode()
+    # The aliases in a file's metadata change no variable, and older runs do not have them.
+    ties = sorted(pair for pair in layout.aliases.items() if pair not in layout.metadata.items())
+    shapes = [(tensor.name, tensor.shape) for tensor in layout.tensors]
+    text = json.dumps([*shapes, *ties, *layout.overlaps]).encode()
     return f"{len(layout.tensors)} names and shapes, checksum {xxhash.xxh3_64_hexdigest(text)}"
 
 
@@ -75,11 +95,16 @@ def _fingerprint(value: Vector | Uniform) -> str:
 
 
 def resolve(
-    problem: Problem, check_start: bool = True, layout: TensorLayout | None = None
+    problem: Problem,
+    check_start: bool = True,
+    layout: TensorLayout | None = None,
+    limit: int | None = None,
+    fits: Callable[[Demand], None] = lambda demand: None,
 ) -> Inputs:
     """Read the problem's vector files, and check the vectors against each other.
 
-    `layout` is that of a stored run. It names the variables unless x0 does.
+    `layout` is that of a stored run. It names the variables unless x0 does. The headers of model
+    files stay within the memory `limit`, and `fits` may refuse a file before its numbers are read.
     """
     if problem.x0 is None:
         raise InputError("problem.x0 is missing. A search needs a start.")
@@ -90,22 +115,40 @@ def resolve(
     }
     dimension, witness = problem.dimension, f"problem.dimension is {problem.dimension}"
     values: dict[str, Any] = {}
+
+    # A run keeps each vector whose numbers differ, and bounds may make one of its scales.
+    vectors = {key for key in VECTORS if isinstance(sources[key], Path | Model | np.ndarray)}
+    least, most = 0, len(vectors | {"scales" for key in ("lower", "upper") if key in vectors})
+
+    def require_length(key: str, size: int, is_all: bool = True) -> None:
+        if dimension is not None and (size != dimension if is_all else size > dimension):
+            length = f"length {size}" if is_all else f"over {size} numbers"
+            raise LengthError(f"{names[key]} has {length}, but {witness}. Make them agree.")
+
+    def expect(key: str, size: int, is_all: bool, named: TensorLayout | None) -> None:
+        is_exact = is_all or bool(dimension)
+        try:
+            require_length(key, size, is_all)
+            fits(Demand(names[key], dimension or size, is_exact, named, least, most))
+        except InputError as error:
+            raise _NoFaultOfTheFile(error) from None
+
     # Lists first: a known length settles some doubts about a file.
     for key in sorted(VECTORS, key=lambda key: isinstance(sources[key], Path | Model)):
         value = sources[key]
-        if isinstance(value, Path | Model):
-            try:
-                value, layout = _read(key, value, problem, dimension, layout)
-            except InputError as error:
-                raise InputError(f"problem.{key}: {error}") from None
+        try:
+            if isinstance(value, Path | Model):
+                value, layout = _read(key, problem, dimension, layout, limit, partial(expect, key))
+        except _NoFaultOfTheFile as carrier:
+            raise carrier.args[0] from None
+        except InputError as error:
+            raise InputError(f"problem.{key}: {error}") from None
         if isinstance(value, np.ndarray):
             value = np.ascontiguousarray(value, dtype=np.float64)
+            require_length(key, value.size)
+            least += bool(value.min() != value.max())
             if dimension is None:
                 dimension, witness = value.size, f"{names[key]} has length {value.size}"
-            elif value.size != dimension:
-                raise LengthError(
-                    f"{names[key]} has length {value.size}, but {witness}. Make them agree."
-                )
         values[key] = value if isinstance(value, np.ndarray | Uniform) else float(value)
     if dimension is None:
         raise InputError("problem.dimension is missing. Give it, or give x0 as a list or a file.")
@@ -126,21 +169,23 @@ def resolve(
 
 def _read(
     key: str,
-    source: Path | Model,
     problem: Problem,
     dimension: int | None,
     layout: TensorLayout | None,
+    limit: int | None,
+    expect: Callable[..., None],
 ) -> tuple[Vector, TensorLayout | None]:
     """A vector, and the layout from here on: x0 sets it, and the other vectors follow it."""
-    with open_model(source) if isinstance(source, Path) else nullcontext(source) as model:
+    source = getattr(problem, key)
+    with open_model(source, limit) if isinstance(source, Path) else nullcontext(source) as model:
         if model and key == "x0":
-            layout = select(model, problem.tensors)
+            model, layout = variables_of(model, problem.tensors, layout)
         if model and layout:
-            return read_tensors(model, layout), layout
+            expect(layout.size, True, layout)
+            return read_tensors(model, layout, _OF_TIED.get(key)), layout
         if model:
             raise InputError("it holds named tensors, and x0 does not. Give both in one form.")
-    assert isinstance(source, Path)
-    return read_vector(source, dimension), layout
+    return read_vector(source, dimension, partial(expect, named=layout)), layout
 
 
 def _step_hint(x0: Vector | Uniform, lower: Vector, upper: Vector) -> float:

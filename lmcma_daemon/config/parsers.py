@@ -21,7 +21,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.config.arrays import as_vector
-from lmcma_daemon.config.model_files.model import Model, is_dict_of_arrays
+from lmcma_daemon.config.model_files.in_memory import has_layers, is_dict_of_arrays, model_of
+from lmcma_daemon.config.model_files.model import Model
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import absolute, host_memory
 from lmcma_daemon.units import format_size, parse_duration, parse_size
@@ -261,7 +262,7 @@ def arguments(value: Any, _: Path) -> dict[str, Any]:
 
 def vector(value: Any, folder: Path) -> float | NDArray[np.float64] | Path | Model:
     if is_dict_of_arrays(value):
-        return Model.of(value)
+        return model_of(value)
     if (single := _real(value)) is not None:
         if math.isnan(single):
             raise _expected("a number", value)
@@ -270,7 +271,12 @@ def vector(value: Any, folder: Path) -> float | NDArray[np.float64] | Path | Mod
         return path(value, folder)
     if isinstance(value, Uniform | numbers.Number):
         raise _expected("a real number within ±1.8e308, a list of them or a file", value)
-    return as_vector(value)
+    try:
+        return as_vector(value)
+    except InputError:
+        if has_layers(value):
+            return model_of(value)
+        raise
 
 
 def start(value: Any, folder: Path) -> float | NDArray[np.float64] | Path | Model | Uniform:

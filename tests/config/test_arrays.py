@@ -10,7 +10,7 @@ from lmcma_daemon.errors import InputError
 
 
 class Tensor:
-    """Like one of PyTorch's that has a gradient, another device or the type bfloat16."""
+    """Like one that is on another device."""
 
     detach = None
 
@@ -39,10 +39,9 @@ def test_anything_else_gets_its_remedy(key):
         (np.ones((2, 3)), "ravel"),
         ([[1, 2], 3], "unequal length or depth"),
         (np.array([[1, 2], 3], object), "unequal length or depth"),
-        ([np.ones((2, 2)), np.ones(2)], "np.concatenate"),
-        (Tensor(), r"detach\(\).cpu\(\).double"),
+        ([[1, 2], [3]], "np.concatenate"),
+        (Tensor(), "Convert it"),
         ([Tensor()], "torch.cat.*detach"),
-        ({"weight": Tensor()}, r"'weight'.*detach.*items\(\)"),
         (iter([1, 2]), r"list\("),
         ({1, 2}, "no order"),
         ([1, None], "variable 1.*inf"),

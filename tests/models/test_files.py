@@ -1,5 +1,6 @@
 """Reading model files: which tensors become variables, in what order, and what is refused."""
 
+import io
 import json
 import pickle
 import sys
@@ -111,6 +112,51 @@ def test_scales_and_bounds_follow_the_names_of_x0():
             read(start, lower=lower)
 
 
+def one_tensor(shape, size):
+    text = json.dumps({"w": {"dtype": "F32", "shape": shape, "data_offsets": [0, size]}}).encode()
+    return len(text).to_bytes(8, "little") + text + bytes(size)
+
+
+def npy_of(shape, descr="<f4"):
+    text = f"{{'descr': '{descr}', 'fortran_order': False, 'shape': {shape}}}\n".encode()
+    return b"\x93NUMPY\1\0" + len(text).to_bytes(2, "little") + text + bytes(12)
+
+
+def zipped(member):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr("w.npy", member)
+    return file.getvalue()
+
+
+def test_a_type_that_numpy_lacks_may_be_left_out():
+    np.savez("m.npz", w=ONES)
+    with zipfile.ZipFile("m.npz", "a") as archive:
+        archive.writestr("q.npy", npy_of("(12,)", "<f1"))
+    assert read("m.npz", tensors=["w"]).dimension == 2
+    with pytest.raises(InputError, match=r"q is .*Leave it out with problem\.tensors"):
+        read("m.npz")
+
+
+def test_a_folder_stands_for_its_model(tmp_path):
+    def add(name, size):
+        save_file({"w": np.ones(size)}, tmp_path / name)
+
+    with pytest.raises(InputError, match="no whole"):
+        read(".")
+    (tmp_path / "pytorch_model.bin").touch()
+    with pytest.raises(InputError, match="PyTorch"):
+        read(".")
+    add(shard := "model.fp16-00001-of-00001.safetensors", 3)
+    index = tmp_path / "model.safetensors.index.fp16.json"
+    index.write_text(json.dumps({"weight_map": {"w": shard}}))
+    assert read(".").dimension == read(index).dimension == 3
+    add("other.safetensors", 4)
+    with pytest.raises(InputError, match=f"several models: {index.name}, other.safetensors"):
+        read(".")
+    add("model.safetensors", 5)
+    assert read(".").dimension == 5
+
+
 def test_a_file_that_is_no_model_gets_its_cause(tmp_path):
     np.savez("whole.npz", w=np.arange(1000.0))
     npz, safetensors = (tmp_path / "whole.npz").read_bytes(), save(WEIGHTS)
@@ -124,6 +170,13 @@ def test_a_file_that_is_no_model_gets_its_cause(tmp_path):
         ("m.safetensors", pointer, "git lfs pull"),
         ("m.npz", npz[:-30], "cut short"),
         ("m.npz", npz[:5000] + b"?" + npz[5001:], "damaged .Bad CRC"),
+        ("m.safetensors", one_tensor([1] * 70, 4), "NumPy cannot hold"),
+        ("m.safetensors", one_tensor([0, 2**62], 0), "NumPy cannot hold"),
+        ("m.npz", zipped(npy_of("(3, True)")), "damaged or of a type"),
+        ("v.npy", npy_of("(3,)").replace(b"'<f4'", b"(   )"), "damaged"),
+        ("m.npz", zipped(npy_of("(9999,)")), "fewer numbers than its shape"),
+        ("m.index.json", b'{"weight_map": {"w": "a\\u0000b"}}', "name of a shard"),
+        ("m.index.json", b'{"weight_map": {"w": "\\ud800"}}', "name of a shard"),
         ("m.index.json", b"{}", "no weight_map"),
         ("m.index.json", b'{"weight_map": {"w": "gone"}}', "Cannot read .*gone"),
         ("m.index.json", b'{"weight_map": {"w": "m.index.json"}}', "holds no tensors"),

@@ -1,58 +1,87 @@
 """Named tensors whose numbers have yet to be read, wherever they are kept."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
-from typing import IO, Any, NamedTuple, Self
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.errors import InputError
-from lmcma_daemon.tensors import Tensor, from_bfloat16
+from lmcma_daemon.errors import InputError, ResourceError
+from lmcma_daemon.tensors import Nesting, Tensor, from_bfloat16
+
+if TYPE_CHECKING:
+    from zipfile import ZipFile
 
 _BLOCK = 2**16
+_INTERPRETER, _LEAST_ROOM = 64 * 2**20, 16 * 2**20
+CUT_SHORT = "it is cut short. Copy, download or save it again."
+
+
+class Stored(NamedTuple):
+    """Where the bytes of a tensor are in a .safetensors file."""
+
+    file: IO[bytes]
+    offset: int
+    size: int
+    code: str  # of its type
+
+
+class Memory(NamedTuple):
+    """Where a caller's tensor is, in bytes."""
+
+    device: str
+    address: int
+    strides: tuple[int, ...]
+    itemsize: int
 
 
 class Entry(NamedTuple):
     tensor: Tensor
     read_into: Callable[[Floats], None]  # an array of the tensor's shape
+    stored: Stored | None = None
+    memory: Memory | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Model:
-    """The tensors of a file or of a caller's dict, by name."""
+    """The tensors of a file or of a caller's dict, by name and in the order of their variables."""
 
     format: str
     entries: dict[str, Entry]
     metadata: dict[str, str] = field(default_factory=dict)
+    # Names for another tensor as a whole. Each may have an entry of its own too.
+    aliases: dict[str, str] = field(default_factory=dict)
+    # Of a caller's tensors:
+    nesting: Nesting = None
+    given: Any = None
+    # Of a file:
+    path: Path = Path()
+    shards: dict[str, "Model"] = field(default_factory=dict)  # by their names in an index
+    archive: "ZipFile | None" = None
 
     def __str__(self) -> str:
         return "FILE.npz"  # what stands for a caller's dict in a suggested command
 
-    @classmethod
-    def of(cls, arrays: Mapping[Any, Any]) -> Self:
-        entries = {}
-        for name, value in arrays.items():
-            if not isinstance(name, str):
-                raise InputError(f"the key {name!r:.60} is no name. Give each tensor a text.")
-            try:
-                array = np.asarray(value)
-            except (ValueError, TypeError, RuntimeError):
-                raise InputError(
-                    f"NumPy cannot read {name!r}. Give an array, or for PyTorch's tensors "
-                    "{name: t.detach().cpu().float() for name, t in tensors.items()}."
-                ) from None
-            tensor = Tensor(name, array.shape, array.dtype.name)
-            entries[name] = Entry(tensor, partial(np.copyto, src=array, casting="unsafe"))
-        return cls("dict", entries)
+    def entry(self, name: str) -> Entry | None:
+        return self.entries.get(name) or self.entries.get(self.aliases.get(name, name))
 
 
-def is_dict_of_arrays(value: object) -> bool:
-    """No table of a config is one, and nor is a uniform range."""
-    if not isinstance(value, Mapping) or list(value) == ["uniform"]:
-        return False
-    return any(hasattr(item, "__array__") for item in value.values())
+class HeaderRoom:
+    """What a memory limit leaves for the names and shapes in a model's files."""
+
+    def __init__(self, limit: int | None) -> None:
+        self._left = max(limit - _INTERPRETER, _LEAST_ROOM) if limit else math.inf
+
+    def take(self, size: int, file: IO[bytes]) -> None:
+        self._left -= size
+        if self._left < 0:
+            raise ResourceError(
+                f"{file.name}: the list of the model's tensors alone is too long to be read within "
+                "resources.memory. Raise that, or save fewer tensors in a file of their own."
+            )
 
 
 def read_numbers(stream: IO[bytes], dtype: np.dtype[Any] | None, out: Floats) -> None:
@@ -62,6 +91,6 @@ def read_numbers(stream: IO[bytes], dtype: np.dtype[Any] | None, out: Floats) ->
     for start in range(0, out.size, _BLOCK):
         size = min(_BLOCK, out.size - start) * stored.itemsize
         if len(data := stream.read(size)) < size:
-            raise InputError("it is cut short. Copy, download or save it again.")
+            raise InputError(CUT_SHORT)
         block = np.frombuffer(data, stored)
         target[start : start + _BLOCK] = from_bfloat16(block) if dtype is None else block

@@ -1,6 +1,7 @@
 """Reads a .npz file. `numpy.load` would read each array whole, even to tell its shape."""
 
-import tokenize
+import math
+import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -11,58 +12,85 @@ from typing import IO, Any
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config.model_files.model import Entry, Model, read_numbers
+from lmcma_daemon.config.model_files.model import Entry, HeaderRoom, Model, read_numbers
 from lmcma_daemon.config.model_files.refusals import TorchFile
-from lmcma_daemon.errors import InputError
+from lmcma_daemon.config.npy_header import read_npy_header
+from lmcma_daemon.errors import InputError, LmcmaError
 from lmcma_daemon.tensors import Tensor
 
-_BFLOAT16 = np.dtype("V2")  # as JAX and ml_dtypes save it: two bytes of no type
+BFLOAT16 = np.dtype("V2")  # as JAX and ml_dtypes save it: two bytes of no type
 _DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
-    *(ValueError, OverflowError, SyntaxError, TypeError, tokenize.TokenError),
+    *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, RuntimeError),
+    *(ValueError, OverflowError, LookupError),
 )
+_DIRECTORY_COST = 24  # bytes of memory for each in the archive's list of members
 
 
-def open_npz(file: IO[bytes]) -> Model | None:
+class _Metered:
+    """A file for `ZipFile`, which reads its whole list of members at once as it opens."""
+
+    def __init__(self, file: IO[bytes], room: HeaderRoom | None) -> None:
+        self._file, self.room = file, room
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def read(self, size: int = -1) -> bytes:
+        if self.room:
+            self.room.take(_DIRECTORY_COST * size, self._file)
+        return self._file.read(size)
+
+
+def open_npz(file: IO[bytes], room: HeaderRoom) -> Model | None:
     """None for a zip archive that holds no arrays."""
     entries = {}
-    with _explaining_damage():
-        archive = zipfile.ZipFile(file)
+    with explaining_damage():
+        archive = zipfile.ZipFile(metered := _Metered(file, room))
+        metered.room = None
         if any(member.rpartition("/")[2] == "data.pkl" for member in archive.namelist()):
             raise TorchFile
         for member in archive.namelist():
             if member.endswith(".npy") and not member.startswith("__MACOSX/"):
-                with archive.open(member) as stream:
-                    shape, _, dtype = _read_header(stream)
-                name = member.removesuffix(".npy")
-                tensor = Tensor(name, shape, "bfloat16" if dtype == _BFLOAT16 else dtype.name)
-                entries[name] = Entry(tensor, partial(_read, archive, member))
-    return Model("npz", entries) if entries else None
+                tensor = _tensor(archive, member)
+                entries[tensor.name] = Entry(tensor, partial(_read, archive, member))
+    return Model("npz", entries, archive=archive) if entries else None
+
+
+def _tensor(archive: zipfile.ZipFile, member: str) -> Tensor:
+    name = member.removesuffix(".npy")
+    with archive.open(member) as stream:
+        header = read_npy_header(stream)
+    if not header:  # such as float8_e5m2, which does no harm unless it is chosen
+        return Tensor(name, (), "damaged or of a type that NumPy lacks")
+    shape, _, dtype, start = header
+    end = start + math.prod(shape) * dtype.itemsize
+    if end > archive.getinfo(member).file_size and not dtype.hasobject:
+        raise ValueError(f"{name} has fewer numbers than its shape")
+    return Tensor(name, shape, "bfloat16" if dtype == BFLOAT16 else dtype.name)
 
 
 @contextmanager
-def _explaining_damage() -> Iterator[None]:
+def explaining_damage() -> Iterator[None]:
     try:
         yield
-    except InputError:
-        raise
-    except _DAMAGE as error:
+    except Exception as error:
+        # bz2's error is an OSError that no system call gave, and Python may be built without lzma.
+        is_packing = isinstance(error, OSError) and not error.errno
+        is_packing |= type(error).__name__ == "LZMAError"
+        if isinstance(error, LmcmaError) or not (is_packing or isinstance(error, _DAMAGE)):
+            raise
         raise InputError(
             f"it is a zip archive that is cut short or damaged ({error!s:.200}). Copy, download "
             "or save it again."
         ) from None
 
 
-def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    npy = np.lib.format
-    is_first = npy.read_magic(stream) == (1, 0)
-    header = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(stream)
-    if min(header[0], default=0) < 0:
-        raise ValueError(f"an array has the shape {header[0]}")
-    return header
-
-
 def _read(archive: zipfile.ZipFile, member: str, out: Floats) -> None:
-    with _explaining_damage(), archive.open(member) as stream:
-        _, fortran_order, dtype = _read_header(stream)
-        read_numbers(stream, None if dtype == _BFLOAT16 else dtype, out.T if fortran_order else out)
+    with explaining_damage():
+        with archive.open(member) as stream:
+            if not (header := read_npy_header(stream)):
+                raise ValueError("it changed while it was read")
+        with archive.open(member) as stream:  # again, since a seek would end the check of its CRC
+            stream.read(header.size)
+            dtype = None if header.dtype == BFLOAT16 else header.dtype
+            read_numbers(stream, dtype, out.T if header.fortran_order else out)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from lmcma_daemon.errors import InputError
 
-_TORCH_ENDINGS = (".pt", ".pth", ".ckpt", ".bin")
+TORCH_ENDINGS = (".pt", ".pth", ".ckpt", ".bin")
 _OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"  # its magic number, pickled
 
 
@@ -21,7 +21,7 @@ def refuse_by_content(start: bytes) -> None:
 
 def advice_by_name(path: Path) -> str | None:
     """For a file that could not be read: what is wrong with it, if its name promises a model."""
-    if (ending := path.suffix.lower()) in _TORCH_ENDINGS:
+    if (ending := path.suffix.lower()) in TORCH_ENDINGS:
         return torch_advice(path, "it is no vector, and its name is that of")
     if ending in (".safetensors", ".npz"):
         what = f"holds no tensors in the {ending} format" if path.stat().st_size else "is empty"
@@ -30,7 +30,8 @@ def advice_by_name(path: Path) -> str | None:
 
 
 def torch_advice(path: Path, it_is: str = "it is") -> str:
-    # Each tensor is copied, since safetensors refuses those that share their memory.
+    # Each tensor is copied, since safetensors refuses those that share their memory. The metadata
+    # keeps those ties.
     out = path.with_name(path.name.removesuffix(path.suffix) + ".safetensors")
     if out.exists():
         out = out.with_suffix(".converted.safetensors")
@@ -38,6 +39,9 @@ def torch_advice(path: Path, it_is: str = "it is") -> str:
         f"{it_is} a PyTorch file. That is a pickle, which is never loaded. Convert it with these "
         "two lines of Python, and name the new file:\n"
         f"import torch, safetensors.torch; d = torch.load({str(path)!r}, 'cpu', weights_only=True)"
-        "\nsafetensors.torch.save_file({k: t.contiguous().clone() for k, t in d.get('state_dict', "
-        f"d.get('model_state_dict', d.get('model', d))).items()}}, {str(out)!r})"
+        "; d = d.get('state_dict', d.get('model_state_dict', d.get('model', d))); first = {}\n"
+        "safetensors.torch.save_file({k: t.contiguous().clone() for k, t in d.items()}, "
+        f"{str(out)!r}, "
+        "{'format': 'pt'} | {k: n for k, t in d.items() "
+        "if (n := first.setdefault((t.data_ptr(), t.shape, t.stride()), k)) != k})"
     )

@@ -4,7 +4,6 @@ The library checks and parses the header, and the numbers are read here. Its sli
 within the memory limit: mapped pages count, and its `pread` back end reads a whole tensor for each.
 """
 
-import math
 import os
 import re
 from functools import partial
@@ -13,11 +12,14 @@ from typing import IO
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config.model_files.model import Entry, Model, read_numbers
+from lmcma_daemon.config.model_files.model import Entry, HeaderRoom, Model, Stored, read_numbers
 from lmcma_daemon.errors import InputError, missing_extra
 from lmcma_daemon.tensors import Tensor
 
 _KINDS = {"F": "float", "BF": "bfloat", "I": "int", "U": "uint", "C": "complex", "BOOL": "bool"}
+_LONGEST_HEADER = 100_000_000  # the library refuses a longer one unread
+_COST_OF_BYTE, _COST_OF_TENSOR = 5, 1200  # of a header, in memory
+_BLOCK = 2**20
 
 
 def is_safetensors(start: bytes) -> bool:
@@ -25,23 +27,28 @@ def is_safetensors(start: bytes) -> bool:
     return start[4:9] == b"\0\0\0\0{"
 
 
-def open_safetensors(file: IO[bytes]) -> Model:
+def open_safetensors(file: IO[bytes], room: HeaderRoom) -> Model:
     try:
         from safetensors import SafetensorError, safe_open
     except ImportError:
         raise missing_extra("safetensors", "a .safetensors file") from None
 
     entries, offset = {}, 8 + int.from_bytes(file.read(8), "little")
+    if offset <= min(_LONGEST_HEADER + 8, os.fstat(file.fileno()).st_size):
+        for at in range(8, offset, _BLOCK):
+            text = file.read(min(_BLOCK, offset - at))
+            room.take(_COST_OF_BYTE * len(text) + _COST_OF_TENSOR * text.count(b"[") // 2, file)
     try:
         # By its descriptor, so that both read one file, whatever its name is or becomes.
         with safe_open(f"/dev/fd/{file.fileno()}", "numpy") as header:
             metadata = dict(sorted((header.metadata() or {}).items()))
             for name in header.offset_keys():  # the format allows no gaps between them
                 found = header.get_slice(name)
-                dtype, bits = _type_of(found.get_dtype())
+                dtype, bits = type_of(found.get_dtype())
                 tensor = Tensor(name, tuple(found.get_shape()), dtype)
-                entries[name] = Entry(tensor, partial(_read, file, offset, dtype))
-                offset += math.prod(tensor.shape) * bits // 8
+                stored = Stored(file, offset, tensor.size * bits // 8, found.get_dtype())
+                entries[name] = Entry(tensor, partial(_read, file, offset, dtype), stored)
+                offset += stored.size
     except SafetensorError as error:
         raise InputError(
             f"it is cut short or damaged ({error!s:.200}). Copy, download or save it again."
@@ -51,7 +58,7 @@ def open_safetensors(file: IO[bytes]) -> Model:
     return Model("safetensors", entries, metadata)
 
 
-def _type_of(code: str) -> tuple[str, int]:
+def type_of(code: str) -> tuple[str, int]:
     """NumPy's name and the bits of a type such as BF16, BOOL or F8_E4M3."""
     kind, bits, variant = re.split(r"(\d+|$)", code, maxsplit=1)
     return f"{_KINDS.get(kind, kind)}{bits}{variant.lower()}", int(bits or 8)

@@ -2,7 +2,6 @@
 
 import io
 import os
-import tokenize
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +9,9 @@ from numpy.typing import NDArray
 
 from lmcma_daemon.config.arrays import flat
 from lmcma_daemon.config.model_files.refusals import advice_by_name
+from lmcma_daemon.config.npy_header import read_npy_header
 from lmcma_daemon.config.text import as_text, open_input
-from lmcma_daemon.config.vector_files.delimited import read_delimited
+from lmcma_daemon.config.vector_files.delimited import Expect, read_delimited
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.units import format_size
 
@@ -28,7 +28,11 @@ _OTHER_FORMATS = {
 }
 
 
-def read_vector(path: str | os.PathLike[str], dimension: int | None = None) -> NDArray[np.float64]:
+def read_vector(
+    path: str | os.PathLike[str],
+    dimension: int | None = None,
+    expect: Expect = lambda size, is_all: None,
+) -> NDArray[np.float64]:
     """The row or column in a .npy or text file.
 
     `dimension` only decides between two readings of a text file; the caller checks the length.
@@ -39,26 +43,29 @@ def read_vector(path: str | os.PathLike[str], dimension: int | None = None) -> N
                 raise InputError(f"a vector file may have at most {format_size(MAX_FILE_BYTES)}.")
             start = file.peek(8)
             if start.startswith(np.lib.format.MAGIC_PREFIX):
-                return _read_npy(Path(path), file)
+                return _read_npy(Path(path), file, expect)
             for magic, what in _OTHER_FORMATS.items():
                 if start.startswith(magic):
                     raise InputError(f"it is {what}. Save the vector as .npy or .csv.")
             with as_text(file) as stream:
-                return read_delimited(stream, dimension)
+                return read_delimited(stream, dimension, expect)
         except InputError as error:
             raise InputError(f"{path}: {advice_by_name(Path(path)) or error}") from None
 
 
-def _read_npy(path: Path, file: io.BufferedReader) -> NDArray[np.float64]:
+def _read_npy(path: Path, file: io.BufferedReader, expect: Expect) -> NDArray[np.float64]:
     try:
+        if not read_npy_header(file):
+            raise ValueError
         # Mapping checks the header and the file's length, and touches none of the numbers.
         mapped = np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, OverflowError, SyntaxError, TypeError, tokenize.TokenError):
+    except (ValueError, OverflowError, TypeError):
         raise InputError(
             "it is cut short, damaged, or holds Python objects, which are never loaded. "
             "Save it again with numpy.save, as an array of floats."
         ) from None
-    result = np.empty(flat(mapped).size)
+    expect(flat(mapped).size, True)
+    result = np.empty(mapped.size)
     file.seek(mapped.offset)
     for start in range(0, result.size, _BLOCK):
         block = result[start : start + _BLOCK]

@@ -2,6 +2,7 @@
 
 import re
 from array import array
+from collections.abc import Callable
 from typing import TextIO
 
 import numpy as np
@@ -13,14 +14,18 @@ from lmcma_daemon.config.vector_files.cells import pieces, split, to_number
 from lmcma_daemon.config.vector_files.layout import Layout, find_layout
 from lmcma_daemon.errors import InputError
 
+# Is told how many numbers a file has before they take memory, and whether those are all. It raises
+# to refuse them, and no InputError, which would be taken for a fault of the file.
+Expect = Callable[[int, bool], None]
+_BLOCK = 2**16
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 class _Numbers:
     """The values so far, and what their spelling says about the file."""
 
-    def __init__(self) -> None:
-        self.values = array("d")
+    def __init__(self, expect: Expect) -> None:
+        self.values, self._expect = array("d"), expect
         self.point_line = self.comma_line = 0  # where each decimal mark was last seen
         self.maybe_thousands = True
         self.whole = 0  # cells that are written as integers
@@ -49,12 +54,14 @@ class _Numbers:
             )
         if len(self.values) == MAX_DIMENSION:
             raise InputError(f"it has more than {MAX_DIMENSION:,} numbers, which is the limit.")
+        if self.values and not len(self.values) % _BLOCK:
+            self._expect(len(self.values), False)  # without this one, for the first may be a header
         self.first = self.first or cell
         self.values.append(value)
 
 
-def read_delimited(stream: TextIO, dimension: int | None) -> NDArray[np.float64]:
-    numbers = _Numbers()
+def read_delimited(stream: TextIO, dimension: int | None, expect: Expect) -> NDArray[np.float64]:
+    numbers = _Numbers(expect)
     try:
         layout = find_layout(stream, dimension)
         (_read_row if layout.is_row else _read_column)(stream, layout, numbers)

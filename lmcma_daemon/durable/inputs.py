@@ -1,0 +1,68 @@
+"""Reads a run's vectors, and refuses those that its memory limit cannot hold before it does."""
+
+from dataclasses import replace
+from functools import partial
+
+from lmcma_daemon.config import Config, Inputs, format_size, resolve
+from lmcma_daemon.config.inputs import Demand
+from lmcma_daemon.config.settings import VECTORS
+from lmcma_daemon.core import Space
+from lmcma_daemon.errors import ResourceError, StateError
+from lmcma_daemon.host import host_memory
+from lmcma_daemon.memory import Plan, plan_run
+
+from .metadata import RunInfo, RunStatus
+
+Stored = tuple[RunInfo, RunStatus]
+
+
+def read_inputs(config: Config, stored: Stored | None = None, in_daemon: bool = True) -> Inputs:
+    """The vectors of a new run, or those to compare with a `stored` one's."""
+    problem = config.problem
+    # As in SciPy, a lone number is one variable. In a config, it is a forgotten dimension.
+    if not in_daemon and all(isinstance(getattr(problem, key), float) for key in VECTORS):
+        problem = replace(problem, dimension=problem.dimension or 1)
+    limit = min(config.resources.memory or host_memory(), host_memory())
+    return resolve(
+        problem,
+        layout=stored[0].layout if stored else None,
+        limit=limit,
+        fits=partial(_require_room, config, stored, in_daemon, limit),
+    )
+
+
+def _require_room(
+    config: Config, stored: Stored | None, in_daemon: bool, limit: int, demand: Demand
+) -> None:
+    n = demand.dimension
+    # The smallest plan of these settings. Its search is larger than the vectors that are read.
+    plan = partial(
+        plan_run, config, n, Space.of(0.0, 1.0), None, in_daemon=in_daemon, layout=demand.layout
+    )
+    try:
+        plan(unread_bytes=8 * n * demand.least_vectors)
+        return
+    except ResourceError:
+        most = 8 * n * demand.most_vectors + 64  # so that the limit which is named will do
+    if stored:
+        info, status = stored
+        p = info.parameters
+        if n > p.dimension or (demand.is_exact and n != p.dimension):
+            raise StateError(
+                f"{demand.source} has {'over ' * (not demand.is_exact)}{n} numbers, but the run "
+                f"has {p.dimension}. Start it in another directory."
+            )
+        known = config, info.algorithm_version, p, most, info.bounded, status.worker_share
+        Plan(*known, in_daemon, layout=info.layout).check_with_fixed_m()
+    elif not demand.is_exact:
+        raise ResourceError(
+            f"{demand.source} has over {n:,} numbers, too many for a search in "
+            f"{format_size(limit)}. Raise resources.memory. Give problem.dimension to be told by "
+            "how much."
+        )
+    else:
+        try:
+            plan(unread_bytes=most)
+        except ResourceError as error:
+            fewer = " Or choose fewer variables with problem.tensors." * bool(demand.layout)
+            raise ResourceError(f"{error}{fewer}") from None
