@@ -264,6 +264,7 @@ def plan_run(
     in_daemon: bool = True,
     algorithm_version: int | None = None,
     layout: TensorLayout | None = None,
+    unread_bytes: int = 0,  # of vectors that `space` has yet to get
 ) -> Plan:
     """Choose what the settings leave open for a new run: σ0, seed, m and largest population."""
     config = replace(config, problem=replace(config.problem, sigma0=space.sigma0))
@@ -283,7 +284,7 @@ def plan_run(
             f'search.precision = "single" ends at {LARGEST_START:g}. Use "double", or other units.'
         )
     version = algorithm_version or version_for(wanted)
-    space_bytes = sum(array.nbytes for array in space.arrays().values())
+    space_bytes = unread_bytes + sum(array.nbytes for array in space.arrays().values())
     plan = Plan(config, version, wanted, space_bytes, space.bounded, measured_share, in_daemon)
     plan = replace(plan, layout=layout)._with(
         max_population=wanted.population, m=config.search.m or 2

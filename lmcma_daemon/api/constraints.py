@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config import Problem, Uniform, resolve
+from lmcma_daemon.config import Inputs, Uniform
 from lmcma_daemon.config.settings import MOST_CONSTRAINTS
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objectives.results import as_results, is_pair
@@ -127,9 +127,9 @@ def _sides(name: str, lb: Any, ub: Any) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def count(constraints: list[Constraint], problem: Problem) -> int:
+def count(constraints: list[Constraint], inputs: Inputs) -> int:
     """How many numbers they come to. Only a call tells, so each is called once, at the start."""
-    inputs, total = resolve(problem), 0
+    total = 0
     start = sum(inputs.x0) / 2 if isinstance(inputs.x0, Uniform) else inputs.x0
     x = np.clip(np.full(inputs.dimension, start), inputs.lower, inputs.upper)
     for constraint in constraints:

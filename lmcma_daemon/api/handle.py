@@ -6,21 +6,25 @@ import logging
 import os
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Self
 
 from lmcma_daemon.aliases import Json
-from lmcma_daemon.config import Config, resolve
+from lmcma_daemon.config import Config, Inputs
 from lmcma_daemon.config.combinations import check_named
+from lmcma_daemon.config.model_files.model import Model
+from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.config.tables import require_storable
 from lmcma_daemon.control.pausing import pause_if_asked
 from lmcma_daemon.control.requests import LoopRequests, Requests
 from lmcma_daemon.control.thread import ControlThread, status_keys
 from lmcma_daemon.durable.heartbeat import Heartbeat, Throughput
+from lmcma_daemon.durable.inputs import read_inputs
 from lmcma_daemon.durable.reader import SavedRun
 from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.durable.writer import DurableRun
-from lmcma_daemon.errors import ObjectiveError
+from lmcma_daemon.errors import LmcmaError, ObjectiveError
 from lmcma_daemon.memory import Plan, plan_run
 from lmcma_daemon.objectives import Evaluator
 from lmcma_daemon.os_errors import explained
@@ -81,7 +85,7 @@ class DirectoryHandle(Handle):
     def __init__(
         self, directory: RunDirectory, config: Config, requests: Requests, code_digest: str | None
     ) -> None:
-        inputs, self._pid = resolve(config.problem), os.getpid()
+        inputs, self._pid = inputs_for(config, directory.path), os.getpid()
         self._requests, self._heartbeat = requests, Heartbeat(directory, _figures(requests))
         self._closing = threading.Lock()  # taken for good by the thread that closes
         with explained(directory.path), contextlib.ExitStack() as on_failure:
@@ -150,6 +154,16 @@ def _figures(requests: Requests) -> Callable[[Json], Json]:
     return lambda status: throughput.figures(status) | status_keys(requests, status)
 
 
+def inputs_for(config: Config, directory: str | os.PathLike[str] | None) -> Inputs:
+    """A program's vectors, read as the run in `directory` has them, if there is one."""
+    saved = None
+    sources = (getattr(config.problem, key) for key in VECTORS)
+    if directory is not None and any(isinstance(source, Path | Model) for source in sources):
+        with contextlib.suppress(LmcmaError, OSError):  # opening the run will say what is wrong
+            saved = SavedRun.find(RunDirectory(directory))
+    return read_inputs(config, (saved.info, saved.status) if saved else None, in_daemon=False)
+
+
 def open_handle(
     config: Config,
     directory: str | os.PathLike[str] | None,
@@ -160,7 +174,7 @@ def open_handle(
     if directory is not None:
         require_storable(config)
         return DirectoryHandle(RunDirectory(directory), config, requests, code_digest)
-    inputs = resolve(config.problem)
+    inputs = inputs_for(config, None)
     check_named(config, inputs.layout)
     space = copy.deepcopy(space_of(inputs))  # the caller may change its arrays
     plan = plan_run(config, inputs.dimension, space, None, in_daemon=False, layout=inputs.layout)

@@ -25,7 +25,7 @@ from lmcma_daemon.storage.directory import RunDirectory
 
 from . import constraints, digests
 from .bounds import with_bounds
-from .handle import BY_CALLBACK, DirectoryHandle, Handle, open_handle
+from .handle import BY_CALLBACK, DirectoryHandle, Handle, inputs_for, open_handle
 from .keywords import config_from, from_scipy, is_from_scipy
 from .result import Result
 from .scipy_result import for_caller
@@ -89,7 +89,7 @@ def minimize(
         )
     if conditions:
         count = _known_count(directory, code_digest) or constraints.count(
-            conditions, config.problem
+            conditions, inputs_for(config, directory)
         )
         config = replace(config, problem=replace(config.problem, constraints=count))
         slack = constraints.EQUALITY_SLACK * (settings.get("constraint_tolerance") is None)

@@ -13,12 +13,12 @@ from lmcma_daemon.config import (
     Objective,
     as_toml,
     load,
-    resolve,
     to_table,
     with_sets,
 )
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.durable.derived_files import check_config
+from lmcma_daemon.durable.inputs import read_inputs
 from lmcma_daemon.durable.metadata import RunInfo, RunStatus
 from lmcma_daemon.durable.reader import SavedRun, advising_repair
 from lmcma_daemon.durable.same_run import require_same
@@ -83,7 +83,7 @@ class StartOptions:
             config, inputs = self._resume(saved), None
         else:
             config = self._load_and_watch()
-            inputs = _inputs(saved.info, config) if saved else resolve(config.problem)
+            inputs = _inputs(saved.info, saved.status, config) if saved else read_inputs(config)
         code_digest = source_digest(config.objective)
         startup = prepare(self.directory, saved, config, inputs, code_digest, in_daemon=True)
         startup.config_file = str(self.config_file) if self.config_file else None
@@ -155,7 +155,7 @@ class StartOptions:
     def require_same(
         self, info: RunInfo, status: RunStatus, config: Config, read_files: bool = True
     ) -> None:
-        inputs = _inputs(info, config, read_files)
+        inputs = _inputs(info, status, config, read_files)
         require_same(info, status, config, inputs, self.directory.path)
 
 
@@ -170,7 +170,9 @@ def warn_of_edit(objective: Objective, files: Sequence[Path] = ()) -> None:
     )
 
 
-def _inputs(info: RunInfo, config: Config, read_files: bool = True) -> Inputs | None:
+def _inputs(
+    info: RunInfo, status: RunStatus, config: Config, read_files: bool = True
+) -> Inputs | None:
     """The vectors to compare with the run's, or None where its own copies must do."""
     given, stored = config.problem, info.config.problem
     dimension = given.dimension or info.parameters.dimension
@@ -179,7 +181,7 @@ def _inputs(info: RunInfo, config: Config, read_files: bool = True) -> Inputs | 
         files = [v for key in VECTORS if isinstance(v := getattr(problem, key), Path)]
         if not (read_files and files and all(file.exists() for file in files)):
             return None
-    return resolve(config.problem, layout=info.layout)
+    return read_inputs(config, (info, status))
 
 
 def _with_absolute_paths(sets: list[str], config: Config) -> list[str]:

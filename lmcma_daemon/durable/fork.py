@@ -82,7 +82,8 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         given |= {"x0", "tensors"}
     if given:
         problem = _with_stored_vectors(config.problem, given, parent, space)
-        inputs = _resolve(problem, "x0" in given, layout)  # a restart clips the old x0
+        # A restart clips the old x0.
+        inputs = _resolve(problem, "x0" in given, layout, config.resources.memory)
         space, layout = space_of(inputs), inputs.layout
         fingerprints = fingerprints | {k: v for k, v in inputs.fingerprints().items() if k in given}
     check_named(config, layout)
@@ -217,9 +218,11 @@ def _keep_validations(old: Ledger, new: Ledger, space: Space, dtype: str, same_m
             new.validation.scores.generation = 0  # so that the new one may be scored
 
 
-def _resolve(problem: Problem, check_start: bool, layout: TensorLayout | None) -> Inputs:
+def _resolve(
+    problem: Problem, check_start: bool, layout: TensorLayout | None, limit: int | None
+) -> Inputs:
     try:
-        return resolve(problem, check_start, layout)
+        return resolve(problem, check_start, layout, limit)
     except LengthError as error:
         raise InputError(
             f"{error} A fork keeps the number of variables: for another, start a new run."
