@@ -58,14 +58,14 @@ def write_history(directory: RunDirectory, rows: Floats, columns: Sequence[str])
     disk.save(directory.history, history.as_text(rows, columns).encode(), durable=False)
 
 
-def _npy_header(array: Floats) -> bytes:
+def npy_header(array: Floats) -> bytes:
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(array))
     return header.getvalue()
 
 
 def write_npy(path: Path, array: Floats) -> None:
-    header = _npy_header(array)
+    header = npy_header(array)
     with disk.creating(path) as file:
         file.write(0, header)
         file.write(len(header), disk.as_bytes(array))
@@ -79,7 +79,7 @@ def write_points(directory: RunDirectory, run: Run) -> None:
 
 
 def check_npy(path: Path, array: Floats) -> None:
-    header, stored = _npy_header(array), np.empty_like(array)
+    header, stored = npy_header(array), np.empty_like(array)
     with disk.File(path) as file:
         file.read_into(len(header), stored)
         if file.read(0, len(header)) != header or checksum(stored) != checksum(array):

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.errors import InputError, missing_extra
-from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import is_ours
 
-from .export import check_output
+from .earlier_exports import require_picture
+from .output import Outputs, check_output
 from .plot_comparison import draw_comparison, short_labels
 from .plot_run import draw
 from .state import SavedState
@@ -20,23 +21,23 @@ if TYPE_CHECKING:
 
 
 def plot(path: str, out: Path) -> None:
-    _check(out)
+    outputs = _check(out, [path])
     with SavedState(path) as state:
         spectrum = state.spectrum()
     # Only now, with the rows freed, is there room for matplotlib within the run's limit.
-    _save(draw(state, spectrum), out)
+    _save(draw(state, spectrum), out, outputs)
 
 
 def compare(paths: Sequence[str], out: Path) -> None:
-    _check(out)
+    outputs = _check(out, paths)
     states = []
     for path in paths:
         with SavedState(path, rows=False) as state:  # closed, it has only its history and figures
             states.append(state)
-    _save(draw_comparison(states, short_labels(paths)), out)
+    _save(draw_comparison(states, short_labels(paths)), out, outputs)
 
 
-def _check(out: Path) -> None:
+def _check(out: Path, paths: Sequence[str]) -> Outputs:
     if out.is_dir() or (out.is_file() and is_ours(out)):
         kind = "a folder" if out.is_dir() else "a state or a snapshot"
         raise InputError(
@@ -45,9 +46,14 @@ def _check(out: Path) -> None:
     check_output(out, ".png", ".svg", ".pdf")
     if not importlib.util.find_spec("matplotlib"):
         raise missing_extra("plot", "`lmcma plot`")
+    outputs = Outputs(*(SavedRun.of(Source.at(path)) for path in paths))
+    outputs.require_free(out)
+    require_picture(out)
+    return outputs
 
 
-def _save(figure: "Figure", out: Path) -> None:
+def _save(figure: "Figure", out: Path, outputs: Outputs) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format=out.suffix.lower()[1:], dpi=110)
-    disk.save(out, picture.getvalue())
+    with outputs.writing(out) as stream:
+        stream.write(picture.getvalue())

@@ -137,6 +137,12 @@ class SavedState:
         """x0, or the low end of its range. Read-only."""
         return np.broadcast_to(self._run.search.space.start_low, self.dimension)
 
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The lower and the upper ones. Read-only."""
+        space, n = self._run.search.space, self.dimension
+        return np.broadcast_to(space.lower, n), np.broadcast_to(space.upper, n)
+
     def suitable_scales(self) -> Floats:
         """The run's scales, raised so that no first step is under a tenth of its variable."""
         space, scales = self._run.search.space, self._run.search.mean

@@ -92,6 +92,10 @@ class RunDirectory:
         names = [entry.name for entry in vars(RunDirectory).values() if isinstance(entry, _Entry)]
         return [self.path / (name + end) for name in names for end in ("", disk.PARTIAL)]
 
+    def owns(self, path: Path) -> bool:
+        """Whether the path is that of one of a run's files, or lies in one of its folders."""
+        return not {path, *path.parents}.isdisjoint(self._own())
+
     def holds_run(self) -> bool:
         """Whether a run was created here, whatever has been lost since."""
         # A file server that is down must not pass for a folder that is not there.
