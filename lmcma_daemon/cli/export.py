@@ -17,7 +17,17 @@ _WHAT = (
 @click.argument("what", type=click.Choice(_WHAT), metavar="WHAT")
 @out_argument
 @click.option("--follow", is_flag=True, help="tensorboard: add rows until the daemon ends.")
-def command(state: str, what: str, out: Path, follow: bool) -> None:
+@click.option(
+    "--merge",
+    "model",
+    type=click.Path(path_type=Path),
+    metavar="MODEL",
+    help="Write this model, whole, with the tuned tensors put in. A file, an index or a folder.",
+)
+@click.option("--keep-types", is_flag=True, help="Round tensors to their types, and widen none.")
+def command(
+    state: str, what: str, out: Path, follow: bool, model: Path | None, keep_types: bool
+) -> None:
     """Write a point, the history, the evaluations or the totals for other programs.
 
     \b
@@ -32,14 +42,17 @@ def command(state: str, what: str, out: Path, follow: bool) -> None:
     tensorboard       the history, as scalars                   (a folder)
 
     If x0 was a model file, the first three also go to .safetensors and .npz, as its tensors.
+    With --merge, OUT is a file of MODEL's format or a folder, and may be MODEL itself.
+    A file is replaced only by an export that holds no less.
 
     \b
     Examples:
       lmcma export runs/my best best.csv
       lmcma export runs/my best tuned.safetensors
+      lmcma export runs/my best tuned-model --merge base-model
       lmcma export runs/my tensorboard logs/my --follow
     """
-    if what == "tensorboard":
+    if what == "tensorboard" and not (model or keep_types):
         from lmcma_daemon.inspection.tensorboard import export_tensorboard
 
         try:
@@ -48,9 +61,9 @@ def command(state: str, what: str, out: Path, follow: bool) -> None:
             if not follow:  # where it is the usual way to end
                 raise
         return
-    if follow:
+    if follow and what != "tensorboard":
         raise InputError(f"--follow is only for `tensorboard`. Leave it out to export `{what}`.")
     from lmcma_daemon.inspection.export import export
 
-    if note := export(state, what, out):
+    if note := export(state, what, out, model, keep_types):
         say(note)

@@ -2,41 +2,45 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.durable import history
-from lmcma_daemon.durable.derived_files import write_npy
+from lmcma_daemon.durable.derived_files import npy_header
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.storage import disk
 
 from . import tables
+from .earlier_exports import require_within
+from .output import X0, Outputs, check_output
 from .state import SavedState
 from .text import feasibility_text
 
 _POINTS, _MODEL_ENDINGS = ("best", "mean", "validated"), (".safetensors", ".npz")
 _LINES = 1 << 14  # formatted at a time
-_BYTES = 1 << 18  # written at a time
 
 
-def check_output(out: Path, *endings: str) -> str:
-    if out.suffix.lower() not in endings:
-        raise InputError(f"{out}: the name must end in one of {', '.join(endings)}.")
-    if not out.parent.is_dir():
-        raise InputError(f"{out.parent} is not a folder. Make it first, or choose another.")
-    return out.suffix.lower()
-
-
-def export(path: str, what: str, out: Path) -> str | None:
-    """Return what the user should know about the file, if anything."""
+def export(
+    path: str, what: str, out: Path, model: Path | None = None, keep_types: bool = False
+) -> str | None:
+    """Return what the user should know about the file, if anything. `model` is merged into."""
+    as_tensors = what in _POINTS and (model or out.suffix.lower() in _MODEL_ENDINGS)
+    if (model or keep_types) and not as_tensors:
+        raise InputError(
+            f"{'--merge' if model else '--keep-types'} is for {', '.join(_POINTS)} as the tensors "
+            "of a model. Leave it out."
+        )
+    saved = SavedRun.of(Source.at(path))
+    outputs = Outputs(saved)
+    write = partial(_write, outputs, what, out)
     if what == "evaluations":
         check_output(out, ".csv")
-        saved = SavedRun.of(Source.at(path))
         table = saved.evaluations()
-        _write_lines(out, tables.evaluations_csv(table, saved.info.parameters.constraints))
+        write(map(str.encode, tables.evaluations_csv(table, saved.info.parameters.constraints)))
         return table.note
     if what.endswith("totals"):
         as_lines = {".json": tables.totals_json, ".csv": tables.totals_csv}
@@ -45,32 +49,40 @@ def export(path: str, what: str, out: Path) -> str | None:
             totals = state.totals if what == "totals" else state.validated_totals
         if totals is None:
             raise _not_validated(path, state)
-        _write_lines(out, as_lines[ending](totals))
+        write(map(str.encode, as_lines[ending](totals)))
         return None if totals else "There are no totals: no finished generation had a metric."
-    ending = check_output(out, ".npy", ".csv", ".txt", *_MODEL_ENDINGS * (what in _POINTS))
+    endings = ".npy", ".csv", ".txt", *_MODEL_ENDINGS * (what in _POINTS)
+    ending, notes = "" if model else check_output(out, *endings), []
     with SavedState(path, rows=False) as state:
-        array = _array(path, state, what)
-        start, notes = state.start if ending in _MODEL_ENDINGS else None, []
-    if start is not None:
+        array, around = _array(path, state, what), (state.start, *state.bounds)
+    if as_tensors:
+        from .merge import merge
         from .model_export import write_model
+        from .rounding import Point
 
         if not state.layout:
             raise InputError(
                 f"The x0 of {path} was no .safetensors or .npz file, so its variables have no "
-                "names. Export a .npy, .csv or .txt."
+                f"names. Export a .npy, .csv or .txt{', without --merge' * bool(model)}."
             )
-        notes.append(write_model(out, state.layout, array, start))
+        point = Point(
+            state.layout, array, *around, state.precision == "single", bool(state.constraints)
+        )
+        if model:
+            notes = merge(outputs, out, model, point, keep_types)
+        else:
+            notes = write_model(outputs, out, point, keep_types)
     elif ending == ".npy":
-        write_npy(out, array)
+        write([npy_header(array), disk.as_bytes(array)])
     elif what == "history":
         text = history.as_text(array, list(state.history), "," if ending == ".csv" else " ")
-        _write_lines(out, ["# " * (ending == ".txt"), text])
+        write([b"# " * (ending == ".txt"), text.encode()])
     else:
         blocks = (array[at : at + _LINES].tolist() for at in range(0, len(array), _LINES))
-        _write_lines(out, ("".join(f"{x!r}\n" for x in block) for block in blocks))
+        write("".join(f"{x!r}\n" for x in block).encode() for block in blocks)
     if what == "best" and state.constraints and not state.feasible:
         notes.append(f"This point is {feasibility_text(state.feasible, state.violation)}.")
-    return " ".join(notes).strip() or None
+    return " ".join(notes) or None
 
 
 def _array(path: str, state: SavedState, what: str) -> Floats:
@@ -96,12 +108,8 @@ def _not_validated(path: str, state: SavedState) -> InputError:
     return InputError(f"{path} {cause}. Export `mean` and `totals` for where it is now.")
 
 
-def _write_lines(out: Path, lines: Iterable[str]) -> None:
-    with disk.creating(out) as file:
-        block = bytearray()
-        for line in lines:
-            block += line.encode()
-            if len(block) >= _BYTES:
-                file.write(file.size, bytes(block))
-                block.clear()
-        file.write(file.size, bytes(block))
+def _write(outputs: Outputs, what: str, out: Path, data: Iterable[bytes | memoryview]) -> None:
+    outputs.require_free(out, [X0] * (what in _POINTS))
+    with outputs.writing(out) as stream:
+        stream.writelines(data)
+        require_within(out, what, stream)

@@ -49,14 +49,60 @@ def test_the_start_comes_back_as_it_came(tmp_path):
         assert described(out) == described(weights | {"a.10": weights["a.10"].astype("f4")})
 
 
-@pytest.mark.parametrize(("dtype", "lost"), [(np.float32, False), (bfloat16, True)])
-def test_it_says_what_rounding_has_done(tmp_path, dtype, lost):
-    x0, out = {"w": np.ones((2, 2), dtype)}, tmp_path / "out.safetensors"
-    result = minimize(np.sum, x0, 1e-4, seed=1, max_generations=2, directory=tmp_path / "run")
-    note = export(tmp_path / "run", "best", out)
-    assert f"Rounding to {np.dtype(dtype).name} changed 4 variables" in note
-    assert ("4 of the 4 variables that moved are back at x0" in note) == lost
-    assert described(load_file(out)) == described({"w": result.tensors["w"].astype(dtype)})
+def exported(tmp_path, f, x0, keep_types=False, **settings):
+    """The result, the exported tensors and the note."""
+    settings = {"method": "auto", "seed": 1, "max_evaluations": 400} | settings
+    result = minimize(f, x0, named=True, directory=tmp_path / "run", **settings)
+    note = export(tmp_path / "run", "best", out := tmp_path / "out.safetensors", None, keep_types)
+    return result, load_file(out), note
+
+
+@pytest.mark.parametrize(
+    ("dtype", "move", "saved"),
+    [
+        (np.float32, 0.1, np.float32),
+        (np.float32, 2e-8, np.float64),
+        (np.float16, 3e-4, np.float32),
+        (bfloat16, 0.1, np.float32),
+        (bfloat16, 2e-8, np.float64),
+    ],
+)
+def test_a_type_that_would_lose_the_gain_of_one_variable_is_widened(tmp_path, dtype, move, saved):
+    def f(x):
+        w = x["w"].astype(float)
+        return ((w[0] - 1 - move) / move) ** 2 + (w[1] - 3) ** 2
+
+    x0 = {"w": np.ones(2, dtype)}
+    result, out, note = exported(tmp_path, f, x0, scales=[move, 1])
+    assert out["w"].dtype == saved and ("--keep-types" in (note or "")) == (saved != dtype)
+    assert result.fun < 1e-3 and f(out) == pytest.approx(result.fun, abs=1e-3)
+
+
+def test_kept_types_say_what_they_risk(tmp_path):
+    x0 = {"w": np.ones(2, bfloat16)}
+    _, out, note = exported(tmp_path, lambda x: np.sum((x["w"] - 1.001) ** 2), x0, keep_types=True)
+    assert described(out) == described(x0) and "may lose the search's gain" in note
+
+
+@pytest.mark.parametrize("dtype", [np.float16, bfloat16, np.float32])
+@pytest.mark.parametrize("keep_types", [False, True])
+def test_no_number_is_rounded_across_a_bound(tmp_path, dtype, keep_types):
+    ends, signs = np.array([0.3, 0.7, 0.3, 0.7, 1e-50]), np.array([1, 1, -1, -1, -1])
+    lower, upper = np.r_[-ends[:4], ends[4]], np.r_[ends[:4], 1]
+    x0 = {"w": np.array([0, 0, 0, 0, 0.5], dtype)}
+    _, out, _ = exported(
+        tmp_path, lambda x: -x["w"] @ signs, x0, keep_types, lower=lower, upper=upper
+    )
+    w = out["w"].astype(float)
+    assert np.all((lower <= w) & (w <= upper)) and np.allclose(w, signs * ends, atol=0.005)
+
+
+def test_a_constrained_point_is_not_rounded(tmp_path):
+    def f(x):
+        return {"value": -x["w"].sum(), "constraints": [x["w"] @ x["w"] - 0.3]}
+
+    result, out, _ = exported(tmp_path, f, {"w": np.zeros(2, np.float32)}, constraints=1)
+    assert result.feasible and np.array_equal(out["w"], result.x)
 
 
 def test_a_run_in_single_precision_exports_the_very_point_that_it_evaluated(tmp_path):
@@ -75,8 +121,12 @@ def test_what_cannot_be_written_is_refused(tmp_path):
     out = tmp_path / "out.npz"
     x0 = {"w": np.full((1, 1), 65000, np.float16)}
     minimize(np.sum, x0, 1e4, maximize=True, max_generations=2, directory=tmp_path / "large")
-    with pytest.raises(InputError, match=r"w\[0, 0\] is .*too large for float16"):
-        export(tmp_path / "large", "best", out)
+    with pytest.raises(InputError, match=r"w\[0, 0\] is .*float16 has no such number"):
+        export(tmp_path / "large", "best", out, keep_types=True)
+    export(tmp_path / "large", "best", wide := tmp_path / "wide.safetensors")
+    assert 65504 < load_file(wide)["w"][0, 0] < np.inf
+    with safe_open(wide, "numpy") as file:
+        assert file.metadata() == {"format": "pt"}
     with pytest.raises(InputError, match="must end in"):
         export(tmp_path / "large", "history", out)
     LMCMA([1, 2], 1, directory=tmp_path / "flat").close()

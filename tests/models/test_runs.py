@@ -32,6 +32,7 @@ def model(project):
 
 
 def exported(project, path, what="best"):
+    (project.folder / "out.safetensors").unlink(missing_ok=True)
     project.lmcma("export", path, what, "out.safetensors")
     return load_file(project.folder / "out.safetensors")
 

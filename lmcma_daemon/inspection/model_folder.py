@@ -1,0 +1,72 @@
+"""What goes with a model's weights into a merged folder: its config, its tokenizer and the like."""
+
+import json
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from lmcma_daemon.config.model_files.model import Model
+from lmcma_daemon.os_errors import explained
+from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.tensors import FLOAT_TYPES
+
+from .output import same_file
+
+CONFIG = "config.json"
+# Other copies of the weights, which a loader might take in place of the tuned ones.
+_OTHER_WEIGHTS = re.compile(
+    r"(((diffusion_)?pytorch_|tf_|flax_|rust_|adapter_)?model|consolidated)\b.*"
+    r"(\.(safetensors|npz|bin|pt|pth|ckpt|h5|msgpack|ot|onnx(_data)?|tflite)|\.index\b.*\.json)"
+    r"|.*\.gguf|onnx|openvino|coreml|original|checkpoint-\d+"
+)
+
+
+def companions(model: Model, is_named: bool, out: Path) -> tuple[list[Path], list[str]]:
+    """The other files of the model's folder, from there, and the names of the weights left out.
+
+    Unless the folder `is_named`, it must have a config: a lone file may lie anywhere.
+    """
+    root, found, left_out = model.path.parent, [], []
+    if not (is_named or (root / CONFIG).exists() or (root / f"adapter_{CONFIG}").exists()):
+        return [], []
+    own = {model.path, *(shard.path for shard in model.shards.values())}
+
+    def visit(folder: Path, above: list[Path]) -> None:
+        with explained(folder):
+            paths = sorted(folder.iterdir())
+        for path in paths:
+            if path in own or path.name.startswith(".") or path.name.endswith(disk.PARTIAL):
+                continue
+            if folder == root and _OTHER_WEIGHTS.fullmatch(path.name):
+                left_out.append(path.name)
+            elif not path.is_dir():
+                found.append(path.relative_to(root))
+            elif not (any(same_file(path, p) for p in above) or RunDirectory(path).holds_run()):
+                visit(path, [*above, path])
+
+    visit(root, [root, out])
+    return [name for name in found if os.path.isfile(root / name)], left_out
+
+
+def other_weights(folder: Path) -> set[str]:
+    return {path.name for path in folder.glob("*") if _OTHER_WEIGHTS.fullmatch(path.name)}
+
+
+def config_with_type(model: Model) -> bytes | None:
+    """The config of transformers with the model's type in it, if it has to be added.
+
+    Without one, a model is loaded in the type of its first tensor, which may have been widened.
+    """
+    path = model.path.parent / CONFIG
+    first = next(iter(model.shards.values()), model)
+    types = (entry.tensor.dtype for entry in first.entries.values())
+    with suppress(OSError, ValueError, RecursionError):
+        config = json.loads(path.read_bytes())
+        is_ours = isinstance(config, dict) and "model_type" in config
+        if is_ours and not (config.get("dtype") or config.get("torch_dtype")):
+            config.pop("dtype", None)
+            config["torch_dtype"] = next((t for t in types if t in FLOAT_TYPES), None)
+            return json.dumps(config, indent=2).encode() + b"\n"
+    return None
