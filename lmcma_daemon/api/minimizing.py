@@ -22,7 +22,7 @@ from lmcma_daemon.objectives.spec import check_call, signature_of
 
 from . import constraints, digests
 from .bounds import with_bounds
-from .handle import BY_CALLBACK, DirectoryHandle, Handle, open_handle
+from .handle import BY_CALLBACK, DirectoryHandle, Handle, inputs_for, open_handle
 from .keywords import config_from, from_scipy, is_from_scipy, scipy_options, without_memo
 from .result import Result
 from .scipy_result import for_caller
@@ -85,7 +85,7 @@ def minimize(
             'f, as {"value": ..., "constraints": [...]}, and give their number as constraints=.'
         )
     if conditions:
-        count = constraints.count(conditions, config.problem)
+        count = constraints.count(conditions, inputs_for(config, directory))
         config = replace(config, problem=replace(config.problem, constraints=count))
         slack = constraints.EQUALITY_SLACK * (settings.get("constraint_tolerance") is None)
         f = constraints.joined(f, conditions, slack, bool(config.objective.batch))

@@ -101,6 +101,10 @@ class RunDirectory:
             if access.close_run(self.path, self._own(), files):
                 log.info("%s is closed to users who cannot read its settings' file.", self.path)
 
+    def owns(self, path: Path) -> bool:
+        """Whether the path is that of one of a run's files, or lies in one of its folders."""
+        return not {path, *path.parents}.isdisjoint(self._own())
+
     def holds_run(self) -> bool:
         """Whether a run was created here, whatever has been lost since."""
         # A file server that is down must not pass for a folder that is not there.
