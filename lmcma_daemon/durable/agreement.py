@@ -17,7 +17,7 @@ class Expected(NamedTuple):
     """A stored number, and what else the same objective might give in its place."""
 
     number: float
-    usual: tuple[float, float]  # the range of recent results, which counts only under noise
+    usual: tuple[float, float]  # the range of like results, which counts only under noise
     noisy: bool = False  # known to be; repeats may show it too
     ties: bool = False  # recent results have been equal, so two draws of noise may be too
     start: float = 0.0  # the size of the first results, from which this one is what cancelled out
@@ -32,7 +32,7 @@ def _is_near(a: float, b: float, expected: Expected) -> bool:
     with np.errstate(over="ignore"):
         unit = ROUNDING if float(np.float32(a)) == a and float(np.float32(b)) == b else ROUNDING**2
     size, error = max(abs(a), abs(b)), unit * math.sqrt(expected.start)
-    return a == b or (
+    return (
         size < math.inf
         and abs(a - b) <= ROUNDING * size + error * (math.sqrt(size) + error) + expected.least
     )
@@ -48,11 +48,10 @@ def agrees(expected: Expected, repeats: Sequence[float]) -> bool | None:
     is_usual = any(expected.usual[0] <= one <= expected.usual[1] for one in repeats)
     if noisy and is_usual:
         return True
+    if len(repeats) > 1:
+        low, high = expected.usual if noisy else (expected.number, expected.number)
+        mean = statistics.mean(repeats)  # exact, so that the largest doubles do not overflow
+        if max(low - mean, mean - high) <= _SURELY_OTHER * statistics.stdev(repeats):
+            return True
     in_doubt = noisy or len(set(repeats)) > 1 or (expected.ties and is_usual)
-    if len(repeats) < (MOST_REPEATS if in_doubt else 2):
-        return None
-    if not all(map(math.isfinite, repeats)):
-        return False
-    low, high = expected.usual if noisy else (expected.number, expected.number)
-    mean = statistics.mean(repeats)  # exact, so that the largest doubles do not overflow
-    return max(low - mean, mean - high) <= _SURELY_OTHER * statistics.stdev(repeats)
+    return None if len(repeats) < (MOST_REPEATS if in_doubt else 2) else False

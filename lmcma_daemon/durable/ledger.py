@@ -32,6 +32,7 @@ class Origin(NamedTuple):
     """The evaluation that gave a cost, as the objective was told of it."""
 
     cost: float
+    worst: float  # the highest finite cost of its generation
     number: int
     seed: int
     generation: int

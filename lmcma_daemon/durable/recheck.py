@@ -62,7 +62,8 @@ class Recheck:
             if not run.stop_reason:
                 raise
             # The result of a finished run stays within reach, with or without its objective.
-            log.warning("This is the stored result, which could not be checked. %s", error)
+            cause = str(error).split("\n")[0]
+            log.warning("This is the stored result, which could not be checked. %s", cause)
             self._passed = evaluator.load_number
 
     def _stored(self) -> Iterator[tuple[str, Stored]]:
@@ -130,6 +131,7 @@ class Recheck:
             way_on = f"go on from it as a new run: {line}"
         return StateError(
             f"The {section} has changed: it now gives {found} where the run has stored {stored}. "
-            "Nothing is lost. If its values drift by themselves, set objective.recheck to false.\n"
+            "Nothing is lost. If its values drift or now and then jump by themselves, set "
+            "objective.recheck to false.\n"
             f"Otherwise undo the change, or {way_on}"
         )

@@ -203,9 +203,10 @@ class Run:
         lost = costs.count(math.inf)
         vitals.losses.add_generation(size, lost, lost and search.marks.count(FAILED))
         search.tell()
-        if s.best_cost != best and s.best_cost in costs:
+        if best != s.best_cost < math.inf and s.best_cost in costs:
             number, told = s.evaluations - size + costs.index(s.best_cost), s.generation - 1
-            origin = s.best_cost, number, search.seed_of(told), told, had_totals
+            worst = max(filter(math.isfinite, costs) if lost else costs)
+            origin = s.best_cost, worst, number, search.seed_of(told), told, had_totals
             vitals.checks.best_origin = Origin(*origin)
         history.add_generation(self)
 

@@ -14,7 +14,7 @@ from lmcma_daemon.objectives import Evaluator, Metrics
 from lmcma_daemon.objectives.context import Context
 
 from . import history
-from .agreement import Expected
+from .agreement import MOST_REPEATS, Expected
 from .answer import is_noisy
 from .ledger import Origin
 from .run import Run
@@ -39,32 +39,45 @@ def stored_answer(run: Run, evaluator: Evaluator) -> Stored | None:
     """The best point or, where that is luck that cannot be repeated, the mean."""
     search, s, auto = run.search, run.search.state, run.search.state.auto
     (index, cost), origin = search.leader(), run.ledger.vitals.checks.best_origin
-    totals = [run.totals, {}]  # the true ones lie between these, and are not kept
+    # Those that it had are not kept. Two others show whether they matter.
+    totals = [run.totals, {}] if evaluator.gets("totals") else [{}]
     if index is not None:
-        origin = Origin(cost, run.first_number + index, run.generation_seed, run.generation)
+        origin = Origin(cost, cost, run.first_number + index, run.generation_seed, run.generation)
         totals = [run.totals]
     elif not origin or origin.cost != cost:
         origin = None
-    elif not (origin.had_totals and evaluator.gets("totals")):
+    elif not origin.had_totals:
         totals = [{}]
-    elif not run.totals:  # a fork has dropped them
+    elif evaluator.gets("totals") and not run.totals:  # a fork has dropped them
         return None
     exact = origin is not None and len(totals) == 1
-    if auto and auto.noisy and not (exact and auto.shares_noise) and (recent := _finite(s.recent)):
-        usual = min(recent) - auto.noise, max(recent) + auto.noise
-        estimate, excess = Expected(auto.mean_cost, usual, True), _excess(run, auto.mean_violation)
-        return Stored(search.form_mean, estimate, excess, partial(_context, run, None, totals[:1]))
+    if auto and auto.noisy and len(recent := _finite(s.recent)) >= MOST_REPEATS:
+        is_repeatable = exact and (auto.shares_noise or "index" in evaluator.settings.provide)
+        if not is_repeatable:
+            # The mean has moved since those values. Quartiles, since noise may have long tails.
+            low, high = (sorted(recent)[k * len(recent) // 4] for k in (1, 3))
+            margin = 2 * (high - low + auto.noise)
+            usual = min(low, recent[-1]) - margin, max(high, recent[-1]) + margin
+            excess, context = (
+                _excess(run, auto.mean_violation),
+                partial(_context, run, None, totals),
+            )
+            return Stored(search.form_mean, Expected(auto.mean_cost, usual, True), excess, context)
     if cost == math.inf or (not origin and _was_single(run, s.best_x)):
         return None
 
     recent = _finite(
         s.previous_costs[: search.population] if s.generation else s.costs[s.marks > 0]
     )
-    noisy = is_noisy(search.parameters, s) or bool(auto and auto.mean_error)
+    noisy = is_noisy(search.parameters, s) or bool(
+        auto and (auto.mean_error or auto.best_is_in_doubt)
+    )
     bests = history.column(run.history_table, "best_value", s.generation, s.valid_from)
+    worst = max([origin.worst if origin else cost, *recent])
     expected = Expected(
         cost,
-        usual=(cost, max([cost, *recent])),
+        # Chance only makes the best value worse, but other totals may as well make it better.
+        usual=(cost if len(totals) == 1 else cost - (worst - cost), worst),
         noisy=noisy and not (exact and evaluator.gets("seed", "generation", "index")),
         ties=len(set(recent)) < len(recent),
         start=abs(next(iter(_finite(bests)), 0.0)),
@@ -94,7 +107,7 @@ def stored_validation(run: Run) -> Stored | None:
 
 
 def _context(run: Run, origin: Origin | None, totals: list[Metrics], k: int) -> Context:
-    if origin:
+    if origin and (len(totals) == 1 or k < len(totals)):
         return Context(origin.number, origin.seed, origin.generation, totals[k % len(totals)])
     # A number that no evaluation has had, since an objective may name its files by it.
     number = run.first_number + run.generation_size + k

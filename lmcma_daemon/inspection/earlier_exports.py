@@ -5,7 +5,6 @@ import io
 import json
 import math
 import os
-import shlex
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,6 +16,7 @@ from lmcma_daemon.config.model_files import read_header
 from lmcma_daemon.config.npy_header import read_npy_header
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.os_errors import explained
+from lmcma_daemon.quoting import shell_line
 from lmcma_daemon.tensors import FLOAT_TYPES, Tensor
 
 from .output import ANOTHER_NAME
@@ -66,7 +66,7 @@ def require_within_model(
     lost = [name for name, entry in old.entries.items() if not _replaces(new.get(name), entry[0])]
     if lost:
         more = f" and {len(lost) - 1:,} more" * (len(lost) > 1)
-        merge = f", put the tuned tensors into it with --merge {shlex.quote(str(out))}"
+        merge = f", put the tuned tensors into it with --merge {shell_line(out)}"
         raise _refusal(out, f"the tensor {lost[0]}{more}", merge * (new.keys() <= {*old.entries}))
     others = [name for name in old.archive.namelist() if name[-4:] != ".npy"] if old.archive else []
     if lost := sorted({*old.metadata, *others} - {*metadata, *members, *new, "format"}):

@@ -148,12 +148,10 @@ class _Worker:
             )
             if one is spec:
                 modules = imported_files(spec)
-        if spec.reseed:
-            reseed_generators()
         return modules
 
     def answer_requests(self) -> None:
-        context = NO_CONTEXT
+        context, reseed = NO_CONTEXT, self._spec.reseed
         # Allocating room for a long message would slow down the calls that never get one.
         longest = LONGEST_MESSAGE if any(one.wants_totals for one in self._spec.parts) else 400
         while request := os.read(self._channel, longest):
@@ -165,6 +163,9 @@ class _Worker:
             outcome = self._calls[context.validating](rows, context, number, label)
             flush_output()
             end_stray_fork(self._pid)
+            if reseed:  # only now, since a first call may draw data that all workers must share
+                reseed_generators()
+                reseed = False
             if isinstance(outcome, Failure):
                 self._fail(CALL_FAILED, outcome)
                 continue

@@ -50,7 +50,7 @@ def test_an_edit_between_starts_is_refused_with_a_fork_that_works(own, name, mor
 def test_a_finished_run_gives_its_result_without_its_objective(own):
     own.configure(stop={"max_generations": 1}).lmcma("run", "job.toml")
     (own.folder / "data").unlink()
-    said = own.lmcma("run", "job.toml", prefix=()).stderr
+    said = own.lmcma("run", "job.toml").stderr
     assert "could not be checked" in said and "Finished" in said
 
 

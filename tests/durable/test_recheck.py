@@ -86,7 +86,7 @@ def test_a_value_of_the_first_generation_is_checked_too(root):
     f = Model()
     with pytest.raises(KeyboardInterrupt):
         call(interrupted, root, 5)
-    f.shift = 1.0
+    f.shift = 100.0
     with pytest.raises(StateError):
         call(f, root, 5)
     assert f.calls == 3 + 2

@@ -53,7 +53,7 @@ def test_the_longest_record_has_the_room_for_notes_that_is_promised(m, version):
         losses = Losses([10**7] * 2, [kinds] * 2, kinds)
         usage = Usage(**longest(asdict(Usage())))
         repeats = [[longest(0.0)] * 2] * MOST_REPEATS
-        origin = Origin(*map(longest, (0.0, 0, 0, 0, False)))
+        origin = Origin(*map(longest, (0.0, 0.0, 0, 0, 0, False)))
         checks = Checks(origin, "validation", dict.fromkeys(["objective", "validation"], repeats))
         record["vitals"] = Vitals(losses, usage, Census(*[longest(0.0)] * 7), checks).stored()
         record["lengths"] = dict.fromkeys(ledger.shapes(p), 10**7)

@@ -171,15 +171,19 @@ def test_workers_are_lean_and_get_one_thread_unless_the_user_chose(tmp_path, mon
 def test_workers_draw_noise_of_their_own_from_generators_with_one_seed(tmp_path, forked):
     top = """
         import random
-        DATA = np.random.default_rng(1).random()
+        DATA, LATER = np.random.default_rng(1).random(), np.random.default_rng(2)
         np.random.seed(1)
         ALL = np.random, np.random.default_rng(1), np.random.RandomState(1), random.Random(1)
+        data = __import__("functools").cache(lambda: DATA + LATER.random())
     """
-    body = "return {'value': DATA, 'pid': os.getpid(), 'noise': [one.random() for one in ALL]}"
+    body = "return {'value': data(), 'pid': os.getpid(), 'noise': [one.random() for one in ALL]}"
     settings = python_objective(tmp_path, body, top)
     if forked:
         settings = {"function": runpy.run_path(str(tmp_path / "model.py"))["f"]}
-    results = evaluate(FakeWork(3), workers=3, **settings)
+    with evaluator(workers=3, **settings) as running:
+        for work in (FakeWork(3), FakeWork(3)):
+            running.evaluate(work)
+    results = work.ordered
     assert len({one.metrics["pid"] for one in results}) == 3
     assert len({one.value for one in results}) == 1
     noise = np.array([one.metrics["noise"] for one in results])
