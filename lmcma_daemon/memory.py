@@ -35,7 +35,8 @@ LEAST_SHARE = 64 * MiB  # of a worker
 LOG_BYTES = 4 * MiB  # each of the two log files
 _SMALL_FILES = 2 * MiB
 # A number in the config itself is held as text and as objects, and again at a reload or a snapshot.
-_INLINE_BYTES, _INLINE_IN_INTERPRETER = 180, 75_000
+# The allocator keeps some of that, so the peak is reached only at the third or fourth reload.
+_INLINE_BYTES, _INLINE_IN_INTERPRETER = 250, 40_000
 # For the metrics of one generation. A run that passes their totals on pays for the larger room.
 _METRICS_IN_INTERPRETER, _METRICS_FOR_TOTALS = 2 * MiB, 32 * MiB
 KEPT_FAILURES = 5  # whose inputs stay in the run directory

@@ -64,7 +64,7 @@ def test_long_lists_in_a_config_are_paid_for_and_named(kind):
         table = {"data": [[0.5] * 100] * (length // 100)}
         return plan(benchmark=None, python="m.py:f", args=table, **more)
 
-    assert with_list(50_000, m=2).memory_bytes == with_list(100, m=2).memory_bytes
+    assert with_list(30_000, m=2).memory_bytes == with_list(100, m=2).memory_bytes
     with pytest.raises(ResourceError, match="put them in files"):
         with_list(10**6, memory="250MiB")
 

@@ -92,16 +92,17 @@ def test_a_given_share_is_trusted_with_whole_batches_until_one_takes_more(projec
     assert status == 0 and rows[:2] == [8, 8] and max(rows[2:]) <= 6 and "only" in error
 
 
-def test_a_vector_in_the_config_stays_in_the_limit_through_a_reload_and_a_snapshot(project):
-    x0, objective = [i / 7 for i in range(200_000)], {"python": None, "benchmark": "sphere"}
+def test_a_vector_in_the_config_stays_in_the_limit_through_reloads_and_a_snapshot(project):
+    x0, objective = [i / 7 for i in range(120_000)], {"python": None, "benchmark": "sphere"}
     project.configure(problem={"dimension": None, "x0": x0}, objective=objective)
-    project.configure(search={"period": 1}, resources={"memory": "140MiB"})
+    project.configure(search={"period": 1}, resources={"memory": "110MiB"})
     daemon = project.start("run", "job.toml")
     wait_for(lambda: (beat := project.beat()).get("directions") == beat.get("m", 0))
-    project.configure(stop={"max_time": "1h"})
-    wait_for(lambda: "Reloaded" in project.log())
+    for hours in (1, 2, 3):
+        project.configure(stop={"max_time": f"{hours}h"})
+        wait_for(lambda hours=hours: project.log().count("Reloaded") == hours)
     project.lmcma("snapshot", "runs/job")
-    assert peak(daemon.pid) <= 140 * MiB
+    assert peak(daemon.pid) <= 110 * MiB
 
 
 def test_a_first_generation_of_failures_is_measured_too_if_that_many_are_allowed(project):
