@@ -1,6 +1,7 @@
 """The `lmcma` command. Each command has a file, and imports what it needs when it runs."""
 
 import contextlib
+import io
 import logging
 import os
 import signal
@@ -10,6 +11,7 @@ from typing import NoReturn
 import click
 
 from lmcma_daemon import __version__
+from lmcma_daemon.host import without_credentials
 from lmcma_daemon.os_errors import as_ours
 
 from . import (
@@ -77,7 +79,9 @@ def main() -> None:
     try:
         sys.exit(lmcma.main(prog_name="lmcma", standalone_mode=False))
     except click.ClickException as error:
-        error.show()
+        error.show(shown := io.StringIO())  # it may quote a scheduler's address
+        words = map(without_credentials, shown.getvalue().split(" "))
+        click.echo(" ".join(words), nl=False, err=True)
         sys.exit(error.exit_code)
     except click.Abort:
         signal.signal(signal.SIGINT, signal.SIG_DFL)

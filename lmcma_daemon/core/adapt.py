@@ -20,7 +20,7 @@ class Changes:
     start: bool  # the mean moves to the space's start
     sigma0: bool  # σ starts again
     scales: bool  # or bounds: the learned scales start again
-    values: bool  # another objective or sign: no earlier value counts
+    values: bool  # another objective, sign or precision: no earlier value counts
     problem: bool  # anything about the space: the last generation cannot be compared with
     diverged: bool  # the search starts again from its best point, and has no direction left
 
@@ -79,9 +79,8 @@ def adapt(old: Search, p: Parameters, space: Space, ages: list[int], changes: Ch
     if changes.start or changes.values or changes.diverged:
         s.valid_from = s.generation
 
-    # A value belongs to its very point, so rounding that loses it too.
-    s.best_x, best = converted(s.best_x, p.dtype), s.best_x
-    if changes.values or (s.best_x != best).any() or not space.holds(s.best_x):
+    s.best_x = converted(s.best_x, p.dtype)
+    if changes.values or not space.holds(s.best_x):
         s.best_cost, s.median_cost, s.best_violation = math.inf, math.inf, 0.0
         space.fold(copy_into(s.best_x, s.mean))
     size = p.population_after(s.restarts)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 ROUNDING = 1e-6  # of a value: what another CPU or batch size changes in a float32 objective
+_LARGEST_START = 1e6  # a higher first value is rather a penalty or a far x0 than the terms' size
 MOST_REPEATS = 8
 # In standard deviations of the repeats. With 8 of them, Gaussian noise passes this once in 1,000.
 _SURELY_OTHER = 6
@@ -31,7 +32,7 @@ def _is_near(a: float, b: float, expected: Expected) -> bool:
     """
     with np.errstate(over="ignore"):
         unit = ROUNDING if float(np.float32(a)) == a and float(np.float32(b)) == b else ROUNDING**2
-    size, error = max(abs(a), abs(b)), unit * math.sqrt(expected.start)
+    size, error = max(abs(a), abs(b)), unit * math.sqrt(min(expected.start, _LARGEST_START))
     return (
         size < math.inf
         and abs(a - b) <= ROUNDING * size + error * (math.sqrt(size) + error) + expected.least

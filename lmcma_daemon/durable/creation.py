@@ -30,6 +30,7 @@ def create(
 ) -> None:
     """Make a run in the locked directory. It exists from the moment that state.h5 does."""
     directory = lock.directory
+    directory.keep_credentials_private(plan.config.objective.scheduler)
     for warning in plan.disk_warnings(directory.path):
         log.warning("%s", warning)
     status = RunStatus(first_segment=0)

@@ -17,7 +17,6 @@ from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.config.inputs import LengthError
 from lmcma_daemon.core import Search, Space
 from lmcma_daemon.core.adapt import Changes, adapt, most_useful
-from lmcma_daemon.core.precision import converted
 from lmcma_daemon.core.versions import needs_newer_version, version_for
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.memory import plan_run
@@ -42,7 +41,10 @@ log = logging.getLogger("lmcma_daemon")
 _STEP_RULE = {f"search.{key}" for key in ("method", "noisy", "c_sigma", "d_sigma", "z_star")}
 _TAKE_MEMORY = {"search.method", "search.population", "search.precision"}
 _WHERE = ("python", "command", "folder")
-_MEANING_OF_VALUES = {"problem.maximize", "problem.constraints", "problem.constraint_tolerance"}
+_MEANING_OF_VALUES = {
+    *("problem.maximize", "problem.constraints", "problem.constraint_tolerance"),
+    "search.precision",  # an objective may compute in the type of its point
+}
 
 
 def fork(source: Source, directory: RunDirectory, sets: Sequence[str]) -> DurableRun:
@@ -178,12 +180,12 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         history.adapted(run.history_table, run.history_columns, columns),
         info.new_ledger(),
     )
-    if not (new_values or "search.precision" in changed):
+    if not new_values:
         ledger.vitals.checks.best_origin = checks.best_origin
     if not (new_objective or "problem.x0" in changed):
         _keep_totals(run.ledger, ledger, unchanged)
     if not (new_values or new_scores):
-        _keep_validations(run.ledger, ledger, space, plan.parameters.dtype, unchanged)
+        _keep_validations(run.ledger, ledger, space, unchanged)
     populate = copy_of(info, space, state, table, run.seconds, rows, ledger)
     del run, old  # so that the parent's rows are freed once they are copied
     lock.directory.keep_as_private_as(saved.source.file, status.source)
@@ -217,13 +219,12 @@ def _keep_totals(old: Ledger, new: Ledger, with_generation: bool) -> None:
     new.totals, totals.most_numbers = totals, room
 
 
-def _keep_validations(old: Ledger, new: Ledger, space: Space, dtype: str, same_mean: bool) -> None:
+def _keep_validations(old: Ledger, new: Ledger, space: Space, same_mean: bool) -> None:
     if not (old.validation and new.validation):
         return
     best = old.validation.best_x
-    kept = None if best is None else converted(best, dtype)
-    if kept is None or (space.holds(kept) and (kept == best).all()):
-        new.validation = replace(old.validation, settings=new.validation.settings, best_x=kept)
+    if best is None or space.holds(best):
+        new.validation = replace(old.validation, settings=new.validation.settings)
         if not same_mean:
             new.validation.scores.generation = 0  # so that the new one may be scored
 

@@ -6,6 +6,7 @@ is evaluated again, and the best validated mean too. Nothing of that is journall
 
 import logging
 import math
+import secrets
 from collections.abc import Iterator
 
 from lmcma_daemon.core.feasibility import violation
@@ -101,7 +102,10 @@ class Recheck:
         allowed = evaluator.settings.max_consecutive_failures or run.generation_size
         tries = min(max(allowed, MOST_REPEATS), _MOST_TRIES)
         for k in range(number, number + tries):
-            result = evaluator.repeat(PointAsWork(run, stored.form), stored.context(k))
+            context = stored.context(k)
+            if k > number:  # it may refuse a number that it has had, as when it makes a folder
+                context = context._replace(first_number=2**30 + secrets.randbits(30))
+            result = evaluator.repeat(PointAsWork(run, stored.form), context)
             if result is None and run.stop_reason and not evaluator.is_interrupted:
                 raise ObjectiveError(f"There are no {evaluator.waiting_for or 'workers'}.")
             if result is None:
@@ -116,7 +120,8 @@ class Recheck:
         raise ObjectiveError(
             f"The {section} fails at a point where it had a value. Fix it and run again; nothing "
             f"is lost. If it has changed on purpose, `lmcma fork` the run with --set "
-            f"{section}.python=... or {section}.command=..., or start anew.\n{result.text}"
+            f"{section}.python=... or {section}.command=..., or start anew. If it cannot repeat a "
+            f"point, set objective.recheck to false.\n{result.text}"
         )
 
     def _other_value(self, section: str, stored: Stored, cost: float) -> StateError:

@@ -63,15 +63,13 @@ def stored_answer(run: Run, evaluator: Evaluator) -> Stored | None:
                 partial(_context, run, None, totals),
             )
             return Stored(search.form_mean, Expected(auto.mean_cost, usual, True), excess, context)
-    if cost == math.inf or (not origin and _was_single(run, s.best_x)):
+    if cost == math.inf:
         return None
 
     recent = _finite(
         s.previous_costs[: search.population] if s.generation else s.costs[s.marks > 0]
     )
-    noisy = is_noisy(search.parameters, s) or bool(
-        auto and (auto.mean_error or auto.best_is_in_doubt)
-    )
+    noisy = is_noisy(search.parameters, s) or bool(auto and auto.mean_error)
     bests = history.column(run.history_table, "best_value", s.generation, s.valid_from)
     worst = max([origin.worst if origin else cost, *recent])
     expected = Expected(
@@ -79,7 +77,7 @@ def stored_answer(run: Run, evaluator: Evaluator) -> Stored | None:
         # Chance only makes the best value worse, but other totals may as well make it better.
         usual=(cost if len(totals) == 1 else cost - (worst - cost), worst),
         noisy=noisy and not (exact and evaluator.gets("seed", "generation", "index")),
-        ties=len(set(recent)) < len(recent),
+        ties=len(set(recent)) < len(recent) or bool(auto and auto.best_is_in_doubt),
         start=abs(next(iter(_finite(bests)), 0.0)),
     )
     form = _copying(s.best_x) if index is None else partial(_form, search, index)
@@ -93,8 +91,6 @@ def stored_validation(run: Run) -> Stored | None:
     if not validation or (x := validation.best_x) is None:
         return None
     best, generation = validation.scores.best_cost, validation.best_generation or 0
-    if generation <= s.changed_at and _was_single(run, x):
-        return None
     table, columns = run.history_table, run.history_columns
     later = history.column(table, "validation_value", s.generation, generation, columns)
     worst = max(_finite(np.append(validation.sign * later, [validation.scores.cost, best])))
@@ -135,12 +131,3 @@ def _excess(run: Run, violation: float) -> Expected:
 
 def _finite(numbers: Floats) -> list[float]:
     return list(numbers[np.isfinite(numbers)].tolist())
-
-
-def _was_single(run: Run, x: Floats) -> bool:
-    """Whether a fork has this point from a parent in single precision, which computed otherwise."""
-    if not run.search.state.changed_at or x.dtype != np.float64:
-        return False
-    sample = x[:: 1 + len(x) // 1000]
-    with np.errstate(over="ignore"):
-        return bool((sample.astype(np.float32) == sample).all())

@@ -137,5 +137,9 @@ class PointAsWork:
         self._form(recipe := Recipe())
         return recipe
 
+    def rows_in_use(self) -> list[Floats]:
+        """A run that was read without its rows has no point that needs them."""
+        return self._run.rows_in_use() if len(self._run.search.rows.P) else []
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self._run, name)

@@ -130,6 +130,7 @@ class DurableRun(Run):
     def adopt(self, plan: Plan) -> None:
         """Put the plan's live settings in force, and commit them. A refusal changes nothing."""
         with self.mutex:
+            self.directory.keep_credentials_private(plan.config.objective.scheduler)
             self.status.take_plan(plan)
             with self._changing():
                 before = self.config.objective

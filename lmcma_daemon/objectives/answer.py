@@ -97,12 +97,16 @@ class Answers:
         return len(self.found) == 1 and line.shape in self._shapes and not is_copy
 
     @property
+    def is_indexed(self) -> bool:
+        """Whether that line is JSON with the index, which no line of a log is by chance."""
+        return any(line.form == "indexed json" for line in self.found)
+
+    @property
     def stands_out(self) -> bool:
         """Whether that line could be a count or a time that is taken for the best value yet."""
-        line = self.found[0]
-        margin = _LEAP * abs(line.value)
-        is_beyond = line.value + margin < self._least or line.value - margin > self._most
-        return is_beyond and line.form != "indexed json"
+        value = self.found[0].value
+        margin = _LEAP * abs(value)
+        return not self.is_indexed and (value + margin < self._least or value - margin > self._most)
 
     def tells_apart(self, number: int) -> bool:
         """Whether a late line for the last request would differ from a result for this one."""
@@ -173,7 +177,8 @@ def _mistake(text: str) -> str:
     if _is_number(text):
         return (
             f"It printed the bare number {text}, which cannot be told from a line of its log. "
-            'Print the "index" of the request before the number, as in: print(index, value).'
+            'Print the "index" of the request before the number, as in: print(index, value). If it '
+            "is no result, send it to standard error."
         )
     if re.match(r"\{.*'value'", text):
         return "It printed a dict as Python shows it. Print json.dumps(result)."

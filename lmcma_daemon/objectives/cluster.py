@@ -127,6 +127,7 @@ class Cluster(ParallelBackend):
             self.wait()
         self._last_result = time.monotonic()
         if self._threads:  # find a broken objective now, if a worker is free to try it
+            self._require_room(self._connection.capacities, points=False)
             self._send([], None)
         while self._calls and not self._interrupt.level:
             if self.is_stalled():
@@ -153,7 +154,7 @@ class Cluster(ParallelBackend):
             self._catalog.pack(work.recipe(work.pending[0]))
         held = sum(row.nbytes for row in work.rows_in_use()) + self._catalog.bytes_beside_rows()
         held += _VECTORS * 8 * self._spec.dimension
-        whole = Cost(spec, 2 * spec, WHOLE_COPIES * point, keeps_vectors=False)
+        whole = self._whole_cost()
         formed = Cost(held, 2 * spec + min(2 * point, _FORMING_BYTES), point)
         threads = max(one.threads for one in limited)
         ample = formed.least_limit(threads, batch)
@@ -168,14 +169,25 @@ class Cluster(ParallelBackend):
                 self._warn(
                     "for a full call on each thread, so it takes fewer points at once", ample
                 )
-        elif whole.calls(least, 1):
+        else:
+            self._require_room(capacities)
             self._cost, self.most_rows = whole, min(batch, whole.rows(least, planned))
             self._whole_calls = self._limit = min(planned, whole.calls(least, self.most_rows))
             self._warn("to form points, so the daemon sends them whole, a few at a time", ample)
-        else:
+
+    def _whole_cost(self) -> Cost:
+        spec = self._catalog.spec_bytes
+        return Cost(spec, 2 * spec, WHOLE_COPIES * self._spec.point_bytes, keeps_vectors=False)
+
+    def _require_room(self, capacities: set[Capacity], points: bool = True) -> None:
+        """Refuse workers that cannot take the objective, or with `points` one call of it."""
+        whole = self._whole_cost()
+        least = min(filter(None, (one.memory_limit for one in capacities)), default=0)
+        if least and not (whole if points else whole._replace(row=1)).calls(least, 1):
+            what = "points" if points else f"objective, which takes {format_size(whole.held)}"
             raise ResourceError(
                 f"A Dask worker's memory limit of {format_size(least)} is too little for this "
-                f"run's points. Start each with --memory-limit {whole.least_limit()}MiB or more, "
+                f"run's {what}. Start each with --memory-limit {whole.least_limit()}MiB or more, "
                 "and run again; nothing is lost."
             )
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -84,6 +86,7 @@ class Evaluator:
     ) -> None:
         self.budget = Budget(settings, np.dtype(dtype).itemsize * dimension)
         self._sources, self._closings = SourceWatch(), 0
+        self._edits_in_checks: Counter[Path] = Counter()
         self.budget.share = worker_share
         self._interrupt, self._functions = interrupt, (function, validation_function)
         self._problem: Json = {
@@ -181,7 +184,9 @@ class Evaluator:
             self.close()
         if self._backend or self._interrupt.level == ABORT:
             return
-        self._sources = SourceWatch(filter(None, [self.settings, self._scorer]))
+        # A script that changes in check after check is one that the command writes itself.
+        written = [file for file, count in self._edits_in_checks.items() if count >= 3]
+        self._sources = SourceWatch(filter(None, [self.settings, self._scorer]), written)
         try:
             self._backend = self._create_backend()
             self._backend.usage, self._backend.is_barred = self.usage, self._sources.bars_a_call
@@ -251,7 +256,10 @@ class Evaluator:
         """Evaluate point 0 in an earlier context, and record nothing. None if interrupted first."""
         if not self._spec.parts[context.validating].wants_totals:
             context = context._replace(totals=None)
-        return self._evaluate_aside(work, context, "The check of a stored result")
+        result = self._evaluate_aside(work, context, "The check of a stored result")
+        self._sources.bars_a_call()
+        self._edits_in_checks.update(self._sources.edited)
+        return result
 
     def _evaluate_aside(
         self, work: Work, context: Context, subject: str

@@ -4,19 +4,44 @@ A generator that is inherited by a fork, or seeded at the top of a file, has the
 worker. Repeats of a point would then agree, and a noisy objective would pass for an exact one.
 """
 
+import contextlib
 import gc
+import pickle
 import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+Generator = tuple[Callable[[], object], Callable[[], object]]  # gives its state; seeds it afresh
 
 
-def reseed_generators() -> None:
-    """Seed afresh each generator of NumPy and `random` here, and the global one of PyTorch."""
+@contextlib.contextmanager
+def reseeding_those_used() -> Iterator[None]:
+    """Seed afresh each generator that the block has drawn from.
+
+    Only afterwards, since a first call may draw data that all workers must share. And only those,
+    since an objective may derive such data from a generator that it never advances.
+    """
+    before = [(state, seed, pickle.dumps(state())) for state, seed in _generators()]
+    yield
+    for state, seed, was in before:
+        if pickle.dumps(state()) != was:
+            seed()
+
+
+def _generators() -> Iterator[Generator]:
+    """Those of NumPy and `random`, and the global one of PyTorch."""
     # Only modules that are loaded can have made one, and the others would cost memory.
     numpy, random = sys.modules.get("numpy.random"), sys.modules.get("random")
     for thing in gc.get_objects():
         kind = type(thing)  # isinstance would wake a lazy proxy
         if numpy and issubclass(kind, numpy.BitGenerator) and kind.__module__.startswith("numpy."):
-            thing.state = kind().state
+            yield partial(getattr, thing, "state"), partial(_seed_bits, thing)
         elif random and issubclass(kind, random.Random):
-            random.Random.seed(thing)
+            yield partial(random.Random.getstate, thing), partial(random.Random.seed, thing)
     if generator := getattr(sys.modules.get("torch"), "default_generator", None):
-        generator.seed()
+        yield (lambda: generator.get_state().tolist()), generator.seed
+
+
+def _seed_bits(generator: Any) -> None:
+    generator.state = type(generator)().state

@@ -2,7 +2,8 @@
 
 A command that takes the first byte of its next request has printed all that it will for the last.
 So that byte is sent ahead where a line's form does not settle which request it belongs to, or
-whether it is the only result.
+whether it is the only result. JSON with the index is spared that, since a byte that no request
+follows upsets most programs.
 """
 
 import contextlib
@@ -162,7 +163,7 @@ class _Session:
         # Made once: at this size, malloc would map and unmap memory for each read.
         self._buffer = memoryview(mmap.mmap(-1, _PIPE_BYTES))
         self._ahead = 0  # bytes of the next request that have been sent
-        self._nap = _FIRST_NAP
+        self._nap, self._longest = _FIRST_NAP, 0.0  # the seconds of its slowest result
         self._has_answered = self._is_closed = False
         self.peak = TreePeak(self._process.pid)
 
@@ -214,18 +215,18 @@ class _Session:
         reading_at = found_at = mistaken_at = math.inf  # when each was first seen
         for now in self._looks():
             status = self._process.poll()
-            in_doubt = is_first or answers.found
-            if in_doubt and reading_at > now and self._wants_more():
-                reading_at = now
-            nap = 0 if status is not None else self._nap if in_doubt else _TICK
+            in_doubt = answers.found or (is_first and answers.mistake)
+            nap = 0 if status is not None else self._nap if in_doubt or is_first else _TICK
             self._listen(nap, ends_line=status == 0 and not self._is_closed)
+            if answers.found and found_at > now:
+                found_at, self._nap, self._longest = now, _FIRST_NAP, max(self._longest, now)
             if answers.found and answers.is_familiar and not answers.stands_out:
                 return None
+            if in_doubt and reading_at > now and (answers.is_indexed or self._wants_more()):
+                reading_at = now
             if status is not None:
                 return 0 if self._is_closed else status  # the byte sent ahead may have upset it
             if answers.found:
-                if found_at > now:
-                    found_at, self._nap = now, _FIRST_NAP
                 wait = _BRIEF_SECONDS if answers.is_familiar else _RELAY_SECONDS
                 until = max(reading_at, found_at) + wait
                 if now > until:
@@ -237,17 +238,16 @@ class _Session:
                 until = max(reading_at, mistaken_at) + _MISTAKE_SECONDS
                 if now > until:
                     self._close_input()
-                reads_ahead = reading_at + _RELAY_SECONDS < mistaken_at
-                if now > until + 2 * _PATIENCE_SECONDS and not reads_ahead:
+                if now > until + 2 * _PATIENCE_SECONDS:
                     return None
             else:
                 until = math.inf
             if now < until < math.inf:
                 self._listener.on_started()  # this wait is ours, and not the timeout's
-            if now > _PATIENCE_SECONDS and not answers.found and (is_first or answers.mistake):
+            if not answers.found and now > max(_PATIENCE_SECONDS, 10 * self._longest):
                 self._listener.on_warning(
-                    f"The persistent command has given no result in {_PATIENCE_SECONDS:g} s, and "
-                    f"may just be slow. {NO_ANSWER}"
+                    "The persistent command has given no result for long, and may just be slow. "
+                    f"Without objective.timeout, the run waits for ever. {NO_ANSWER}"
                 )
         raise AssertionError("the looks never end")
 

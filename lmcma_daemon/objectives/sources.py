@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -82,12 +82,12 @@ class SourceWatch:
     A worker reads its Python files when it starts. A command may read its own in any call.
     """
 
-    def __init__(self, parts: Iterable[Objective] = ()) -> None:
+    def __init__(self, parts: Iterable[Objective] = (), ignored: Collection[Path] = ()) -> None:
         self.edited: list[Path] = []
         self._seen: dict[Path, tuple[tuple[int, int, int], str]] = {}  # its stamp, and its hash
         self._of_commands: list[Path] = []
         for settings in parts:
-            self._look_at(files := source_files(settings))
+            self._look_at(files := [one for one in source_files(settings) if one not in ignored])
             self._of_commands += files * bool(settings.command)
 
     def on_load(self, listed: str) -> None:

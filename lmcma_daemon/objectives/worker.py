@@ -20,7 +20,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objectives.command import Command
 from lmcma_daemon.objectives.context import NO_CONTEXT, Context
-from lmcma_daemon.objectives.generators import reseed_generators
+from lmcma_daemon.objectives.generators import reseeding_those_used
 from lmcma_daemon.objectives.outcomes import (
     Failure,
     Outcome,
@@ -160,12 +160,14 @@ class _Worker:
                 context = Context(*pickle.loads(request[REQUEST.size :]))
             if rows > self._touched:
                 self._touched = rows
-            outcome = self._calls[context.validating](rows, context, number, label)
+            call = self._calls[context.validating]
+            if reseed:
+                with reseeding_those_used():
+                    outcome, reseed = call(rows, context, number, label), False
+            else:
+                outcome = call(rows, context, number, label)
             flush_output()
             end_stray_fork(self._pid)
-            if reseed:  # only now, since a first call may draw data that all workers must share
-                reseed_generators()
-                reseed = False
             if isinstance(outcome, Failure):
                 self._fail(CALL_FAILED, outcome)
                 continue

@@ -87,20 +87,20 @@ def narrow(path: Path | int, readers: Readers) -> None:
             os.chmod(path, mode & ~0o077)
 
 
-def close_run(run: Path, own: Iterable[Path], sources: list[Path]) -> bool:
-    """Make a run's folder and its `own` entries no more open than the sources.
+def close_run(run: Path, own: Iterable[Path], readers: Readers, secret: str) -> bool:
+    """Close a run's folder and its `own` entries to all but the readers of a `secret`.
 
     Return whether the folder had been more open.
     """
-    if (readers := readers_of(sources, run)) is None:
+    if readers is None:
         return False
     if was_open := not _is_within(run, readers):
         narrow(run, readers)
     if not _is_within(run, readers):
         raise InputError(
-            f"{run} is open to users who cannot read {sources[0]}, whose settings it would hold, "
-            "and it cannot be closed: it is another user's, or its file system has no modes. "
-            "Choose a folder of your own, or let those users read that file."
+            f"{run} is open to users who may not read {secret}, which it would hold, and it cannot "
+            "be closed: it is another user's, or its file system has no modes. Choose a folder of "
+            "your own."
         )
     for entry in own:
         for path in (entry, *entry.rglob("*")):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from lmcma_daemon.errors import InputError, LmcmaError
-from lmcma_daemon.host import absolute
+from lmcma_daemon.host import absolute, without_credentials
 from lmcma_daemon.os_errors import explained
 
 from . import access, disk
@@ -98,8 +98,18 @@ class RunDirectory:
         """Close the run to whoever cannot read these files. It comes before settings are stored."""
         files = [Path(source) for source in sources if source]
         with explained(self.path):
-            if access.close_run(self.path, self._own(), files):
-                log.info("%s is closed to users who cannot read its settings' file.", self.path)
+            readers = access.readers_of(files, self.path)
+        self._close(readers, f"the settings of {', '.join(map(str, files))}")
+
+    def keep_credentials_private(self, scheduler: str | None) -> None:
+        """They may come from `--set` or a keyword, which have no file to go by."""
+        if scheduler and without_credentials(scheduler) != scheduler:
+            self._close(frozenset(), "the scheduler's credentials")
+
+    def _close(self, readers: access.Readers, secret: str) -> None:
+        with explained(self.path):
+            if access.close_run(self.path, self._own(), readers, secret):
+                log.info("%s is closed to users who may not read %s.", self.path, secret)
 
     def owns(self, path: Path) -> bool:
         """Whether the path is that of one of a run's files, or lies in one of its folders."""

@@ -111,3 +111,11 @@ def test_jobs_that_have_time_for_one_call_still_gain(project):
     for evaluations in (1, 1, 2, 2, 3):
         project.lmcma("run", "job.toml", status=75)
         assert project.json("inspect", JOB)["evaluations"] == evaluations
+
+
+def test_a_command_may_write_a_script_that_its_arguments_name(project):
+    (project.folder / "sim.sh").write_text("echo '> x' >> calls; cp calls $1; echo 5")
+    command = {"python": None, "command": ["sh", "sim.sh", "made.awk"], "workers": 1}
+    project.configure(objective=command, stop={"max_generations": 1}).lmcma("run", "job.toml")
+    project.lmcma("run", "job.toml", "--set=stop.max_generations=2")
+    assert len(project.calls()) <= 22 + 4

@@ -170,9 +170,11 @@ def test_a_dask_cluster_gives_the_same_bits_and_its_loss_is_resumable(project):
     local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **local) as cluster:
         soon = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "5s"}
-        daemon = project.daemon(
-            "--set", f"objective.scheduler={cluster.scheduler_address}", env=soon
-        )
+        on_dask = "--set", f"objective.scheduler={cluster.scheduler_address}"
+        for _ in range(2):  # a finished run is checked there too
+            said = project.lmcma("run", "job.toml", *on_dask, "--set=stop.max_generations=2").stderr
+        assert len(project.calls()) == 23 and "could not be checked" not in said
+        daemon = project.daemon(*on_dask, env=soon)
         wait_for(lambda: len(project.calls()) > 40)
     assert daemon.wait(120) == 3
     saved = project.json("status", JOB)

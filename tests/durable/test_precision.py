@@ -134,9 +134,7 @@ def test_a_fork_converts(project, method, before, after):
             assert np.array_equal(new.P, old.P.astype(dtype)) and len(new.P) > 5
             assert np.array_equal(new.mean, old.mean) and new.sigma == old.sigma
             assert np.allclose(new.V, old.V, rtol=1e-4, atol=1e-4)
-        # A rounded point has not been evaluated.
-        kept = new.best_value == old.best_value, new.validated is not None
-        assert kept == (after == "double",) * 2
+        assert (new.best_value, new.validated) == (np.inf, None)  # they were of other arithmetic
         reached = old.best_value
     s = (search := load(Source.at(project.folder / "fork"), rows=True)[1].search).state
     P = search.rows.P[: s.directions].astype(float)

@@ -180,15 +180,32 @@ def test_a_failure_is_no_edit(root, caplog):
     assert call(flaky, root, 4).failures == 0
 
 
-def test_a_fork_to_doubles_is_not_held_to_the_sums_of_single_precision(root):
+def test_a_fork_to_doubles_does_not_keep_a_value_that_only_single_precision_gives(root):
     def f(x):
         return float(((x - 1.2345) ** 2).sum())
 
-    call(f, root / "a", 300, precision="single")
+    single = call(f, root / "a", 300, precision="single")
+    assert f(single.x.astype(float)) > 2 * single.fun
     fork(Source.at(root / "a"), RunDirectory(root / "b"), ["search.precision=double"])
-    with open_state(root / "b") as state:
-        assert f(state.best_x) > 2 * state.best_value
-    assert call(f, root / "b", 310, precision="double").nit > 0
+    double = call(f, root / "b", 310, precision="double")
+    assert double.fun == f(double.x)
+
+
+def test_values_that_tie_hide_no_edit(root):
+    f = Model()
+    call(lambda x: f(x) // 1, root, 10, method="auto")
+    f.shift = 1.0
+    with pytest.raises(StateError):
+        call(lambda x: f(x) // 1, root, 11, method="auto")
+
+
+def test_an_objective_that_takes_each_number_once_goes_on(root):
+    def f(x, index):
+        (root / str(index)).mkdir()
+        return x @ x
+
+    for generations in range(1, 12):
+        assert call(f, root / "run", generations, provide=["index"]).failures == 0
 
 
 def test_the_check_can_be_turned_off(root):
@@ -214,6 +231,7 @@ def verdict(expected, draw):
         (1e-14, 2e-14, 10.0, False),
         (float(np.float32(1e-6)), float(np.float32(1.001e-6)), 10.0, True),
         (0.0, 1.0, 1e6, False),
+        (1e-5, 1.1e-5, 1e30, False),  # the first value was a penalty
         (1.7e308, -1.7e308, 1.0, False),
     ],
 )

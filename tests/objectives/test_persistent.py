@@ -137,6 +137,15 @@ def test_a_bare_number_ends_the_run_though_the_command_outlives_its_input(drive,
         drive(shell("echo 1.5", around="{}; exec sleep 600"), 1)
 
 
+def test_a_command_that_answers_in_json_with_the_index_gets_only_whole_lines(drive):
+    loop = """
+import json, sys
+for line in sys.stdin: print(json.dumps({"index": json.loads(line)["index"], "value": 1}))
+open("cleaned up", "w")
+"""
+    assert drive(python(loop), 1) == [1] and Path("cleaned up").exists()
+
+
 def test_a_fault_of_the_protocol_records_nothing_and_lets_the_run_be_resumed():
     work = FakeWork()
     with pytest.raises(ObjectiveError, match=r"objective\.command gave no result.*bare number"):
@@ -152,7 +161,7 @@ def test_a_fault_of_the_protocol_records_nothing_and_lets_the_run_be_resumed():
         ("echo 0 0.5; sleep 0.05; echo 1 0.25; echo 7.5", 0),
         (f"{UNINDEXED}; sleep 0.05; {UNINDEXED}", 0),
         (f"echo '{{\"value\": 9}}'; sleep 0.05; {PAIR}", 0),
-        (f'echo \'{{"index": 0, "value": 9}}\'; sleep 0.05; {INDEXED}', 0),
+        (r"""printf '{"index": 0, "value": %s}\n' 9 8""", 0),
         (f"[ $i = 2 ] && echo 1000 0.7 && echo 3 0.5; {PAIR}", 2),
         (f'[ $i = 2 ] && echo \'{{"step": 1, "value": 9}}\'; sleep 0.02; {UNINDEXED}', 2),
         ("[ $i = 2 ] && echo 2 0.002; sleep 0.02; echo $i 5", 2),

@@ -175,8 +175,12 @@ def test_workers_draw_noise_of_their_own_from_generators_with_one_seed(tmp_path,
         np.random.seed(1)
         ALL = np.random, np.random.default_rng(1), np.random.RandomState(1), random.Random(1)
         data = __import__("functools").cache(lambda: DATA + LATER.random())
+        TEMPLATE = np.random.PCG64(3)
     """
-    body = "return {'value': data(), 'pid': os.getpid(), 'noise': [one.random() for one in ALL]}"
+    body = """
+        value = data() + np.random.Generator(TEMPLATE.jumped(1)).random()
+        return {'value': value, 'pid': os.getpid(), 'noise': [one.random() for one in ALL]}
+    """
     settings = python_objective(tmp_path, body, top)
     if forked:
         settings = {"function": runpy.run_path(str(tmp_path / "model.py"))["f"]}

@@ -149,3 +149,12 @@ def test_a_programs_args_are_in_none_of_its_files(tmp_path):
     minimize(lambda x, **_: x @ x, [1, 2], directory=tmp_path, **settings)
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
     assert len(files) > 5 and not any(b"SECRET9" in path.read_bytes() for path in files)
+
+
+def test_credentials_that_come_with_a_set_close_the_run_and_no_usage_error_shows_them(project):
+    address = "objective.scheduler=ws://me:SECRET@127.0.0.1:9"
+    project.configure(stop={"max_generations": 1}).lmcma("run", "job.toml")
+    project.lmcma("fork", JOB, "next", "--set", address)
+    assert modes(project.folder / "next") == {0} != modes(project.run_dir)
+    error = project.lmcma("plan", "job.toml", address, status=2).stderr
+    assert "***@127.0.0.1" in error and "SECRET" not in error
