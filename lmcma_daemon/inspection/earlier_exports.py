@@ -14,6 +14,8 @@ import numpy as np
 
 from lmcma_daemon.config.model_files import read_header
 from lmcma_daemon.config.npy_header import read_npy_header
+from lmcma_daemon.config.vector_files import is_plain, read_vector
+from lmcma_daemon.durable.history import COLUMNS
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.quoting import shell_line
@@ -92,8 +94,25 @@ def require_picture(out: Path) -> None:
         raise _refusal(out, "something else than such a plot")
 
 
+def require_within_vector(out: Path, size: int) -> None:
+    def expect(count: int, is_all: bool = True) -> None:
+        if count > size:
+            raise OverflowError
+
+    if _is_empty(out):
+        return
+    try:
+        if is_plain(out):
+            return expect(read_vector(out, size, expect).size)
+    except OverflowError:
+        raise _refusal(out, f"more than {size:,} numbers") from None
+    except InputError:
+        pass
+    raise _refusal(out, "something else than a plain vector")
+
+
 def require_within(out: Path, what: str, written: IO[bytes]) -> None:
-    """Compare `out` with the vector, table or totals that have been `written` to replace it."""
+    """Compare `out` with the table or totals that have been `written` to replace it."""
     if _is_empty(out):
         return
     written.seek(0)
@@ -114,15 +133,13 @@ def require_within(out: Path, what: str, written: IO[bytes]) -> None:
 def _contents(file: IO[bytes], what: str, ending: str) -> _Contents:
     """A ValueError for what is no export of this kind."""
     if ending == ".npy":
-        return _of_npy(file, what)
+        return _of_history_npy(file)
     with _lines(file) as lines:
         if ending == ".json":
             totals = json.loads(next(lines, ""))
             if not isinstance(totals, dict) or any(lines):
                 raise ValueError
             return _Contents(totals.keys())
-        if what not in ("history", "evaluations") and not what.endswith("totals"):
-            return _Contents((), sum(1 for line in lines if float(line) is not None))
         rows = csv.reader(lines, delimiter=" " if ending == ".txt" else ",")
         names, count, first, last = next(rows, []), 0, math.inf, -math.inf
         for row in filter(None, rows):
@@ -133,19 +150,23 @@ def _contents(file: IO[bytes], what: str, ending: str) -> _Contents:
         return _Contents(names, count, first, last)
 
 
-def _of_npy(file: IO[bytes], what: str) -> _Contents:
+def _of_history_npy(file: IO[bytes]) -> _Contents:
     header = read_npy_header(file)
-    if not header or header.dtype.kind != "f" or len(header.shape) != 1 + (what == "history"):
+    if not header or header.dtype.kind != "f" or len(header.shape) != 2:
         raise ValueError
-    rows, *columns = header.shape
-    row_bytes = math.prod(columns) * header.dtype.itemsize
-    if file.seek(0, os.SEEK_END) != header.size + rows * row_bytes:
-        raise ValueError  # several arrays may follow each other in one file
-    if not (columns and rows):
-        return _Contents([f"{width} columns" for width in columns], rows)
+    rows, columns = header.shape
+    row_bytes = columns * header.dtype.itemsize
+    # Several arrays may follow each other in one file.
+    if columns < len(COLUMNS) or file.seek(0, os.SEEK_END) != header.size + rows * row_bytes:
+        raise ValueError
+    names = [f"column {k + 1}" for k in range(columns)]
+    if not rows:
+        return _Contents(names)
     file.seek(-row_bytes, os.SEEK_END)
-    (generation,) = np.frombuffer(file.read(header.dtype.itemsize), header.dtype)
-    return _Contents([f"{columns[0]} columns"], rows, last=float(generation))
+    generation = float(np.frombuffer(file.read(header.dtype.itemsize), header.dtype)[0])
+    if not (generation.is_integer() and generation >= rows):
+        raise ValueError
+    return _Contents(names, rows, last=generation)
 
 
 @contextmanager

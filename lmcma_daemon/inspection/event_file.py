@@ -21,7 +21,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from lmcma_daemon.durable.metadata import RunInfo
 from lmcma_daemon.errors import InputError, LockError
 from lmcma_daemon.os_errors import explained
-from lmcma_daemon.storage import disk
+from lmcma_daemon.storage import access, disk
 
 _HEADER, _FOOTER = struct.Struct("<Q4x"), 4  # around an event: its length, and two checksums
 
@@ -35,15 +35,17 @@ class Row(NamedTuple):
 class EventFile:
     """The one event file in a folder, open for one writer."""
 
-    def __init__(self, folder: Path, info: RunInfo) -> None:
+    def __init__(self, folder: Path, info: RunInfo, readers: access.Readers = None) -> None:
         self.run_id, self._began = info.run_id, float(info.stored["created_at"])
         path = folder / f"events.out.tfevents.{self._began:.0f}.lmcma-{info.run_id:x}"
-        _prepare_folder(path)
+        _prepare_folder(path, readers)
         self._file = disk.File(path, os.O_RDWR | os.O_CREAT)
         self._size, self._wall_time = 0, self._began
         self._shown: dict[int, int] = {}  # a hash of the scalars at each step, in rising order
         try:
             self._lock()
+            if not self._file.size:
+                access.narrow(self._file.fd, readers)
             with explained(path):
                 self._read()
         except BaseException:
@@ -123,13 +125,15 @@ def _digest(event: Event) -> int:
     return hash(event.summary.SerializeToString())
 
 
-def _prepare_folder(path: Path) -> None:
+def _prepare_folder(path: Path, readers: access.Readers) -> None:
     """Make the file's folder. TensorBoard would join all its event files into one set of curves."""
     folder = path.parent
     with explained(folder):
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file. Name a folder for TensorBoard's events.")
-        folder.mkdir(parents=True, exist_ok=True)
+        if not folder.exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            access.narrow(folder, readers)
         others = [file for file in folder.glob("*tfevents*") if file != path and file.is_file()]
     if others:
         raise InputError(

@@ -15,12 +15,12 @@ from lmcma_daemon.errors import InputError
 from lmcma_daemon.storage import disk
 
 from . import tables
-from .earlier_exports import require_within
-from .output import X0, Outputs, check_output
+from .earlier_exports import require_within, require_within_vector
+from .output import MODEL_ENDINGS, VECTOR_ENDINGS, X0, Outputs, check_output
 from .state import SavedState
 from .text import feasibility_text
 
-_POINTS, _MODEL_ENDINGS = ("best", "mean", "validated"), (".safetensors", ".npz")
+_POINTS = ("best", "mean", "validated")
 _LINES = 1 << 14  # formatted at a time
 
 
@@ -28,7 +28,7 @@ def export(
     path: str, what: str, out: Path, model: Path | None = None, keep_types: bool = False
 ) -> str | None:
     """Return what the user should know about the file, if anything. `model` is merged into."""
-    as_tensors = what in _POINTS and (model or out.suffix.lower() in _MODEL_ENDINGS)
+    as_tensors = what in _POINTS and (model or out.suffix.lower() in MODEL_ENDINGS)
     if (model or keep_types) and not as_tensors:
         raise InputError(
             f"{'--merge' if model else '--keep-types'} is for {', '.join(_POINTS)} as the tensors "
@@ -51,23 +51,24 @@ def export(
             raise _not_validated(path, state)
         write(map(str.encode, as_lines[ending](totals)))
         return None if totals else "There are no totals: no finished generation had a metric."
-    endings = ".npy", ".csv", ".txt", *_MODEL_ENDINGS * (what in _POINTS)
+    endings = VECTOR_ENDINGS + MODEL_ENDINGS * (what in _POINTS)
     ending, notes = "" if model else check_output(out, *endings), []
     with SavedState(path, rows=False) as state:
-        array, around = _array(path, state, what), (state.start, *state.bounds)
+        array, around = _array(path, state, what), (state.start, *state.bounds, state.step_scales)
+    if what != "history":
+        write = partial(write, size=len(array))
     if as_tensors:
         from .merge import merge
         from .model_export import write_model
-        from .rounding import Point
+        from .rounding import Point, precision_reached
 
         if not state.layout:
             raise InputError(
                 f"The x0 of {path} was no .safetensors or .npz file, so its variables have no "
                 f"names. Export a .npy, .csv or .txt{', without --merge' * bool(model)}."
             )
-        point = Point(
-            state.layout, array, *around, state.precision == "single", bool(state.constraints)
-        )
+        is_single, reached = state.precision == "single", precision_reached(state)
+        point = Point(state.layout, array, *around, *reached, is_single, bool(state.constraints))
         if model:
             notes = merge(outputs, out, model, point, keep_types)
         else:
@@ -108,8 +109,14 @@ def _not_validated(path: str, state: SavedState) -> InputError:
     return InputError(f"{path} {cause}. Export `mean` and `totals` for where it is now.")
 
 
-def _write(outputs: Outputs, what: str, out: Path, data: Iterable[bytes | memoryview]) -> None:
-    outputs.require_free(out, [X0] * (what in _POINTS))
+def _write(
+    outputs: Outputs, what: str, out: Path, data: Iterable[bytes | memoryview], size: int = 0
+) -> None:
+    """`size` is that of a vector."""
+    outputs.require_free(out, [X0 if what in _POINTS else f"problem.{what}"])
+    if size:
+        require_within_vector(out, size)
     with outputs.writing(out) as stream:
         stream.writelines(data)
-        require_within(out, what, stream)
+        if not size:
+            require_within(out, what, stream)

@@ -3,10 +3,10 @@
 import filecmp
 import json
 import os
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
+from operator import methodcaller
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -14,20 +14,32 @@ import numpy as np
 
 from lmcma_daemon.config.model_files import naming, read_header
 from lmcma_daemon.config.model_files.folders import is_index
-from lmcma_daemon.config.model_files.model import Model
+from lmcma_daemon.config.model_files.model import CONFIG, Model, copied
 from lmcma_daemon.config.model_files.npz_file import explaining_damage
+from lmcma_daemon.config.model_files.output_head import tied_heads
 from lmcma_daemon.config.model_files.refusals import advice_by_name
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.os_errors import explained
-from lmcma_daemon.storage import disk
+from lmcma_daemon.storage import access, disk
 from lmcma_daemon.tensors import FLOAT_TYPES, TensorLayout
 
 from .earlier_exports import require_within_model
-from .model_folder import CONFIG, companions, config_with_type, other_weights
-from .model_writers import Piece, copied, tuned_npy, tuned_piece, write_npz, write_safetensors
-from .output import ANOTHER_NAME, X0, X0_SHARD, Outputs, require_parent, same_file
+from .model_folder import WEIGHT_ENDINGS, companions, config_with_type, other_weights
+from .model_writers import Piece, tuned_npy, tuned_piece, write_npz, write_safetensors
+from .output import (
+    ANOTHER_NAME,
+    MODEL_ENDINGS,
+    VECTOR_ENDINGS,
+    X0,
+    X0_SHARD,
+    Outputs,
+    draft,
+    require_parent,
+    same_file,
+)
 from .rounding import Point, choose_types
 
+_FILE_ENDINGS = (*VECTOR_ENDINGS, *WEIGHT_ENDINGS, ".json", ".pkl", ".zip")  # of no new folder
 Tuned = dict[str, tuple[str, str]]  # for a name in the model: the name in the run, and the type
 
 
@@ -48,22 +60,24 @@ def merge(outputs: Outputs, out: Path, source: Path, point: Point, keep_types: b
             why = advice_by_name(source) or "it holds no named tensors. Name the model's file."
             raise InputError(f"{source}: {why}")
         with naming(model.path):
+            model.aliases |= tied_heads(model)
             names = _tuned_names(model, point.layout)
         own = {name: model.entries[stored].tensor.dtype for stored, name in names.items()}
         types, notes = choose_types(point, own, keep_types)
         tuned = {stored: (name, types[name]) for stored, name in names.items()}
-        if out.suffix.lower() in (".safetensors", ".npz") and not out.is_dir():
+        ending = "" if out.is_dir() else out.suffix.lower()
+        if ending in MODEL_ENDINGS:
             files = [_one_file(model, out, point, tuned)]
-        elif out.suffix.lower() in (".npy", ".csv", ".txt") or (
-            out.is_file() and not is_index(out.name)
-        ):
+        elif (ending in _FILE_ENDINGS or out.is_file()) and not is_index(out.name):
             raise InputError(f"{out}: with --merge, name a .safetensors or .npz file, or a folder.")
         else:
             folder, index = (out.parent, out.name) if is_index(out.name) else (out, model.path.name)
             files = _weights(model, folder / index, point, tuned)
-            others, left_out = companions(model, source.is_dir(), folder)
-            config = config_with_type(model) if types != own else None
-            files += _copies(model, others, folder, config)
+            others, left_out = companions(model, source.is_dir(), folder, outputs.limit)
+            copies, kept = _copies(model, others, files[0].out, types != own)
+            files += copies
+            if kept:
+                notes.append(f"These differ from the model's, and stay: {', '.join(kept):.300}.")
             notes += _require_no_rival(model, folder, files, left_out)
         for file in files:
             _check(outputs, file, out)
@@ -81,7 +95,7 @@ def _tuned_names(model: Model, layout: TensorLayout) -> dict[str, str]:
         if stored in model.entries and names.setdefault(stored, tensor.name) != tensor.name:
             raise InputError(
                 f"it ties {names[stored]} and {name}, which the run tuned apart. Merge into a "
-                "model that has both."
+                f"model that has both, with tie_word_embeddings false in its {CONFIG}."
             )
     names |= {k: names[v] for k, v in model.aliases.items() if k in model.entries and v in names}
     covered = np.zeros(layout.size, bool)
@@ -141,24 +155,32 @@ def _weights(model: Model, out: Path, point: Point, tuned: Tuned) -> list[_File]
     return files
 
 
-def _copies(model: Model, names: list[Path], folder: Path, config: bytes | None) -> list[_File]:
-    """Those that the folder lacks. Whatever it has under such a name must be the same."""
-    files = []
+def _copies(
+    model: Model, names: list[Path], weights: Path, is_widened: bool
+) -> tuple[list[_File], list[str]]:
+    """Those that the folder of `weights` lacks, and the names of those that it has otherwise.
+
+    Only an earlier merge may have such. Any other folder's might belong to another model.
+    """
+    files, kept = [], []
     for name in names:
-        out, source = folder / name, model.path.parent / name
+        out, source = weights.parent / name, model.path.parent / name
         with explained(out):
-            is_there = out.is_file() and filecmp.cmp(out, source, shallow=False)
+            is_same = out.is_file() and filecmp.cmp(out, source, shallow=False)
             if out.is_file() and name == Path(CONFIG):  # an earlier merge may have added the type
-                is_there = is_there or out.read_bytes() == config_with_type(model)
-            if out.exists() and not is_there:
-                raise InputError(
-                    f"{out} differs from {source}. {ANOTHER_NAME}, or delete it first."
-                )
-        if config and name == Path(CONFIG):
-            files.append(_File(out, source, lambda stream: stream.write(config)))
+                is_same = is_same or out.read_bytes() == config_with_type(model, source)
+            if (is_there := out.exists()) and not is_same:
+                if not (out.is_file() and weights.exists()):
+                    raise InputError(
+                        f"{out} differs from {source}. {ANOTHER_NAME}, or delete it first."
+                    )
+                kept.append(str(name))
+        needs_type = is_widened and name == Path(CONFIG)
+        if needs_type and (config := config_with_type(model, out if is_there else source)):
+            files.append(_File(out, source, methodcaller("write", config)))
         elif not is_there:
             files.append(_File(out, source, partial(_copy, source)))
-    return files
+    return files, kept
 
 
 def _require_no_rival(
@@ -189,21 +211,27 @@ def _check(outputs: Outputs, file: _File, root: Path) -> None:
 
 def _write_all(outputs: Outputs, files: list[_File]) -> None:
     """None is replaced until all are on the disk. The first, which a loader opens, comes last."""
-    with ExitStack() as new_folders, ExitStack() as unfinished:
+    with ExitStack() as undo:
         for file in files:
-            for folder in reversed(file.out.parents):
+            origins = zip(file.out.absolute().parents, file.source.absolute().parents, strict=False)
+            for folder, origin in reversed(list(origins)):
                 if not folder.is_dir():
                     disk.make_directory(folder)
-                    new_folders.callback(_remove_if_empty, folder)
-            stream = unfinished.enter_context(outputs.writing(file.out, [file.source]))
-            file.write(stream)
-            stream.flush()
-            os.fsync(stream.fileno())
+                    undo.callback(_if_possible, folder.rmdir)
+                    access.narrow(folder, outputs.readers(folder, origin))
+            undo.callback(_if_possible, draft(file.out).unlink)
+            with outputs.writing(file.out, file.source, is_draft=True) as stream:
+                file.write(stream)
+        for file in reversed(files):
+            with explained(file.out):
+                os.replace(draft(file.out), file.out)
+            disk.sync_directory(file.out.parent)
+        undo.pop_all()
 
 
-def _remove_if_empty(folder: Path) -> None:
+def _if_possible(remove: Callable[[], None]) -> None:
     with suppress(OSError):
-        folder.rmdir()
+        remove()
 
 
 def _copy(path: Path, stream: IO[bytes]) -> None:
@@ -235,11 +263,8 @@ def _write_tensors(model: Model, point: Point, tuned: Tuned, stream: IO[bytes]) 
         with naming(model.path), explaining_damage(), archive.open(member) as old:
             yield from iter(partial(old.read, 2**20), b"")
 
-    def compression(member: str) -> int:
-        is_stored = archive.getinfo(member).compress_type == zipfile.ZIP_STORED
-        return zipfile.ZIP_STORED if is_stored else zipfile.ZIP_DEFLATED
-
-    write_npz(stream, ((k, compression(k), data(k)) for k in dict.fromkeys(archive.namelist())))
+    members = {info.filename: info.compress_type for info in archive.infolist()}
+    write_npz(stream, ((name, packing, data(name)) for name, packing in members.items()))
 
 
 def _write_index(model: Model, point: Point, tuned: Tuned, stream: IO[bytes]) -> None:

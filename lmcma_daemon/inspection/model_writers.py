@@ -9,15 +9,12 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from lmcma_daemon.config.model_files.model import CUT_SHORT
 from lmcma_daemon.config.model_files.npz_file import BFLOAT16
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.os_errors import explained
 
 from .rounding import Point
 
 _CODES = {"float16": "F16", "bfloat16": "BF16", "float32": "F32", "float64": "F64"}
-_BYTES = 2**20  # copied at a time
 
 
 class Piece(NamedTuple):
@@ -41,15 +38,6 @@ def tuned_npy(point: Point, name: str, dtype: str) -> Iterator[bytes]:
     np.lib.format.write_array_header_1_0(start := io.BytesIO(), header)
     yield start.getvalue()
     yield from point.numbers(name, dtype)
-
-
-def copied(file: IO[bytes], offset: int, size: int) -> Iterator[bytes]:
-    with explained(file.name):
-        file.seek(offset)
-        for at in range(0, size, _BYTES):
-            if len(data := file.read(wanted := min(_BYTES, size - at))) < wanted:
-                raise InputError(f"{file.name}: {CUT_SHORT}")
-            yield data
 
 
 def write_safetensors(

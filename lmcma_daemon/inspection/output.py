@@ -2,8 +2,7 @@
 
 import contextlib
 import os
-import stat
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import IO
@@ -13,10 +12,10 @@ from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.durable.reader import SavedRun
 from lmcma_daemon.errors import InputError, LmcmaError
 from lmcma_daemon.os_errors import explained
-from lmcma_daemon.storage import disk
+from lmcma_daemon.storage import access, disk
 from lmcma_daemon.storage.directory import RunDirectory
 
-_ACL = "system.posix_acl_access"
+VECTOR_ENDINGS, MODEL_ENDINGS = (".npy", ".csv", ".txt"), (".safetensors", ".npz")
 ANOTHER_NAME = "Choose another name"
 # A point may take the place of the start, which the run keeps, if it holds no less.
 X0, X0_SHARD = "problem.x0", "part of problem.x0"
@@ -91,43 +90,30 @@ class Outputs:
                 more = ", or the whole model as OUT and with --merge" * (role == X0_SHARD)
                 raise InputError(f"{out} is an input of the run ({role}). {ANOTHER_NAME}{more}.")
 
+    def readers(self, new: Path, *sources: Path) -> access.Readers:
+        """Who may read a file or a folder that is made from these runs and `sources`."""
+        return access.readers_of([*sources, *(run.source.file for run in self._runs)], new)
+
     @contextlib.contextmanager
-    def writing(self, out: Path, sources: Iterable[Path] = ()) -> Iterator[IO[bytes]]:
+    def writing(self, out: Path, *sources: Path, is_draft: bool = False) -> Iterator[IO[bytes]]:
         """A file that appears whole or not at all, and replaces a link without following it.
 
-        It is as open as the file that it replaces. A new one is no more open than its `sources`.
+        It is no more open than the file that it replaces, or if it is new, than its `sources`.
+        If it `is_draft`, it is left at `draft(out)`.
         """
-        with disk.creating(out) as file, explained(out):
+        with disk.creating(draft(out) if is_draft else out) as file, explained(out):
             if out.exists():
-                _give_access_of(out, file.fd)
+                old = out.stat()
+                with contextlib.suppress(OSError):  # as far as this user may, in this order
+                    os.fchown(file.fd, -1, old.st_gid)
+                    os.fchmod(file.fd, old.st_mode & 0o777)
+                    os.fchown(file.fd, old.st_uid, -1)
+                access.narrow(file.fd, access.readers_of([out], draft(out)))
             else:
-                mode = stat.S_IMODE(os.fstat(file.fd).st_mode)
-                for source in (*sources, *(run.source.file for run in self._runs)):
-                    # Whoever may read the source may write the copy, if the umask lets them.
-                    readers = source.stat().st_mode & 0o044
-                    mode &= 0o700 | readers | readers >> 1
-                _chmod(file.fd, mode)
+                access.narrow(file.fd, self.readers(draft(out), *sources))
             with open(file.fd, "r+b", closefd=False) as stream:
                 yield stream
 
 
-def _give_access_of(old: Path, fd: int) -> None:
-    found = old.stat()
-    mode = found.st_mode & 0o777
-    with contextlib.suppress(OSError):  # only root may
-        os.fchown(fd, found.st_uid, -1)
-    try:
-        os.fchown(fd, -1, found.st_gid)
-    except OSError:
-        mode &= 0o707  # another group gets nothing
-    if hasattr(os, "getxattr"):  # with an ACL, the group's bits stand for everyone that it names
-        with contextlib.suppress(OSError):
-            os.removexattr(fd, _ACL)
-        with contextlib.suppress(OSError):
-            os.setxattr(fd, _ACL, os.getxattr(old, _ACL))
-    _chmod(fd, mode)
-
-
-def _chmod(fd: int, mode: int) -> None:
-    with contextlib.suppress(PermissionError):  # FAT and the like give every file one mode
-        os.fchmod(fd, mode)
+def draft(out: Path) -> Path:
+    return out.with_name(out.name + disk.PARTIAL)

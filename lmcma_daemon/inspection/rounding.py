@@ -1,5 +1,6 @@
 """The type in which each tensor of a point is exported, so that the file holds what was scored."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +12,12 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.tensors import TensorLayout, from_bfloat16, to_bfloat16
 
+from .state import SavedState
+
 _BLOCK = 2**16
-# Rounding spoils a variable if it errs by over this share of its way from x0. Among many, a few
-# have hardly moved by chance, so one in `_BY_CHANCE` of a tensor may be spoilt.
+# Rounding spoils a variable if it errs by over this share of its way from x0, or by more than the
+# precision that the search has reached. Among many, a few have hardly moved by chance, so one in
+# `_BY_CHANCE` of a tensor may be spoilt.
 _LARGE_SHARE, _BY_CHANCE = 0.1, 1000
 _ARITHMETIC = 2**-50  # a move by this share is the search's own rounding
 _LARGEST = {"float16": 65504.0, "bfloat16": (2 - 2**-7) * 2**127, "float32": (2 - 2**-23) * 2**127}
@@ -28,6 +32,9 @@ class Point:
     start: Floats
     lower: Floats
     upper: Floats
+    scales: Floats
+    sigma: float  # these two are `precision_reached`
+    way_left: float
     is_single: bool  # the objective gets float32s
     is_constrained: bool  # so that any rounding may make it infeasible
 
@@ -60,6 +67,18 @@ class Point:
 
     def is_outside(self, block: slice | NDArray[np.int32], x: Floats) -> NDArray[np.bool_]:
         return (x < self.lower[block]) | (x > self.upper[block]) | ~np.isfinite(x)
+
+
+def precision_reached(state: SavedState) -> tuple[float, float]:
+    """The least σ since the best value was found, and the share of the way that may be left.
+
+    A restart raises σ again. A quasi-Newton step may hit a zero while σ is still large, so the
+    share is what a parabola with a least value of 0 would leave.
+    """
+    values = state.history["best_value"]
+    sigma = state.history["sigma"][values == state.best_value].min(initial=state.sigma)
+    first = next(filter(math.isfinite, values.tolist()), 0.0)
+    return float(sigma), math.sqrt(abs(state.best_value / first)) if first else math.inf
 
 
 @dataclass
@@ -120,9 +139,11 @@ def _errors(point: Point, names: list[str], dtype: str) -> _Errors:
             exact, rounded = point.x[block].astype(float), _values(point.rounded(block, dtype))
             with np.errstate(over="ignore"):
                 error, way = np.abs(rounded - exact), np.abs(exact - point.start[block])
+                precision = point.sigma * point.scales[block]
+            precision = np.fmin(precision, point.way_left * float(way.max()))
             error[error <= _ARITHMETIC * np.abs(exact) * (not point.is_constrained)] = 0
             found.changed += int(np.count_nonzero(error))
-            spoilt += int(np.count_nonzero(error > _LARGE_SHARE * way))
+            spoilt += int(np.count_nonzero(error > np.minimum(_LARGE_SHARE * way, precision)))
             # A step inwards from infinity ends on the type's largest number, however far off.
             outside = point.is_outside(block, rounded) & (rounded != exact)
             outside |= np.abs(exact) > _LARGEST[dtype]

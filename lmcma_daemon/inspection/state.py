@@ -151,6 +151,13 @@ class SavedState:
         space, n = self._run.search.space, self.dimension
         return np.broadcast_to(space.lower, n), np.broadcast_to(space.upper, n)
 
+    @property
+    def step_scales(self) -> Floats:
+        """The given or learned scales, by which σ is each variable's step. Read-only."""
+        search = self._run.search
+        scales = search.state.scales if search.parameters.learn_scales else search.space.scales
+        return np.broadcast_to(scales, self.dimension)
+
     def suitable_scales(self) -> Floats:
         """The run's scales, raised so that no first step is under a tenth of its variable."""
         return suitable_scales(self._run)

@@ -11,6 +11,7 @@ from lmcma_daemon.durable.history import COLUMNS
 from lmcma_daemon.durable.metadata import RunInfo
 from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.errors import missing_extra
+from lmcma_daemon.storage.access import readers_of
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held
 
@@ -39,7 +40,8 @@ def export_tensorboard(path: str, folder: Path, follow: bool = False) -> None:
     with contextlib.ExitStack() as files:
         for info, history in _histories(path, follow):
             if not file or file.run_id != info.run_id:  # another run in its place is refused
-                file = files.enter_context(contextlib.closing(EventFile(folder, info)))
+                readers = readers_of([Source.at(path).file], folder)
+                file = files.enter_context(contextlib.closing(EventFile(folder, info, readers)))
             lucky = info.parameters.noisy and info.parameters.method != "auto"
             file.update(
                 [Row(int(r["evaluations"]), r["seconds"], scalars(r, lucky)) for r in history]

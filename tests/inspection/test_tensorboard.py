@@ -56,6 +56,12 @@ def test_the_step_is_the_evaluations_and_the_time_is_the_running_time(run, tmp_p
     np.testing.assert_allclose(times - times[0], seconds - seconds[0], atol=1e-5)
 
 
+def test_the_events_of_a_private_run_are_private(tmp_path):
+    os.chmod(path := advance(tmp_path / "run", 1), 0o700)
+    export_tensorboard(path, logs := tmp_path / "logs")
+    assert [p.stat().st_mode & 0o077 for p in (logs, *logs.iterdir())] == [0, 0]
+
+
 def test_exports_of_a_history_that_is_thinned_make_one_curve(tmp_path):
     path, logs, events = tmp_path / "run", tmp_path / "logs", reader(tmp_path / "logs")
     export_tensorboard(advance(path, 21), logs)

@@ -51,7 +51,7 @@ def test_the_start_comes_back_as_it_came(tmp_path):
 
 def exported(tmp_path, f, x0, keep_types=False, **settings):
     """The result, the exported tensors and the note."""
-    settings = {"method": "auto", "seed": 1, "max_evaluations": 400} | settings
+    settings = {"method": "auto", "seed": 1, "max_evaluations": 600} | settings
     result = minimize(f, x0, named=True, directory=tmp_path / "run", **settings)
     note = export(tmp_path / "run", "best", out := tmp_path / "out.safetensors", None, keep_types)
     return result, load_file(out), note
@@ -73,9 +73,21 @@ def test_a_type_that_would_lose_the_gain_of_one_variable_is_widened(tmp_path, dt
         return ((w[0] - 1 - move) / move) ** 2 + (w[1] - 3) ** 2
 
     x0 = {"w": np.ones(2, dtype)}
-    result, out, note = exported(tmp_path, f, x0, scales=[move, 1])
+    result, out, note = exported(tmp_path, f, x0, scales=[move, 1], method="lmcma", target=1e-4)
     assert out["w"].dtype == saved and ("--keep-types" in (note or "")) == (saved != dtype)
     assert result.fun < 1e-3 and f(out) == pytest.approx(result.fun, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("least", "settings"), [(1, {}), (0, {"target": 1e-9}), (1, {"method": "lmcma"})]
+)
+def test_a_search_that_was_finer_than_float32_is_not_rounded(tmp_path, least, settings):
+    def f(x):
+        return least + np.sum((1e4 * (x["w"].astype(float) - 100.123456789)) ** 2)
+
+    x0, settings = {"w": np.zeros(2, np.float32)}, settings | {"max_evaluations": 1500}
+    result, out, _ = exported(tmp_path, f, x0, **settings)
+    assert f(out) == result.fun < least + 1e-6
 
 
 def test_kept_types_say_what_they_risk(tmp_path):

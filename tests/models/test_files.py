@@ -187,6 +187,23 @@ def test_a_file_that_is_no_model_gets_its_cause(tmp_path):
             read(name)
 
 
+@pytest.mark.parametrize("packing", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_an_archive_that_cannot_be_streamed_is_refused(packing):
+    with zipfile.ZipFile("m.npz", "w", packing) as archive, archive.open("w.npy", "w") as member:
+        np.save(member, np.ones(3))
+    with pytest.raises(InputError, match="npz: it is packed"):
+        read("m.npz")
+
+
+def test_odd_keys_and_labels_need_not_be_variables():
+    w, labels = np.ones(2), np.array(["a", None], object)
+    assert read({"w": w, "cfg": {(1, 2): 0.1}, "\0": w + 1}, tensors="w").dimension == 2
+    assert read({"w": w, "labels": labels, "more": ["a", None]}).dimension == 2
+    for other, message in [({(1, 2): w + 1}, "no name"), (np.array([w, w[1:]], object), "class")]:
+        with pytest.raises(InputError, match=message):
+            read({"w": w, "other": other})
+
+
 def test_a_pytorch_file_gets_two_lines_and_is_never_loaded(tmp_path):
     trap = pickle.dumps(Trap(), 2)
     with zipfile.ZipFile("it's.npz", "w") as archive:

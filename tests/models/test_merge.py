@@ -1,6 +1,8 @@
 """Writing a whole model with the tuned tensors put in."""
 
 import json
+import os
+import resource
 import zipfile
 
 import numpy as np
@@ -119,6 +121,44 @@ def test_a_merge_that_fails_changes_no_shard(tmp_path, cached, monkeypatch, name
     assert files(tmp_path) == before and not (tmp_path / "out").exists()
 
 
+def test_a_merge_keeps_edits_and_takes_no_earlier_merge_along(tmp_path, cached):
+    (cached / "dense").mkdir()
+    save_file({"other": np.ones(1)}, cached / "dense/model.safetensors")
+    tune(cached)
+    for name in ("tuned", "tuned.safetensors"):
+        export("run", "best", cached / name, cached)
+    export("run", "best", out := tmp_path / "out-1.5", cached / INDEX)
+    assert not any(out.glob("tuned*")) and (out / "dense/model.safetensors").exists()
+    (out / "vocab.txt").write_text("mine")
+    assert "stay: vocab.txt" in export("run", "best", out, cached / INDEX)
+    assert (out / "vocab.txt").read_text() == "mine"
+
+
+def test_a_folder_may_have_more_files_than_can_be_open(tmp_path, cached):
+    tune(cached)
+    for k in range(60):
+        (cached / f"{k}.txt").touch()
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 40, limits[1]))
+    try:
+        export("run", "best", tmp_path / "out", cached)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert (tmp_path / "out/59.txt").exists()
+
+
+@pytest.mark.parametrize("private", ["", "inner"])
+def test_what_a_folder_hid_stays_hidden(tmp_path, private):
+    (base := tmp_path / "base").joinpath("inner").mkdir(parents=True)
+    (base / "inner/token.txt").write_text("secret")
+    save_file(TUNED, base / "model.safetensors")
+    (base / private).chmod(0o700)
+    tune(TUNED)
+    export("run", "best", out := tmp_path / "out", base)
+    assert not any(p.stat().st_mode & 0o077 for p in (out / private, out / "inner/token.txt"))
+    assert out.stat().st_mode == base.stat().st_mode
+
+
 def test_tensors_that_were_tied_in_a_dict_go_under_the_names_of_the_model(tmp_path):
     w, model = np.ones((2, 3)), tmp_path / "m.safetensors"
     best = tune({"a": w, "b": w, "c": w.T}, ["b"])
@@ -148,6 +188,7 @@ def test_a_model_or_a_place_that_does_not_fit_is_refused(tmp_path, cached):
     before = files(tmp_path)
     for name, source, message in [
         ("out.safetensors", model, "holds the tensor fp8"),
+        ("tuned.pt", cached, "name a .safetensors"),
         ("out.npz", model, "keeps the format"),
         ("best.csv", model, "name a .safetensors"),
         ("other", cached, "differs from"),

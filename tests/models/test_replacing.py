@@ -91,6 +91,36 @@ def test_only_a_point_may_replace_the_start_and_never_a_shard(tmp_path):
     export("sharded", "best", index, index)
 
 
+def test_a_point_replaces_a_plain_vector_in_any_form(tmp_path):
+    for array in (np.arange(3), np.ones((3, 1)), np.ones(2, "f4")):
+        np.save(out := tmp_path / "v.npy", array)
+        export("run", "best", out)
+        assert np.load(out).shape == (3,)
+    out = tmp_path / "v.txt"
+    for text in ("1 2 3", "[1.5, 2, 3]", "1,5;2;3e-1", "- 1\n- 2\n- 3\n"):
+        out.write_text(text)
+        export("run", "best", out)
+        assert np.array_equal(np.loadtxt(out), np.load("v.npy"))
+    for text in ("1 2 3 4", "1 2 3 # mine", "a,1\nb,2\nc,3\n", "x\n1\n2\n3\n", "5 6\n7 8\n"):
+        out.write_text(text)
+        with pytest.raises(InputError, match="would be lost"):
+            export("run", "best", out)
+
+
+def test_scales_replace_their_input_and_a_history_a_narrower_one(tmp_path):
+    export("run", "scales", tmp_path / "scales.npy")
+    assert np.all(np.load("scales.npy") > W)
+    minimize(np.sum, W, method="auto", max_generations=3, directory="auto")
+    export("run", "history", out := tmp_path / "h.npy")
+    export("auto", "history", out)
+    assert np.load(out).shape == (3, 10)
+    with pytest.raises(InputError, match="column"):
+        export("run", "history", out)
+    np.save(out, np.eye(2))
+    with pytest.raises(InputError, match="would be lost"):
+        export("run", "history", out)
+
+
 def test_a_file_becomes_no_more_open(tmp_path):
     os.chmod("m.safetensors", 0o600)
     export("run", "best", merged := tmp_path / "o.safetensors", tmp_path / "m.safetensors")

@@ -79,6 +79,44 @@ def test_a_file_ties_names_in_its_metadata(tmp_path):
         read(file)
 
 
+def test_a_note_in_the_metadata_is_no_tie(tmp_path, caplog):
+    save_file({"emb": np.ones(2)}, file := tmp_path / "m", {"trained": "emb", "out.weight": "emb"})
+    assert read(file).layout.aliases == {"out.weight": "emb"}
+    assert "emb and out.weight" in caplog.text
+
+
+WTE, HEAD = "transformer.wte.weight", "lm_head.weight"
+
+
+@pytest.mark.parametrize(
+    ("config", "offset", "is_tied"),
+    [("{}", 0, True), ("{}", 1, False), ('{"tie_word_embeddings": false}', 0, False)],
+)
+def test_a_head_that_is_a_copy_of_the_embedding_is_tied(tmp_path, config, offset, is_tied):
+    (base := tmp_path / "base").mkdir()
+    (base / "config.json").write_text(config)
+    save_file({WTE: (w := np.eye(2)), HEAD: w + offset}, base / "model.safetensors")
+    assert read(base).dimension == (4 if is_tied else 8)
+    for k, x0 in enumerate((base, {WTE: w})):
+        run, out = tmp_path / f"run{k}", tmp_path / f"out{k}"
+        for generations in (1, 2):
+            best = minimize(np.sum, x0, tensors=WTE, max_generations=generations, directory=run).x
+        export(run, "best", out, base)
+        merged = load_file(out / "model.safetensors")
+        assert np.array_equal(merged[HEAD].ravel(), best if is_tied else (w + offset).ravel())
+
+
+@pytest.mark.parametrize(("tensors", "n"), [("*", 8), (WTE, 4), (HEAD, 4)])
+def test_a_run_that_began_with_an_untied_head_goes_on(tmp_path, monkeypatch, tensors, n):
+    save_file({WTE: np.eye(2), HEAD: np.eye(2)}, file := tmp_path / "m.safetensors")
+    settings = {"tensors": tensors, "directory": tmp_path / "run"}
+    with monkeypatch.context() as patch:
+        patch.setattr(selection, "tied_heads", lambda model: {})
+        first = minimize(np.sum, file, max_generations=1, **settings)
+    result = minimize(np.sum, file, max_generations=2, **settings)
+    assert result.layout == first.layout and len(result.x) == n
+
+
 def test_nested_layers_come_back_in_their_nesting(tmp_path):
     def layer():
         return {"kernel": np.ones((2, 2)), "bias": np.ones(2), "steps": np.array(3)}

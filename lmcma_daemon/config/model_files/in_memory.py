@@ -1,8 +1,9 @@
 """A caller's tensors as a model: NumPy's, PyTorch's and others, in any dicts, lists and tuples."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from lmcma_daemon.config.limits import parts
 from lmcma_daemon.config.model_files.model import Entry, Memory, Model
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.tensors import Nesting, Tensor
+
+_ODD_KEY = object()  # stands for whatever lies under a key that is no name
 
 
 def is_dict_of_arrays(value: object) -> bool:
@@ -62,18 +65,13 @@ def _walk(value: Any, name: str, order: str, leaves: list[tuple[str, str, Any]])
         return name[1:]
     kind = "dict" if isinstance(value, Mapping) else "list" if isinstance(value, list) else "tuple"
     items = []
-    for key, item in _items(value):
+    for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+        is_text = isinstance(key, str) and not re.search("[\0\ud800-\udfff]", key)
+        if not (is_text or type(key) is int):
+            key, item = ascii(key), _ODD_KEY
         rank = f"{key:012d}" if isinstance(key, int) else key
         items.append([key, _walk(item, f"{name}.{key}", f"{order}.{rank}", leaves)])
     return [kind, items]
-
-
-def _items(container: Any) -> Iterator[tuple[str | int, Any]]:
-    for key, item in container.items() if isinstance(container, Mapping) else enumerate(container):
-        is_text = isinstance(key, str) and not re.search("[\0\ud800-\udfff]", key)
-        if not (is_text or type(key) is int):
-            raise InputError(f"the key {key!r:.60} is no name. Give each tensor a plain text.")
-        yield key, item
 
 
 def _entry(name: str, value: Any) -> Entry:
@@ -88,13 +86,21 @@ def _entry(name: str, value: Any) -> Entry:
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):
-        array = np.empty((), object)
+        array = np.array(object())
     dtype = array.dtype.name
-    if dtype == "object" and value is not None:  # it may be a layer, so it must not be left out
+    if value is _ODD_KEY:
+        dtype = "under a key that is no name (use a plain text)"
+    elif dtype == "object" and _may_be_layer(value, array):  # so it must not be left out
         dtype = f"of the class {type(value).__name__}, which NumPy cannot read as numbers"
     memory = Memory("cpu", array.ctypes.data, array.strides, array.itemsize)
     read = partial(np.copyto, src=array, casting="unsafe")
     return Entry(Tensor(name, array.shape, dtype), read, memory=memory)
+
+
+def _may_be_layer(value: Any, objects: Any) -> bool:
+    if value is objects:
+        return any(getattr(item, "ndim", 0) or isinstance(item, Mapping) for item in objects.flat)
+    return not all(isinstance(item, str | bytes | Number | None) for item in objects.flat)
 
 
 def _read_torch(tensor: Any, out: Floats) -> None:

@@ -1,7 +1,7 @@
 """Named tensors whose numbers have yet to be read, wherever they are kept."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
@@ -10,13 +10,15 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ResourceError
+from lmcma_daemon.os_errors import explained
 from lmcma_daemon.tensors import Nesting, Tensor, from_bfloat16
 
 if TYPE_CHECKING:
     from zipfile import ZipFile
 
-_BLOCK = 2**16
+_BLOCK, _BYTES = 2**16, 2**20  # the numbers read, and the bytes copied, at a time
 _INTERPRETER, _LEAST_ROOM = 64 * 2**20, 16 * 2**20
+CONFIG = "config.json"  # of transformers, beside the weights
 CUT_SHORT = "it is cut short. Copy, download or save it again."
 
 
@@ -82,6 +84,15 @@ class HeaderRoom:
                 f"{file.name}: the list of the model's tensors alone is too long to be read within "
                 "resources.memory. Raise that, or save fewer tensors in a file of their own."
             )
+
+
+def copied(file: IO[bytes], offset: int, size: int) -> Iterator[bytes]:
+    with explained(file.name):
+        for at in range(0, size, _BYTES):
+            file.seek(offset + at)  # two parts of one file may be read side by side
+            if len(data := file.read(wanted := min(_BYTES, size - at))) < wanted:
+                raise InputError(f"{file.name}: {CUT_SHORT}")
+            yield data
 
 
 def read_numbers(stream: IO[bytes], dtype: np.dtype[Any] | None, out: Floats) -> None:

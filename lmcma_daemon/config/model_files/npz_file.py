@@ -15,7 +15,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config.model_files.model import Entry, HeaderRoom, Model, read_numbers
 from lmcma_daemon.config.model_files.refusals import TorchFile
 from lmcma_daemon.config.npy_header import read_npy_header
-from lmcma_daemon.errors import InputError, LmcmaError
+from lmcma_daemon.errors import InputError
 from lmcma_daemon.tensors import Tensor
 
 BFLOAT16 = np.dtype("V2")  # as JAX and ml_dtypes save it: two bytes of no type
@@ -23,6 +23,7 @@ _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, RuntimeError),
     *(ValueError, OverflowError, LookupError),
 )
+_PACKINGS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _DIRECTORY_COST = 24  # bytes of memory for each in the archive's list of members
 
 
@@ -49,10 +50,16 @@ def open_npz(file: IO[bytes], room: HeaderRoom) -> Model | None:
         metered.room = None
         if any(member.rpartition("/")[2] == "data.pkl" for member in archive.namelist()):
             raise TorchFile
-        for member in archive.namelist():
-            if member.endswith(".npy") and not member.startswith("__MACOSX/"):
-                tensor = _tensor(archive, member)
-                entries[tensor.name] = Entry(tensor, partial(_read, archive, member))
+        arrays = [k for k in archive.namelist() if k.endswith(".npy") and k[:9] != "__MACOSX/"]
+        # zipfile unpacks a block of bzip2 or LZMA whole, however large it turns out.
+        if arrays and any(info.compress_type not in _PACKINGS for info in archive.infolist()):
+            raise InputError(
+                "it is packed in a way, such as bzip2 or LZMA, that cannot be read in bounded "
+                "memory. Save it again with numpy.savez_compressed(NEW, **numpy.load(OLD))."
+            )
+        for member in arrays:
+            tensor = _tensor(archive, member)
+            entries[tensor.name] = Entry(tensor, partial(_read, archive, member))
     return Model("npz", entries, archive=archive) if entries else None
 
 
@@ -73,12 +80,9 @@ def _tensor(archive: zipfile.ZipFile, member: str) -> Tensor:
 def explaining_damage() -> Iterator[None]:
     try:
         yield
-    except Exception as error:
-        # bz2's error is an OSError that no system call gave, and Python may be built without lzma.
-        is_packing = isinstance(error, OSError) and not error.errno
-        is_packing |= type(error).__name__ == "LZMAError"
-        if isinstance(error, LmcmaError) or not (is_packing or isinstance(error, _DAMAGE)):
-            raise
+    except InputError:  # which is a ValueError
+        raise
+    except _DAMAGE as error:
         raise InputError(
             f"it is a zip archive that is cut short or damaged ({error!s:.200}). Copy, download "
             "or save it again."

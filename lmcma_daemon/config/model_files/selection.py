@@ -2,6 +2,7 @@
 
 import fnmatch
 import logging
+import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,6 +13,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config.arrays import MAX_DIMENSION
 from lmcma_daemon.config.model_files.in_memory import top_level_of
 from lmcma_daemon.config.model_files.model import Entry, Model
+from lmcma_daemon.config.model_files.output_head import tied_heads
 from lmcma_daemon.config.model_files.ties import find_ties, overlap_of
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.tensors import FLOAT_TYPES, Nesting, Tensor, TensorLayout
@@ -20,6 +22,7 @@ log = logging.getLogger("lmcma_daemon")
 _WHOLE = ("int", "uint")
 _NO_WEIGHTS = (*_WHOLE, "bool", "str", "bytes", "object", "datetime", "timedelta")
 _CONVERT = "convert it to float32"
+_DOTTED = re.compile(r"[\w-]+(\.[\w-]+)+|weight|bias")  # as PyTorch names a module's tensors
 
 
 def variables_of(
@@ -27,32 +30,45 @@ def variables_of(
 ) -> tuple[Model, TensorLayout]:
     """The model to read x0 from, and its layout. A stored run keeps the ties that it began with."""
     if stored and stored.format == "dict" and model.format == "python":
-        with suppress(InputError):
-            flat = top_level_of(model)
-            if _shapes(layout := _select(flat, patterns)[0]) == _shapes(stored):
-                if model.nesting or any(find_ties(model)):
-                    log.warning(
-                        "This run began with the top level of x0 as untied variables, and keeps "
-                        "them. Use a new directory to tie shared arrays and tune nested ones."
-                    )
-                return flat, layout
+        flat = top_level_of(model)
+        if layout := _gives(flat, patterns, stored):
+            if model.nesting or any(find_ties(model)):
+                log.warning(
+                    "This run began with the top level of x0 as untied variables, and keeps "
+                    "them. Use a new directory to tie shared arrays and tune nested ones."
+                )
+            return flat, layout
+    names = {*model.entries, *(patterns or ()), *(stored.aliases if stored else ())}
+    model.aliases = {k: v for k, v in model.aliases.items() if k in names or _DOTTED.fullmatch(k)}
+    if not (stored and _gives(model, patterns, stored)):
+        model.aliases |= tied_heads(model)
     layout, left_out = _select(model, patterns)
     if left_out:
         log.warning("Only floats are variables. Left out of x0: %s.", _some(left_out))
-    if model.format == "python":
-        ties = [*((name, alias) for alias, name in layout.aliases.items()), *layout.overlaps]
-        if ties:
-            log.warning(
-                "Tensors that share memory are one set of variables: %s. For separate ones, give "
-                "copies.",
-                _some([" and ".join(names) for names in ties]),
-            )
-    elif stored and _shapes(layout) == _shapes(stored):  # no file has nesting, or every kind of tie
+    # No file has nesting, or every kind of tie.
+    if model.format != "python" and stored and _shapes(layout) == _shapes(stored):
         tensors = tuple(t._replace(dtype=layout.named[t.name].dtype) for t in stored.tensors)
         metadata = {k: v for k, v in layout.metadata.items() if k not in stored.named}
         metadata |= {k: v for k, v in stored.metadata.items() if k in stored.named}
         layout = replace(stored, tensors=tensors, format=layout.format, metadata=metadata)
+    if ties := [*((name, alias) for alias, name in layout.aliases.items()), *layout.overlaps]:
+        log.warning(
+            "Tensors that %s are one set of variables: %s.%s",
+            "share memory" if model.format == "python" else "are tied",
+            _some([" and ".join(names) for names in ties]),
+            " For separate ones, give copies." * (model.format == "python"),
+        )
     return model, layout
+
+
+def _gives(
+    model: Model, patterns: Sequence[str] | None, stored: TensorLayout
+) -> TensorLayout | None:
+    """The model's layout, if it has the names and shapes of the stored one."""
+    with suppress(InputError):
+        if _shapes(layout := _select(model, patterns)[0]) == _shapes(stored):
+            return layout
+    return None
 
 
 def _shapes(layout: TensorLayout) -> dict[str, tuple[int, ...]]:

@@ -1,7 +1,9 @@
 """Reading a vector from a file. The content decides the format, not the name."""
 
 import io
+import math
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ from lmcma_daemon.config.arrays import flat
 from lmcma_daemon.config.model_files.refusals import advice_by_name
 from lmcma_daemon.config.npy_header import read_npy_header
 from lmcma_daemon.config.text import as_text, open_input
+from lmcma_daemon.config.vector_files.cells import PIECE, SEPARATORS, pieces, to_number, words
 from lmcma_daemon.config.vector_files.delimited import Expect, read_delimited
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.units import format_size
@@ -51,6 +54,20 @@ def read_vector(
                 return read_delimited(stream, dimension, expect)
         except InputError as error:
             raise InputError(f"{path}: {advice_by_name(Path(path)) or error}") from None
+
+
+def is_plain(path: Path) -> bool:
+    """Whether a vector's file has nothing beside its numbers: no name, comment or second array."""
+    with open_input(path) as file:
+        if header := read_npy_header(file):
+            end = header.size + math.prod(header.shape) * header.dtype.itemsize
+            return end == os.fstat(file.fileno()).st_size
+        file.seek(0)
+        with as_text(file) as stream:
+            if any(re.search("[#%!/]", text) for text in iter(lambda: stream.read(PIECE), "")):
+                return False
+            found = (word for _, text in pieces(stream, SEPARATORS) for word in words(text))
+            return all(word == "-" or to_number(word) is not None for word in found)  # YAML's dash
 
 
 def _read_npy(path: Path, file: io.BufferedReader, expect: Expect) -> NDArray[np.float64]:
