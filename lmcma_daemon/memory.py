@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.config import Config, format_size
+from lmcma_daemon.config.model_files.model import INTERPRETER
 from lmcma_daemon.config.settings import same
 from lmcma_daemon.core import Parameters, Space, State
 from lmcma_daemon.core.kernels import KERNELS
@@ -30,7 +31,6 @@ from lmcma_daemon.tensors import TensorLayout
 
 log = logging.getLogger("lmcma_daemon")
 MiB = 2**20
-INTERPRETER = 64 * MiB  # Python, NumPy, h5py, watchdog, rich and the threads' stacks
 LEAST_SHARE = 64 * MiB  # of a worker
 LOG_BYTES = 4 * MiB  # each of the two log files
 _SMALL_FILES = 2 * MiB

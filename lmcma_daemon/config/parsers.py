@@ -262,6 +262,8 @@ def arguments(value: Any, _: Path) -> dict[str, Any]:
 
 
 def vector(value: Any, folder: Path) -> float | NDArray[np.float64] | Path | Model:
+    if isinstance(value, Model):
+        return value
     if is_dict_of_arrays(value):
         return model_of(value)
     if (single := _real(value)) is not None:

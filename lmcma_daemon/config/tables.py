@@ -13,6 +13,7 @@ import numpy as np
 
 from lmcma_daemon.config.combinations import check_combinations
 from lmcma_daemon.config.limits import check_size, check_utf8, parse_toml
+from lmcma_daemon.config.model_files.in_memory import has_layers, model_of
 from lmcma_daemon.config.model_files.model import Model
 from lmcma_daemon.config.parsers import Uniform, nearest
 from lmcma_daemon.config.settings import (
@@ -148,6 +149,8 @@ def from_keywords(**keywords: Any) -> Config:
             f"validation is {validation!r:.60}. Give a function, True for the objective itself, "
             'or a dict such as {"python": score, "every": 20}.'
         )
+    if keywords.get("named") is True and has_layers(keywords.get("x0")):  # even a single layer
+        keywords["x0"] = model_of(keywords["x0"])
     for key, value in keywords.items():
         if SECTION_OF.get(key) == "validation":
             raise InputError(f"{key} is a key of [validation]. Give validation={{{key!r}: ...}}.")

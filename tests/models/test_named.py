@@ -74,3 +74,8 @@ def test_named_is_refused_where_it_cannot_hold(tmp_path):
             minimize(loss, [1, 2], named=True, directory=directory)
     with pytest.raises(InputError, match="Return them from f"):
         minimize(loss, X0, named=True, constraints={"type": "ineq", "fun": np.sum})
+
+
+def test_a_list_of_one_layer_is_named_like_a_longer_one():
+    result = minimize(lambda x: x[0] @ x[0], [np.ones(3)], named=True, max_generations=1)
+    assert [layer.shape for layer in result.tensors] == [(3,)]

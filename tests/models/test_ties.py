@@ -90,7 +90,12 @@ WTE, HEAD = "transformer.wte.weight", "lm_head.weight"
 
 @pytest.mark.parametrize(
     ("config", "offset", "is_tied"),
-    [("{}", 0, True), ("{}", 1, False), ('{"tie_word_embeddings": false}', 0, False)],
+    [
+        ("{}", 0, True),
+        ("{}", 1, False),
+        ("", 0, False),
+        ('{"tie_word_embeddings": false}', 0, False),
+    ],
 )
 def test_a_head_that_is_a_copy_of_the_embedding_is_tied(tmp_path, config, offset, is_tied):
     (base := tmp_path / "base").mkdir()
@@ -108,6 +113,7 @@ def test_a_head_that_is_a_copy_of_the_embedding_is_tied(tmp_path, config, offset
 
 @pytest.mark.parametrize(("tensors", "n"), [("*", 8), (WTE, 4), (HEAD, 4)])
 def test_a_run_that_began_with_an_untied_head_goes_on(tmp_path, monkeypatch, tensors, n):
+    (tmp_path / "config.json").write_text("{}")
     save_file({WTE: np.eye(2), HEAD: np.eye(2)}, file := tmp_path / "m.safetensors")
     settings = {"tensors": tensors, "directory": tmp_path / "run"}
     with monkeypatch.context() as patch:

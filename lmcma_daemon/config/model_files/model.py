@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from zipfile import ZipFile
 
 _BLOCK, _BYTES = 2**16, 2**20  # the numbers read, and the bytes copied, at a time
-_INTERPRETER, _LEAST_ROOM = 64 * 2**20, 16 * 2**20
+INTERPRETER = 64 * 2**20  # Python, NumPy, h5py, watchdog, rich and the threads' stacks
+_LEAST_ROOM = 16 * 2**20
 CONFIG = "config.json"  # of transformers, beside the weights
 CUT_SHORT = "it is cut short. Copy, download or save it again."
 
@@ -75,7 +76,7 @@ class HeaderRoom:
     """What a memory limit leaves for the names and shapes in a model's files."""
 
     def __init__(self, limit: int | None) -> None:
-        self._left = max(limit - _INTERPRETER, _LEAST_ROOM) if limit else math.inf
+        self._left = max(limit - INTERPRETER, _LEAST_ROOM) if limit else math.inf
 
     def take(self, size: int, file: IO[bytes]) -> None:
         self._left -= size

@@ -33,7 +33,7 @@ def _may_tie(model: Model) -> bool:
     with suppress(OSError, ValueError, RecursionError, TypeError, AttributeError):
         config = json.loads((model.path.parent / CONFIG).read_bytes())
         return ((config.get("text_config") or {}) | config).get("tie_word_embeddings") is not False
-    return True
+    return False  # it is no model of transformers
 
 
 def _is_copy(a: Entry, b: Entry) -> bool:
