@@ -282,7 +282,8 @@ class DurableRun(Run):
             self.commit()
         if trimmed := [number for number in excess if number < self._snapshot_segment]:
             self.status.first_segment = trimmed[-1] + 1
-            self.commit()  # first, or they would count as missing
+            for _ in range(2):  # both records must say so first, or they might count as missing
+                self.commit()
             for number in trimmed:
                 self.journal.remove(number)
         self._may_be_too_long = False
