@@ -127,7 +127,8 @@ def _run_checksum(commit: Commit) -> object:
 def _is_behind(directory: RunDirectory) -> bool:
     """Whether a snapshot is later than the state, whose newest record must then be lost.
 
-    That looks like a torn write, until the older commit needs journal that has been trimmed.
+    That looks like a torn write, until the older commit needs journal that has been trimmed. Only
+    a run that an earlier release has trimmed can be so.
     """
     with contextlib.ExitStack() as files:
         state, *others = _candidates(directory, files)

@@ -281,12 +281,16 @@ class DurableRun(Run):
         ):
             self.commit()
         if trimmed := [number for number in excess if number < self._snapshot_segment]:
-            self.status.first_segment = trimmed[-1] + 1
-            for _ in range(2):  # both records must say so first, or they might count as missing
-                self.commit()
+            self._commit_first_segment(trimmed[-1] + 1)
             for number in trimmed:
                 self.journal.remove(number)
         self._may_be_too_long = False
+
+    def _commit_first_segment(self, number: int) -> None:
+        """Both records must have it before earlier segments go, or those might count as missing."""
+        self.status.first_segment = number
+        for _ in range(2):
+            self.commit()
 
     def commit(self, closed: bool = False, with_v: bool = False) -> Commit:
         """Save the run in state.h5, so that a recovery replays the journal only from here.
