@@ -65,6 +65,11 @@ def _items_in(value: object) -> int:
     return len(value) if isinstance(value, list | np.ndarray) else 1
 
 
+def memory_limit(config: Config) -> int:
+    host = host_memory()
+    return min(config.resources.memory or host, host)
+
+
 @dataclass(frozen=True)
 class Plan:
     """A run's settings and parameters, and the most memory and disk that it takes with them."""
@@ -81,8 +86,7 @@ class Plan:
 
     @property
     def limit(self) -> int:
-        host = host_memory()
-        return min(self.config.resources.memory or host, host)
+        return memory_limit(self.config)
 
     @property
     def needs_measuring(self) -> bool:

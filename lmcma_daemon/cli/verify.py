@@ -1,7 +1,6 @@
 import click
 
 from lmcma_daemon.errors import DamageError
-from lmcma_daemon.quoting import shell_line
 
 from .common import echo_json, json_option, state_argument
 
@@ -23,7 +22,7 @@ def command(state: str, as_json: bool) -> int:
     findings = verify(source)
     lines, remedy = [*findings.damage.values(), *findings.crash], None
     if findings.damage and source.directory:
-        remedy = f"Run `lmcma repair {shell_line(source.directory.path)}`."
+        remedy = source.directory.repair_advice
     if as_json:
         echo_json({"verdict": findings.verdict, "findings": lines, "remedy": remedy})
     else:

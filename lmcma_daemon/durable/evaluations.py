@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from lmcma_daemon.errors import DamageError, LockError
 from lmcma_daemon.objectives.results import Metrics
-from lmcma_daemon.quoting import shell_line
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.payload import NUMBER, unpack_kind, unpack_numbers
@@ -73,11 +72,11 @@ class Table:
 
     def __iter__(self) -> Iterator[Evaluation]:
         try:
-            for number, places, _ in self._generations(self._records()):
+            for number, addresses, _ in self._generations(self._records()):
                 if (first := self._first_number(number)) is not None:
-                    indices = sorted(places)
-                    addresses = (places[index] for index in indices)
-                    records = records_at(self._path, self._info.run_id, addresses)
+                    indices = sorted(addresses)
+                    in_order = (addresses[index] for index in indices)
+                    records = records_at(self._path, self._info.run_id, in_order)
                     for index, record in zip(indices, records, strict=True):
                         yield _row(first + index, number, record)
         except DamageError as error:
@@ -120,19 +119,19 @@ class Table:
         size_after, last = self._info.parameters.population_after, self._counters.generation
         size, told = size_after(0), -1
         self._sizes = {0: size}
-        for number, places, restarts in generations:
-            self.count += len(places)
+        for number, addresses, restarts in generations:
+            self.count += len(addresses)
             if restarts is None and number < last:
                 continue
             after = size_after(self._counters.restarts if restarts is None else restarts)
             if after != size and number != told + 1:
                 # It may be partial, and a restart at its end hides how large it was.
                 before = size_after(restarts - 1) if restarts else after
-                if before == after or max(places, default=0) >= before:
+                if before == after or max(addresses, default=0) >= before:
                     self._sizes = {number: after}
                 else:
-                    self._sizes = {number: before} if len(places) == before else {}
-                self.count = len(places) if self._sizes else 0
+                    self._sizes = {number: before} if len(addresses) == before else {}
+                self.count = len(addresses) if self._sizes else 0
             if after != size and number < last:
                 self._sizes[number + 1] = after
             size, told = after, number
@@ -149,8 +148,8 @@ class Table:
         counters = self._counters
         for generation in by_generation(records, counters.generation):
             if generation.number == counters.generation:  # a repair makes failures pending again
-                for index in generation.places.keys() - counters.costs.keys():
-                    del generation.places[index]
+                for index in generation.addresses.keys() - counters.costs.keys():
+                    del generation.addresses[index]
             yield generation
 
     def _path(self, segment: int) -> Path:
@@ -187,7 +186,7 @@ class Table:
                 f"{self._directory.journal} was trimmed while it was read. Try again, or pause the "
                 "run first."
             )
-        return DamageError(f"{error}\nRun `{shell_line('lmcma', 'repair', self._directory.path)}`.")
+        return DamageError(f"{error}\n{self._directory.repair_advice}")
 
 
 def _row(number: int, generation: int, record: Record) -> Evaluation:

@@ -8,8 +8,7 @@ from lmcma_daemon.config.inputs import Demand
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.core import Space
 from lmcma_daemon.errors import ResourceError, StateError
-from lmcma_daemon.host import host_memory
-from lmcma_daemon.memory import Plan, plan_run
+from lmcma_daemon.memory import Plan, memory_limit, plan_run
 
 from .metadata import RunInfo, RunStatus
 
@@ -22,7 +21,7 @@ def read_inputs(config: Config, stored: Stored | None = None, in_daemon: bool = 
     # As in SciPy, a lone number is one variable. In a config, it is a forgotten dimension.
     if not in_daemon and all(isinstance(getattr(problem, key), float) for key in VECTORS):
         problem = replace(problem, dimension=problem.dimension or 1)
-    limit = min(config.resources.memory or host_memory(), host_memory())
+    limit = memory_limit(config)
     return resolve(
         problem,
         layout=stored[0].layout if stored else None,

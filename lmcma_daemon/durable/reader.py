@@ -15,7 +15,6 @@ from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.core import Parameters
 from lmcma_daemon.core.rows import MemoryRows
 from lmcma_daemon.errors import DamageError, InputError, LockError
-from lmcma_daemon.quoting import shell_line
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import MATRICES, Commit, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory, is_ours
@@ -52,7 +51,7 @@ def advising_repair(directory: RunDirectory) -> Iterator[None]:
     except DamageError as error:
         if "lmcma repair" in str(error):
             raise
-        raise DamageError(f"{error}\nRun `lmcma repair {shell_line(directory.path)}`.") from None
+        raise DamageError(f"{error}\n{directory.repair_advice}") from None
 
 
 @dataclass(frozen=True)

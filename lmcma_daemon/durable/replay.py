@@ -123,8 +123,8 @@ def count(c: Counters, records: Iterable[Record], info: RunInfo) -> None:
 
 class Generation(NamedTuple):
     number: int
-    # The address of each result, by index; without failures that were made pending again.
-    places: dict[int, int]
+    # Of each result, by index; without failures that were made pending again.
+    addresses: dict[int, int]
     restarts: int | None  # after it, if its tell is on record
 
 
@@ -137,18 +137,18 @@ def by_generation(records: Iterable[Record], last: int) -> Iterator[Generation]:
     """The results of each generation that has a record, and of `last`, which is in progress."""
     number = None
     for number, group in itertools.groupby(records, lambda record: generation_of(record, last)):
-        places: dict[int, int] = {}
+        addresses: dict[int, int] = {}
         failed, restarts = set[int](), None
         for record in group:
             if record.kind in (VALUE, FAILURE):
-                places[record.index] = record.address
+                addresses[record.index] = record.address
                 (failed.discard if record.kind is VALUE else failed.add)(record.index)
             elif record.kind is RETRY:
                 while failed:
-                    del places[failed.pop()]
+                    del addresses[failed.pop()]
             elif record.kind is TOLD:
                 restarts = record.tally
-        yield Generation(number, places, restarts)
+        yield Generation(number, addresses, restarts)
     if number != last:
         yield Generation(last, {}, None)
 

@@ -54,15 +54,7 @@ def stored_answer(run: Run, evaluator: Evaluator) -> Stored | None:
     if auto and auto.noisy and len(recent := _finite(s.recent)) >= MOST_REPEATS:
         is_repeatable = exact and (auto.shares_noise or "index" in evaluator.settings.provide)
         if not is_repeatable:
-            # The mean has moved since those values. Quartiles, since noise may have long tails.
-            low, high = (sorted(recent)[k * len(recent) // 4] for k in (1, 3))
-            margin = 2 * (high - low + auto.noise)
-            usual = min(low, recent[-1]) - margin, max(high, recent[-1]) + margin
-            excess, context = (
-                _excess(run, auto.mean_violation),
-                partial(_context, run, None, totals),
-            )
-            return Stored(search.form_mean, Expected(auto.mean_cost, usual, True), excess, context)
+            return _stored_mean(run, recent, totals)
     if cost == math.inf:
         return None
 
@@ -83,6 +75,17 @@ def stored_answer(run: Run, evaluator: Evaluator) -> Stored | None:
     form = _copying(s.best_x) if index is None else partial(_form, search, index)
     context = partial(_context, run, origin, totals)
     return Stored(form, expected, _excess(run, search.best_violation), context)
+
+
+def _stored_mean(run: Run, recent: list[float], totals: list[Metrics]) -> Stored:
+    auto = run.search.state.auto
+    assert auto
+    # The mean has moved since those values. Quartiles, since noise may have long tails.
+    low, high = (sorted(recent)[k * len(recent) // 4] for k in (1, 3))
+    margin = 2 * (high - low + auto.noise)
+    usual = min(low, recent[-1]) - margin, max(high, recent[-1]) + margin
+    expected, excess = Expected(auto.mean_cost, usual, True), _excess(run, auto.mean_violation)
+    return Stored(run.search.form_mean, expected, excess, partial(_context, run, None, totals))
 
 
 def stored_validation(run: Run) -> Stored | None:

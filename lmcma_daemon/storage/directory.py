@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, TypeVar
 from lmcma_daemon.errors import InputError, LmcmaError
 from lmcma_daemon.host import absolute, without_credentials
 from lmcma_daemon.os_errors import explained
+from lmcma_daemon.quoting import shell_line
 
 from . import access, disk
 
@@ -110,6 +111,10 @@ class RunDirectory:
         with explained(self.path):
             if access.close_run(self.path, self._own(), readers, secret):
                 log.info("%s is closed to users who may not read %s.", self.path, secret)
+
+    @property
+    def repair_advice(self) -> str:
+        return f"Run `lmcma repair {shell_line(self.path)}`."
 
     def owns(self, path: Path) -> bool:
         """Whether the path is that of one of a run's files, or lies in one of its folders."""
