@@ -91,6 +91,7 @@ class ParallelBackend(Backend):
             usage.workers, usage.waiting_for = min(self.size, threads), self.waiting_for
             usage.advance(threads, min(was_in_flight, threads))
             if not in_flight and not self.backlog:
+                usage.end_generation()
                 return
             if draining:
                 self.withdraw()

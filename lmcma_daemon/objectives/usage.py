@@ -7,11 +7,12 @@ PAUSED = "paused Dask workers"  # as what a back end is waiting for
 _MEMORY = 200  # calls for each worker, after which the earlier ones count half
 
 
-@dataclass(slots=True)
+@dataclass
 class Usage:
     """The time of a back end's workers since it started, in seconds summed over the workers.
 
-    A worker is busy from when it is handed a call until its result is taken.
+    A worker is busy from when it is handed a call until its result is taken. `starved` leaves out
+    the generation with the longest wait: one slow call, like a warm-up, says nothing of the next.
     """
 
     workers: int = 1  # that can be given a call at once
@@ -21,10 +22,12 @@ class Usage:
     starved: float = 0.0  # idle because the generation had no point left to hand out
     waiting_for: str | None = None  # what the back end lacks, if it can evaluate nothing
     at: float = 0.0  # the clock, up to which all this is counted
+    _wait = _longest_wait = 0.0  # of this generation and of any; not fields, and so not stored
 
     def restart(self) -> None:
         self.calls, self.offered, self.busy, self.starved = 0, 0.0, 0.0, 0.0
         self.waiting_for, self.at = None, perf_counter()
+        self._wait = self._longest_wait = 0.0
 
     def advance(self, threads: int, busy: int, starved: int = 0) -> None:
         """Count the time since the last call, in which this many threads were in each state."""
@@ -32,11 +35,15 @@ class Usage:
         seconds, self.at = now - self.at, now
         self.offered += threads * seconds
         self.busy += busy * seconds
-        self.starved += starved * seconds
+        self._wait += starved * seconds
         if self.calls > _MEMORY * (self.workers + 10):
             self.calls //= 2
             self.offered, self.busy = self.offered / 2, self.busy / 2
-            self.starved /= 2
+            self.starved, self._longest_wait = self.starved / 2, self._longest_wait / 2
+
+    def end_generation(self) -> None:
+        shorter, self._longest_wait = sorted((self._wait, self._longest_wait))
+        self.starved, self._wait = self.starved + shorter, 0.0
 
     @property
     def busy_share(self) -> float | None:

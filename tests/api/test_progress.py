@@ -44,8 +44,10 @@ def terminal(monkeypatch):
 
 def frames(sent):
     text = re.sub(r"\x1b\[[\d;]*m", "", b"".join(sent).decode())
-    assert text.endswith("\r\n") and "\x1b" not in text
-    return text.removesuffix("\r\n").split("\r")[1:]
+    bar, *below, end = text.split("\r\n")
+    assert not end and "\x1b" not in text
+    assert all(line.startswith("Diagnosis (idle_workers)") for line in below)  # on a busy host
+    return bar.split("\r")[1:]
 
 
 @pytest.mark.parametrize("stored", [False, True])

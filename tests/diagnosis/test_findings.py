@@ -15,7 +15,7 @@ from lmcma_daemon.durable.losses import MOST_KINDS, Losses
 from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.inspection import remedies
 from lmcma_daemon.inspection.summary import inspect, status
-from lmcma_daemon.objectives import benchmark
+from lmcma_daemon.objectives import benchmark, usage
 from lmcma_daemon.storage.directory import RunDirectory
 from tests.diagnosis.ailments import beyond, chance, fit, noisy, ridges, sphere, units, wall
 
@@ -136,6 +136,24 @@ def test_a_program_gets_the_validated_mean():
     validation = {"python": lambda x: fit(x, held_out=True), "every": 2}
     result = minimize(fit, np.zeros(N), 0.3, seed=1, validation=validation, max_evaluations=2000)
     assert eval(result.diagnosis[0]["command"], {"result": result}) is result.validated
+
+
+@pytest.mark.parametrize(("slow", "found"), [([0], []), ([7], []), (range(8), ["idle_workers"])])
+def test_workers_are_idle_only_if_their_wait_recurs(monkeypatch, slow, found):
+    now, timed = 0.0, usage.Usage(workers=2)
+    monkeypatch.setattr(usage, "perf_counter", lambda: now)
+    with LMCMA(**START, population=8) as search:
+        for generation in range(8):
+            search.tell(points := search.ask(), map(sphere, points))
+            wait = [(1.0, 1)] * 5 if generation in slow else [(0.001, 1)]  # a pool wakes in it
+            for seconds, busy in [(0.01, 2), *wait]:
+                now += seconds
+                timed.advance(2, busy, starved=2 - busy)
+            timed.calls += 8
+            timed.end_generation()
+        search._run.ledger.vitals.usage = timed
+        assert timed.busy_share == pytest.approx(0.5, abs=0.01)
+        assert codes(search.result.diagnosis) == found
 
 
 def test_a_replay_restores_the_counts_of_each_kind(tmp_path):

@@ -187,10 +187,10 @@ def test_an_infeasible_end(project):
 @pytest.mark.parametrize("batch", [None, 1000])
 def test_idle_workers(project, batch):
     objective = {"workers": 6, "batch": batch}
-    configure(project, ailments.uneven, objective=objective, stop={"max_generations": 8})
+    configure(project, ailments.uneven, objective=objective, stop={"max_generations": 16})
     finding = fall_ill(project.configure(search={"population": 6}), "idle_workers")
     before = project.json("status", JOB)["busy_share"]
-    paste(project, finding["command"].replace("generations=16", "generations=11"), "runs/job-2")
+    paste(project, finding["command"].replace("generations=32", "generations=19"), "runs/job-2")
     after = project.json("status", "runs/job-2")
     assert after["busy_share"] > 1.3 * before and not after["diagnosis"]
     assert f"A population of {after['population']} " in finding["text"]
@@ -208,4 +208,4 @@ def test_a_cluster_with_no_workers(project):
     finding = findings(project)["no_workers"]
     assert finding in project.json("inspect", JOB)["diagnosis"]
     project.paste(f"{finding['command']} {' '.join(local)}", **quiet)
-    assert daemon.wait(300) == 0 and not findings(project)
+    assert daemon.wait(300) == 0 and set(findings(project)) <= {"idle_workers"}

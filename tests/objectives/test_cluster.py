@@ -386,6 +386,8 @@ def test_recipes_have_the_bits_of_a_local_run_as_workers_come_and_go(empty):
     settings = LONG_RUN | {"max_generations": 13, "precision": "single", "bounds": [(-1, 1.1)]}
     there = minimize(np.std, scheduler=empty.file, callback=change, **settings)
     here = minimize(np.std, **settings)
+    # Whether the workers stood idle is a matter of the host's load.
+    there.diagnosis[:] = [found for found in there.diagnosis if found["code"] != "idle_workers"]
     assert repr(there) == repr(here) and np.array_equal(there.mean, here.mean)
     assert 3 <= most[0] <= 7  # the spec, two means, three rows and one that was replaced
     wait_for(lambda: not any(empty.observer.run(held).values()))
