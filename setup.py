@@ -7,9 +7,9 @@ from setuptools import Extension, setup
 # Free-threaded Python has no limited API.
 limited = not sysconfig.get_config_var("Py_GIL_DISABLED")
 kernels = Extension(
-    "lmcma_daemon.core.kernels._c",
-    sources=["lmcma_daemon/core/kernels/_c.c"],
-    depends=["lmcma_daemon/core/kernels/loops.h", "lmcma_daemon/core/kernels/jobs.h"],
+    "lmcma_daemon.search.kernels._c",
+    sources=["lmcma_daemon/search/kernels/_c.c"],
+    depends=["lmcma_daemon/search/kernels/loops.h", "lmcma_daemon/search/kernels/jobs.h"],
     # A fused multiply-add rounds once where NumPy rounds twice, and would change the bits.
     extra_compile_args=["-O3", "-g0", "-fno-fast-math", "-ffp-contract=off", "-pthread"],
     extra_link_args=["-pthread"],

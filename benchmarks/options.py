@@ -14,10 +14,10 @@ from statistics import median
 
 import numpy as np
 
-from lmcma_daemon.core import Parameters, Space, new_search
-from lmcma_daemon.core.versions import version_for
-from lmcma_daemon.objectives.benchmarks import benchmark
-from lmcma_daemon.objectives.rotation import rotation
+from lmcma_daemon.objective.benchmarks import benchmark
+from lmcma_daemon.objective.rotation import rotation
+from lmcma_daemon.search import Parameters, Space, new_search
+from lmcma_daemon.search.versions import version_for
 
 WIDE = (-5.0, 5.0)
 

@@ -4,7 +4,7 @@ python benchmarks/persistent.py rate [--rounds 5] [--dimension 100]
 python benchmarks/persistent.py cost OTHER_CHECKOUT [--rounds 21] [--dimension 100]
 
 Run it on an otherwise idle machine. `rate` needs a C compiler. `cost` compares this checkout with
-another, which needs C kernels too: copy lmcma_daemon/core/kernels/_c*.so if the sources agree.
+another, which needs C kernels too: copy lmcma_daemon/search/kernels/_c*.so if the sources agree.
 """
 
 import argparse
@@ -155,7 +155,7 @@ def cost_of_one(checkout, method, workers, dimension, evaluations):
 
 def cost(options):
     checkouts = ROOT, options.other.resolve()
-    asking = "from lmcma_daemon.core import kernels as k; print(k.KERNELS, k.__file__)"
+    asking = "from lmcma_daemon.search import kernels as k; print(k.KERNELS, k.__file__)"
     for checkout in checkouts:
         kernels, file = python(checkout, checkout, "-c", asking).strip().split(" ", 1)
         if kernels != "c" or not Path(file).is_relative_to(checkout):

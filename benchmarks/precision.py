@@ -12,7 +12,7 @@ import sys
 from statistics import median
 
 from lmcma_daemon import minimize
-from lmcma_daemon.objectives.benchmarks import benchmark
+from lmcma_daemon.objective.benchmarks import benchmark
 
 FUNCTIONS = ("sphere", "cigar", "different_powers", "rosenbrock", "discus", "ellipsoid")
 N, TARGET, BUDGET, LIMIT = 128, 1e-6, 25_000 * 128, 1.15

@@ -9,8 +9,9 @@ import time
 
 import numpy as np
 
+from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.config.settings import Objective
-from lmcma_daemon.objectives import Evaluator, Interrupt
+from lmcma_daemon.objective.interrupt import Interrupt
 
 ROUNDS = 9
 

@@ -5,7 +5,7 @@ import logging
 import os
 from typing import TYPE_CHECKING, Any
 
-from .errors import (
+from lmcma_daemon.errors import (
     DamageError,
     InputError,
     LmcmaError,
@@ -14,13 +14,13 @@ from .errors import (
     ResourceError,
     StateError,
 )
-from .quoting import escape_record
+from lmcma_daemon.quoting import escape_record
 
 if os.name != "posix":
     raise ImportError("lmcma-daemon does not run on Windows. Install it in WSL.")
 
 if TYPE_CHECKING:
-    from .api import LMCMA, Points, Result, SavedState, minimize, open_state
+    from lmcma_daemon.api import LMCMA, Points, Result, SavedState, minimize, open_state
 
 __version__ = "0.1.0"
 __all__ = [

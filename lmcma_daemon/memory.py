@@ -11,23 +11,24 @@ from typing import Any
 
 import numpy as np
 
+from lmcma_daemon.backends.evaluator import buffer_bytes
 from lmcma_daemon.config import Config, format_size
-from lmcma_daemon.config.model_files.model import INTERPRETER
 from lmcma_daemon.config.settings import same
-from lmcma_daemon.core import Parameters, Space, State
-from lmcma_daemon.core.kernels import KERNELS
-from lmcma_daemon.core.parameters import LEAST_AUTO_POPULATION, default_size
-from lmcma_daemon.core.precision import LARGEST_START
-from lmcma_daemon.core.versions import SEARCHES, version_for
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.host import file_system, free_disk, host_memory
-from lmcma_daemon.objectives import benchmark_bytes, buffer_bytes
-from lmcma_daemon.objectives.command import input_bytes
-from lmcma_daemon.objectives.results import LONGEST_NAME, MOST_METRIC_NUMBERS, MOST_METRICS
+from lmcma_daemon.objective.benchmarks import benchmark_bytes
+from lmcma_daemon.objective.command.call import input_bytes
+from lmcma_daemon.objective.results import LONGEST_NAME, MOST_METRIC_NUMBERS, MOST_METRICS
+from lmcma_daemon.search import Parameters, Space, State
+from lmcma_daemon.search.kernels import KERNELS
+from lmcma_daemon.search.parameters import LEAST_AUTO_POPULATION, default_size
+from lmcma_daemon.search.precision import LARGEST_START
+from lmcma_daemon.search.versions import SEARCHES, version_for
 from lmcma_daemon.storage.journal import segment_bytes
 from lmcma_daemon.storage.payload import most_bytes
 from lmcma_daemon.storage.segment import RECORD_BYTES, places_for
 from lmcma_daemon.tensors import TensorLayout
+from lmcma_daemon.variables.model_files.model import INTERPRETER
 
 log = logging.getLogger("lmcma_daemon")
 MiB = 2**20

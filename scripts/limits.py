@@ -18,7 +18,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from lmcma_daemon.core.auto import PHASES
+from lmcma_daemon.search.auto import PHASES
 from tests import phases
 from tests.daemon import limits
 from tests.project import Project

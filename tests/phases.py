@@ -7,7 +7,7 @@ import functools
 import itertools
 
 from lmcma_daemon import LMCMA
-from lmcma_daemon.core.auto import PHASES
+from lmcma_daemon.search.auto import PHASES
 from tests.shapes import SHAPES
 
 AUTO = {"dimension": 6, "x0": 3.0, "method": "auto", "seed": 1, "m": 4, "population": 8}

@@ -4,7 +4,7 @@ import pytest
 
 from lmcma_daemon import ResourceError, memory
 from lmcma_daemon.config import from_keywords
-from lmcma_daemon.core import Space
+from lmcma_daemon.search import Space
 
 MiB = 2**20
 

@@ -1,11 +1,6 @@
 import pytest
 
-from lmcma_daemon.config import (
-    format_duration,
-    format_size,
-    parse_duration,
-    parse_size,
-)
+from lmcma_daemon.config import format_duration, format_size, parse_duration, parse_size
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import cgroup_limits, host_memory
 

@@ -16,8 +16,8 @@ from benchmarks.paper.report import table
 from benchmarks.race.entrants import ENTRANTS
 from benchmarks.race.problems import Problem, make
 from benchmarks.race.referee import Referee
-from lmcma_daemon.core.auto.differences import Differences
-from lmcma_daemon.core.auto.schedule import Schedule
+from lmcma_daemon.search.auto.differences import Differences
+from lmcma_daemon.search.auto.schedule import Schedule
 
 SCALED_NOISE = "condition 10⁴, 2% noise"  # the race has no problem that is noisy and badly scaled
 
@@ -25,7 +25,7 @@ SCALED_NOISE = "condition 10⁴, 2% noise"  # the race has no problem that is no
 class Ablation(NamedTuple):
     problem: str
     budget: int
-    changes: dict[str, Any]  # names within lmcma_daemon.core, and what replaces them
+    changes: dict[str, Any]  # names within lmcma_daemon.search, and what replaces them
 
 
 def _assume_doubles(self: Differences, costs: object) -> None:
@@ -79,7 +79,7 @@ def _run(ablation: Ablation, seed: int) -> Result:
     referee, (_, search) = Referee(problem), ENTRANTS[AUTO]
     with ExitStack() as stack, suppress(Stop):
         for name, value in ablation.changes.items():
-            stack.enter_context(patch(f"lmcma_daemon.core.{name}", value))
+            stack.enter_context(patch(f"lmcma_daemon.search.{name}", value))
         search(referee, problem.x0.copy(), problem.sigma0, seed)
     return {"evaluations": referee.evaluations, "best": referee.trace()[-1]}
 

@@ -11,7 +11,7 @@ from benchmarks.paper.meter import Function, Vector
 from benchmarks.paper.report import table
 from lmcma_daemon import LMCMA
 from lmcma_daemon.config import load
-from lmcma_daemon.objectives.benchmarks import benchmark
+from lmcma_daemon.objective.benchmarks import benchmark
 
 METHODS = (AUTO, "lmcma")
 SEEDS = 3

@@ -17,9 +17,8 @@ from benchmarks.paper.trials import TARGET
 from benchmarks.race.problems import NAMES, make
 from benchmarks.race.referee import READINGS, Referee
 from benchmarks.race.scoring import IN_TIME, SEEDS, read_marks
-from lmcma_daemon import LMCMA
-from lmcma_daemon.durable import diagnosis
-from lmcma_daemon.objectives import benchmark
+from lmcma_daemon import LMCMA, diagnosis
+from lmcma_daemon.objective.benchmarks import benchmark
 
 SEARCHES: dict[str, dict[str, Any]] = {
     AUTO: {"method": "auto"},

@@ -17,7 +17,7 @@ import tomli_w
 
 from benchmarks.paper.meter import Vector
 from lmcma_daemon import open_state
-from lmcma_daemon.durable.diagnosis import SICK
+from lmcma_daemon.diagnosis import SICK
 
 N, SEEDS = 40, (1, 2, 3, 4, 5)
 BUDGET = 200 * N

@@ -10,7 +10,7 @@ from benchmarks.paper.cache import AUTO, Result
 from benchmarks.paper.plans import ENOUGH, FUNCTIONS, Plan
 from benchmarks.paper.report import legend, median, outcome, panels, solved, table, trajectory
 from benchmarks.paper.trials import TUNED, Trial
-from lmcma_daemon.core.parameters import default_size
+from lmcma_daemon.search.parameters import default_size
 
 FORMS = {False: "plain", True: "rotated"}
 HARD = ("cigar", "different_powers", "discus", "ellipsoid")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.paper.meter import Vector
-from lmcma_daemon.objectives.rotation import rotation
+from lmcma_daemon.objective.rotation import rotation
 
 
 def _rosenbrock(x: Vector) -> Vector:

@@ -14,8 +14,8 @@ from scipy.optimize import minimize
 
 from benchmarks.paper.cache import AUTO
 from benchmarks.paper.meter import Meter, Method, Vector
-from lmcma_daemon.core import Parameters, Search, Space, new_search
-from lmcma_daemon.core.versions import version_for
+from lmcma_daemon.search import Parameters, Search, Space, new_search
+from lmcma_daemon.search.versions import version_for
 
 
 def ours(

@@ -10,10 +10,10 @@ from benchmarks.paper.gradients import gradient
 from benchmarks.paper.meter import Meter, starts
 from benchmarks.paper.methods import METHODS, ours
 from lmcma_daemon.config import load
-from lmcma_daemon.core import Search
-from lmcma_daemon.core.parameters import default_size
 from lmcma_daemon.inspection.spectrum import spectrum
-from lmcma_daemon.objectives.benchmarks import benchmark
+from lmcma_daemon.objective.benchmarks import benchmark
+from lmcma_daemon.search import Search
+from lmcma_daemon.search.parameters import default_size
 
 TARGET = 1e-10
 TUNED = "ours, tuned"

@@ -23,7 +23,7 @@ import numpy as np
 import tomli_w
 from threadpoolctl import threadpool_limits
 
-from lmcma_daemon.core import Parameters
+from lmcma_daemon.search import Parameters
 
 HERE = Path(__file__).parent.resolve()
 DAEMONS = {"daemon": "double", "daemon32": "single"}

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from time import perf_counter
 
-from lmcma_daemon.objectives.benchmarks import benchmark
+from lmcma_daemon.objective.benchmarks import benchmark
 
 
 def proc(file: str, key: str) -> int:

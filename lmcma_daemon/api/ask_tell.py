@@ -13,12 +13,12 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config.tables import require_sigma0
 from lmcma_daemon.control.files import Writer
 from lmcma_daemon.control.requests import Requests
-from lmcma_daemon.core import Search
-from lmcma_daemon.durable import answer
-from lmcma_daemon.durable.verdict import verdict
+from lmcma_daemon.diagnosis.verdict import verdict
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.objectives import Metrics
+from lmcma_daemon.objective.results import Metrics
+from lmcma_daemon.run import answer
+from lmcma_daemon.search import Search
 from lmcma_daemon.tensors import TensorLayout, same_point
 
 from . import told

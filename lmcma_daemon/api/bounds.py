@@ -10,9 +10,9 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Problem, Uniform, from_keywords, resolve
-from lmcma_daemon.config.arrays import MAX_DIMENSION
 from lmcma_daemon.config.inputs import is_inside
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.variables.arrays import MAX_DIMENSION
 
 log = logging.getLogger("lmcma_daemon")
 

@@ -17,8 +17,8 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Inputs, Uniform
 from lmcma_daemon.config.settings import MOST_CONSTRAINTS
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.objectives.results import as_results, is_pair
-from lmcma_daemon.objectives.values import unwrapped
+from lmcma_daemon.objective.results import as_results, is_pair
+from lmcma_daemon.objective.values import unwrapped
 
 EQUALITY_SLACK = 1e-6
 _FORMS = (

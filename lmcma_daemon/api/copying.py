@@ -6,12 +6,12 @@ from typing import Self
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Objective, SearchSettings, Stop
-from lmcma_daemon.core import Parameters, Search, Space, State
-from lmcma_daemon.core.rows import MemoryRows
-from lmcma_daemon.durable.ledger import Ledger
-from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.run.ledger import Ledger
+from lmcma_daemon.run.run import Run
+from lmcma_daemon.search import Parameters, Search, Space, State
+from lmcma_daemon.search.rows import MemoryRows
 
 
 @dataclass(frozen=True)

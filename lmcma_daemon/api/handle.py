@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Self
 
 from lmcma_daemon.aliases import Json
+from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.config import Config, Inputs
 from lmcma_daemon.config.combinations import check_named
-from lmcma_daemon.config.model_files.model import Model
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.config.tables import require_storable
 from lmcma_daemon.control.pausing import pause_if_asked
@@ -20,17 +20,17 @@ from lmcma_daemon.control.thread import ControlThread, status_keys
 from lmcma_daemon.durable.heartbeat import Heartbeat, Throughput
 from lmcma_daemon.durable.inputs import read_inputs
 from lmcma_daemon.durable.reader import SavedRun
-from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import LmcmaError, ObjectiveError
 from lmcma_daemon.memory import Plan, plan_run
-from lmcma_daemon.objectives import Evaluator
 from lmcma_daemon.os_errors import explained
+from lmcma_daemon.run.run import Run
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.tensors import TensorLayout
+from lmcma_daemon.variables.model_files.model import Model
 
 from .result import Result, result_of
 

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.config import Config
 from lmcma_daemon.config.combinations import check_provide
 from lmcma_daemon.control.files import Writer
 from lmcma_daemon.control.requests import LoopRequests
-from lmcma_daemon.durable.answer import best_x
 from lmcma_daemon.durable.metadata import LIBRARY_ARGS
-from lmcma_daemon.durable.recheck import Recheck
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.objectives import Evaluator
-from lmcma_daemon.objectives.spec import check_call, signature_of
+from lmcma_daemon.objective.spec import check_call, signature_of
+from lmcma_daemon.run.answer import best_x
+from lmcma_daemon.run.recheck import Recheck
 
 from . import constraints, digests
 from .bounds import with_bounds

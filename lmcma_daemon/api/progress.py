@@ -12,15 +12,17 @@ from rich.progress_bar import ProgressBar
 from rich.segment import Segments
 
 from lmcma_daemon.aliases import Json
-from lmcma_daemon.durable import answer
-from lmcma_daemon.durable.answer import finite
-from lmcma_daemon.durable.run import Run
+from lmcma_daemon.backends.backend import Work
+from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.inspection.forecast import forecast
 from lmcma_daemon.inspection.remedies import as_sentences
 from lmcma_daemon.inspection.text import best_text, feasibility_text, number
-from lmcma_daemon.objectives import Evaluator, Failure, Measured
-from lmcma_daemon.objectives.backend import Work
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.quoting import printable
+from lmcma_daemon.run import answer
+from lmcma_daemon.run.answer import finite
+from lmcma_daemon.run.run import Run
 from lmcma_daemon.states import RunState
 from lmcma_daemon.units import format_duration
 

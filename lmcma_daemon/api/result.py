@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lmcma_daemon.aliases import Floats, Json
-from lmcma_daemon.durable import answer
-from lmcma_daemon.durable.diagnosis import assess
-from lmcma_daemon.durable.diagnosis.findings import Action
-from lmcma_daemon.durable.run import Run
-from lmcma_daemon.durable.verdict import Verdict
+from lmcma_daemon.diagnosis import assess
+from lmcma_daemon.diagnosis.findings import Action
+from lmcma_daemon.diagnosis.verdict import Verdict
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.inspection.remedies import diagnosis
 from lmcma_daemon.inspection.state import suitable_scales, validation_figures
-from lmcma_daemon.objectives import Metrics
+from lmcma_daemon.objective.results import Metrics
+from lmcma_daemon.run import answer
+from lmcma_daemon.run.run import Run
 from lmcma_daemon.tensors import Arrays, TensorLayout
 
 _LUCK = "; under noise x and fun are partly luck, so prefer mean"

@@ -9,11 +9,11 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.objectives import BadValue, Failure, Measured, as_result, require_fit
-from lmcma_daemon.objectives.results import as_results, is_pair
-from lmcma_daemon.objectives.values import unwrapped
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.objective.results import Measured, as_result, as_results, is_pair, require_fit
+from lmcma_daemon.objective.values import BadValue, unwrapped
+from lmcma_daemon.run.run import Run
 
 
 def one_for_each(values: Any, size: int) -> Iterable[Any]:

@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.config import Config, Objective, Validation
 from lmcma_daemon.config.combinations import check_provide
 from lmcma_daemon.durable.metadata import LIBRARY_ARGS
-from lmcma_daemon.durable.recheck import Recheck
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.objectives import Evaluator, Interrupt
-from lmcma_daemon.objectives.spec import check_call
+from lmcma_daemon.objective.interrupt import Interrupt
+from lmcma_daemon.objective.spec import check_call
+from lmcma_daemon.run.recheck import Recheck
 
 from . import digests
 from .handle import Handle

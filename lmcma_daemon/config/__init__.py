@@ -1,9 +1,12 @@
 """Settings: from a file, `--set`s or keywords to a checked `Config`. Errors are `InputError`."""
 
-from lmcma_daemon.config.changes import fixed_changes, with_live
-from lmcma_daemon.config.files import load, template, to_toml
-from lmcma_daemon.config.inputs import Inputs, resolve
-from lmcma_daemon.config.settings import (
+from lmcma_daemon.units import format_duration, format_size, parse_duration, parse_size
+from lmcma_daemon.variables.vector_files import read_vector
+
+from .changes import fixed_changes, with_live
+from .files import load, template, to_toml
+from .inputs import Inputs, resolve
+from .settings import (
     Config,
     Objective,
     Problem,
@@ -13,17 +16,8 @@ from lmcma_daemon.config.settings import (
     Uniform,
     Validation,
 )
-from lmcma_daemon.config.stored import from_stored
-from lmcma_daemon.config.tables import (
-    as_toml,
-    from_keywords,
-    from_table,
-    live_table,
-    to_table,
-    with_sets,
-)
-from lmcma_daemon.config.vector_files import read_vector
-from lmcma_daemon.units import format_duration, format_size, parse_duration, parse_size
+from .stored import from_stored
+from .tables import as_toml, from_keywords, from_table, live_table, to_table, with_sets
 
 __all__ = [
     "Config",

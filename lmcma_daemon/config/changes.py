@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 from typing import Any
 
-from lmcma_daemon.config.settings import SETTINGS, VECTORS, Config
+from .settings import SETTINGS, VECTORS, Config
 
 
 def fixed_changes(old: Config, new: Config) -> list[tuple[str, Any, Any]]:

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 
-from lmcma_daemon.config.settings import OBJECTIVE_KINDS, SETTINGS, Config, Objective, Validation
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.tensors import TensorLayout
+
+from .settings import OBJECTIVE_KINDS, SETTINGS, Config, Objective, Validation
 
 # The keys of [objective] that a validation's own function or command uses too.
 _SHARED = ("provide", "named", "input_format")

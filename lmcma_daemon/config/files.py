@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from lmcma_daemon.config.limits import parse_toml, parts
-from lmcma_daemon.config.parsers import BACKSLASH_ADVICE
-from lmcma_daemon.config.settings import SETTINGS, Config
-from lmcma_daemon.config.tables import from_table, require_sigma0, require_storable, to_table
-from lmcma_daemon.config.text import as_text, open_input
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import without_credentials
 from lmcma_daemon.units import format_size
+
+from .limits import parse_toml, parts
+from .parsers import BACKSLASH_ADVICE
+from .settings import SETTINGS, Config
+from .tables import from_table, require_sigma0, require_storable, to_table
+from .text import as_text, open_input
 
 MAX_CONFIG_BYTES = 8 * 2**20
 _BLOCK = 2**12

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lmcma_daemon.config.model_files import open_model
-from lmcma_daemon.config.model_files.model import Model
-from lmcma_daemon.config.model_files.selection import read_tensors, variables_of
-from lmcma_daemon.config.settings import VECTORS, Problem, Uniform
-from lmcma_daemon.config.vector_files import read_vector
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.tensors import TensorLayout
+from lmcma_daemon.variables.model_files import open_model
+from lmcma_daemon.variables.model_files.model import Model
+from lmcma_daemon.variables.model_files.selection import read_tensors, variables_of
+from lmcma_daemon.variables.vector_files import read_vector
+
+from .settings import VECTORS, Problem, Uniform
 
 Vector = float | NDArray[np.float64]
 Checks = dict[str, Callable[..., None]]  # `_require`, for each of the vectors

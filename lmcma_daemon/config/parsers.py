@@ -20,12 +20,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lmcma_daemon.config.arrays import as_vector
-from lmcma_daemon.config.model_files.in_memory import has_layers, is_dict_of_arrays, model_of
-from lmcma_daemon.config.model_files.model import Model
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import absolute, host_memory
 from lmcma_daemon.units import format_size, parse_duration, parse_size
+from lmcma_daemon.variables.arrays import as_vector
+from lmcma_daemon.variables.model_files.in_memory import has_layers, is_dict_of_arrays, model_of
+from lmcma_daemon.variables.model_files.model import Model
 
 Parser = Callable[[Any, Path], Any]
 

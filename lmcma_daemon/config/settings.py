@@ -9,11 +9,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lmcma_daemon.config import parsers as p
-from lmcma_daemon.config.arrays import MAX_DIMENSION
-from lmcma_daemon.config.model_files.model import Model
-from lmcma_daemon.config.parsers import Uniform as Uniform
 from lmcma_daemon.units import parse_duration
+from lmcma_daemon.variables.arrays import MAX_DIMENSION
+from lmcma_daemon.variables.model_files.model import Model
+
+from . import parsers as p
+from .parsers import Uniform as Uniform
 
 # One number for all variables, the numbers themselves, an absolute path, or a dict's arrays.
 VectorSource = float | NDArray[np.float64] | Path | Model

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from lmcma_daemon.config.settings import SETTINGS, VECTORS, Config, Uniform
 from lmcma_daemon.errors import unknown_to_this_release
+
+from .settings import SETTINGS, VECTORS, Config, Uniform
 
 # What a key means when a stored table leaves it out. Never change an entry, whatever becomes of the
 # setting's default. A new setting gets the value that does what runs did before it existed.

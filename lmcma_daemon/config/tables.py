@@ -11,22 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from lmcma_daemon.config.combinations import check_combinations
-from lmcma_daemon.config.limits import check_size, check_utf8, parse_toml
-from lmcma_daemon.config.model_files.in_memory import has_layers, model_of
-from lmcma_daemon.config.model_files.model import Model
-from lmcma_daemon.config.parsers import Uniform, nearest
-from lmcma_daemon.config.settings import (
-    OBJECTIVE_KINDS,
-    SECTION_OF,
-    SETTINGS,
-    Config,
-    Validation,
-    same,
-)
-from lmcma_daemon.config.stored import WHEN_ABSENT
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import without_credentials
+from lmcma_daemon.variables.model_files.in_memory import has_layers, model_of
+from lmcma_daemon.variables.model_files.model import Model
+
+from .combinations import check_combinations
+from .limits import check_size, check_utf8, parse_toml
+from .parsers import Uniform, nearest
+from .settings import OBJECTIVE_KINDS, SECTION_OF, SETTINGS, Config, Validation, same
+from .stored import WHEN_ABSENT
 
 Table = dict[str, dict[str, Any]]
 _NUMPY = (np.generic, np.ndarray)

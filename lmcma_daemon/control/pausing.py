@@ -5,9 +5,9 @@ import ctypes
 import logging
 from collections.abc import Callable
 
+from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.durable.heartbeat import Heartbeat
 from lmcma_daemon.durable.writer import DurableRun
-from lmcma_daemon.objectives import Evaluator
 from lmcma_daemon.states import RunState
 
 from .requests import LoopRequests

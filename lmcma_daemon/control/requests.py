@@ -1,7 +1,7 @@
 """What commands have asked of a run's writer: to pause, or to end."""
 
 from lmcma_daemon.errors import LockError
-from lmcma_daemon.objectives import ABORT, DRAIN, Interrupt
+from lmcma_daemon.objective.interrupt import ABORT, DRAIN, Interrupt
 
 from .files import Writer
 

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.durable.run import Run, all_failed_error, allows_failures
+from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.durable.startup import Startup
 from lmcma_daemon.host import peak_resident, resident
 from lmcma_daemon.memory import Plan, plan_run, share_for
-from lmcma_daemon.objectives import Evaluator, Failure, Result
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.objective.results import Result
+from lmcma_daemon.run.run import Run, all_failed_error, allows_failures
 
 
 class Probe:

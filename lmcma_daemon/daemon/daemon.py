@@ -7,19 +7,22 @@ from dataclasses import replace
 from typing import Protocol
 
 from lmcma_daemon.aliases import Json
+from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.config import Config, format_size
 from lmcma_daemon.control.pausing import pause_if_asked, release_memory
 from lmcma_daemon.control.thread import status_keys
-from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.durable.heartbeat import Heartbeat, Throughput
-from lmcma_daemon.durable.recheck import Recheck
 from lmcma_daemon.durable.startup import Startup, open_run
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.inspection.text import result_line
 from lmcma_daemon.memory import Plan
-from lmcma_daemon.objectives import Abandoned, Evaluator, Failure, Interrupt, Result
+from lmcma_daemon.objective.interrupt import Abandoned, Interrupt
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.objective.results import Result
 from lmcma_daemon.os_errors import as_ours
+from lmcma_daemon.run.recheck import Recheck
+from lmcma_daemon.search.kernels import KERNELS
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.lock import Lock
 

@@ -10,12 +10,12 @@ import time
 from pathlib import Path
 
 from lmcma_daemon.aliases import Json
-from lmcma_daemon.core import State
-from lmcma_daemon.core.auto import PHASES
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.inspection.remedies import as_sentences, diagnosis
 from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
+from lmcma_daemon.search import State
+from lmcma_daemon.search.auto import PHASES
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 from lmcma_daemon.durable import derived_files
 from lmcma_daemon.durable.reader import SavedRun, Source, load
-from lmcma_daemon.durable.recheck import Recheck
 from lmcma_daemon.durable.recovery import recover
 from lmcma_daemon.errors import LmcmaError, LockError
 from lmcma_daemon.inspection.text import result_line
 from lmcma_daemon.memory import Plan
-from lmcma_daemon.objectives import Abandoned
+from lmcma_daemon.objective.interrupt import Abandoned
+from lmcma_daemon.run.recheck import Recheck
 from lmcma_daemon.storage.lock import Lock
 
 from .daemon import Daemon, Terminal, evaluator_for

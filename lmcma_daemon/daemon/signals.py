@@ -10,7 +10,7 @@ from types import FrameType
 
 from lmcma_daemon.control.files import Writer
 from lmcma_daemon.control.requests import LoopRequests
-from lmcma_daemon.objectives import ABORT, DRAIN, Abandoned
+from lmcma_daemon.objective.interrupt import ABORT, DRAIN, Abandoned
 
 OUT_OF_TIME = 75  # the exit status that asks to be run again
 _EXIT_NOW = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)

@@ -6,14 +6,7 @@ import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from lmcma_daemon.config import (
-    Config,
-    Inputs,
-    as_toml,
-    load,
-    to_table,
-    with_sets,
-)
+from lmcma_daemon.config import Config, Inputs, as_toml, load, to_table, with_sets
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.durable.derived_files import check_config
 from lmcma_daemon.durable.inputs import read_inputs

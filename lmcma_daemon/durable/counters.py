@@ -7,21 +7,21 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.config import Config
-from lmcma_daemon.core import Parameters
-from lmcma_daemon.core.auto_state import PHASES, AutoState
-from lmcma_daemon.core.feasibility import standing
-from lmcma_daemon.core.state import FAILED, KNOWN, PENDING
-from lmcma_daemon.core.versions import needs_newer_version
+from lmcma_daemon.diagnosis import assess
+from lmcma_daemon.run import answer, history
+from lmcma_daemon.run.answer import finite
+from lmcma_daemon.run.evidence import Evidence
+from lmcma_daemon.run.ledger import OBJECTIVE, stored_scores
+from lmcma_daemon.run.stop_rules import EVIDENCE
+from lmcma_daemon.run.validation import Scores
+from lmcma_daemon.search import Parameters
+from lmcma_daemon.search.auto_state import PHASES, AutoState
+from lmcma_daemon.search.feasibility import standing
+from lmcma_daemon.search.state import FAILED, KNOWN, PENDING
+from lmcma_daemon.search.versions import needs_newer_version
 from lmcma_daemon.storage.commit import Commit
 
-from . import answer, history
-from .answer import finite
-from .diagnosis import assess
-from .evidence import Evidence
-from .ledger import OBJECTIVE, stored_scores
 from .metadata import RunInfo, RunStatus, stored_scalars
-from .stop_rules import EVIDENCE
-from .validation import Scores
 
 _TREND = [
     history.COLUMNS.index(name) for name in ("evaluations", "best_value", "sigma", "median_value")

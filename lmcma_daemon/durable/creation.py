@@ -5,9 +5,11 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.core import Space, State
-from lmcma_daemon.core.precision import converted
 from lmcma_daemon.memory import Plan
+from lmcma_daemon.run.ledger import Ledger
+from lmcma_daemon.run.run import Run
+from lmcma_daemon.search import Space, State
+from lmcma_daemon.search.precision import converted
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.journal import create_segment, segment_bytes
@@ -15,10 +17,8 @@ from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.storage.segment import Position
 from lmcma_daemon.storage.state_file import StateFile, constants
 
-from .ledger import Ledger
 from .metadata import RunInfo, RunStatus, stored_shapes, write_commit
 from .room import extra_places
-from .run import Run
 
 log = logging.getLogger("lmcma_daemon")
 # Makes the run that an empty state file is to hold, with its rows in that file.

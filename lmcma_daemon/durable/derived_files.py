@@ -11,12 +11,11 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Config, from_stored, to_toml
 from lmcma_daemon.errors import DamageError
 from lmcma_daemon.os_errors import explained
+from lmcma_daemon.run import answer, history
+from lmcma_daemon.run.run import Run
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.sealed import checksum
-
-from . import answer, history
-from .run import Run
 
 _EXPLANATION = (
     b"# The settings in force. To change them, use `lmcma resume --set`, edit the file that you\n"

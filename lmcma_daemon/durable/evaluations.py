@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lmcma_daemon.errors import DamageError, LockError
-from lmcma_daemon.objectives.results import Metrics
+from lmcma_daemon.objective.results import Metrics
+from lmcma_daemon.run.totals import keys_of
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.payload import NUMBER, unpack_kind, unpack_numbers
@@ -26,7 +27,6 @@ from lmcma_daemon.storage.segment import (
 from .counters import Counters
 from .metadata import RunInfo
 from .replay import Generation, by_generation, generation_of
-from .totals import keys_of
 
 
 class Evaluation(NamedTuple):

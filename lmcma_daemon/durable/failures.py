@@ -12,8 +12,8 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Objective
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.memory import KEPT_FAILURES
-from lmcma_daemon.objectives.command import as_text
-from lmcma_daemon.objectives.outcomes import Failure, shorten
+from lmcma_daemon.objective.command.call import as_text
+from lmcma_daemon.objective.outcomes import Failure, shorten
 from lmcma_daemon.storage import disk
 
 from .derived_files import write_npy

@@ -15,26 +15,27 @@ from lmcma_daemon.config import Inputs, Problem, Uniform, fixed_changes, resolve
 from lmcma_daemon.config.changes import changes_between
 from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.config.inputs import LengthError
-from lmcma_daemon.core import Search, Space
-from lmcma_daemon.core.adapt import Changes, adapt, most_useful
-from lmcma_daemon.core.versions import needs_newer_version, version_for
+from lmcma_daemon.diagnosis.collapse import COLLAPSE, collapse
+from lmcma_daemon.diagnosis.verdict import has_lost_ground
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.memory import plan_run
-from lmcma_daemon.objectives import source_digest
+from lmcma_daemon.objective.sources import source_digest
+from lmcma_daemon.run import history
+from lmcma_daemon.run.ledger import OBJECTIVE, VALIDATION, Ledger
+from lmcma_daemon.run.totals import keys_of, numbers_in
+from lmcma_daemon.search import Search, Space
+from lmcma_daemon.search.adapt import Changes, adapt, most_useful
+from lmcma_daemon.search.versions import needs_newer_version, version_for
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.tensors import TensorLayout
 
-from . import derived_files, history
+from . import derived_files
 from .creation import copy_of, create
-from .diagnosis.collapse import COLLAPSE, collapse
-from .ledger import OBJECTIVE, VALIDATION, Ledger
 from .metadata import LIBRARY_ARGS, RunInfo
 from .reader import SavedRun, Source, stored_rows
 from .recovery import recover
 from .startup import space_of
-from .totals import keys_of, numbers_in
-from .verdict import has_lost_ground
 from .writer import DurableRun
 
 log = logging.getLogger("lmcma_daemon")

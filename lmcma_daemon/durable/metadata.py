@@ -13,16 +13,18 @@ import numpy as np
 from lmcma_daemon import __version__
 from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.config import Config, from_stored, live_table, to_table, with_live
-from lmcma_daemon.config.model_files.model import Model
 from lmcma_daemon.config.settings import VECTORS
-from lmcma_daemon.core import Parameters, Search, Space, State
-from lmcma_daemon.core.auto_state import AutoState
-from lmcma_daemon.core.rows import Rows
-from lmcma_daemon.core.state import OBSERVATIONS
-from lmcma_daemon.core.versions import SEARCHES, new_search
 from lmcma_daemon.errors import InputError, unknown_to_this_release
 from lmcma_daemon.memory import Plan
-from lmcma_daemon.objectives.results import MOST_METRIC_NUMBERS
+from lmcma_daemon.objective.results import MOST_METRIC_NUMBERS
+from lmcma_daemon.run import history
+from lmcma_daemon.run.ledger import Ledger
+from lmcma_daemon.run.run import Run
+from lmcma_daemon.search import Parameters, Search, Space, State
+from lmcma_daemon.search.auto_state import AutoState
+from lmcma_daemon.search.rows import Rows
+from lmcma_daemon.search.state import OBSERVATIONS
+from lmcma_daemon.search.versions import SEARCHES, new_search
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.commit import Commit, CommitContent, room_for_notes
 from lmcma_daemon.storage.layout import Shapes
@@ -30,10 +32,7 @@ from lmcma_daemon.storage.segment import Position
 from lmcma_daemon.storage.state_file import StateFile
 from lmcma_daemon.storage.versions import FORMAT_VERSIONS, check_version
 from lmcma_daemon.tensors import TensorLayout
-
-from . import history
-from .ledger import Ledger
-from .run import Run
+from lmcma_daemon.variables.model_files.model import Model
 
 log = logging.getLogger("lmcma_daemon")
 LIBRARY_ARGS = "args_of_minimize"  # the key in `args` for the digest of `minimize`'s args

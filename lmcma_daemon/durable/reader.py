@@ -12,9 +12,12 @@ from typing import Self, TypeVar
 import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json
-from lmcma_daemon.core import Parameters
-from lmcma_daemon.core.rows import MemoryRows
 from lmcma_daemon.errors import DamageError, InputError, LockError
+from lmcma_daemon.run.evidence import Evidence, Vectors
+from lmcma_daemon.run.ledger import Vitals
+from lmcma_daemon.run.run import Run
+from lmcma_daemon.search import Parameters
+from lmcma_daemon.search.rows import MemoryRows
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import MATRICES, Commit, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory, is_ours
@@ -32,11 +35,8 @@ from lmcma_daemon.storage.segment import (
 
 from .counters import Counters, assessment
 from .evaluations import Table
-from .evidence import Evidence, Vectors
-from .ledger import Vitals
 from .metadata import RunInfo, RunStatus, read_state
 from .replay import count, replay
-from .run import Run
 from .snapshots import first_needed
 
 T = TypeVar("T")

@@ -4,6 +4,7 @@ import contextlib
 import logging
 
 from lmcma_daemon.errors import DamageError, InputError
+from lmcma_daemon.run.run import Run
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
@@ -16,7 +17,6 @@ from . import snapshots
 from .metadata import RunInfo, RunStatus, read_state
 from .reader import advising_repair
 from .replay import replay
-from .run import Run
 from .writer import DurableRun
 
 log = logging.getLogger("lmcma_daemon")

@@ -8,9 +8,12 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from lmcma_daemon.core.feasibility import violation
 from lmcma_daemon.errors import StateError
-from lmcma_daemon.objectives import Failure, Measured
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.objective.results import Measured
+from lmcma_daemon.run.run import Run
+from lmcma_daemon.run.validation import Score
+from lmcma_daemon.search.feasibility import violation
 from lmcma_daemon.storage.payload import unpack_constraints, unpack_kind, unpack_numbers
 from lmcma_daemon.storage.salvage import UNKNOWN
 from lmcma_daemon.storage.segment import (
@@ -25,8 +28,6 @@ from lmcma_daemon.storage.segment import (
 
 from .counters import Counters
 from .metadata import RunInfo
-from .run import Run
-from .validation import Score
 
 # As `salvage` yields them: how many places are lost before each, and None for the end.
 SalvagedRecords = Iterable[tuple[float, Record | None]]

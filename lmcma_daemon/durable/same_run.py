@@ -7,10 +7,10 @@ from typing import Any
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import Config, Inputs, Objective, as_toml, fixed_changes, to_table
-from lmcma_daemon.core import Parameters
 from lmcma_daemon.errors import StateError
-from lmcma_daemon.objectives import source_digest
+from lmcma_daemon.objective.sources import source_digest
 from lmcma_daemon.quoting import shell_line, unused_name
+from lmcma_daemon.search import Parameters
 
 from .metadata import RunInfo, RunStatus
 

@@ -10,6 +10,8 @@ from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import Config, to_toml
 from lmcma_daemon.config.limits import is_utf8
 from lmcma_daemon.errors import DamageError, InputError
+from lmcma_daemon.run import answer, history
+from lmcma_daemon.run.run import Run
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, newest_commit
 from lmcma_daemon.storage.container import text_array
@@ -17,9 +19,7 @@ from lmcma_daemon.storage.directory import AUTOMATIC, RunDirectory
 from lmcma_daemon.storage.segment import numbers_in
 from lmcma_daemon.storage.snapshot import write_snapshot
 
-from . import answer, history
 from .metadata import RunInfo, RunStatus
-from .run import Run
 
 _ATTRIBUTES = (
     "dimension m directions population generation evaluations failures restarts seed sigma"

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 
 from lmcma_daemon.config import Config, Inputs
 from lmcma_daemon.config.combinations import check_named
-from lmcma_daemon.core import Space
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.memory import Plan, plan_run
-from lmcma_daemon.objectives import source_digest
+from lmcma_daemon.objective.sources import source_digest
+from lmcma_daemon.run.stop_rules import stop_reason
+from lmcma_daemon.search import Space
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 
@@ -21,7 +22,6 @@ from .metadata import RunInfo
 from .reader import SavedRun
 from .recovery import recover
 from .same_run import require_same
-from .stop_rules import stop_reason
 from .writer import DurableRun
 
 log = logging.getLogger("lmcma_daemon")

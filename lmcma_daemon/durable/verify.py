@@ -6,13 +6,13 @@ from functools import partial
 from pathlib import Path
 
 from lmcma_daemon.errors import DamageError
+from lmcma_daemon.run.answer import best_x
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.segment import Position, Scan, numbers_in, path_of
 
-from .answer import best_x
 from .derived_files import check_config, check_npy
 from .metadata import RunInfo, RunStatus
 from .reader import SavedRun, Source

@@ -9,12 +9,15 @@ from pathlib import Path
 from time import monotonic
 
 from lmcma_daemon.aliases import Json
-from lmcma_daemon.core.kernels import KERNELS
 from lmcma_daemon.errors import DamageError, InputError, LmcmaError, ResourceError, error_text
 from lmcma_daemon.host import this_host
 from lmcma_daemon.memory import Plan
-from lmcma_daemon.objectives import Failure, Measured, Result
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.objective.results import Measured, Result
 from lmcma_daemon.quoting import shell_line
+from lmcma_daemon.run.run import Run
+from lmcma_daemon.run.validation import Score
+from lmcma_daemon.search.kernels import KERNELS
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit
@@ -39,8 +42,6 @@ from . import derived_files, failures, snapshots
 from .counters import Counters, assessment
 from .metadata import RunInfo, RunStatus, write_commit
 from .room import extra_places
-from .run import Run
-from .validation import Score
 
 log = logging.getLogger("lmcma_daemon")
 EVALUATIONS_PER_COMMIT = 1 << 17  # at most, so that readers and recovery have little to scan

@@ -12,14 +12,14 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from lmcma_daemon.config.model_files import read_header
-from lmcma_daemon.config.npy_header import read_npy_header
-from lmcma_daemon.config.vector_files import is_plain, read_vector
-from lmcma_daemon.durable.history import COLUMNS
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.quoting import shell_line
+from lmcma_daemon.run.history import COLUMNS
 from lmcma_daemon.tensors import FLOAT_TYPES, Tensor
+from lmcma_daemon.variables.model_files import read_header
+from lmcma_daemon.variables.npy_header import read_npy_header
+from lmcma_daemon.variables.vector_files import is_plain, read_vector
 
 from .output import ANOTHER_NAME
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.durable import history
 from lmcma_daemon.durable.derived_files import npy_header
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.run import history
 from lmcma_daemon.storage import disk
 
 from . import tables

@@ -12,16 +12,16 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from lmcma_daemon.config.model_files import naming, read_header
-from lmcma_daemon.config.model_files.folders import is_index
-from lmcma_daemon.config.model_files.model import CONFIG, Model, copied
-from lmcma_daemon.config.model_files.npz_file import explaining_damage
-from lmcma_daemon.config.model_files.output_head import tied_heads
-from lmcma_daemon.config.model_files.refusals import advice_by_name
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.storage import access, disk
 from lmcma_daemon.tensors import FLOAT_TYPES, TensorLayout
+from lmcma_daemon.variables.model_files import naming, read_header
+from lmcma_daemon.variables.model_files.folders import is_index
+from lmcma_daemon.variables.model_files.model import CONFIG, Model, copied
+from lmcma_daemon.variables.model_files.npz_file import explaining_damage
+from lmcma_daemon.variables.model_files.output_head import tied_heads
+from lmcma_daemon.variables.model_files.refusals import advice_by_name
 
 from .earlier_exports import require_within_model
 from .model_folder import WEIGHT_ENDINGS, companions, config_with_type, other_weights

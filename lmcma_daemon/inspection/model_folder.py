@@ -6,14 +6,14 @@ import re
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from lmcma_daemon.config.model_files import read_header
-from lmcma_daemon.config.model_files.model import CONFIG, Model
-from lmcma_daemon.config.model_files.refusals import TORCH_ENDINGS
 from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.tensors import FLOAT_TYPES
+from lmcma_daemon.variables.model_files import read_header
+from lmcma_daemon.variables.model_files.model import CONFIG, Model
+from lmcma_daemon.variables.model_files.refusals import TORCH_ENDINGS
 
 from .output import MODEL_ENDINGS, same_file
 

@@ -9,8 +9,8 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from lmcma_daemon.config.model_files.npz_file import BFLOAT16
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.variables.model_files.npz_file import BFLOAT16
 
 from .rounding import Point
 

@@ -7,13 +7,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO
 
-from lmcma_daemon.config.model_files import open_model
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.durable.reader import SavedRun
 from lmcma_daemon.errors import InputError, LmcmaError
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.storage import access, disk
 from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.variables.model_files import open_model
 
 VECTOR_ENDINGS, MODEL_ENDINGS = (".npy", ".csv", ".txt"), (".safetensors", ".npz")
 ANOTHER_NAME = "Choose another name"

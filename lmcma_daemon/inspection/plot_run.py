@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lmcma_daemon.durable.history import PHASE_NAMES
 from lmcma_daemon.quoting import printable
+from lmcma_daemon.run.history import PHASE_NAMES
 
 from . import plot_parts as parts
 from .plot_axis import draw_curve, fit_axis

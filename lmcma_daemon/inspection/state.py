@@ -8,12 +8,12 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats, Ints, Json
 from lmcma_daemon.config import to_table
-from lmcma_daemon.durable import answer
-from lmcma_daemon.durable.diagnosis import assess
+from lmcma_daemon.diagnosis import assess
 from lmcma_daemon.durable.evaluations import Table
 from lmcma_daemon.durable.reader import SavedRun, Source, load
-from lmcma_daemon.durable.run import Run
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.run import answer
+from lmcma_daemon.run.run import Run
 from lmcma_daemon.states import RunState
 from lmcma_daemon.tensors import TensorLayout
 

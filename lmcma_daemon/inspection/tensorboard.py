@@ -7,10 +7,10 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from lmcma_daemon.durable.history import COLUMNS
 from lmcma_daemon.durable.metadata import RunInfo
 from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.errors import missing_extra
+from lmcma_daemon.run.history import COLUMNS
 from lmcma_daemon.storage.access import readers_of
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held

@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 from lmcma_daemon import LMCMA, LockError, minimize
-from lmcma_daemon.core.draws import Draws
+from lmcma_daemon.search.draws import Draws
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock, is_held
 from lmcma_daemon.storage.status_file import write_status

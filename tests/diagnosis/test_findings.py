@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import LMCMA, minimize, open_state
-from lmcma_daemon.durable.diagnosis import SICK
+from lmcma_daemon.backends import usage
+from lmcma_daemon.diagnosis import SICK
 from lmcma_daemon.durable.fork import fork
-from lmcma_daemon.durable.losses import MOST_KINDS, Losses
 from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.inspection import remedies
 from lmcma_daemon.inspection.summary import inspect, status
-from lmcma_daemon.objectives import benchmark, usage
+from lmcma_daemon.objective.benchmarks import benchmark
+from lmcma_daemon.run.losses import MOST_KINDS, Losses
 from lmcma_daemon.storage.directory import RunDirectory
 from tests.diagnosis.ailments import beyond, chance, fit, noisy, ridges, sphere, units, wall
 

@@ -9,11 +9,12 @@ from unittest import mock
 import numpy as np
 
 from lmcma_daemon.config import Stop, from_keywords
-from lmcma_daemon.core import State
-from lmcma_daemon.core.auto import PHASES
-from lmcma_daemon.durable import answer, creation, startup
-from lmcma_daemon.durable.ledger import Ledger
-from lmcma_daemon.durable.run import Run
+from lmcma_daemon.durable import creation, startup
+from lmcma_daemon.run import answer
+from lmcma_daemon.run.ledger import Ledger
+from lmcma_daemon.run.run import Run
+from lmcma_daemon.search import State
+from lmcma_daemon.search.auto import PHASES
 from tests.durable import measured
 from tests.durable.power_cuts import TIGHT, Schedule
 from tests.durable.runs import run_bits

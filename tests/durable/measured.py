@@ -9,10 +9,12 @@ import numpy as np
 
 from lmcma_daemon.config import from_keywords, resolve
 from lmcma_daemon.durable.reader import SavedRun, Source, load
-from lmcma_daemon.durable.run import Run
 from lmcma_daemon.durable.startup import space_of
 from lmcma_daemon.memory import plan_run
-from lmcma_daemon.objectives import BadValue, Failure, as_result
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.objective.results import as_result
+from lmcma_daemon.objective.values import BadValue
+from lmcma_daemon.run.run import Run
 from tests import phases, shapes
 
 SETTINGS = {"constraints": 2, "constraint_tolerance": 1e-9, "provide": ["index", "totals"]}

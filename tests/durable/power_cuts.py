@@ -9,12 +9,12 @@ from pathlib import Path
 from unittest import mock
 
 from lmcma_daemon.config import Stop
-from lmcma_daemon.core.state import FAILED, KNOWN
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.durable.repair import repair
 from lmcma_daemon.durable.verify import verify
 from lmcma_daemon.errors import ResourceError
-from lmcma_daemon.objectives import Failure
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.search.state import FAILED, KNOWN
 from lmcma_daemon.storage import container, layout
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from lmcma_daemon import config as settings
-from lmcma_daemon.core import Search
 from lmcma_daemon.durable.reader import SavedRun, Source, load
 from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.memory import plan_run
+from lmcma_daemon.search import Search
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 from tests.durable.measured import ledger_bits

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import LMCMA, minimize, open_state
-from lmcma_daemon.core.auto import PHASES
 from lmcma_daemon.daemon import logs
-from lmcma_daemon.durable import history
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.inspection import plots
+from lmcma_daemon.run import history
+from lmcma_daemon.search.auto import PHASES
 from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 from tests import phases, shapes
 from tests.durable.commands import interrupt, isolated, lmcma, succeed

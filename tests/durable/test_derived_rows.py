@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import open_state
+from tests.backends.support import evaluate
 from tests.durable.runs import advance, bits, config_of, opened, saved_bits
-from tests.objectives.support import evaluate
 from tests.project import wait_for
 
 

@@ -17,7 +17,8 @@ from lmcma_daemon.errors import DamageError, LockError
 from lmcma_daemon.inspection.summary import status
 from lmcma_daemon.inspection.text import as_lines, rows
 from lmcma_daemon.memory import KEPT_FAILURES
-from lmcma_daemon.objectives import Failure, Measured
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.segment import byte_of
 from tests.durable.runs import config_of, opened, scratch

@@ -8,8 +8,8 @@ import pytest
 from lmcma_daemon import ResourceError
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.durable.writer import DurableRun
-from lmcma_daemon.objectives import Failure, Measured
-from lmcma_daemon.objectives.results import MOST_METRIC_NUMBERS
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.objective.results import MOST_METRIC_NUMBERS, Measured
 from tests.durable.commands import Child, isolated, lmcma, succeed, write_config
 from tests.durable.mounts import on_small_disk
 from tests.durable.runs import advance, config_of, opened, saved_bits

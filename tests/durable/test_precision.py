@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import LMCMA, InputError, minimize, open_state
-from lmcma_daemon.core import search as core_search
 from lmcma_daemon.durable.reader import Source, load
+from lmcma_daemon.search import search as core_search
 from tests.durable.commands import isolated, succeed
 from tests.project import bits
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import InputError
+from lmcma_daemon.backends.usage import Usage
 from lmcma_daemon.config import from_keywords
-from lmcma_daemon.core import Parameters, State
-from lmcma_daemon.durable.agreement import MOST_REPEATS
-from lmcma_daemon.durable.census import Census
-from lmcma_daemon.durable.ledger import Checks, Ledger, Origin, Vitals
-from lmcma_daemon.durable.losses import LONGEST_KIND, MOST_KINDS, Losses
-from lmcma_daemon.durable.validation import Scores
-from lmcma_daemon.objectives.usage import Usage
+from lmcma_daemon.run.agreement import MOST_REPEATS
+from lmcma_daemon.run.census import Census
+from lmcma_daemon.run.ledger import Checks, Ledger, Origin, Vitals
+from lmcma_daemon.run.losses import LONGEST_KIND, MOST_KINDS, Losses
+from lmcma_daemon.run.validation import Scores
+from lmcma_daemon.search import Parameters, State
 from lmcma_daemon.storage.commit import record_bytes, room_for_notes
 from lmcma_daemon.storage.sealed import checksum, seal
 from tests.project import wait_for

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from lmcma_daemon.core.state import FAILED
 from lmcma_daemon.durable.repair import repair
+from lmcma_daemon.search.state import FAILED
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.segment import RECORD_BYTES, byte_of, path_of
 from tests.durable.commands import interrupt, write_config

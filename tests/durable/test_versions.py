@@ -10,10 +10,10 @@ import pytest
 
 from lmcma_daemon import LMCMA, StateError, memory, minimize, open_state
 from lmcma_daemon.config import from_keywords, from_stored, settings, stored, to_table
-from lmcma_daemon.core import Parameters, Search, versions
 from lmcma_daemon.durable import metadata, recovery
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.inspection.summary import status
+from lmcma_daemon.search import Parameters, Search, versions
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.segment import intact_header

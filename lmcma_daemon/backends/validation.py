@@ -1,0 +1,71 @@
+"""A validation is a second objective on the same workers, whose results no run records."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from lmcma_daemon.objective.command.call import placeholders
+from lmcma_daemon.objective.outcomes import Failure
+from lmcma_daemon.objective.results import Metrics, Result
+
+from .backend import Work
+from .policy import FailurePolicy
+
+if TYPE_CHECKING:
+    from lmcma_daemon.config.settings import Objective, Validation
+
+_OF_ONE_POINT = {"input", "output", "index", "seed"}
+
+
+def validation_objective(objective: Objective, validation: Validation) -> Objective:
+    """The settings of what scores the mean, as if it were the objective."""
+    if not (validation.python or validation.command):
+        return replace(objective, args=objective.args | validation.args)
+    once = not validation.command or bool(placeholders(validation.command) & _OF_ONE_POINT)
+    return replace(
+        objective,
+        benchmark=None,
+        python=validation.python,
+        command=validation.command,
+        args=validation.args,
+        batch=None,
+        persistent=objective.persistent and not once,
+    )
+
+
+class OnePoint:
+    """A `Work` that offers point 0 of another, and keeps the result to itself."""
+
+    generation_size = 1
+
+    def __init__(self, work: Work) -> None:
+        self._work = work
+        self.result: Result | Failure | None = None
+
+    @property
+    def pending(self) -> list[int]:
+        return [0] if self.result is None else []
+
+    def record(self, index: int, result: Result | Failure) -> None:
+        self.result = result
+
+    record_measured = record_failure = record
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._work, name)
+
+
+class AsidePolicy(FailurePolicy):
+    """Tries again and logs as for an evaluation, but no failure ends the run."""
+
+    subject = ""  # of the call in flight
+
+    def _subject(self, work: Work, index: int) -> str:
+        return self.subject
+
+    def _misfit(self, work: Work, metrics: Metrics) -> Failure | None:
+        return None  # its metrics are never summed
+
+    def _reason_to_stop(self, work: Work) -> str | None:
+        return None

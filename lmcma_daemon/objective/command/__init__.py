@@ -1,0 +1,1 @@
+"""Any executable as the objective, called once for each point or kept alive."""

@@ -1,0 +1,1 @@
+"""A run in memory: a search with its history, its ledger, its clock and its stop rules."""

@@ -1,0 +1,65 @@
+"""Counts the variables that are on a bound, have never moved, or have steps too short for float32.
+
+A commit stores the counts, so that a reader needs no vector for them.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.search import Search
+from lmcma_daemon.search.kernels.reference import blocks, part, wide
+
+from .answer import is_noisy
+
+YOUNG = 60  # generations, before which a search has shown nothing
+# A variable is on a bound within this share of 1, or of its first step if that is less. Neither σ
+# nor the box is a measure: both may be vast beside the variable. The second is for a noisy mean.
+NEAR, NEAR_UNDER_NOISE = 1e-5, 1e-4
+_EXACT = 1e-14  # within this share it is on the bound, however small σ has been
+STILL = 1e-7  # a share of a variable's size; single precision would not show it
+
+
+class Census(NamedTuple):
+    free: int = 0  # variables whose bounds differ; 0 if none were counted
+    on_lower: int = 0
+    on_upper: int = 0
+    unmoved: int = 0  # whose steps, and whose distance from x0, are under STILL of their size
+    first_unmoved: int = 0
+    lower: float | None = None  # each bound, if it is one number for all variables
+    upper: float | None = None
+    floored: int = 0  # this and the next are a `Floor`
+    floor: float = 0.0
+
+    @classmethod
+    def of(cls, search: Search, sigmas: Floats) -> Self:
+        """Of the best point, or under noise the mean.
+
+        A variable whose distance from a bound the least of the `sigmas` has resolved is not on it.
+        """
+        p, s, space = search.parameters, search.state, search.space
+        floored, floor = search.floor
+        if s.generation - s.changed_at < YOUNG:
+            return cls(floored=floored, floor=floor)
+        point = search.mean_view if is_noisy(p, s) else s.best_x
+        step = max(space.sigma0, s.auto.first_step if s.auto else 0.0)
+        share, least = NEAR_UNDER_NOISE if is_noisy(p, s) else NEAR, sigmas.min(initial=s.sigma)
+        rounding = float(np.finfo(p.dtype).eps)
+        counts, first = np.zeros(4, int), None
+        for columns in blocks(p.dimension):
+            x, scales = wide(point[columns]), part(space.scales, columns)
+            free = np.broadcast_to(scales > 0, x.shape)
+            with np.errstate(over="ignore"):
+                unit = np.minimum(space.sigma0 * scales, 1.0)
+                near = np.minimum(share * unit, least * scales + _EXACT * unit) + rounding * abs(x)
+                low = x - part(space.lower, columns) <= near
+                high = part(space.upper, columns) - x <= near
+                reach = np.maximum(step * scales, np.abs(x - part(space.start_low, columns)))
+            # A start that was drawn is not at hand.
+            still = free & ~(low | high) & (reach < STILL * np.abs(x)) & (not space.start_high.size)
+            counts += [np.count_nonzero(mask) for mask in (free, free & low, free & high, still)]
+            if first is None and still.any():
+                first = columns.start + int(still.argmax())
+        lower, upper = (b.item() if b.size == 1 else None for b in (space.lower, space.upper))
+        return cls._make([*counts.tolist(), first or 0, lower, upper, floored, floor])

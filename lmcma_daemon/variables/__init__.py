@@ -1,0 +1,1 @@
+"""The user's vectors and models, read from files and from memory."""

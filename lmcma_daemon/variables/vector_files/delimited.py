@@ -1,0 +1,143 @@
+"""The numbers of a text file, streamed into one array."""
+
+import re
+from array import array
+from collections.abc import Callable
+from typing import TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmcma_daemon.errors import InputError
+from lmcma_daemon.variables.arrays import MAX_DIMENSION
+
+from .brackets import check_lists, explain_lists
+from .cells import pieces, split, to_number
+from .layout import Layout, find_layout
+
+# Is told how many numbers a file has before they take memory, and whether those are all. It raises
+# to refuse them, and no InputError, which would be taken for a fault of the file.
+Expect = Callable[[int, bool], None]
+_BLOCK = 2**16
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+class _Numbers:
+    """The values so far, and what their spelling says about the file."""
+
+    def __init__(self, expect: Expect) -> None:
+        self.values, self._expect = array("d"), expect
+        self.point_line = self.comma_line = 0  # where each decimal mark was last seen
+        self.maybe_thousands = True
+        self.whole = 0  # cells that are written as integers
+        self.commas = 0  # cells with a decimal comma
+        self.first = ""
+
+    def add(self, cell: str, line: int) -> None:
+        if "." in cell:
+            self.point_line = line
+        elif cell.lstrip("-").isdigit():
+            self.whole += 1
+        if "," in cell:
+            self.comma_line, self.commas = line, self.commas + 1
+            self.maybe_thousands = self.maybe_thousands and bool(_GROUPED.fullmatch(cell))
+        value = to_number(cell.replace(",", "."))
+        if value is None:
+            what = f"{cell[:40]!r} is not a plain number" if cell else "a value is missing"
+            raise InputError(
+                f"line {line}: {what}. Write numbers like -1234.5, without units or "
+                "thousands separators, and begin a note with '# '."
+            )
+        if self.point_line and self.comma_line:
+            raise InputError(
+                f"line {self.point_line} has a decimal point and line {self.comma_line} a comma. "
+                "Use one decimal mark, and no thousands separators."
+            )
+        if len(self.values) == MAX_DIMENSION:
+            raise InputError(f"it has more than {MAX_DIMENSION:,} numbers, which is the limit.")
+        if self.values and not len(self.values) % _BLOCK:
+            self._expect(len(self.values), False)  # without this one, for the first may be a header
+        self.first = self.first or cell
+        self.values.append(value)
+
+
+def read_delimited(stream: TextIO, dimension: int | None, expect: Expect) -> NDArray[np.float64]:
+    numbers = _Numbers(expect)
+    try:
+        layout = find_layout(stream, dimension)
+        (_read_row if layout.is_row else _read_column)(stream, layout, numbers)
+    except InputError:
+        explain_lists(stream)
+        raise
+    if not numbers.values:
+        raise InputError(f"line {layout.first_line} has a label but no number. Add the numbers.")
+    size = len(numbers.values)
+    in_lists = check_lists(stream, layout, (size, size + numbers.commas))
+    if in_lists and numbers.commas == size != dimension:
+        raise InputError(
+            f"line {numbers.comma_line}: the commas could mark decimals, or the cells of a matrix, "
+            "which is not one row or column. Write one flat list, with decimal points."
+        )
+    # Semicolons are what spreadsheets use where the comma is the decimal mark.
+    if numbers.comma_line and numbers.maybe_thousands and layout.separator != ";":
+        raise InputError(
+            f"line {numbers.comma_line}: the comma could mark decimals or thousands. "
+            "Write the numbers with decimal points and no thousands separators."
+        )
+    result = np.frombuffer(numbers.values, np.float64)
+    # pandas heads an unnamed column with 0, and writes no float as an integer.
+    lone_zero = numbers.first == "0" and numbers.whole == 1 and size > 1 and not in_lists
+    if lone_zero and not (layout.has_header or layout.is_row or layout.first_index is not None):
+        if dimension is None:
+            raise InputError(
+                f"line {layout.first_line}: '0' could be a value or pandas' header. "
+                "Set problem.dimension, or write 0.0, or remove the line."
+            )
+        if dimension == result.size - 1:
+            return result[1:]
+    return result
+
+
+def _read_row(stream: TextIO, layout: Layout, numbers: _Numbers) -> None:
+    skip, gap = layout.margin + layout.labelled, False
+    for line, text in pieces(stream, layout.cuts):
+        if line > layout.first_line:
+            raise InputError(
+                f"line {line}: {text[:40]!r} follows the numbers. Correct it, or begin a note "
+                "with '# '."
+            )
+        if line == layout.first_line:
+            for cell in split(text, layout.separator)[skip:]:
+                if cell:
+                    numbers.add("" if gap else cell, line)
+                gap = not cell  # empty cells may only trail
+            skip = 0
+
+
+def _read_column(stream: TextIO, layout: Layout, numbers: _Numbers) -> None:
+    place, dashes = layout.margin + layout.labelled, set()
+    for line, text in pieces(stream, layout.cuts):
+        if line < layout.first_line:
+            continue
+        cells = split(text, layout.separator)
+        if any(cells[place + 1 :]) or any(cells[: layout.margin]):
+            raise InputError(
+                f"line {line}: {text[:40]!r} has several cells, but a vector is one row, or "
+                "one column with at most an index. Keep only that, or begin a note with '# '."
+            )
+        if layout.first_index is not None and len(cells) > place:
+            expected = layout.first_index + len(numbers.values)
+            if cells[layout.margin] != str(expected):
+                raise InputError(
+                    f"line {line}: expected the index {expected} before the value, not "
+                    f"{cells[layout.margin][:40]!r}. Sort the rows, or keep only one column."
+                )
+        if layout.labelled and cells[layout.margin].lower() in ("total", "sum"):
+            raise InputError(f"line {line} looks like a sum, not a variable. Remove or rename it.")
+        dashes.add(layout.labelled and cells[layout.margin] == "-")
+        if len(dashes) > 1:
+            raise InputError(
+                f"line {line}: a YAML list and other entries are not one row or column. "
+                "Keep only the variables."
+            )
+        numbers.add(cells[place] if len(cells) > place else "", line)

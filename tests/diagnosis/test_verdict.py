@@ -1,0 +1,250 @@
+"""A run never looks better than it is: `success`, `target` and the advice, live and saved."""
+
+import math
+import zlib
+
+import numpy as np
+import pytest
+
+from lmcma_daemon import LMCMA, ObjectiveError, minimize, open_state
+from lmcma_daemon.durable.fork import fork
+from lmcma_daemon.durable.reader import Source
+from lmcma_daemon.inspection.summary import inspect, status
+from lmcma_daemon.inspection.text import result_line
+from lmcma_daemon.search.state import State
+from lmcma_daemon.storage.directory import RunDirectory
+from tests.durable.runs import config_of, opened
+
+N = 4
+ONES, HALF = np.ones(N), np.array([0.0, 1, 0, 1])
+LARGE = np.array([1, 1, 1e9, 1])
+NOISY, TOLERANT = {"noisy": True}, {"max_consecutive_failures": 10**4}
+
+
+def sphere(x):
+    return x @ x
+
+
+def chance(x):
+    """Uniform in (0, 1), and the same for the same point."""
+    return (zlib.crc32(x.tobytes()) + 0.5) / 2**32
+
+
+def cauchy(x):
+    return math.tan(math.pi * (chance(x) - 0.5))
+
+
+def steps(x):
+    return sphere(np.round(x))
+
+
+def walled(outside, sign=1):
+    return lambda x: outside if x[0] < 1 else sign * sphere(x)
+
+
+def solve(f, x0=3 * ONES, sigma0=1.0, seed=1, **settings):
+    return minimize(f, x0, sigma0, seed=seed, **{"max_generations": 5000} | settings)
+
+
+def drive(search, f, generations=math.inf):
+    while not search.stop_reason and search.generation < generations:
+        points = search.ask()
+        search.tell(points, map(f, points))
+    return search
+
+
+# Success
+
+FALSE = {
+    "constant": (lambda x: 1.0, {}, "smaller sigma0"),
+    "penalties, restarted": (lambda x: 1e10, {"max_restarts": 2}, "smaller sigma0"),
+    "no value yet": (lambda x: math.inf, {"max_generations": 3}, "no value was finite"),
+    "wall of inf": (walled(math.inf), {}, "wall"),
+    "wall that no median shows": (walled(math.inf), {"population": 60}, "wall"),
+    "wall of NaN": (walled(math.nan), TOLERANT, "wall"),
+    "wall of penalties": (walled(-1e10, -1), {"maximize": True, "max_restarts": 1}, "wall"),
+    "a large unit": (lambda x: sphere(x / LARGE - 1.3), {"x0": 3 * LARGE}, "x[2] is so much"),
+    "a small unit": (lambda x: sphere(x * LARGE - 1.3), {"x0": 3 / LARGE}, "than x[2]"),
+    "steps under the spacing": (sphere, {"sigma0": 1e-18}, "never moved"),
+    "noise": (lambda x: sphere(x - 1) + chance(x), {}, "noisy = true"),
+    "nothing but noise": (lambda x: 100 * chance(x), NOISY, "no better than"),
+}
+TRUE = {
+    "optimum at 0": (sphere, {}),
+    "large offset": (lambda x: sphere(x - 1) + 1e9, {}),
+    "ellipsoid": (lambda x: (x - HALF) ** 2 @ np.geomspace(1, 1e3, N) + 1, {}),
+    "terms that cancel": (lambda x: sphere(x) - 2.6 * x.sum() + N * 1.69, {}),
+    "kinks": (lambda x: abs(x - HALF).sum() + 1, {}),
+    "bounds and a fixed variable": (sphere, {"lower": [1, 3, 0, -5], "upper": [5, 3, 5, 5]}),
+    "steps": (lambda x: steps(x) + 1, {}),
+    "inside a region": (lambda x: math.inf if abs(x).max() > 4 else sphere(x - 1) + 1, {}),
+    "failures by chance": (lambda x: math.nan if chance(x) < 0.05 else sphere(x) + 1, TOLERANT),
+    "partly optimal x0": (lambda x: sphere(x - 1 - 1e6 * HALF) + 1, {"x0": 3 + (1e6 - 2) * HALF}),
+    "an ignored variable": (lambda x: sphere(x[1:] - 1) + 1, {}),
+    "units with scales": (lambda x: sphere(x / LARGE - 1) + 1, {"x0": 3 * LARGE, "scales": LARGE}),
+    "maximize, restarted": (lambda x: 5 - sphere(x - 1), {"maximize": True, "max_restarts": 1}),
+    "the floor of the noise": (lambda x: sphere(x) + chance(x), NOISY | {"max_generations": None}),
+}
+
+
+@pytest.mark.parametrize("name", FALSE)
+def test_a_search_that_stopped_short_is_no_success_live_or_saved(name, tmp_path):
+    f, settings, advice = FALSE[name]
+    result = solve(f, directory=tmp_path, **settings)
+    assert (result.success, result.status) == (False, 1) and advice in result.message
+    for report in (status(RunDirectory(tmp_path)), inspect(str(tmp_path))):
+        assert report["success"] is False and result.message.startswith(report["stop_message"])
+        assert advice in result_line(report)
+
+
+@pytest.mark.parametrize("name", TRUE)
+def test_a_search_that_converged_is_a_success(name):
+    f, settings = TRUE[name]
+    # The wait for a stall has a long tail: seed 1 takes 24,000 generations.
+    for seed in (2, 3, 4) if settings.get("noisy") else (1, 2, 3):
+        result = solve(f, seed=seed, **settings)
+        assert result.success, result.message
+
+
+def test_a_wall_is_found_in_the_history_of_a_release_that_noted_none(tmp_path, monkeypatch):
+    monkeypatch.setattr(State, "observations", lambda state: {})
+    solve(walled(math.inf), directory=tmp_path)
+    assert "wall" in inspect(str(tmp_path))["stop_message"]
+
+
+# The target under noise
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_thousands_of_lucky_values_do_not_meet_a_target(sign, tmp_path):
+    def f(x):
+        return sign * (sphere(x) + cauchy(x))
+
+    result = solve(f, target=-sign, maximize=sign < 0, directory=tmp_path, **NOISY)
+    assert sign * result.fun < -100 and result.nit > 1000
+    assert result.stop_reason != "target" and not result.success and "luck" in result.message
+    assert status(RunDirectory(tmp_path))["progress"] < 1
+
+
+def test_a_lucky_generation_does_not_meet_a_target():
+    search = LMCMA(ONES, 1.0, seed=1, target=-1, population=30, **NOISY)
+    drive(search, lambda x: sphere(x) - 100 * (search.generation % 4 == 0), 200)
+    assert search.stop_reason is None
+
+
+@pytest.mark.parametrize(
+    ("true", "f", "target"),
+    [
+        (sphere, lambda x: sphere(x) + cauchy(x), 3),
+        (sphere, sphere, 1e-3),
+        (steps, steps, 0),
+        (steps, lambda x: max(0, steps(x) + chance(x) - 0.5), 0),
+    ],
+)
+def test_a_target_that_is_truly_reached_stops_a_noisy_run(true, f, target):
+    result = solve(f, target=target, **NOISY)
+    assert result.success and result.nit < 200 and true(result.mean) <= target
+
+
+def test_a_noisy_target_is_met_at_the_same_generation_after_kills(tmp_path):
+    def f(x):
+        return sphere(x) + cauchy(x)
+
+    config, reason = config_of(target=3, x0=3.0, **NOISY), None
+    while not reason:
+        with opened(tmp_path, config) as run:
+            for _ in range(9):
+                if not (reason := run.stop_reason):
+                    for index in run.pending:
+                        run.record(index, f(run.search.point(index)))
+                    run.end_generation()
+    whole = solve(f, np.full(6, 3.0), 0.5, target=3, m=3, period=1, population=6, **NOISY)
+    assert (reason, run.search.state.generation) == ("target", whole.nit)
+
+
+def test_a_run_that_a_release_finished_on_luck_says_so_and_goes_on(tmp_path, monkeypatch):
+    def go():
+        return solve(lambda x: sphere(x) + 20 * cauchy(x), target=5, directory=tmp_path, **NOISY)
+
+    with monkeypatch.context() as release:
+        release.setattr(
+            "lmcma_daemon.run.stop_rules.target_is_met", lambda t, s, *_: s.best_cost <= t
+        )
+        lucky = go()
+    report = status(RunDirectory(tmp_path))
+    assert (report["stop_reason"], report["success"]) == ("target", False)
+    assert "luck" in report["stop_message"] and report["progress"] < 0.9
+    assert go().nit > lucky.nit
+
+
+def test_a_fork_does_not_meet_its_target_on_the_medians_of_another_start(tmp_path):
+    solve(sphere, max_generations=60, directory=tmp_path / "a", **NOISY)
+    sets = ["stop.max_generations=none", "stop.target=1"]
+    for name, more, reason in (("b", [], "target"), ("c", ["problem.x0=9"], None)):
+        run = fork(Source.at(tmp_path / "a"), RunDirectory(tmp_path / name), sets + more)
+        assert run.stop_reason == reason
+
+
+# A run of algorithm version 1 with a large population
+
+
+def test_a_diverged_run_is_told_of_the_fork_that_mends_it(tmp_path, monkeypatch):
+    def forked(name, *sets, parent="old"):
+        return fork(Source.at(tmp_path / parent), RunDirectory(tmp_path / name), sets)
+
+    settings = NOISY | {"population": 64}
+    with monkeypatch.context() as release:
+        release.setattr("lmcma_daemon.memory.version_for", lambda p: 1)
+        old = solve(sphere, directory=tmp_path / "old", max_generations=100, **settings)
+    assert sphere(old.mean) > 1e6
+    assert "fork DIR NEW --set problem.sigma0=1.0" in inspect(str(tmp_path / "old"))["warning"]
+    same = forked("same", "stop.max_generations=200")
+    assert same.info.algorithm_version == 1 and np.array_equal(same.search.mean, old.mean)
+    assert forked("new", "problem.sigma0=1.0").report()["warning"] is None
+    assert (
+        sphere(solve(sphere, directory=tmp_path / "new", max_generations=200, **settings).mean)
+        < 1e-6
+    )
+
+    solve(sphere, directory=tmp_path / "small", max_generations=9, **NOISY)
+    assert forked("large", "search.population=64", parent="small").info.algorithm_version == 2
+
+
+# Generations in which every point fails
+
+
+def in_a_corner(outside):
+    return lambda x: outside if abs(x - 1).max() > 0.5 else sphere(x - 1.1)
+
+
+def test_failed_generations_count_as_infinite_ones_if_the_setting_allows(tmp_path):
+    infinite = solve(in_a_corner(math.inf), ONES, 0.6, target=1e-8)
+    failing = solve(in_a_corner(math.nan), ONES, 0.6, target=1e-8, directory=tmp_path, **TOLERANT)
+    told = drive(LMCMA(ONES, 0.6, seed=1, target=1e-8, **TOLERANT), in_a_corner(None)).result
+    assert infinite.success and infinite.fun == failing.fun == told.fun
+    with open_state(tmp_path) as state:
+        assert state.history["failures"][0] == state.population
+
+
+def test_a_kill_before_the_tell_does_not_evaluate_allowed_failures_again(tmp_path):
+    with opened(tmp_path, config_of(**TOLERANT)) as run:
+        for index in run.pending:
+            run.record(index, None)
+    with opened(tmp_path, config_of(**TOLERANT)) as run:
+        assert not run.pending
+        run.end_generation()
+        assert run.search.state.generation == 1
+
+
+@pytest.mark.parametrize("limit", [None, 30, 10**4])
+def test_failures_that_end_a_run_name_both_causes_and_can_be_mended(limit, tmp_path):
+    settings = {"max_consecutive_failures": limit}
+    for ends in (
+        lambda: solve(lambda x: math.nan, directory=tmp_path, **settings),
+        lambda: drive(LMCMA(ONES, 1.0, **settings), lambda x: None),
+    ):
+        with pytest.raises(
+            ObjectiveError, match=r"Fix the objective.*domain.*smaller sigma0.*bounds"
+        ):
+            ends()
+    assert solve(sphere, directory=tmp_path, target=1e-8).success
