@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 Json = dict[str, Any]
+Shapes = dict[str, tuple[tuple[int, ...], str]]  # the shape and the type of each array
 
 if TYPE_CHECKING:
     import numpy as np
@@ -11,5 +12,6 @@ if TYPE_CHECKING:
     Floats = NDArray[np.float64]  # or float32, where `search.precision` says so
     Ints = NDArray[np.int64]
     Words = NDArray[np.uint64]
+    Arrays = dict[str, NDArray[Any]]
 else:
-    Floats = Ints = Words = Any
+    Floats = Ints = Words = Arrays = Any

@@ -1,7 +1,6 @@
 """The plan: how much memory and disk a run takes, and so which m it gets."""
 
 import bisect
-import logging
 import math
 import secrets
 from collections.abc import Callable
@@ -13,24 +12,22 @@ import numpy as np
 
 from lmcma_daemon.backends.evaluator import buffer_bytes
 from lmcma_daemon.config import Config, format_size
-from lmcma_daemon.config.settings import same
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.host import file_system, free_disk, host_memory
 from lmcma_daemon.objective.benchmarks import benchmark_bytes
 from lmcma_daemon.objective.command.call import input_bytes
 from lmcma_daemon.objective.results import LONGEST_NAME, MOST_METRIC_NUMBERS, MOST_METRICS
-from lmcma_daemon.search import Parameters, Space, State
+from lmcma_daemon.search import Parameters, Space, State, method_of
+from lmcma_daemon.search.buffers import bytes_of
 from lmcma_daemon.search.kernels import KERNELS
 from lmcma_daemon.search.parameters import LEAST_AUTO_POPULATION, default_size
 from lmcma_daemon.search.precision import LARGEST_START
-from lmcma_daemon.search.versions import SEARCHES, version_for
 from lmcma_daemon.storage.journal import segment_bytes
 from lmcma_daemon.storage.payload import most_bytes
 from lmcma_daemon.storage.segment import RECORD_BYTES, places_for
 from lmcma_daemon.tensors import TensorLayout
 from lmcma_daemon.variables.model_files.model import INTERPRETER
 
-log = logging.getLogger("lmcma_daemon")
 MiB = 2**20
 LEAST_SHARE = 64 * MiB  # of a worker
 LOG_BYTES = 4 * MiB  # each of the two log files
@@ -40,6 +37,7 @@ _SMALL_FILES = 2 * MiB
 _INLINE_BYTES, _INLINE_IN_INTERPRETER = 250, 40_000
 # For the metrics of one generation. A run that passes their totals on pays for the larger room.
 _METRICS_IN_INTERPRETER, _METRICS_FOR_TOTALS = 2 * MiB, 32 * MiB
+_AUTO_TOLD_PLACES = 4  # about, with the news of a generation
 KEPT_FAILURES = 5  # whose inputs stay in the run directory
 _FAILURE_BYTES = 1 << 18  # beside the point: its text, and the totals
 
@@ -76,7 +74,6 @@ class Plan:
     """A run's settings and parameters, and the most memory and disk that it takes with them."""
 
     config: Config
-    algorithm_version: int
     parameters: Parameters
     space_bytes: int
     bounded: bool
@@ -124,7 +121,7 @@ class Plan:
 
     @property
     def _metric_bytes(self) -> int:
-        return 8 * self.parameters.max_population * self.most_metric_numbers
+        return 8 * self.parameters.max_batch * self.most_metric_numbers
 
     @property
     def _validated_bytes(self) -> int:
@@ -132,19 +129,14 @@ class Plan:
 
     @property
     def parts(self) -> dict[str, int]:
-        p, objective, problem = self.parameters, self.config.objective, self.config.problem
+        p, objective = self.parameters, self.config.objective
         workers = objective.local_workers
         in_process = not workers and not objective.scheduler
         workers = workers or (in_process and objective.python is not None)
         if not (self.in_daemon or objective.worker_memory):
             workers = 0
-        # Vectors of infinities bound nothing. They count all the same, or a config would get
-        # another m than it always has.
-        bounded = self.bounded or not (
-            same(problem.lower, -math.inf) and same(problem.upper, math.inf)
-        )
-        search = SEARCHES[self.algorithm_version].memory_parts(
-            p, bounded, in_process, self.config.resources.threads
+        search = method_of(p).memory_parts(
+            p, self.bounded, in_process, self.config.resources.threads
         )
         evaluation = buffer_bytes(objective, p.dimension, p.dtype, self.config.validation)
         # Adding them up takes a byte for each number.
@@ -167,7 +159,8 @@ class Plan:
         """Of a result without metrics, with its share of the record that ends a generation."""
         p = self.parameters
         places = places_for(most_bytes(p.constraints, 0, 0)) if p.constraints else 1
-        return math.ceil(RECORD_BYTES * (places + 1 / p.population))
+        told = _AUTO_TOLD_PLACES if p.method == "auto" else 1
+        return math.ceil(RECORD_BYTES * (places + told / p.population))
 
     @property
     def journal_of_budget(self) -> int:
@@ -179,10 +172,12 @@ class Plan:
     @property
     def disk_parts(self) -> dict[str, int]:
         p, resources = self.parameters, self.config.resources
-        rows, state, fixed = p.matrix_bytes, State.array_bytes(p), self.space_bytes + MiB // 2
+        method, shapes, fixed = method_of(p), State.shapes(p), self.space_bytes + MiB // 2
+        rows, state = p.matrix_bytes, bytes_of(shapes) + bytes_of(method.shapes(p))
+        state += bytes_of({name: shapes[name] for name in method.shadows(self.bounded)})
         state += self._metric_bytes + self._validated_bytes
         snapshot = 2 * rows + state + 8 * p.dimension + p.point_bytes + fixed
-        journal, places, failures = resources.journal_limit, p.max_population + 2, 0
+        journal, places, failures = resources.journal_limit, p.max_batch + 2, 0
         if not self.config.objective.benchmark:
             places *= most_places(p, self.most_metric_numbers)
             point = input_bytes(self.config.objective.input_format, p.dimension, p.dtype)
@@ -190,7 +185,7 @@ class Plan:
         points = p.point_bytes + self._validated_bytes
         segment = max(segment_bytes(journal, places, 0), segment_bytes(journal, 1))
         return {
-            "state": 3 * rows + 2 * state + fixed,
+            "state": 3 * rows + 2 * (state + p.point_bytes) + fixed,
             # The oldest goes only once the newest is safe.
             "snapshots": (resources.keep_snapshots + 1) * snapshot,
             "journal": (journal or self.journal_of_budget) + 2 * segment,
@@ -244,17 +239,11 @@ class Plan:
     def _with(self, **changes: Any) -> "Plan":
         return replace(self, parameters=replace(self.parameters, **changes))
 
+    def _with_population(self, size: int) -> "Plan":
+        return self._with(max_population=size, max_batch=size)
+
     def check_with_fixed_m(self) -> None:
         """`check` for a run that exists, where only a fork can lower m."""
-        # Some runs were given their m without their config's lists, and some forks of a library's
-        # run without the vector for their bounds.
-        least = replace(self, bounded=False).memory_bytes - self.inline_bytes
-        if least <= self.limit < self.memory_bytes:
-            log.warning(
-                "The run may take up to %s, which is over resources.memory. Raise that if you can.",
-                format_size(self.memory_bytes),
-            )
-            return
         self.check("; `lmcma fork` with --set resources.memory=... makes a run with a smaller m")
 
     def check(self, remedy: str = "") -> None:
@@ -285,11 +274,10 @@ def plan_run(
     directory: Path | None,
     measured_share: int | None = None,
     in_daemon: bool = True,
-    algorithm_version: int | None = None,
     layout: TensorLayout | None = None,
     unread_bytes: int = 0,  # of vectors that `space` has yet to get
 ) -> Plan:
-    """Choose what the settings leave open for a new run: σ0, seed, m and largest population."""
+    """Choose what the settings leave open for a new run: σ0, seed, m and the largest generation."""
     config = replace(config, problem=replace(config.problem, sigma0=space.sigma0))
     chosen = asdict(config.search)
     chosen["constraints"] = config.problem.constraints
@@ -306,11 +294,12 @@ def plan_run(
             f"x0, or the first step sigma0 × scales, reaches {space.extent:.3g}, and "
             f'search.precision = "single" ends at {LARGEST_START:g}. Use "double", or other units.'
         )
-    version = algorithm_version or version_for(wanted)
     space_bytes = unread_bytes + sum(array.nbytes for array in space.arrays().values())
-    plan = Plan(config, version, wanted, space_bytes, space.bounded, measured_share, in_daemon)
-    plan = replace(plan, layout=layout)._with(
-        max_population=wanted.population, m=config.search.m or 2
+    plan = Plan(config, wanted, space_bytes, space.bounded, measured_share, in_daemon)
+    plan = (
+        replace(plan, layout=layout)
+        ._with_population(wanted.population)
+        ._with(m=config.search.m or 2)
     )
     plan.check(", or lower search.m" if (config.search.m or 2) > 2 else "")
     limit = plan.limit
@@ -318,12 +307,22 @@ def plan_run(
     # Restarts may spend an eighth of what is left on their sign bits.
     allowed = plan.memory_bytes + (limit - plan.memory_bytes) // 8
     while (larger := 2 * plan.parameters.max_population) <= wanted.max_population:
-        if plan._with(max_population=larger).memory_bytes > allowed:
+        if plan._with_population(larger).memory_bytes > allowed:
             break
-        plan = plan._with(max_population=larger)
-    if config.search.m:
-        return plan
+        plan = plan._with_population(larger)
+    if not config.search.m:
+        plan = _with_m(plan, directory)
 
+    # Larger batches only keep workers busy, so they get half of what m has left.
+    allowed, least = (plan.memory_bytes + limit) // 2, plan.parameters.max_batch
+    most = wanted.max_batch if wanted.max_batch > wanted.max_population else least
+    return plan._with(
+        max_batch=_largest(least, most, lambda b: plan._with(max_batch=b).memory_bytes <= allowed)
+    )
+
+
+def _with_m(plan: Plan, directory: Path | None) -> Plan:
+    config, dimension, limit = plan.config, plan.parameters.dimension, plan.limit
     default = most = default_size(dimension)
     if config.resources.memory:
         most = max(most, min(math.floor(2 * math.sqrt(dimension)), 200))

@@ -13,19 +13,17 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config.tables import require_sigma0
 from lmcma_daemon.control.files import Writer
 from lmcma_daemon.control.requests import Requests
-from lmcma_daemon.diagnosis.verdict import verdict
+from lmcma_daemon.diagnosis import assess
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objective.results import Metrics
-from lmcma_daemon.run import answer
 from lmcma_daemon.search import Search
 from lmcma_daemon.tensors import TensorLayout, same_point
 
 from . import told
-from .copying import RunCopy
-from .handle import Handle, open_handle
+from .handle import open_handle
 from .keywords import config_from
-from .result import Result, evaluations_of
+from .result import Result
 from .validating import Scorer, Validator
 
 
@@ -37,7 +35,7 @@ class Points(Sequence[Any]):
 
     def __init__(self, owner: "LMCMA") -> None:
         self._owner, self._generation = owner, owner.generation
-        self._size = owner._run.generation_size
+        self._size = owner._search.state.size
 
     def _current(self) -> Search:
         """The search, which must still be open and at this generation."""
@@ -115,14 +113,12 @@ class LMCMA:
             self.__exit__(None, error, None)
             raise
 
-    def __getstate__(self) -> dict[str, Any]:
-        own = {key: item for key, item in vars(self).items() if key not in ("_run", "_search")}
-        return own | {"_handle": (RunCopy.of(self._run), self.layout)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        run, layout = state["_handle"]
-        vars(self).update(state, _handle=Handle(run.restore(), layout))
-        self._run, self._search = self._handle.run, self._handle.run.search
+    def __copy__(self) -> Self:
+        """It shares the validation function, and nothing that changes."""
+        new = object.__new__(type(self))
+        vars(new).update(vars(self), _handle=copy.deepcopy(self._handle))
+        new._run, new._search = new._handle.run, new._handle.run.search
+        return new
 
     def __enter__(self) -> Self:
         return self
@@ -139,10 +135,11 @@ class LMCMA:
     def ask(self) -> Points:
         """The current generation. Until it is told, every call gives the same points."""
         self._run.require_open()
-        if ended := self._search.state.ended:
+        if ended := self._search.state.answer.ended:
             self._run.take_census()
-            message = verdict(ended, None, self._run.evidence).message
-            raise InputError(f"The search has ended ({ended}): {message}.")
+            verdict, _ = assess(ended, self._run)
+            assert verdict
+            raise InputError(f"The search has ended ({ended}): {verdict.message}.")
         self._handle.begin()
         self._validate()
         self._asked = True
@@ -161,12 +158,12 @@ class LMCMA:
             points._current()
         if not self._asked:
             raise InputError("There is nothing to tell. Call ask() first, once for each tell().")
-        size = self._run.generation_size
+        size = self._search.state.size
         checked = [told.checked(value, self._run) for value in told.one_for_each(values, size)]
         if not len(points) == len(checked) == size:
             raise InputError(
-                f"tell() got {len(points)} points and {len(checked)} values, and the population "
-                f"is {size}. Give one value for each point, or use tell_one()."
+                f"tell() got {len(points)} points and {len(checked)} values, and this generation "
+                f"has {size}. Give one value for each point, or use tell_one()."
             )
         if not isinstance(points, Points):
             for index, (x, own) in enumerate(zip(points, Points(self), strict=True)):
@@ -225,21 +222,21 @@ class LMCMA:
     @property
     def best_x(self) -> Floats:
         """The best point evaluated or, while `auto` takes the objective to be noisy, the mean."""
-        return answer.best_x(self._search)
+        return self._search.answer_x
 
     @property
     def best_value(self) -> float:
-        return answer.best_value(self._search)
+        return self._search.sign * self._search.answer.cost
 
     @property
     def feasible(self) -> bool | None:
         """Whether `best_x` meets the constraints. None without any, or if noise leaves a doubt."""
-        return answer.feasibility(self._search)[0]
+        return self._figure("feasible")  # type: ignore[no-any-return]
 
     @property
     def violation(self) -> float | None:
         """The largest constraint of `best_x`, or 0."""
-        return answer.feasibility(self._search)[1]
+        return self._figure("violation")  # type: ignore[no-any-return]
 
     @property
     def totals(self) -> Metrics:
@@ -258,24 +255,24 @@ class LMCMA:
     @property
     def phase(self) -> str | None:
         """What `auto` is doing. This and the next three are None where they are not known."""
-        return self._figures.phase
+        return self._figure("phase")  # type: ignore[no-any-return]
 
     @property
     def start_value(self) -> float | None:
-        return self._figures.start_value
+        return self._figure("start_value")  # type: ignore[no-any-return]
 
     @property
     def mean_value(self) -> float | None:
-        return self._figures.mean_value
+        return self._figure("mean_value")  # type: ignore[no-any-return]
 
     @property
     def mean_error(self) -> float | None:
         """The standard error of `mean_value`: 0 on an exact objective."""
-        return self._figures.mean_error
+        return self._figure("mean_error")  # type: ignore[no-any-return]
 
-    @property
-    def _figures(self) -> answer.Figures:
-        return answer.figures(self._search.state, self._search.space.sign)
+    def _figure(self, name: str) -> Any:
+        search = self._search
+        return search.answer.figures(search.sign, bool(search.parameters.constraints))[name]
 
     @property
     def sigma(self) -> float:
@@ -287,11 +284,12 @@ class LMCMA:
 
     @property
     def evaluations(self) -> int:
-        return evaluations_of(self._run)
+        return self._search.evaluations
 
     @property
     def population(self) -> int:
-        return self._search.population
+        """The number of points that `ask` gives for this generation."""
+        return self._search.state.size
 
     @property
     def dimension(self) -> int:

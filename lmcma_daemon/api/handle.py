@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Self
+from typing import NoReturn, Self
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.backends.evaluator import Evaluator
@@ -22,7 +22,7 @@ from lmcma_daemon.durable.inputs import read_inputs
 from lmcma_daemon.durable.reader import SavedRun
 from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.durable.writer import DurableRun
-from lmcma_daemon.errors import LmcmaError, ObjectiveError
+from lmcma_daemon.errors import InputError, LmcmaError, ObjectiveError
 from lmcma_daemon.memory import Plan, plan_run
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.run.run import Run
@@ -102,6 +102,13 @@ class DirectoryHandle(Handle):
                 self.run.draw()
             self._control.start()
             on_failure.pop_all()
+
+    def __getstate__(self) -> NoReturn:
+        raise InputError(
+            "A search with a directory cannot be copied or pickled, since a directory has one "
+            "writer. It is saved already: make an LMCMA with the same directory= to go on, or "
+            "`lmcma fork` it."
+        )
 
     def begin(self) -> None:
         plan, self._plan = self._plan, None

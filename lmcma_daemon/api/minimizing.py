@@ -17,7 +17,6 @@ from lmcma_daemon.control.requests import LoopRequests
 from lmcma_daemon.durable.metadata import LIBRARY_ARGS
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objective.spec import check_call, signature_of
-from lmcma_daemon.run.answer import best_x
 from lmcma_daemon.run.recheck import Recheck
 
 from . import constraints, digests
@@ -206,7 +205,7 @@ def _notifier(
             if wants_result:
                 callback(intermediate_result=outcome(handle))
             else:
-                x = best_x(handle.run.search)
+                x = handle.run.search.answer_x
                 callback(handle.layout.split(x) if named and handle.layout else x)
         except StopIteration:
             return False

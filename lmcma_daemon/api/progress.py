@@ -20,14 +20,12 @@ from lmcma_daemon.inspection.text import best_text, feasibility_text, number
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.quoting import printable
-from lmcma_daemon.run import answer
-from lmcma_daemon.run.answer import finite
 from lmcma_daemon.run.run import Run
+from lmcma_daemon.search.answer import finite
 from lmcma_daemon.states import RunState
 from lmcma_daemon.units import format_duration
 
 from .handle import Handle
-from .result import evaluations_of
 
 _REDRAW_SECONDS = 0.2
 _LINE_SECONDS = 5.0, 300.0  # between lines in a pipe: from the first to the second, as the run ages
@@ -45,7 +43,7 @@ class Progress:
     def __init__(self, handle: Handle) -> None:
         self._handle, self._run, self._stream = handle, handle.run, sys.stderr
         self._console = _console(self._stream)
-        self._start = self._run.seconds, evaluations_of(self._run)
+        self._start = self._run.seconds, self._run.search.evaluations
         self._due, self._longest_text = -math.inf, _USUAL_TEXT
 
     def __enter__(self) -> Self:
@@ -68,7 +66,7 @@ class Progress:
 
     def draw(self, note: str | None = None) -> None:
         """A `note`, such as why the run has ended, takes the place of the time left."""
-        run, count = self._run, evaluations_of(self._run)
+        run, count = self._run, self._run.search.evaluations
         seconds = run.seconds - self._start[0]
         outlook = forecast(_status(run, (count - self._start[1]) / seconds if seconds else None))
         share, left = outlook["progress"], outlook["seconds_left"]
@@ -130,40 +128,40 @@ def _joined(*parts: str | None) -> str:
 
 def _values(run: Run) -> list[str]:
     """The value and the median. Under noise the best single value is luck, and is left out."""
-    search, s = run.search, run.search.state
-    median = finite(search.space.sign * s.median_cost)
+    search, answer = run.search, run.search.answer
+    median = finite(search.sign * search.state.median_cost)
     medians = [] if median is None else [f"median {number(median)}"]
-    noisy = answer.is_noisy(search.parameters, s)
-    if (noisy and not s.auto) or (value := finite(answer.best_value(search))) is None:
+    if answer.is_luck or (value := finite(search.sign * answer.cost)) is None:
         return medians
-    error = answer.figures(s, search.space.sign).mean_error
-    text = f"{'mean' if noisy else 'best'} {best_text(value, error, noisy)}"
-    if search.parameters.constraints and not (verdict := answer.feasibility(search)).feasible:
-        text += f" ({feasibility_text(*verdict)})"
+    figures = answer.figures(search.sign, bool(search.parameters.constraints))
+    text = "mean " if answer.noisy else "best "
+    text += best_text(value, figures["mean_error"], answer.noisy)
+    if search.parameters.constraints and not answer.feasible:
+        text += f" ({feasibility_text(figures['feasible'], figures['violation'])})"
     return [text, *medians]
 
 
 def _status(run: Run, rate: float | None) -> Json:
     """The keys of a status that `forecast` reads. A run in memory has no report of its own."""
-    p, s, sign = run.search.parameters, run.search.state, run.search.space.sign
-    noisy, history = answer.is_noisy(p, s), run.history()
-    names = "evaluations", "median_value" if noisy and not s.auto else "best_value", "sigma"
+    s, sign, answer = run.search.state, run.search.sign, run.search.answer
+    noisy, history = answer.noisy, run.history_rows()
+    names = "evaluations", "median_value" if answer.is_luck else "best_value", "sigma"
     rows = history[np.linspace(0, len(history) - 1, min(len(history), 48)).astype(int)]
-    trend = rows[:, [run.history_columns.index(name) for name in names]]
+    trend = rows[:, [run.history.columns.index(name) for name in names]]
     return {
         "state": RunState.RUNNING,
         "stop": {key: value for key, value in vars(run.stop_rules).items() if value is not None},
         "stop_reason": run.stop_reason,
-        "evaluations": evaluations_of(run),
+        "evaluations": run.search.evaluations,
         "evaluations_per_second": rate,
-        "generation": s.generation + 1 - len(run.pending) / run.generation_size,
-        "population": run.generation_size,
+        "generation": s.generation + 1 - len(run.search.pending) / s.size,
+        "population": run.population,
         "running_seconds": run.seconds,
         "failures": s.failures,
         "restarts": s.restarts,
         "maximize": sign < 0,
         "noisy": noisy,
-        "feasible": answer.feasibility(run.search).feasible,
+        "feasible": answer.feasible if run.search.parameters.constraints else None,
         "validation_every": bool(run.scores),
         "trend": [[finite(x) for x in row] for row in trend.tolist()],
     } | (run.scores.report(sign) if run.scores else {})

@@ -15,8 +15,8 @@ from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.inspection.remedies import diagnosis
 from lmcma_daemon.inspection.state import suitable_scales, validation_figures
 from lmcma_daemon.objective.results import Metrics
-from lmcma_daemon.run import answer
 from lmcma_daemon.run.run import Run
+from lmcma_daemon.search.answer import finite
 from lmcma_daemon.tensors import Arrays, TensorLayout
 
 _LUCK = "; under noise x and fun are partly luck, so prefer mean"
@@ -78,25 +78,20 @@ class Result(Mapping[str, Any]):
         return len(vars(self))
 
 
-def evaluations_of(run: Run) -> int:
-    """The run's evaluations, with those of the generation in progress."""
-    return run.search.state.evaluations + run.generation_size - len(run.pending)
-
-
 def result_of(run: Run, layout: TensorLayout | None = None) -> Result:
-    search, s, reason = run.search, run.search.state, run.stop_reason
+    search, s, answer, reason = run.search, run.search.state, run.search.answer, run.stop_reason
     with run.mutex:
         run.take_census()
-        verdict, findings = assess(reason, run.evidence)
+        verdict, findings = assess(reason, run)
     success, message, _ = verdict or Verdict(False, "the search has not ended")
-    if answer.is_noisy(search.parameters, s):
-        message += _ESTIMATE if s.auto else _LUCK
-    feasible, violation = answer.feasibility(search)
+    if answer.noisy:
+        message += _LUCK if answer.is_luck else _ESTIMATE
+    figures = answer.figures(search.sign, bool(search.parameters.constraints))
     needs_scales = any(finding["action"] == Action.RESCALE for finding in findings)
     return Result(
-        x=answer.best_x(search),
-        fun=answer.best_value(search),
-        nfev=evaluations_of(run),
+        x=search.answer_x,
+        fun=search.sign * answer.cost,
+        nfev=search.evaluations,
         nit=s.generation,
         success=success,
         status=int(not success),
@@ -107,13 +102,11 @@ def result_of(run: Run, layout: TensorLayout | None = None) -> Result:
         failures=s.failures,
         restarts=s.restarts,
         seed=search.parameters.seed,
-        **answer.figures(s, search.space.sign)._asdict(),
-        feasible=feasible,
-        violation=violation,
-        maxcv=violation,
+        **figures,
+        maxcv=figures["violation"],
         totals=copy.deepcopy(run.totals),
         **copy.deepcopy(validation_figures(run))._asdict(),
-        median_value=answer.finite(search.space.sign * s.median_cost),
+        median_value=finite(search.sign * s.median_cost),
         diagnosis=diagnosis(_setting_of(run, layout) | {"diagnosis": findings}),
         suitable_scales=suitable_scales(run) if needs_scales else None,
     )
@@ -124,6 +117,6 @@ def _setting_of(run: Run, layout: TensorLayout | None) -> Json:
     return {
         "objective": None,
         "directory": str(run.directory.path) if isinstance(run, DurableRun) else None,
-        "noisy": answer.is_noisy(run.search.parameters, run.search.state),
+        "noisy": run.search.answer.noisy,
         "has_tensors": bool(layout),
     }

@@ -27,8 +27,8 @@ class Work(Protocol):
         """The indices that have no value yet, in rising order."""
 
     @property
-    def generation_size(self) -> int:
-        """The number of evaluations in this generation."""
+    def population(self) -> int:
+        """The number of evaluations in a usual generation."""
 
     @property
     def failure_limit(self) -> int:

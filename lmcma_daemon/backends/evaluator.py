@@ -217,8 +217,8 @@ class Evaluator:
         backend, policy = self._backend, self._policy
         if backend is None:
             return
-        if backend.size > work.generation_size:
-            self._warn_of_idle(backend.size, work.generation_size)
+        if backend.size > work.population:
+            self._warn_of_idle(backend.size, work.population)
         policy.begin()
         context = self._context(work)
         try:

@@ -72,8 +72,8 @@ class InProcess(Backend):
         self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
     ) -> None:
         spec = self._spec.parts[context.validating]
-        usage, before = self.usage, watch.mark
-        with self._capture, self._measuring(len(work.pending) if spec.batch else 0):
+        usage, before, count = self.usage, watch.mark, len(work.pending)
+        with self._capture, self._measuring(count if spec.batch else 0):
             try:
                 if spec.batch:
                     self._in_batches(work, context, policy, watch, spec.batch)
@@ -87,7 +87,7 @@ class InProcess(Backend):
                 self._interrupt.in_objective = False
                 watch.stop()
                 usage.advance(1, 0)
-                usage.workers, usage.calls = 1, usage.calls + work.generation_size
+                usage.workers, usage.calls = 1, usage.calls + count
                 usage.busy += watch.mark - before
                 if self._interrupt.level:
                     end_stray_fork(self._interrupt.pid)

@@ -37,7 +37,7 @@ def validation_objective(objective: Objective, validation: Validation) -> Object
 class OnePoint:
     """A `Work` that offers point 0 of another, and keeps the result to itself."""
 
-    generation_size = 1
+    population = 1
 
     def __init__(self, work: Work) -> None:
         self._work = work

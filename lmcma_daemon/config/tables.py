@@ -3,7 +3,7 @@
 import copy
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,8 +19,7 @@ from lmcma_daemon.variables.model_files.model import Model
 from .combinations import check_combinations
 from .limits import check_size, check_utf8, parse_toml
 from .parsers import Uniform, nearest
-from .settings import OBJECTIVE_KINDS, SECTION_OF, SETTINGS, Config, Validation, same
-from .stored import WHEN_ABSENT
+from .settings import OBJECTIVE_KINDS, SECTION_OF, SETTINGS, Config, Setting, Validation, same
 
 Table = dict[str, dict[str, Any]]
 _NUMPY = (np.generic, np.ndarray)
@@ -156,28 +155,24 @@ def from_keywords(**keywords: Any) -> Config:
     return from_table(table)
 
 
-def to_table(config: Config) -> Table:
-    """The settings in types that JSON can hold, to be stored or shown.
-
-    One is left out only if its absence means the same in a user's config and in a stored table.
-    """
-    return _table(config, only_live=False)
-
-
-def live_table(config: Config) -> Table:
-    """`to_table`, for the settings that may change during a run."""
-    return _table(config, only_live=True)
-
-
-def _table(config: Config, only_live: bool) -> Table:
+def whole_table(config: Config, wanted: Callable[[Setting, Any], bool] = lambda *_: True) -> Table:
+    """The settings in types that JSON can hold. A run stores all, whatever becomes of a default."""
     table: Table = {}
     for section, declared in SETTINGS.items():
         for key, setting in declared.items():
-            value = getattr(getattr(config, section), key)
-            implied = same(value, setting.default) and same(value, WHEN_ABSENT.get(key, value))
-            if (setting.live or not only_live) and not implied:
+            if wanted(setting, value := getattr(getattr(config, section), key)):
                 table.setdefault(section, {})[key] = _plain(value)
     return table
+
+
+def to_table(config: Config) -> Table:
+    """Those that differ from their defaults, as a user would give them."""
+    return whole_table(config, lambda setting, value: not same(value, setting.default))
+
+
+def live_table(config: Config) -> Table:
+    """Those that may change during a run."""
+    return whole_table(config, lambda setting, _: setting.live)
 
 
 def _plain(value: Any) -> Any:

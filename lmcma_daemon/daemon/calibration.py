@@ -48,7 +48,7 @@ class Probe:
 
         Raises if every point has failed, unless this `max_consecutive_failures` allows that.
         """
-        if not (self._succeeded or allows_failures(self.generation_size, limit)):
+        if not (self._succeeded or allows_failures(self.population, limit)):
             raise all_failed_error(last_failure)
         return self._values
 

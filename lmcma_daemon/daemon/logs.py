@@ -15,7 +15,6 @@ from lmcma_daemon.inspection.remedies import as_sentences, diagnosis
 from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
 from lmcma_daemon.search import State
-from lmcma_daemon.search.auto import PHASES
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
@@ -79,13 +78,13 @@ class PhaseLines:
         self._phase, self._skipped, self._paid_until = "", 0, -math.inf
 
     def offer(self, s: State) -> None:
-        if not s.auto or s.auto.phase == self._phase:
+        if s.answer.phase == self._phase:
             return
-        self._phase, now = s.auto.phase, time.monotonic()
+        self._phase, now = s.answer.phase, time.monotonic()
         if self._paid_until > now + (self.AT_ONCE - 1) * self.SECONDS:
             self._skipped += 1
             return
         skipped = f", after {self._skipped:,} other changes" if self._skipped else ""
         self._paid_until, self._skipped = max(self._paid_until, now) + self.SECONDS, 0
-        line = f"evaluation {s.evaluations:,}: phase {self._phase} ({PHASES[self._phase]}){skipped}"
+        line = f"evaluation {s.evaluations:,}: phase {self._phase} ({s.answer.phase_text}){skipped}"
         log.info("%s", line, extra={"progress": True})

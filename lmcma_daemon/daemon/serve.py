@@ -85,7 +85,7 @@ def _repeat_result(lock: Lock, plan: Plan, requests: DaemonRequests) -> None:
     with requests.abortable():
         saved, run = load(Source.at(directory.path))
         derived_files.write_points(directory, run)
-        derived_files.write_history(directory, run.history(), run.history_columns)
+        derived_files.write_history(directory, run.history_rows(), run.history.columns)
     run.configure(plan.config)
     checks, config = run.ledger.vitals.checks, plan.config
     differed = checks.differs

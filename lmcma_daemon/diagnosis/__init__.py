@@ -4,10 +4,10 @@ Like the verdict, it reads only what a commit stores, and steers nothing.
 """
 
 from lmcma_daemon.aliases import Json
-from lmcma_daemon.run.evidence import Evidence
-from lmcma_daemon.run.stop_rules import GO_ON
+from lmcma_daemon.run.run import Run
 
 from .collapse import collapse
+from .evidence import Evidence
 from .findings import (
     NOTHING_LEFT,
     Action,
@@ -20,7 +20,7 @@ from .findings import (
 )
 from .overfitting import overfitting
 from .variables import at_floor, on_bounds, rescaled, unmoved
-from .verdict import Verdict, verdict
+from .verdict import GO_ON, Verdict, verdict
 from .waste import idle_workers, losses, small_budget
 
 __all__ = ["SICK", "assess"]
@@ -48,7 +48,7 @@ _FAULTS = {
 def _of_fault(fault: str | None, e: Evidence) -> Finding | None:
     """The finding for a fault that shows only once a run has finished."""
     code, text = _FAULTS.get(fault or "", ("", ""))
-    if code == "infeasible" and (e.state.ended or e.state.restarts):
+    if code == "infeasible" and (e.answer.ended or e.state.restarts):
         text = "Not even a wider search has met the constraints. Check that they can all be met."
         return Finding(code, text, NOTHING_LEFT)
     if code == "infeasible":
@@ -63,11 +63,12 @@ def _of_fault(fault: str | None, e: Evidence) -> Finding | None:
     return Finding(code, text, remedies[code](e)) if code in remedies else None
 
 
-def assess(reason: str | None, e: Evidence) -> tuple[Verdict | None, list[Json]]:
+def assess(reason: str | None, run: Run) -> tuple[Verdict | None, list[Json]]:
     """The verdict on a run that has stopped for `reason`, and the findings, the gravest first.
 
     `inspection.remedies.diagnosis` turns each one's action and settings into a command.
     """
+    e = Evidence(run)
     found = verdict(reason, e.stop.target, e) if reason else None
     if found and found.success and reason == "target":
         return found, []

@@ -10,13 +10,9 @@ import math
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.run.answer import is_noisy
 from lmcma_daemon.run.census import YOUNG
-from lmcma_daemon.run.evidence import Evidence
-from lmcma_daemon.run.history import PHASE_NAMES
-from lmcma_daemon.search.auto_state import AutoState
-from lmcma_daemon.search.walls import WALL
 
+from .evidence import Evidence
 from .findings import Finding, cumulation, first_step, other_search, rounded
 from .verdict import ROUNDING
 
@@ -115,12 +111,12 @@ def _success_rule(e: Evidence, since: int) -> Finding | None:
 def _blocked(e: Evidence) -> float:
     """The search notes penalties too, but only while the other points are on a slope."""
     evaluations, kinds = e.vitals.losses.recent()
-    return max(e.state.blocked, sum(count for _, count in kinds) / max(evaluations, 1))
+    return max(e.answer.blocked, sum(count for _, count in kinds) / max(evaluations, 1))
 
 
 def _is_at_a_wall(e: Evidence) -> bool:
     """With `noisy` this is asked only once σ has collapsed, when no step reaches a distant wall."""
-    return _blocked(e) > (e.state.auto.wall_share if e.state.auto else WALL)
+    return _blocked(e) > (e.answer.wall_share)
 
 
 def _wall(e: Evidence, evidence: str) -> Finding:
@@ -133,18 +129,18 @@ def _last_third(e: Evidence, name: str, since: int) -> Floats:
     return column[2 * len(column) // 3 :]
 
 
-def _auto(e: Evidence, auto: AutoState, since: int) -> Finding | None:
+def _auto(e: Evidence, since: int) -> Finding | None:
     """`auto` reopens σ by itself, again and again, so the typical one counts."""
     s, sigmas = e.state, _last_third(e, "sigma", since)
     sigma = _quantile(sigmas, 0.5) if sigmas.size else s.sigma
-    if not s.restarts and sigma * COLLAPSE < auto.first_step and _is_at_a_wall(e):
+    if not s.restarts and sigma * COLLAPSE < e.answer.first_step and _is_at_a_wall(e):
         return _wall(e, _fall(e, sigma))
-    if auto.walled and (auto.settled or not auto.noisy):
+    if e.answer.obstacle == "wall" and (e.answer.settled or not e.answer.noisy):
         text = (
             f"The best descent ended at a wall of {BLOCKED} points, perhaps short of the optimum."
         )
         return Finding("wall", f"{text} {CONSTRAIN}", cumulation(e))
-    if auto.kinked:
+    if e.answer.obstacle == "kink":
         text = (
             "The best descent stalled at a constraint that is not smooth, and may be short of the "
             "optimum. Return each term of a maximum as a constraint of its own, and clip none at 0."
@@ -157,7 +153,7 @@ def _stall(e: Evidence, since: int) -> Finding | None:
     """No gain for a long time, in which the candidates have not closed in on the best point."""
     p, s = e.parameters, e.state
     evaluations = _last_third(e, "evaluations", since)
-    if is_noisy(p, s) or p.constraints or s.generation - since < YOUNG or len(evaluations) < 8:
+    if e.answer.noisy or p.constraints or s.generation - since < YOUNG or len(evaluations) < 8:
         return None
     span = evaluations[-1] - evaluations[0]
     if span < PATIENCE * p.dimension:
@@ -166,23 +162,25 @@ def _stall(e: Evidence, since: int) -> Finding | None:
         e.sign * _last_third(e, name, since) for name in ("best_value", "median_value")
     )
     # One lucky point can stay the best of the paper's method, while that gains all the time.
-    costs, half = bests if s.auto else medians, len(evaluations) // 2
+    costs, half = bests if e.answer.phase else medians, len(evaluations) // 2
     gain = _quantile(costs[:half], 0.5) - _quantile(costs[half:], 0.5)
     gaps = medians - min(medians.min(), bests[-1])
     before, after = _quantile(gaps[:half], 0.5), _quantile(gaps[half:], 0.5)
     size = abs(bests[-1])
-    least = AUTO_STALL if s.auto else STALL
+    least = AUTO_STALL if e.answer.phase else STALL
     if not (2 * abs(gain) < least * size and after > max(before / 2, _floor(e, since, size))):
         return None
     text = f"The value has gained under {100 * least:g}% in {span:,.0f} evaluations"
     if not s.restarts and _is_at_a_wall(e):
         return _wall(e, text)
-    if not s.auto:
+    if not e.answer.phase:
         return Finding("stall", f"{text}, and the search is not converging.", other_search(e))
     sigma = _quantile(_last_third(e, "sigma", since), 0.5)
     # A wider search need not gain, and quasi-Newton steps last only where the objective is smooth.
-    smooth = np.mean(_last_third(e, "phase", since) == PHASE_NAMES.index("quasi_newton")) > 0.25
-    if s.restarts or smooth or sigma * COLLAPSE > s.auto.first_step:
+    smooth = (
+        np.mean(_last_third(e, "phase", since) == e.history.phases.index("quasi_newton")) > 0.25
+    )
+    if s.restarts or smooth or sigma * COLLAPSE > e.answer.first_step:
         return None
     text += f", and {_fall(e, sigma)}, as on a kink. It may be short of the optimum."
     return Finding("kink", text, cumulation(e))
@@ -193,4 +191,4 @@ def collapse(e: Evidence) -> Finding | None:
     """Only the descent since the last restart or fork counts."""
     s = e.state
     since = max(s.restarted_at, s.changed_at)
-    return (_auto(e, s.auto, since) if s.auto else _success_rule(e, since)) or _stall(e, since)
+    return (_auto(e, since) if e.answer.phase else _success_rule(e, since)) or _stall(e, since)

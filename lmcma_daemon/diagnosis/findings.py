@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.config.settings import SETTINGS
-from lmcma_daemon.run.answer import is_noisy
-from lmcma_daemon.run.evidence import Evidence
 from lmcma_daemon.search.parameters import LEAST_AUTO_POPULATION, Parameters
+
+from .evidence import Evidence
 
 FRESH = 0.1  # a fresh σ, over the first: the mean is then much nearer the optimum than x0 was
 
@@ -43,7 +43,7 @@ def rounded(value: float) -> float:
 
 
 def first_step(e: Evidence) -> float:
-    return (e.state.auto and e.state.auto.first_step) or e.sigma0
+    return e.answer.first_step or e.sigma0
 
 
 def fork_with(settings: Json) -> Remedy:
@@ -54,14 +54,14 @@ def _larger_population(e: Evidence) -> Remedy:
     """The last thing to try, so that following one remedy after another comes to an end."""
     p = e.parameters
     usual = Parameters.of(p.dimension, 0, method=p.method, constraints=p.constraints).population
-    if p.population > 2 * usual or e.state.best_cost == math.inf:
+    if p.population > 2 * usual or e.answer.best_cost == math.inf:
         return NOTHING_LEFT
     return fork_with({"search.population": 4 * usual, "problem.sigma0": e.sigma0})
 
 
 def other_search(e: Evidence) -> Remedy:
     """For a search that gets nowhere: `auto`, without the settings that it would refuse."""
-    if e.state.auto:
+    if e.answer.phase:
         return _larger_population(e)
     given = {
         key: one for key, one in SETTINGS["search"].items() if getattr(e.search, key) != one.default
@@ -74,10 +74,10 @@ def other_search(e: Evidence) -> Remedy:
 
 def cumulation(e: Evidence) -> Remedy:
     """For a search that is stuck at an edge: a fresh σ, and a rule that keeps it there."""
-    p, s = e.parameters, e.state
-    if is_noisy(p, s) or p.constraints:
+    p = e.parameters
+    if e.answer.noisy or p.constraints:
         return _larger_population(e)
-    method = {"search.method": "lmcma"} if s.auto else {}
+    method = {"search.method": "lmcma"} if e.answer.phase else {}
     sigma0 = rounded(FRESH * max(e.sigma0, first_step(e)))
     return fork_with({**method, "search.noisy": True, "problem.sigma0": sigma0})
 

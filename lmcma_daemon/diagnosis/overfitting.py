@@ -3,8 +3,8 @@
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.run.evidence import Evidence
 
+from .evidence import Evidence
 from .findings import Action, Finding, Remedy
 
 FEWEST = 10  # validations with distinct values
@@ -28,7 +28,7 @@ def overfitting(e: Evidence) -> Finding | None:
         return e.column(name, s.changed_at)
 
     scores = e.sign * column("validation_value")
-    costs = e.sign * column("best_value" if s.auto else "median_value")
+    costs = e.sign * column("best_value" if e.answer.phase else "median_value")
     # The history repeats a value until the next one.
     counts = np.isfinite(scores) & np.isfinite(costs) & (np.diff(scores, prepend=np.nan) != 0)
     if p.constraints:

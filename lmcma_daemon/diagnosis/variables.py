@@ -3,8 +3,8 @@
 import math
 
 from lmcma_daemon.run.census import STILL
-from lmcma_daemon.run.evidence import Evidence
 
+from .evidence import Evidence
 from .findings import Action, Finding, Remedy, fork_with, rounded
 from .verdict import is_at_floor
 
@@ -41,7 +41,7 @@ def at_floor(e: Evidence) -> Finding | None:
         return None
     census, settings = e.vitals.census, {"search.precision": "double"}
     text = "The search has reached the floor of single precision"
-    if e.state.auto:
+    if e.answer.phase:
         return Finding("floor", f"{text}: its steps are lost in rounding.", fork_with(settings))
     text += f": the steps of {census.floored:,} of its variables are lost in rounding."
     sigma0 = rounded(min(ABOVE_THE_FLOOR * census.floor, e.sigma0))

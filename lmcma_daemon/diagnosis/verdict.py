@@ -11,13 +11,28 @@ from typing import NamedTuple
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.run.answer import SURE, feasibility_of
-from lmcma_daemon.run.evidence import Evidence, Vectors
-from lmcma_daemon.run.stop_rules import BUDGETS, MESSAGES, target_is_met
-from lmcma_daemon.search.auto_state import AutoState
+from lmcma_daemon.run.stop_rules import BUDGETS, target_is_met
+from lmcma_daemon.search.answer import SURE, finite
 from lmcma_daemon.search.kernels.reference import blocks, part
 from lmcma_daemon.search.walls import WALL, WALL_UNDER_NOISE
 
+from .evidence import Evidence, Vectors
+
+GO_ON = "; raise it to go on"
+MESSAGES = {
+    "target": "the target was reached",
+    **{key: f"{key} was reached{GO_ON}" for key in BUDGETS},
+    "flat": "the values no longer differ: the search has converged, or is on a plateau "
+    '(then try method = "auto", or a larger sigma0, or noisy = true; for variables in different '
+    "units, scales)",
+    "infeasible": "every value was infinite: start from a feasible x0, with a smaller sigma0",
+    "sigma_collapsed": "σ has collapsed: the search has converged, or the objective is noisy "
+    '(then try method = "auto", or noisy = true; for variables in different units, scales)',
+    "sigma_diverged": "σ has diverged: the objective seems unbounded; check its sign "
+    "(maximize), or set lower and upper",
+    "stalled": "the values have stopped improving: what is left may be noise; use the mean, and to "
+    'get further, try method = "auto", a larger population or max_restarts',
+}
 CONVERGED = ("flat", "sigma_collapsed", "stalled")
 ROUNDING = 1e-12  # values that differ by less than this share may differ by rounding alone
 SHRUNK = 1e6  # σ has fallen so far that the values of a continuous objective are closer together
@@ -91,10 +106,13 @@ def verdict(reason: str, target: float | None, e: Evidence) -> Verdict:
 
     With constraints, the best point must also be feasible, and surely so.
     """
-    found, (feasible, violation) = _judge(reason, target, e), feasibility_of(e.parameters, e.state)
+    found, (feasible, violation) = (
+        _judge(reason, target, e),
+        (e.answer.feasible, finite(e.answer.violation)),
+    )
     if e.scores and e.scores.failure:
         found = found._replace(message=f"{found.message}; the last validation failed")
-    if not e.parameters.constraints or feasible or e.state.best_cost == math.inf:
+    if not e.parameters.constraints or feasible or e.answer.best_cost == math.inf:
         return found
     fault = "unsure" if feasible is None else "violated"
     advice = AUTO_FAULTS[fault].format(f" by {violation:.3g}" if violation else "")
@@ -102,22 +120,22 @@ def verdict(reason: str, target: float | None, e: Evidence) -> Verdict:
 
 
 def _judge(reason: str, target: float | None, e: Evidence) -> Verdict:
-    s, message = e.state, MESSAGES.get(reason, reason)
+    message = MESSAGES.get(reason, reason)
     if reason == "target" and e.scores:
         return Verdict(True, f"{message} by the validated mean")
     lucky = (
         target is not None
         and not e.scores
-        and feasibility_of(e.parameters, s).feasible is not False
-        and s.best_cost <= e.sign * target
-        and not target_is_met(target, s, e.parameters, e.sign, e.history_table)
+        and not (e.parameters.constraints and e.answer.feasible is False)
+        and e.answer.best_cost <= e.sign * target
+        and not target_is_met(target, e.run.search, e.history)
     )
-    if reason == "target":  # an older release has finished runs on one value
+    if reason == "target":
         if lucky:
             return Verdict(False, f"{FAULTS['luck']}; run it again to go on", "luck")
         return Verdict(True, message)
-    if s.auto:
-        return _auto_verdict(reason, target, s.auto, e, lucky)
+    if e.answer.phase:
+        return _auto_verdict(reason, target, e, lucky)
     if reason in CONVERGED:
         with np.errstate(all="ignore"):  # infinite costs
             if found := _unless_at_floor(_fault(reason, e), reason, e):
@@ -126,7 +144,7 @@ def _judge(reason: str, target: float | None, e: Evidence) -> Verdict:
                 return Verdict(False, FAULTS[fault].format(*variables) + advice, fault)
         if e.parameters.noisy and reason == "sigma_collapsed":
             message = "σ has collapsed: the search has converged, or is at the floor of the noise"
-    elif s.best_cost == math.inf and reason != "infeasible":
+    elif e.answer.best_cost == math.inf and reason != "infeasible":
         return Verdict(False, f"{message}; but {FAULTS['no_value']}", "no_value")
     if lucky:
         return Verdict(False, f"{message}; {FAULTS['luck']}", "luck")
@@ -137,29 +155,35 @@ def _judge(reason: str, target: float | None, e: Evidence) -> Verdict:
 
 def is_at_floor(e: Evidence) -> bool:
     """Whether single precision loses the steps. `auto` widens them again, unless it averages."""
-    if e.state.ended == "sigma_diverged":
+    if e.answer.ended == "sigma_diverged":
         return False
-    auto = e.state.auto
-    return auto.floored if auto and not auto.noisy else e.vitals.census.floored > 0
+    return (
+        e.answer.obstacle == "floor"
+        if e.answer.phase and not e.answer.noisy
+        else e.vitals.census.floored > 0
+    )
 
 
-def _auto_verdict(
-    reason: str, target: float | None, auto: AutoState, e: Evidence, lucky: bool
-) -> Verdict:
+def _auto_verdict(reason: str, target: float | None, e: Evidence, lucky: bool) -> Verdict:
     """A search that had settled is judged on that, though it went on until its budget was spent."""
-    ending = auto.settled if reason in BUDGETS and auto.settled else reason
+    ending = e.answer.settled if reason in BUDGETS and e.answer.settled else reason
     message, converged = (MESSAGES | AUTO_ENDINGS)[ending], ending in ("converged", "stalled")
-    fault, doubtful = None, auto.mean_cost + SURE * auto.mean_error + auto.noise
-    if e.state.best_cost == math.inf and ending != "infeasible":
+    fault, doubtful = None, e.answer.mean_cost + SURE * e.answer.mean_error + e.answer.noise
+    if e.answer.best_cost == math.inf and ending != "infeasible":
         fault = "no_value"
-    elif converged and auto.walled:
+    elif converged and e.answer.obstacle == "wall":
         fault = "wall"
-    elif converged and auto.kinked:
+    elif converged and e.answer.obstacle == "kink":
         fault = "kink"
     elif (converged or ending == "flat") and is_at_floor(e):
         fault = "floor"
     # An x0 that violates a constraint may well have the better value.
-    elif converged and auto.noisy and doubtful >= auto.start_cost and not e.parameters.constraints:
+    elif (
+        converged
+        and e.answer.noisy
+        and doubtful >= e.answer.start_cost
+        and not e.parameters.constraints
+    ):
         fault = "no_gain"
     if fault:
         message = f"{message}; but {AUTO_FAULTS[fault]}"
@@ -167,7 +191,7 @@ def _auto_verdict(
         message = f"the target was not reached, and {message}"
     if ending != reason:
         message = f"{reason} was reached; {message}"
-    elif converged and auto.settled and not fault:
+    elif converged and e.answer.settled and not fault:
         message += "; to search on, set max_evaluations or max_time"
     if lucky and not fault:
         return Verdict(False, f"{message}; {FAULTS['luck']}", "luck")
@@ -185,12 +209,12 @@ def _unless_at_floor(found: Fault | None, reason: str, e: Evidence) -> Fault | N
 def _fault(reason: str, e: Evidence) -> Fault | None:
     """The first sign that a search which has ended by itself is short of a minimum."""
     s, vectors = e.state, e.vectors()
-    if s.best_cost == math.inf:
+    if e.answer.best_cost == math.inf:
         return "no_value", ()
     if frozen := _frozen_variable(vectors):
         return frozen
     if reason == "stalled":
-        return ("wall", ()) if s.blocked > WALL_UNDER_NOISE else _stall_fault(e, vectors)
+        return ("wall", ()) if e.answer.blocked > WALL_UNDER_NOISE else _stall_fault(e, vectors)
     medians = e.medians(0)
     highest = np.max(medians, where=medians < math.inf, initial=-math.inf)
     did_better = s.restarts and medians.min() < highest
@@ -204,10 +228,10 @@ def _fault(reason: str, e: Evidence) -> Fault | None:
     gaps[gaps <= rounding] = 0
     sigmas = e.column("sigma", s.restarted_at)
     jumps = _jumps(gaps, sigmas)
-    if s.blocked > WALL and s.sigma < vectors.space.sigma0 / SHRUNK:
+    if e.answer.blocked > WALL and s.sigma < vectors.space.sigma0 / SHRUNK:
         return "wall", ()
     # Infinite medians are all that an older release has noted of a wall. Failures may be chance.
-    if np.isinf(jumps).any() and not (s.failures and s.blocked):
+    if np.isinf(jumps).any() and not (s.failures and e.answer.blocked):
         return "wall", ()
     if np.isfinite(jumps).any():
         return _stall_fault(e, vectors) if e.parameters.noisy else ("noise", ())
@@ -220,13 +244,6 @@ def _stall_fault(e: Evidence, vectors: Vectors) -> Fault | None:
     if _gained_nothing(e.medians(e.state.restarted_at)):
         return "no_gain", ()
     return _mixed_units(vectors, least=max(e.state.sigma, vectors.space.sigma0 / UNITS))
-
-
-def has_lost_ground(e: Evidence) -> bool:
-    """Whether the search has diverged, or got nowhere, since its last restart."""
-    medians = e.medians(e.state.restarted_at)
-    with np.errstate(all="ignore"):
-        return e.state.ended == "sigma_diverged" or _gained_nothing(medians)
 
 
 def _gained_nothing(medians: Floats) -> bool:

@@ -5,10 +5,10 @@ import math
 from lmcma_daemon.backends.usage import PAUSED
 from lmcma_daemon.config.settings import MOST_POPULATION
 from lmcma_daemon.host import without_credentials
-from lmcma_daemon.run.evidence import Evidence
 from lmcma_daemon.run.losses import FAILED, INFINITE
 
 from .collapse import CONSTRAIN
+from .evidence import Evidence
 from .findings import (
     NOTHING_LEFT,
     Action,
@@ -30,7 +30,7 @@ SHORTEST_CALL = 0.005  # seconds; with shorter ones the workers wait for the dae
 def losses(e: Evidence, search: Finding | None) -> Finding | None:
     """`search` is what is wrong with the search. Its remedy serves here too."""
     evaluations, kinds = e.vitals.losses.recent()
-    lost, auto, objective = sum(count for _, count in kinds), e.state.auto, e.objective
+    lost, auto, objective = sum(count for _, count in kinds), e.answer.phase, e.objective
     if lost < FEWEST or lost <= MANY * evaluations:
         return None
     counts = ", ".join(f"{count:,} {kind}" for kind, count in kinds)
@@ -38,7 +38,7 @@ def losses(e: Evidence, search: Finding | None) -> Finding | None:
     kind = kinds[0][0]
     # Ask and tell, whose failures have no kind, cannot retry. `auto` repeats points, and so knows.
     may_retry = kind != INFINITE and (kind != FAILED or objective.is_named)
-    by_chance = not auto or auto.lost > 0
+    by_chance = not auto or e.answer.fails_by_chance
     if kind == "timeout" and objective.timeout:
         text += " Unless those calls hang, give them more time."
         remedy = Remedy(Action.RESUME, {"objective.timeout": LONGER * objective.timeout})
@@ -47,7 +47,7 @@ def losses(e: Evidence, search: Finding | None) -> Finding | None:
         remedy = Remedy(Action.RESUME, {"objective.retries": RETRIES})
     elif search:
         remedy = search.remedy
-    elif e.state.best_cost == math.inf:
+    elif e.answer.best_cost == math.inf:
         text += " Start from a feasible x0."
         remedy = other_search(e)
     elif auto and by_chance:
@@ -62,7 +62,7 @@ def losses(e: Evidence, search: Finding | None) -> Finding | None:
 def small_budget(e: Evidence) -> Finding | None:
     s, n = e.state, e.parameters.dimension
     # The evaluations that one unit of each budget buys.
-    worth = {"max_evaluations": 1.0, "max_generations": e.parameters.population_after(s.restarts)}
+    worth = {"max_evaluations": 1.0, "max_generations": e.population}
     if s.generation >= 3:  # by when the start counts for little
         worth["max_time"] = s.evaluations / max(e.seconds, 1e-9)
     allowed = {key: limit * worth[key] for key, limit, _ in budgets(e) if key in worth}
@@ -81,7 +81,7 @@ def small_budget(e: Evidence) -> Finding | None:
 
 def idle_workers(e: Evidence) -> Finding | None:
     """The wait for a generation's slowest call is much the same however many points it has."""
-    usage, population = e.vitals.usage, e.parameters.population_after(e.state.restarts)
+    usage, population = e.vitals.usage, e.population
     workers, share = usage.workers, usage.busy_share
     if usage.waiting_for and e.objective.scheduler:
         place = without_credentials(e.objective.scheduler)

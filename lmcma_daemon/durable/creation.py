@@ -1,4 +1,4 @@
-"""Writes a new state.h5: for a new run, a fork or a repair."""
+"""Writes a new state.h5: for a new run, a fork, a repair or other rules."""
 
 import contextlib
 import logging
@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.memory import Plan
-from lmcma_daemon.run.ledger import Ledger
 from lmcma_daemon.run.run import Run
-from lmcma_daemon.search import Space, State
+from lmcma_daemon.search import Space, new_search
 from lmcma_daemon.search.precision import converted
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
@@ -17,7 +16,8 @@ from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.storage.segment import Position
 from lmcma_daemon.storage.state_file import StateFile, constants
 
-from .metadata import RunInfo, RunStatus, stored_shapes, write_commit
+from .contents import Contents, stored_shapes, write_commit
+from .metadata import RunInfo, RunStatus
 from .room import extra_places
 
 log = logging.getLogger("lmcma_daemon")
@@ -39,9 +39,11 @@ def create(
         disk.make_directory(folder)
     limit, population = plan.config.resources.journal_limit, plan.parameters.population
     size = segment_bytes(limit, population + extra_places(info, limit, population), 0)
-    create_segment(directory.journal, info.journal_version, info.run_id, 0, size)
+    create_segment(directory.journal, info.run_id, 0, size)
     populate = populate or (
-        lambda store: Run(info.new_search(space, store), ledger=info.new_ledger())
+        lambda store: Run(
+            new_search(plan.parameters, space, store), info.new_history(), info.new_ledger()
+        )
     )
     with writing_state(directory, info, space, status, (0, 0), populate):
         pass
@@ -61,7 +63,7 @@ def writing_state(
     with disk.creating(directory.state) as file:
         fixed = constants(info.stored, space.arrays())
         matrix = (p.m, p.dimension), p.dtype
-        store = StateFile.create(file, info.format_version, fixed, stored_shapes(info), matrix)
+        store = StateFile.create(file, fixed, stored_shapes(info, space), matrix)
         run = populate(store)
         store.write_v()
         write_commit(store, run, status, position)
@@ -71,25 +73,19 @@ def writing_state(
 
 
 def copy_of(
-    info: RunInfo,
-    space: Space,
-    state: State,
-    history_table: Floats,
-    seconds: float,
-    P: Iterable[Floats],
-    ledger: Ledger,
+    info: RunInfo, space: Space, contents: Contents, P: Iterable[Floats], anew: bool = False
 ) -> Populate:
     """Populates with a search that comes from another file. `P` yields its rows, oldest first."""
 
     def populate(store: StateFile) -> Run:
-        rounded = []
+        rounded, slots = [], contents.state.slots
         for age, row in enumerate(P):
-            state.slots[age] = store.put_p(converted(row, info.parameters.dtype), state.slots[:age])
+            slots[age] = store.put_p(converted(row, info.parameters.dtype), slots[:age])
             rounded += [age] * (row.itemsize > store.P.itemsize)
-        search = info.new_search(space, store, state)
+        run = contents.run(info.parameters, space, store, anew)
         for age in rounded:
-            search.directions.measure(age, 1)
-        search.directions.compute_v(0, 1)
-        return Run(search, history_table, seconds, ledger)
+            run.search.directions.measure(age, 1)
+        run.search.directions.compute_v(0, 1)
+        return run
 
     return populate

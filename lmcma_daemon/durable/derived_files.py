@@ -11,7 +11,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Config, from_stored, to_toml
 from lmcma_daemon.errors import DamageError
 from lmcma_daemon.os_errors import explained
-from lmcma_daemon.run import answer, history
+from lmcma_daemon.run import history
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
@@ -72,7 +72,7 @@ def write_npy(path: Path, array: Floats) -> None:
 
 def write_points(directory: RunDirectory, run: Run) -> None:
     """The results of a finished run."""
-    write_npy(directory.best, answer.best_x(run.search))
+    write_npy(directory.best, run.search.answer_x)
     if run.validation and run.validation.best_x is not None:
         write_npy(directory.validated, run.validation.best_x)
 

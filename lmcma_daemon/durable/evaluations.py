@@ -9,6 +9,7 @@ from typing import NamedTuple
 from lmcma_daemon.errors import DamageError, LockError
 from lmcma_daemon.objective.results import Metrics
 from lmcma_daemon.run.totals import keys_of
+from lmcma_daemon.search import Search
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.payload import NUMBER, unpack_kind, unpack_numbers
@@ -24,9 +25,8 @@ from lmcma_daemon.storage.segment import (
     records_at,
 )
 
-from .counters import Counters
 from .metadata import RunInfo
-from .replay import Generation, by_generation, generation_of
+from .replay import by_generation, generation_of
 
 
 class Evaluation(NamedTuple):
@@ -45,7 +45,7 @@ class Table:
     """The journalled evaluations up to `end`, in the order of their numbers.
 
     They include what is intact of the segments that a repair has set aside. Making a table reads
-    the journal once, for the columns and the numbering. `oldest_segment` says where the journal
+    the journal once, for the columns and the count. `oldest_segment` says where the journal
     begins at that moment, and raises if its beginning is missing.
     """
 
@@ -53,11 +53,11 @@ class Table:
         self,
         directory: RunDirectory,
         info: RunInfo,
-        counters: Counters,
+        search: Search,
         end: Position,
         oldest_segment: Callable[[], int],
     ) -> None:
-        self._directory, self._info, self._counters, self._end = directory, info, counters, end
+        self._directory, self._info, self._search, self._end = directory, info, search, end
         self._oldest_segment, self._first = oldest_segment, min(oldest_segment(), end[0])
         self._set_aside = {
             number: path_of(folder, number)
@@ -65,27 +65,23 @@ class Table:
             for number in numbers_in(folder)
             if number < self._first
         }
-        self._sizes: dict[int, int] = {}  # of the generations from each of these on
         self.count = 0
         self.metrics: dict[str, int | None] = {}  # the longest list of each, or None for a number
         self._survey()
 
     def __iter__(self) -> Iterator[Evaluation]:
         try:
-            for number, addresses, _ in self._generations(self._records()):
-                if (first := self._first_number(number)) is not None:
-                    indices = sorted(addresses)
-                    in_order = (addresses[index] for index in indices)
-                    records = records_at(self._path, self._info.run_id, in_order)
-                    for index, record in zip(indices, records, strict=True):
-                        yield _row(first + index, number, record)
+            for generation, addresses in self._generations(self._records()):
+                in_order = (addresses[number] for number in sorted(addresses))
+                for record in records_at(self._path, self._info.run_id, in_order):
+                    yield _row(record.number, generation, record)
         except DamageError as error:
             raise self._explain(error) from None
 
     @property
     def note(self) -> str | None:
         """Why some of the run's evaluations have no row, if so."""
-        total, inherited = self._counters.counts()[0], max(self._info.forked_at, default=0)
+        total, inherited = self._search.evaluations, max(self._info.forked_at, default=0)
         if self.count >= total:
             return None
         reasons = []
@@ -109,48 +105,18 @@ class Table:
                 yield record
 
         try:
-            self._find_sizes(self._generations(noting_metrics()))
+            self.count = sum(len(found) for _, found in self._generations(noting_metrics()))
         except DamageError as error:
             raise self._explain(error) from None
         self.metrics = {k: None if n == NUMBER else n for k, n in sorted(lengths.items())}
 
-    def _find_sizes(self, generations: Iterator[Generation]) -> None:
-        """Count the rows that can be numbered: those after the last growth that no record shows."""
-        size_after, last = self._info.parameters.population_after, self._counters.generation
-        size, told = size_after(0), -1
-        self._sizes = {0: size}
-        for number, addresses, restarts in generations:
-            self.count += len(addresses)
-            if restarts is None and number < last:
-                continue
-            after = size_after(self._counters.restarts if restarts is None else restarts)
-            if after != size and number != told + 1:
-                # It may be partial, and a restart at its end hides how large it was.
-                before = size_after(restarts - 1) if restarts else after
-                if before == after or max(addresses, default=0) >= before:
-                    self._sizes = {number: after}
-                else:
-                    self._sizes = {number: before} if len(addresses) == before else {}
-                self.count = len(addresses) if self._sizes else 0
-            if after != size and number < last:
-                self._sizes[number + 1] = after
-            size, told = after, number
-
-    def _first_number(self, generation: int) -> int | None:
-        """Counted back from the generation in progress."""
-        number, end = self._counters.evaluations, self._counters.generation
-        for start, size in reversed(self._sizes.items()):
-            if generation < end:
-                number, end = number - size * (end - max(start, generation)), start
-        return number if generation >= end else None
-
-    def _generations(self, records: Iterator[Record]) -> Iterator[Generation]:
-        counters = self._counters
-        for generation in by_generation(records, counters.generation):
-            if generation.number == counters.generation:  # a repair makes failures pending again
-                for index in generation.addresses.keys() - counters.costs.keys():
-                    del generation.addresses[index]
-            yield generation
+    def _generations(self, records: Iterator[Record]) -> Iterator[tuple[int, dict[int, int]]]:
+        s = self._search.state
+        for generation, addresses in by_generation(records, s.generation):
+            if generation == s.generation:  # a repair makes failures pending again
+                for index in self._search.pending:
+                    addresses.pop(s.first_number + index, None)
+            yield generation, addresses
 
     def _path(self, segment: int) -> Path:
         return self._set_aside.get(segment) or path_of(self._directory.journal, segment)
@@ -160,7 +126,7 @@ class Table:
 
     def _records(self) -> Iterator[Record]:
         """A segment that was set aside counts up to the generation that a later one begins with."""
-        last = self._counters.generation
+        last = self._search.state.generation
 
         def beginning(records: Iterator[Record]) -> float:
             return next((generation_of(record, last) for record in records), math.inf)

@@ -4,7 +4,6 @@ import json
 import logging
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,19 +13,18 @@ from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.memory import KEPT_FAILURES
 from lmcma_daemon.objective.command.call import as_text
 from lmcma_daemon.objective.outcomes import Failure, shorten
+from lmcma_daemon.run.run import Run
 from lmcma_daemon.storage import disk
+from lmcma_daemon.storage.directory import RunDirectory
 
 from .derived_files import write_npy
-
-if TYPE_CHECKING:
-    from .writer import DurableRun
 
 log = logging.getLogger("lmcma_daemon")
 
 
-def keep(run: "DurableRun", index: int, failure: Failure) -> bool:
+def keep(run: Run, directory: RunDirectory, index: int, failure: Failure) -> bool:
     """Write the point, and then what else the evaluation got. Return whether to keep more."""
-    number, folder = run.first_number + index, run.directory.failures
+    number, folder = run.first_number + index, directory.failures
     provided = {
         "seed": run.generation_seed,
         "generation": run.generation,
@@ -40,7 +38,7 @@ def keep(run: "DurableRun", index: int, failure: Failure) -> bool:
         if len(others) >= KEPT_FAILURES:
             return False
         disk.make_directory(folder, durable=False)
-        point = _write_point(folder / str(number), run.search.point(index), run.config.objective)
+        point = _write_point(folder / str(number), run.search.point(index), run.objective)
         disk.save(point.with_suffix(".json"), f"{text}\n".encode())
     except (ResourceError, InputError, OSError) as error:
         log.warning("The input of the failed evaluation %d is not kept: %s", number, error)

@@ -16,24 +16,23 @@ from lmcma_daemon.config.changes import changes_between
 from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.config.inputs import LengthError
 from lmcma_daemon.diagnosis.collapse import COLLAPSE, collapse
-from lmcma_daemon.diagnosis.verdict import has_lost_ground
+from lmcma_daemon.diagnosis.evidence import Evidence
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.memory import plan_run
 from lmcma_daemon.objective.sources import source_digest
-from lmcma_daemon.run import history
 from lmcma_daemon.run.ledger import OBJECTIVE, VALIDATION, Ledger
 from lmcma_daemon.run.totals import keys_of, numbers_in
 from lmcma_daemon.search import Search, Space
 from lmcma_daemon.search.adapt import Changes, adapt, most_useful
-from lmcma_daemon.search.versions import needs_newer_version, version_for
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.tensors import TensorLayout
 
 from . import derived_files
+from .contents import Contents, stored_rows
 from .creation import copy_of, create
 from .metadata import LIBRARY_ARGS, RunInfo
-from .reader import SavedRun, Source, stored_rows
+from .reader import SavedRun, Source
 from .recovery import recover
 from .startup import space_of
 from .writer import DurableRun
@@ -53,10 +52,12 @@ def fork(source: Source, directory: RunDirectory, sets: Sequence[str]) -> Durabl
     if directory.holds_run():
         raise InputError(f"{directory.path} already holds a run. Fork into a new directory.")
     with Lock(directory) as lock:
-        code = source.read_with_retry(lambda commit: _create(SavedRun(source, commit), lock, sets))
+        digest = source.read_with_retry(
+            lambda commit: _create(SavedRun(source, commit), lock, sets)
+        )
         run = recover(lock)
         try:
-            run.status.source_digest, run.status.edited = code
+            run.status.source_digest = digest
             derived_files.write_config(directory, run.config)
             run.automatic_snapshot()
         finally:
@@ -64,8 +65,8 @@ def fork(source: Source, directory: RunDirectory, sets: Sequence[str]) -> Durabl
         return run
 
 
-def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | None, bool]:
-    """Write the new run. Return its `source_digest` and `edited`: which code gave its values."""
+def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> str | None:
+    """Write the new run. Return its `source_digest`: which code gave its values."""
     parent, before, status = saved.info, saved.config, saved.status
     n, keys = parent.parameters.dimension, {text.partition("=")[0].strip() for text in sets}
     config = with_sets(before, sets)
@@ -77,6 +78,8 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
     if config.problem.dimension not in (n, None):
         raise InputError(f"A fork keeps problem.dimension, {n}. Start a new run instead.")
     run = saved.load()
+    if not run.search.private():
+        run.cut_short()
     old, fingerprints = run.search, parent.fingerprints
     space, layout = old.space, parent.layout
     given = {key.removeprefix("problem.") for key in keys if key.startswith("problem.")}
@@ -102,7 +105,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         )
         # Naming it again as it was says that it has changed, in a way that no digest need show.
         again = all(getattr(config.objective, k) == getattr(before.objective, k) for k in _WHERE)
-        if again or status.edited or source_digest(config.objective) != status.source_digest:
+        if again or source_digest(config.objective) != status.source_digest:
             changed.add("objective.python")
         elif same_name and status.source_digest:  # it has only moved
             changed.discard("objective.python")
@@ -117,14 +120,12 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
     changed -= new_scores
     new_scores |= keys & {"validation.python", "validation.command"} | changed & {"search.seed"}
     new_scores |= {"validation.python"} if checks.differs == VALIDATION else set()
-    version = None if "search.method" in changed else parent.algorithm_version
     plan_for = partial(
         plan_run,
         dimension=n,
         space=space,
         directory=lock.directory.path,
         measured_share=status.worker_share,
-        algorithm_version=version,
         layout=layout,
     )
     try:
@@ -139,23 +140,14 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         plan.check()
     if new_objective:
         plan = replace(plan, measured_share=None)  # the next start measures it
-    same = plan.parameters == old.parameters and not changed
-    # Other points come anyway, so they may as well be the mended rule's.
-    if not same or old.state.ended == "sigma_diverged":
-        version = max(plan.algorithm_version, version_for(plan.parameters))
-        plan = replace(plan, algorithm_version=version)
-    diverged = (
-        plan.algorithm_version > parent.algorithm_version
-        and needs_newer_version(parent.algorithm_version, old.parameters)
-        and has_lost_ground(run.evidence)
-    )
-    unchanged, ages = same and not old.state.ended, list(range(old.state.directions))
+    unchanged = plan.parameters == old.parameters and not changed and not old.answer.ended
+    ages = list(range(old.state.directions))
     if not unchanged:
-        ages = [] if diverged or other_variables else most_useful(old.state, plan.parameters)
+        ages = [] if other_variables else most_useful(old, plan.parameters)
     rows = _rows(old, ages) if len(old.rows.P) else stored_rows(saved.commit, ages, old.parameters)
-    sigma, stuck = old.state.sigma, "search.method" in changed and bool(collapse(run.evidence))
+    sigma, stuck = old.state.sigma, "search.method" in changed and bool(collapse(Evidence(run)))
     if unchanged:
-        state = old.state
+        state, private = old.state, old.private()
     else:
         changes = Changes(
             start="problem.x0" in changed,
@@ -163,9 +155,8 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
             scales=bool(changed & {"problem.scales", "problem.lower", "problem.upper"}),
             values=new_values,
             problem=any(key.startswith("problem.") for key in changed),
-            diverged=diverged,
         )
-        state = adapt(old, plan.parameters, space, ages, changes)
+        state, private = adapt(old, plan.parameters, space, ages, changes)
     if changed & _STEP_RULE and "problem.sigma0" not in changed:
         _say_what_became_of(sigma, state.sigma, space.sigma0)
     if new_scores:  # so that the diagnosis does not compare them with the earlier ones
@@ -176,24 +167,21 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> tuple[str | Non
         str(saved.source.path), evaluation, sorted(changed | new_scores | others)
     )
     info = RunInfo.new(plan, fingerprints, origin)
-    columns = history.columns(plan.parameters, config.validation.enabled)
-    table, ledger = (
-        history.adapted(run.history_table, run.history_columns, columns),
-        info.new_ledger(),
-    )
+    history, ledger = info.new_history(), info.new_ledger()
+    history.inherit(run.history)
     if not new_values:
         ledger.vitals.checks.best_origin = checks.best_origin
     if not (new_objective or "problem.x0" in changed):
         _keep_totals(run.ledger, ledger, unchanged)
     if not (new_values or new_scores):
         _keep_validations(run.ledger, ledger, space, unchanged)
-    populate = copy_of(info, space, state, table, run.seconds, rows, ledger)
+    populate = copy_of(
+        info, space, Contents(state, private, history, ledger, run.seconds), rows, anew=True
+    )
     del run, old  # so that the parent's rows are freed once they are copied
     lock.directory.keep_as_private_as(saved.source.file, status.source)
     create(lock, plan, info, space, populate)
-    if new_objective:
-        return source_digest(config.objective), False
-    return status.source_digest, status.edited
+    return source_digest(config.objective) if new_objective else status.source_digest
 
 
 def _say_what_became_of(before: float, sigma: float, sigma0: float) -> None:

@@ -12,6 +12,7 @@ from lmcma_daemon.host import resident
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.status_file import stamp, write_status
+from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 
 from . import derived_files
 from .writer import DurableRun
@@ -68,7 +69,7 @@ class Heartbeat:
             # A snapshot may hold the mutex for minutes; the last figures then stand.
             if run and run.mutex.acquire(timeout=0.3):
                 try:
-                    self._report, history = run.report(), run.history()
+                    self._report, history = run.report(), run.history_rows()
                     if run.closed and run.status.closed and not run.error:
                         self._report["closed"] = self._closed(run)
                 finally:
@@ -82,7 +83,7 @@ class Heartbeat:
     def _closed(self, run: DurableRun) -> Json | None:
         """By which a reader knows that this status is still that of the saved run."""
         with contextlib.suppress(LmcmaError, OSError):
-            return {"stamp": stamp(self._directory), "format_version": run.info.format_version}
+            return {"stamp": stamp(self._directory), "format_version": FORMAT_VERSIONS["state"]}
         return None
 
     def _write_history_if_due(self, run: DurableRun, history: Floats) -> None:
@@ -90,7 +91,7 @@ class Heartbeat:
         if generation != self._history_generation and now > self._history_at + _HISTORY_SECONDS:
             with run.history_lock:
                 if not run.closed:
-                    derived_files.write_history(self._directory, history, run.history_columns)
+                    derived_files.write_history(self._directory, history, run.history.columns)
             self._history_generation, self._history_at = generation, now
 
     def _every(self, seconds: float, job: Callable[[], None]) -> None:

@@ -51,7 +51,7 @@ def _require_room(
                 f"{demand.source} has {'over ' * (not demand.is_exact)}{n} numbers, but the run "
                 f"has {p.dimension}. Start it in another directory."
             )
-        known = config, info.algorithm_version, p, most, info.bounded, status.worker_share
+        known = config, p, most, info.bounded, status.worker_share
         Plan(*known, in_daemon, layout=info.layout).check_with_fixed_m()
     elif not demand.is_exact:
         raise ResourceError(

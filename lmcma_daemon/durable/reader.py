@@ -9,14 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self, TypeVar
 
-import numpy as np
-
-from lmcma_daemon.aliases import Floats, Json
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.errors import DamageError, InputError, LockError
-from lmcma_daemon.run.evidence import Evidence, Vectors
-from lmcma_daemon.run.ledger import Vitals
 from lmcma_daemon.run.run import Run
-from lmcma_daemon.search import Parameters
 from lmcma_daemon.search.rows import MemoryRows
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import MATRICES, Commit, newest_commit
@@ -33,10 +28,11 @@ from lmcma_daemon.storage.segment import (
     path_of,
 )
 
-from .counters import Counters, assessment
+from .contents import Contents, figures_of
 from .evaluations import Table
-from .metadata import RunInfo, RunStatus, read_state
-from .replay import count, replay
+from .metadata import RunInfo, RunStatus
+from .replay import catch_up, replay
+from .report import report
 from .snapshots import first_needed
 
 T = TypeVar("T")
@@ -131,7 +127,7 @@ class Source:
 class SavedRun:
     """A run as its files have it: one commit, and the journal as far as it went when this was made.
 
-    Making one reads the figures and the settings. `load` reads the search.
+    Making one reads the settings, and the figures into `run`. `load` reads the vectors too.
     """
 
     def __init__(self, source: Source, commit: Commit) -> None:
@@ -139,18 +135,10 @@ class SavedRun:
         self.info, self.status = RunInfo.of(commit), RunStatus.of(commit)
         self.config = self.info.config_in_force(self.status)
         self.release: Callable[[], None] = lambda: None  # drops the mapped pages of P, if any
-        self.counters = Counters.read(commit, self.info)
-        self.history_table = np.zeros(self.info.history_shape)
-        commit.read("history", self.history_table)
-        # Before the counters move on from the commit, which the history does not.
-        info, c, config = self.info, self.counters, self.config
-        evidence = Evidence(
-            *(info.parameters, c, self.history_table, info.sign, info.sigma0, self._vectors),
-            *(c.scores, Vitals.of(commit), config.objective, config.search, config.stop, c.seconds),
-        )
-        self._assessment = assessment(info, self.status, evidence)
         self._end: Position | None = None
-        count(self.counters, self._scan(), self.info)
+        self.run = figures_of(commit, self.info)
+        self.run.configure(self.config)
+        replay(self.run, self._scan())
 
     @classmethod
     def of(cls, source: Source) -> Self:
@@ -163,19 +151,10 @@ class SavedRun:
         return cls.of(Source(directory.state, directory)) if directory.holds_run() else None
 
     def report(self) -> Json:
-        report = self.counters.report(self.info, self.status, self.config) | self._assessment
+        figures = report(self.run, self.info, self.status, self.config)
         if (directory := self.source.directory) and (end := self._end):
-            report["journal_bytes"] = bytes_before(directory.journal, end[0]) + byte_of(end[1])
-        return report
-
-    def _vectors(self) -> Vectors:
-        p, space = self.info.parameters, self.info.read_space(self.commit)
-        mean, scales = np.empty(p.dimension), np.empty(p.dimension * p.learn_scales)
-        self.commit.read("mean", mean)
-        if p.learn_scales:
-            self.commit.read("scales", scales)
-        space.fold(mean)
-        return Vectors(space, mean, scales)
+            figures["journal_bytes"] = bytes_before(directory.journal, end[0]) + byte_of(end[1])
+        return figures
 
     def _scan(self) -> Iterator[Record]:
         if directory := self.source.directory:
@@ -191,16 +170,16 @@ class SavedRun:
                 "single evaluations: a snapshot does not. Name the run's directory."
             )
         oldest = self.source.oldest_segment
-        return Table(self.source.directory, self.info, self.counters, self._end, oldest)
+        return Table(self.source.directory, self.info, self.run.search, self._end, oldest)
 
     def load(self, rows: bool = False) -> Run:
         """The latest state. P and V are there if `rows` asks for them or the replay needs them."""
         commit, p = self.commit, self.info.parameters
-        state, history_table, ledger = read_state(commit, self.info)
-        filled = state.directions
+        contents = Contents.read(commit, self.info)
+        state, filled = contents.state, contents.state.directions
         state.slots[:filled] = range(filled)
-        replays = self.counters.generation > state.generation
-        rows = rows or replays or self.counters.leader(p) != (state.best_cost, state.best_violation)
+        replays = self.run.generation > state.generation or self.run.search.leader()[1] is not None
+        rows = rows or (replays and bool(contents.private))
         store = MemoryRows(p.m if rows and not commit.is_snapshot else 0, p.dimension, p.dtype)
         intact = filled
         if rows and commit.is_snapshot:
@@ -218,11 +197,12 @@ class SavedRun:
                 intact = filled
             except DamageError:
                 pass  # overwritten since the commit
-        search = self.info.new_search(self.info.read_space(commit), store, state)
+        run = contents.run(p, self.info.read_space(commit), store)
         if intact < filled:
-            search.directions.compute_v(intact, 1)
-        run = Run(search, history_table, self.status.seconds, ledger)
-        replay(run, self._scan())
+            run.search.directions.compute_v(intact, 1)
+        catch_up(run, commit, self._scan())
+        if not contents.private:
+            state.directions = filled  # the rows are those of the commit
         return run
 
 
@@ -234,11 +214,3 @@ def load(source: Source, rows: bool = False) -> tuple[SavedRun, Run]:
         return saved, saved.load(rows)
 
     return source.read_with_retry(read)
-
-
-def stored_rows(commit: Commit, ages: list[int], p: Parameters) -> Iterator[Floats]:
-    """Rows of P through one buffer."""
-    row = np.empty(p.dimension, p.dtype)
-    for age in ages:
-        commit.read_row("P", age, row)
-        yield row

@@ -10,13 +10,15 @@ from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.journal import Journal
 from lmcma_daemon.storage.lock import Lock, share_with_readers
-from lmcma_daemon.storage.segment import Scan, numbers_in, path_of
+from lmcma_daemon.storage.segment import Position, Scan, numbers_in, path_of
 from lmcma_daemon.storage.state_file import StateFile
 
-from . import snapshots
-from .metadata import RunInfo, RunStatus, read_state
+from . import derived_files, snapshots
+from .contents import Contents, has_our_rules
+from .creation import copy_of, writing_state
+from .metadata import RunInfo, RunStatus
 from .reader import advising_repair
-from .replay import replay
+from .replay import catch_up
 from .writer import DurableRun
 
 log = logging.getLogger("lmcma_daemon")
@@ -33,8 +35,13 @@ def recover(lock: Lock) -> DurableRun:
         info, status = RunInfo.of(commit), RunStatus.of(commit)
         run, store = restore(commit, info, status)
         scan = Scan(directory.journal, info.run_id, commit.position)
-        if replay(run, scan):
+        if catch_up(run, commit, scan):
             raise DamageError(f"{directory.journal} does not follow from {directory.state}.")
+        if not has_our_rules(commit, info.parameters):
+            _change_rules(directory, info, status, run, scan.end)
+            del run, store
+            on_failure.close()
+            return recover(lock)
         if status.first_segment is None:
             status.first_segment = snapshots.first_needed(directory, info.run_id)
         journal = Journal(directory, info.run_id, scan.end)
@@ -44,15 +51,34 @@ def recover(lock: Lock) -> DurableRun:
     return writer
 
 
+def _change_rules(
+    directory: RunDirectory, info: RunInfo, status: RunStatus, run: Run, position: Position
+) -> None:
+    """Replace the state by one in which this release's rules begin from the portable part."""
+    log.info("The rules of the search have changed. It goes on from its mean and its best point.")
+    run.cut_short()
+    search, had_points = run.search, directory.best.exists()
+    contents = Contents(search.state, None, run.history, run.ledger, run.seconds)
+    populate = copy_of(info, search.space, contents, (), anew=True)
+
+    def with_points(store: StateFile) -> Run:
+        new = populate(store)
+        if had_points:  # a mean within bounds may move by its last bit
+            derived_files.write_points(directory, new)
+        return new
+
+    with writing_state(directory, info, search.space, status, position, with_points):
+        pass
+
+
 def restore(commit: Commit, info: RunInfo, status: RunStatus) -> tuple[Run, StateFile]:
     """The run as it was committed, working on the rows in the file."""
     commit.check_rows("P")
-    state, history_table, ledger = read_state(commit, info)
     store = StateFile(commit.container, commit)
-    search = info.new_search(info.read_space(commit), store, state)
-    run = Run(search, history_table, status.seconds, ledger)
+    run = Contents.read(commit, info).run(info.parameters, info.read_space(commit), store)
+    search = run.search
     run.configure(info.config_in_force(status))
-    if (intact := commit.intact_v()) < state.directions:
+    if (intact := commit.intact_v()) < search.state.directions:
         if status.closed and len(commits(commit.container)) == 2:
             log.warning("Row %d of V was damaged. It has been computed again from P.", intact)
         search.directions.compute_v(intact, search.threads)

@@ -9,6 +9,7 @@ from typing import Self
 
 from lmcma_daemon.config import fixed_changes, live_table
 from lmcma_daemon.errors import DamageError
+from lmcma_daemon.search import Search
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.container import Container
@@ -20,12 +21,12 @@ from lmcma_daemon.storage.segment import Position, numbers_in, path_of, read_hea
 from lmcma_daemon.storage.status_file import read_status
 
 from . import derived_files
-from .counters import Counters
+from .contents import Contents, figures_of, has_our_rules, stored_rows, write_commit
 from .creation import copy_of, writing_state
-from .metadata import RunInfo, RunStatus, read_state, write_commit
-from .reader import Source, stored_rows
+from .metadata import RunInfo, RunStatus
+from .reader import Source
 from .recovery import recover, restore, sync_directory_tree
-from .replay import Reached, count_reached, replay_salvaged
+from .replay import Reached, catch_up, count_reached, salvageable
 from .verify import Findings, check_journal, verify
 
 
@@ -34,7 +35,7 @@ class CommitCounts:
     """How far a commit shows that the run had come. That is known even if its rows are damaged."""
 
     position: Position
-    counters: Counters
+    search: Search
     final: bool  # the run was closed on it, and has not been started since
 
     @classmethod
@@ -42,7 +43,7 @@ class CommitCounts:
         found = commits(commit.container)
         newest = len(found) == 2 and found[0].record == commit.record
         final = newest and RunStatus.of(commit).closed
-        return cls(commit.position, Counters.read(commit, info), final)
+        return cls(commit.position, figures_of(commit, info).search, final)
 
 
 @dataclass
@@ -70,8 +71,7 @@ def repair(directory: RunDirectory) -> Report:
         for folder in (directory.journal, directory.snapshots):
             if not folder.is_dir():
                 disk.make_directory(folder)
-        stale = directory.state in damage or (directory.journal in damage and _is_behind(directory))
-        counts = _rebuild_state(directory, report) if stale else []
+        counts = _rebuild_state(directory, report) if directory.state in damage else []
         segments = numbers_in(directory.journal)
         reached = _rebuild_journal(directory, report, counts)
         for path in damage.keys() - {directory.state, directory.journal}:
@@ -79,7 +79,7 @@ def repair(directory: RunDirectory) -> Report:
         disk.remove(directory.status, durable=False)  # its figures may no longer be the run's
         run = recover(lock)
         try:
-            report.evaluations, report.exact = run.report()["evaluations"], reached.exact
+            report.evaluations, report.exact = run.search.evaluations, reached.exact
             report.lost = max(0, reached.evaluations - report.evaluations)
             if not directory.config.exists():
                 derived_files.write_config(directory, run.config)
@@ -124,18 +124,6 @@ def _run_checksum(commit: Commit) -> object:
     return commit.container.datasets["run"]["checksum"]
 
 
-def _is_behind(directory: RunDirectory) -> bool:
-    """Whether a snapshot is later than the state, whose newest record must then be lost.
-
-    That looks like a torn write, until the older commit needs journal that has been trimmed. Only
-    a run that an earlier release has trimmed can be so.
-    """
-    with contextlib.ExitStack() as files:
-        state, *others = _candidates(directory, files)
-        own = (commit for commit in others if _run_checksum(commit) == _run_checksum(state))
-        return any(commit.position > state.position for commit in own)
-
-
 def _owns_journal(directory: RunDirectory, run_id: int) -> bool:
     for number in reversed(numbers_in(directory.journal)):
         with (
@@ -174,10 +162,9 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> list[CommitCounts
             _take_later_settings(directory, info, status)
         if info.config_in_force(status).resources.journal_limit:
             status.first_segment = None  # it may have been trimmed since that record
-        space, (state, table, ledger) = info.read_space(base), read_state(base, info)
-        rows = stored_rows(base, list(range(state.directions)), info.parameters)
-        seconds = RunStatus.of(base).seconds
-        populate = copy_of(info, space, state, table, seconds, rows, ledger)
+        space, contents = info.read_space(base), Contents.read(base, info)
+        rows = stored_rows(base, range(contents.state.directions), info.parameters)
+        populate = copy_of(info, space, contents, rows)
         with writing_state(directory, info, space, status, base.position, populate):
             _keep(directory, directory.state, report)  # and in place, until it is replaced
         report.rebuilt_from, counts = base.path, []
@@ -215,26 +202,29 @@ def _rebuild_journal(
         if folder not in report.findings.damage:
             return Reached(0, True)
         if last.final:
-            reached = Reached(last.counters.counts()[0], True)
+            reached = Reached(last.search.evaluations, True)
         else:
             salvaged = salvage(folder, run_id, last.position)
-            reached = count_reached(last.counters, salvaged, info)
+            reached = count_reached(last.search, salvaged)
         if not reached.exact:
-            reached = Reached(max(reached.evaluations, _last_reported(directory)), False)
+            reported = _last_reported(directory, info.parameters.max_batch)
+            reached = Reached(max(reached.evaluations, reported), False)
         run, store = restore(commit, info, status)
-        replay_salvaged(run, salvage(folder, run_id, commit.position))
+        catch_up(run, commit, salvageable(run, salvage(folder, run_id, commit.position)))
+        if not has_our_rules(commit, info.parameters):
+            run.cut_short()
         number = max([*numbers_in(folder), last.position[0]]) + 2  # so that it follows none
         size = segment_bytes(info.config_in_force(status).resources.journal_limit, 2, 0)
-        create_segment(folder, info.journal_version, run_id, number, size)
+        create_segment(folder, run_id, number, size)
         status.first_segment = number
         write_commit(store, run, status, (number, 0))
         store.release()
     return reached
 
 
-def _last_reported(directory: RunDirectory) -> int:
+def _last_reported(directory: RunDirectory, largest_batch: int) -> int:
     """Evaluations by the last heartbeat, less the failures that may have been withdrawn since."""
     status = read_status(directory)
     if "evaluations" not in status:
         return 0
-    return int(status["evaluations"] - min(status["failures"], status["population"]))
+    return int(status["evaluations"] - min(status["failures"], largest_batch))

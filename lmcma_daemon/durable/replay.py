@@ -1,9 +1,10 @@
 """What the journal's records mean. Nothing else interprets them, so a new kind is added here.
 
-`replay` brings a run up to date, `count` only its figures, `by_generation` gathers the results, and
-`count_reached` works out from a damaged journal how many evaluations there were.
+`replay` brings a run up to date, `by_generation` gathers the results, and `count_reached` works out
+from a damaged journal how many evaluations there were.
 """
 
+import copy
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -13,21 +14,13 @@ from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.validation import Score
+from lmcma_daemon.search import Answer, Search
 from lmcma_daemon.search.feasibility import violation
-from lmcma_daemon.storage.payload import unpack_constraints, unpack_kind, unpack_numbers
-from lmcma_daemon.storage.salvage import UNKNOWN
-from lmcma_daemon.storage.segment import (
-    FAILURE,
-    NOT_VALIDATED,
-    RETRY,
-    TOLD,
-    VALIDATED,
-    VALUE,
-    Record,
-)
-
-from .counters import Counters
-from .metadata import RunInfo
+from lmcma_daemon.search.recorded import Recorded
+from lmcma_daemon.search.state import FAILED
+from lmcma_daemon.storage.commit import Commit
+from lmcma_daemon.storage.payload import unpack_kind, unpack_news, unpack_numbers
+from lmcma_daemon.storage.segment import FAILURE, NOT_VALIDATED, RETRY, TOLD, VALUE, Record
 
 # As `salvage` yields them: how many places are lost before each, and None for the end.
 SalvagedRecords = Iterable[tuple[float, Record | None]]
@@ -37,10 +30,9 @@ def _generations_ahead(record: Record, generation: int) -> int:
     return (record.generation - generation) % 2**32
 
 
-def _score(record: Record) -> Score:
-    if record.kind is NOT_VALIDATED:
-        return Score(failure=unpack_kind(record.data))
-    return Score(record.value, violation(unpack_constraints(record.data)))
+def generation_of(record: Record, near: int) -> int:
+    """Its whole number, of which the record has 32 bits."""
+    return near + (_generations_ahead(record, near) + 2**31) % 2**32 - 2**31
 
 
 def replay(run: Run, records: Iterable[Record]) -> int:
@@ -48,110 +40,95 @@ def replay(run: Run, records: Iterable[Record]) -> int:
 
     Only a damaged journal has such records.
     """
-    search, skipped = run.search, 0
+    search, s, skipped = run.search, run.search.state, 0
     for record in records:
-        ahead = _generations_ahead(record, search.state.generation)
-        if ahead == 1 and not run.pending:  # only the record of the tell is gone
+        kind, ahead = record.kind, _generations_ahead(record, s.generation)
+        if ahead == 1 and not search.pending and search.tag():  # only the tell's record is gone
             run.tell()
-        elif ahead or (record.kind is TOLD and run.pending):
+        elif ahead or (kind is TOLD and search.pending):
             skipped += 1
             continue
         run.advance_clock(record.seconds)
-        if record.kind is VALUE and record.data:
-            run.record_measured(record.index, Measured(record.value, *unpack_numbers(record.data)))
-        elif record.kind is VALUE:
-            run.record(record.index, record.value)
-        elif record.kind is FAILURE:
-            run.record_failure(record.index, Failure(unpack_kind(record.data), ""))
-        elif record.kind is RETRY:
+        index = record.number - s.first_number
+        if kind is VALUE and record.data:
+            run.record_measured(index, Measured(record.value, *unpack_numbers(record.data)))
+        elif kind is VALUE:
+            run.record(index, record.value)
+        elif kind is FAILURE:
+            run.record_failure(index, Failure(unpack_kind(record.data), ""))
+        elif kind is RETRY:
             run.retry_failures()
-        elif record.kind in (VALIDATED, NOT_VALIDATED):
-            run.record_validation(_score(record))
-        elif record.kind is TOLD:
-            run.tell()
-            if search.digest() != record.index:
-                raise StateError(
-                    f"The replay of generation {record.generation} differs from the search that "
-                    "the journal recorded: this host or build computes other bits. Go on where "
-                    "the run last ran, or `lmcma fork` a snapshot."
-                )
+        elif kind is TOLD:
+            _tell(run, record)
+        elif kind is NOT_VALIDATED:
+            run.record_validation(Score(failure=unpack_kind(record.data)))
+        else:
+            run.record_validation(Score(record.value, violation(unpack_numbers(record.data)[0])))
     return skipped
 
 
-def replay_salvaged(run: Run, salvaged: SalvagedRecords) -> None:
-    """Apply what is left of a damaged journal, as far as it follows from the run."""
-
-    def records() -> Iterator[Record]:
-        whole = True
-        for gap, record in salvaged:
-            generation, whole = run.generation, whole and not gap
-            moves_on = record and (record.kind is TOLD or _generations_ahead(record, generation))
-            if moves_on and not whole and run.validation_is_due:
-                return  # it lay in a gap, and only this generation's mean can make up for it
-            only_the_tell = gap == 1 and record and _generations_ahead(record, generation)
-            if gap and not only_the_tell:
-                run.retry_failures()  # the record that made them pending may lie in the gap
-            if record:
-                yield record
-
-    replay(run, records())
+def _tell(run: Run, record: Record) -> None:
+    if isinstance(search := run.search, Recorded):
+        search.news = unpack_news(record.data) | {"sigma": record.value}
+    run.tell()
+    if search.tag() and search.digest() != record.number:
+        raise StateError(
+            f"The replay of generation {record.generation} differs from the search that the "
+            "journal recorded: this host or build computes other bits. Go on where the run last "
+            "ran, or `lmcma fork` a snapshot."
+        )
 
 
-def count(c: Counters, records: Iterable[Record], info: RunInfo) -> None:
-    """Bring the counters up to date, which takes no search."""
-    p, sign = info.parameters, info.sign
-    for record in records:
-        c.seconds = max(c.seconds, record.seconds)
-        if record.kind is VALUE:
-            c.costs[record.index] = sign * record.value
-            if p.constraints:
-                c.violations[record.index] = violation(unpack_constraints(record.data))
-        elif record.kind is FAILURE:
-            c.costs[record.index] = None
-        elif record.kind is RETRY:
-            c.costs = {i: cost for i, cost in c.costs.items() if cost is not None}
-        elif record.kind in (VALIDATED, NOT_VALIDATED) and c.scores:
-            c.scores.take(_score(record), c.generation, c.seconds, sign, p.constraint_tolerance)
-        elif record.kind is TOLD:
-            (c.evaluations, c.failures), (c.best_cost, c.best_violation) = c.counts(), c.leader(p)
-            # What `auto` stores, and when, depends on its values: only a replay can tell.
-            if not c.auto and p.adds_direction(c.generation - c.restarted_at):
-                c.directions = min(c.directions + 1, p.m)
-            c.generation, c.sigma, c.costs = c.generation + 1, record.value, {}
-            if record.tally != c.restarts:
-                c.restarts, c.restarted_at, c.directions = record.tally, c.generation, 0
+def catch_up(run: Run, commit: Commit, records: Iterable[Record]) -> int:
+    """`replay` onto a commit, for a run whose points are wanted.
+
+    Without its rules, the run ends up with the newest points that were stored, and their figures.
+    """
+    if not isinstance(search := run.search, Recorded):
+        return replay(run, records)
+    answer, point, validation = search.answer, None, run.validation
+    was = validation and (copy.copy(validation.scores), validation.best_x, validation.best_totals)
+    skipped = replay(run, records)
+    if later := commit.later_answer(search.evaluations):
+        answer, point = Answer(**later[0]), later[1]
+    search.keep_to(answer, point)
+    if validation and was:
+        scores, (old, validation.best_x, validation.best_totals) = validation.scores, was
+        scores.best_cost, scores.best_generation = old.best_cost, old.best_generation
+    return skipped
 
 
-class Generation(NamedTuple):
-    number: int
-    # Of each result, by index; without failures that were made pending again.
-    addresses: dict[int, int]
-    restarts: int | None  # after it, if its tell is on record
+def salvageable(run: Run, salvaged: SalvagedRecords) -> Iterator[Record]:
+    """What a replay may take of a damaged journal, as far as it follows from the run."""
+    whole = True
+    for gap, record in salvaged:
+        generation, whole = run.generation, whole and not gap
+        moves_on = record and (record.kind is TOLD or _generations_ahead(record, generation))
+        if moves_on and not whole and run.validation_is_due:
+            return  # it lay in a gap, and only this generation's mean can make up for it
+        is_whole = not run.search.pending and not run.search.marks.count(FAILED)
+        only_the_tell = record and _generations_ahead(record, generation) and (gap == 1 or is_whole)
+        if gap and not only_the_tell:
+            run.retry_failures()  # the record that made them pending may lie in the gap
+        if record:
+            yield record
 
 
-def generation_of(record: Record, near: int) -> int:
-    """Its whole number, of which the record has 32 bits."""
-    return near + (_generations_ahead(record, near) + 2**31) % 2**32 - 2**31
+def by_generation(records: Iterable[Record], last: int) -> Iterator[tuple[int, dict[int, int]]]:
+    """Each generation that has a record, and the addresses of its results, by their numbers.
 
-
-def by_generation(records: Iterable[Record], last: int) -> Iterator[Generation]:
-    """The results of each generation that has a record, and of `last`, which is in progress."""
-    number = None
-    for number, group in itertools.groupby(records, lambda record: generation_of(record, last)):
-        addresses: dict[int, int] = {}
-        failed, restarts = set[int](), None
+    Failures that were made pending again are left out. `last` is the generation in progress.
+    """
+    for generation, group in itertools.groupby(records, lambda record: generation_of(record, last)):
+        addresses, failed = dict[int, int](), set[int]()
         for record in group:
             if record.kind in (VALUE, FAILURE):
-                addresses[record.index] = record.address
-                (failed.discard if record.kind is VALUE else failed.add)(record.index)
+                addresses[record.number] = record.address
+                (failed.discard if record.kind is VALUE else failed.add)(record.number)
             elif record.kind is RETRY:
                 while failed:
                     del addresses[failed.pop()]
-            elif record.kind is TOLD:
-                restarts = record.tally
-        yield Generation(number, addresses, restarts)
-    if number != last:
-        yield Generation(last, {}, None)
+        yield generation, addresses
 
 
 class Reached(NamedTuple):
@@ -161,48 +138,30 @@ class Reached(NamedTuple):
     exact: bool  # or else a lower bound
 
 
-def count_reached(c: Counters, salvaged: SalvagedRecords, info: RunInfo) -> Reached:
-    """How far a run had come, from a commit's counters and the damaged journal after it.
+def count_reached(search: Search, salvaged: SalvagedRecords) -> Reached:
+    """How far a run had come, from a commit's search and the damaged journal after it.
 
-    It counts by generations where their size is known, and across a gap by the gap's length. In
-    version 2 a record may take several places, so there the next result's tally corrects that.
+    Each result has its number, so only a gap in or just before the last generation leaves a doubt.
     """
-    p, doubt = info.parameters, 0.0  # how far `total` may be too high
-    total: float = c.counts()[0]  # infinite (UNKNOWN) after a gap of unknown length
-    # As of the last tell that was seen: the generation that began, the count, and the restarts.
-    start, told, restarts = c.generation, Reached(c.evaluations, True), c.restarts
-    generation, size = start, p.population_after(restarts)
-    whole = True  # no record is lost since that tell
-    succeeded = {index: cost is not None for index, cost in c.costs.items()}  # in this generation
+    s = search.state
+    generation, first, end = s.generation, s.first_number, s.first_number + s.size
+    succeeded = {first + i: mark != FAILED for i, mark in enumerate(search.marks) if mark}
+    first_is_sure = whole = True  # no record of this generation is lost
     for gap, record in salvaged:
         whole = whole and not gap
-        doubt += gap if gap > 1 and info.journal_version > 1 else 0
         if not record:
-            if gap == 1 and generation == start and told.exact:
-                total += total - told.evaluations < size  # or else it was the tell
-            elif gap:
-                total = UNKNOWN
             break
-        if ahead := _generations_ahead(record, generation):
-            generation, succeeded = generation + ahead, {}
-        total += gap - ahead  # a gap holds values, and a tell for each generation
+        if ahead := _generations_ahead(record, generation):  # the tell's record is lost
+            generation, first, first_is_sure, succeeded = generation + ahead, end, False, {}
         if record.kind in (VALUE, FAILURE):
-            total, succeeded[record.index] = total + 1, record.kind is VALUE
-            if doubt and total != UNKNOWN and doubt + size < 2**15:
-                total, doubt = total + (record.tally - total + 2**15) % 2**16 - 2**15, 0
+            succeeded[record.number], end = record.kind is VALUE, max(end, record.number + 1)
+            first_is_sure = first_is_sure or record.number == first
         elif record.kind is RETRY:
-            kept = {index: True for index, success in succeeded.items() if success}
-            total, succeeded = total - len(succeeded) + len(kept) if whole else UNKNOWN, kept
+            succeeded = {number: True for number, success in succeeded.items() if success}
         elif record.kind is TOLD:
-            least = told.evaluations + (generation + 1 - start) * size
-            if told.exact and (record.tally == restarts or generation == start):
-                total, doubt = least, 0
-            elif doubt:
-                total = UNKNOWN
-            told = Reached(least, False) if total == UNKNOWN else Reached(int(total), True)
-            start = generation = generation + 1
-            restarts, size = record.tally, p.population_after(record.tally)
-            succeeded, whole = {}, True
-    if total != UNKNOWN and not doubt:
-        return Reached(int(total), True)
-    return Reached(told.evaluations + (generation - start) * size + sum(succeeded.values()), False)
+            first_is_sure = whole or generation == s.generation
+            generation, first, succeeded, whole = generation + 1, end, {}, True
+    before = first - (s.first_number - s.evaluations)
+    if first_is_sure and whole:
+        return Reached(before + len(succeeded), True)
+    return Reached(before + sum(succeeded.values()), False)

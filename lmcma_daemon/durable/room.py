@@ -1,7 +1,7 @@
 """How much of the journal is allocated before a generation's points are handed out."""
 
 from lmcma_daemon.memory import MiB, most_places
-from lmcma_daemon.storage.payload import LONGEST_KIND
+from lmcma_daemon.storage.payload import LONGEST_KIND, MOST_NEWS_BYTES
 from lmcma_daemon.storage.segment import RECORD_BYTES, places_for
 
 from .metadata import RunInfo
@@ -16,8 +16,10 @@ def extra_places(info: RunInfo, limit: int | None, unknown: int = 0) -> int:
     The spare holds the largest result that is allowed, and one more for each that is `unknown`, as
     in an objective's first generation, up to the size of a segment.
     """
-    places = 2 + places_for(LONGEST_KIND) * info.config.validation.enabled
-    if (limit and limit < _LEAST_LIMIT) or info.format_version == 1:
+    places = (
+        1 + places_for(MOST_NEWS_BYTES) + places_for(LONGEST_KIND) * info.config.validation.enabled
+    )
+    if limit and limit < _LEAST_LIMIT:
         return places
     largest = most_places(info.parameters, info.most_metric_numbers)
     spare = min(limit // 4, _MOST_SPARE) if limit else _MOST_SPARE

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import math
 import re
 from pathlib import Path
 
@@ -10,7 +9,6 @@ from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import Config, to_toml
 from lmcma_daemon.config.limits import is_utf8
 from lmcma_daemon.errors import DamageError, InputError
-from lmcma_daemon.run import answer, history
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, newest_commit
@@ -20,10 +18,6 @@ from lmcma_daemon.storage.segment import numbers_in
 from lmcma_daemon.storage.snapshot import write_snapshot
 
 from .metadata import RunInfo, RunStatus
-
-_ATTRIBUTES = (
-    "dimension m directions population generation evaluations failures restarts seed sigma"
-)
 
 
 def named_path(directory: RunDirectory, name: str | None, evaluations: int) -> Path:
@@ -48,42 +42,41 @@ def automatic_path(directory: RunDirectory, evaluations: int) -> Path:
     return directory.snapshots / f"{AUTOMATIC}{evaluations:012d}.h5"
 
 
-def write(
-    path: Path, commit: Commit, run: Run, info: RunInfo, config: Config, report: Json
-) -> None:
+def write(path: Path, commit: Commit, run: Run, config: Config) -> None:
     """Write a snapshot of a commit, with what people read taken from the run that just made it."""
-    search = run.search
-    attributes = {key: report[key] for key in _ATTRIBUTES.split()} | {
-        "algorithm_version": info.algorithm_version,
-        "best_value": answer.best_value(search),
-        "precision": info.parameters.precision,
-        "c_1": info.parameters.c_1,
-        "history_columns": " ".join(run.history_columns),
+    search, answer, sign = run.search, run.search.answer, run.search.sign
+    p, s = search.parameters, search.state
+    attributes: Json = {
+        **{key: getattr(p, key) for key in ("dimension", "m", "seed", "precision", "c_1")},
+        **{key: getattr(s, key) for key in ("directions", "generation", "restarts", "sigma")},
+        **{key: getattr(search, key) for key in ("population", "evaluations", "failures")},
+        "method": p.method,
+        "rules": search.tag(),
+        "best_value": sign * answer.cost,
+        "history_columns": " ".join(run.history.columns),
     }
-    if auto := search.state.auto:
+    if answer.phase:
         attributes |= {
-            "method": info.parameters.method,
-            "phase": auto.phase,
-            "phases": " ".join(history.PHASE_NAMES),
-            "noisy": int(auto.noisy),
-            "start_value": info.sign * auto.start_cost,
-            "mean_value": info.sign * auto.mean_cost,
-            "mean_error": auto.mean_error,
+            "phase": answer.phase,
+            "phases": " ".join(run.history.phases),
+            "noisy": int(answer.noisy),
+            "start_value": sign * answer.start_cost,
+            "mean_value": sign * answer.mean_cost,
+            "mean_error": answer.mean_error,
         }
-    if info.parameters.constraints:
-        feasible, violation = answer.feasibility(search)
-        attributes["feasible"] = -1 if feasible is None else int(feasible)
-        attributes["violation"] = math.inf if violation is None else violation
+    if p.constraints:
+        attributes["feasible"] = -1 if answer.feasible is None else int(answer.feasible)
+        attributes["violation"] = answer.violation
     if scores := run.scores:
         attributes |= {
-            "validation_value": info.sign * scores.cost,
-            "best_validation_value": info.sign * scores.best_cost,
+            "validation_value": sign * scores.cost,
+            "best_validation_value": sign * scores.best_cost,
             "best_validation_generation": scores.best_generation or 0,
         }
-    tables = {"history": run.history(), "config": text_array(to_toml(config))}
+    tables = {"history": run.history_rows(), "config": text_array(to_toml(config))}
     vectors = {
         "mean": ("<f8", lambda: search.mean_view),
-        "best_x": (info.parameters.dtype, lambda: answer.best_x(search)),
+        "best_x": (p.dtype, lambda: search.answer_x),
     }
     if not path.parent.is_dir() and path.parents[1].is_dir():  # never a folder that has moved
         disk.make_directory(path.parent)
@@ -96,12 +89,17 @@ def rotate(directory: RunDirectory, newest: Path, keep: int) -> None:
         disk.remove(path, durable=False)
 
 
-def newest_automatic(directory: RunDirectory, run_id: int) -> tuple[int, float] | None:
-    """The journal segment and running time of the last automatic snapshot, if it is intact."""
+def newest_automatic(
+    directory: RunDirectory, run_id: int, rules: str | None = None
+) -> tuple[int, float] | None:
+    """The journal segment and running time of the last automatic snapshot, if it is intact.
+
+    Given the tag of some `rules`, only one that they can replay from counts.
+    """
     for path in directory.automatic_snapshots()[-1:]:
         with contextlib.suppress(DamageError), disk.File(path) as file:
             commit = newest_commit(file)
-            if RunInfo.run_id_of(commit) == run_id:
+            if RunInfo.run_id_of(commit) == run_id and rules in (None, commit.record["rules"]):
                 return commit.position[0], RunStatus.of(commit).seconds
     return None
 

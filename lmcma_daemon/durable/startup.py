@@ -11,16 +11,15 @@ from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.memory import Plan, plan_run
 from lmcma_daemon.objective.sources import source_digest
-from lmcma_daemon.run.stop_rules import stop_reason
 from lmcma_daemon.search import Space
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 
-from .counters import standing_warnings
 from .creation import create
 from .metadata import RunInfo
 from .reader import SavedRun
 from .recovery import recover
+from .report import seed_warning
 from .same_run import require_same
 from .writer import DurableRun
 
@@ -73,8 +72,7 @@ def prepare(
     try:
         require_same(info, status, config, inputs, directory.path)
     except StateError as error:
-        evaluations, failures = saved.counters.counts()
-        if evaluations > failures:
+        if saved.run.search.evaluations > saved.run.search.failures:
             raise
         raise StateError(
             f"{str(error).splitlines()[0]}\nNo evaluation of it has succeeded, so delete "
@@ -82,7 +80,6 @@ def prepare(
         ) from None
     plan = Plan(
         config,
-        info.algorithm_version,
         info.parameters,
         saved.commit.space_bytes,
         info.bounded,
@@ -90,10 +87,8 @@ def prepare(
         in_daemon,
         layout=info.layout,
     )
-    c, table = saved.counters, saved.history_table
-    reason = stop_reason(
-        config.stop, c, info.parameters, info.sign, status.seconds, table, c.scores
-    )
+    saved.run.stop_rules = config.stop
+    reason = saved.run.rule_met
     finished = status.closed and reason is not None and reason == status.stop_reason
     if not (finished and in_daemon):  # a daemon does not open a finished run
         plan.check_with_fixed_m()
@@ -106,7 +101,7 @@ def open_run(lock: Lock, startup: Startup) -> DurableRun:
         create(lock, startup.plan, RunInfo.new(startup.plan, startup.fingerprints), startup.space)
         startup.space = None  # the plan has no room for it beside the run's own copy
     run = recover(lock)
-    for warning in standing_warnings(run.info):
+    if warning := seed_warning(run.config):
         log.warning("%s", warning)
     run.stop_rules = startup.plan.config.stop
     digest = source_digest(startup.plan.config.objective)

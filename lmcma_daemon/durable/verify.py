@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 from lmcma_daemon.errors import DamageError
-from lmcma_daemon.run.answer import best_x
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, commits, newest_commit
@@ -94,7 +93,7 @@ def verify(source: Source) -> Findings:
         if status.closed and status.state == RunState.FINISHED and path.exists():
             run = SavedRun(source, commit).load()
             validated = run.validation.best_x if run.validation else None
-            point = best_x(run.search) if path.stem == "best" else validated
+            point = run.search.answer_x if path.stem == "best" else validated
             if point is not None:
                 check_npy(path, point)
 

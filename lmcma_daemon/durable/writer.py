@@ -14,16 +14,16 @@ from lmcma_daemon.host import this_host
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured, Result
-from lmcma_daemon.quoting import shell_line
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.validation import Score
 from lmcma_daemon.search.kernels import KERNELS
+from lmcma_daemon.search.recorded import News
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.journal import Journal
-from lmcma_daemon.storage.payload import pack_kind, pack_numbers
+from lmcma_daemon.storage.payload import pack_kind, pack_news, pack_numbers
 from lmcma_daemon.storage.segment import (
     FAILURE,
     NOT_VALIDATED,
@@ -39,13 +39,15 @@ from lmcma_daemon.storage.segment import (
 from lmcma_daemon.storage.state_file import StateFile
 
 from . import derived_files, failures, snapshots
-from .counters import Counters, assessment
-from .metadata import RunInfo, RunStatus, write_commit
+from .contents import write_commit
+from .metadata import RunInfo, RunStatus
+from .report import report
 from .room import extra_places
 
 log = logging.getLogger("lmcma_daemon")
 EVALUATIONS_PER_COMMIT = 1 << 17  # at most, so that readers and recovery have little to scan
 SNAPSHOT_RETRY_SECONDS = 300.0
+ANSWER_SHARE, ANSWER_CREDIT_SECONDS = 0.01, 10.0  # of the running time, for answers between commits
 
 
 class DurableRun(Run):
@@ -63,39 +65,34 @@ class DurableRun(Run):
         store: StateFile,
         journal: Journal,
     ) -> None:
-        super().__init__(
-            recovered.search, recovered.history_table, recovered.seconds, recovered.ledger
-        )
+        super().__init__(recovered.search, recovered.history, recovered.ledger, recovered.seconds)
         self.directory, self.info, self.status, self.journal = directory, info, status, journal
         self.error: str | None = None  # why it was closed as failed
         self.history_lock = threading.Lock()  # for history.csv, which the heartbeat writes too
         self._store, self._state = store, self.search.state
         self._committed_seconds, self._committed_evaluations = self.seconds, self._state.evaluations
         # The journal segment and the running time at which the last automatic snapshot was taken.
-        newest = snapshots.newest_automatic(directory, info.run_id)
+        newest = snapshots.newest_automatic(directory, info.run_id, self.search.tag())
         if newest and not is_unbroken(directory.journal, newest[0], journal.position[0]):
             newest = None  # no state could be rebuilt from it
         self._snapshot_segment, self._snapshot_at = newest or (-1, -math.inf)
         self._retry_snapshot_at = -math.inf
         self._may_be_too_long = True  # the journal has got a segment since it was last trimmed
-        self._tally = self._count_results()
+        self._news, self._kept = News(self._state), tuple[object, ...]()
+        self._answer_due = self.seconds
         # The places of the largest result so far, which each result of a generation may then take.
         constraints = [0.0] * info.parameters.constraints
         known = pack_numbers(constraints, self.totals) if constraints or self.totals else b""
         self._places = places_for(len(known))
-        self._keeps_failures, self._warned_of_metrics = True, False
+        self._keeps_failures = True
         self._apply_settings()
 
     def report(self) -> Json:
         """The run's figures, under the keys of `status --json`."""
         with self.mutex:
-            s = self._state
-            arrays = s.costs, s.marks, s.constraints
-            counters = Counters.of(s.scalars(), *arrays, self.seconds, self.scores)
-            report = counters.report(self.info, self.status, self.config)
-            report |= {"kernels": KERNELS, "directory": str(self.directory.path)}
-            report["journal_bytes"] = self.journal.size
-            return report | assessment(self.info, self.status, self.evidence)
+            own = {"kernels": KERNELS, "directory": str(self.directory.path)}
+            figures = report(self, self.info, self.status, self.config)
+            return figures | own | {"journal_bytes": self.journal.size}
 
     # Starting, and changing the settings
 
@@ -112,7 +109,7 @@ class DurableRun(Run):
                 self.retry_failures()
             for index, result in (values or {}).items():
                 self.take(index, result)
-            if len(self.pending) < self.generation_size:
+            if any(self.search.marks):
                 self.draw()
             self.adopt(plan)
             disk.remove(self.directory.best)
@@ -123,10 +120,10 @@ class DurableRun(Run):
     def draw(self) -> None:
         """Draw the generation now, if it has values for points that were not formed here.
 
-        A snapshot forms its best point on another thread, and would otherwise draw it while this
+        A commit forms its best point on another thread, and would otherwise draw it while this
         one does. The last point is formed, since the first ones of `auto` need no draw.
         """
-        self.search.point(self.generation_size - 1)
+        self.search.point(self._state.size - 1)
 
     def adopt(self, plan: Plan) -> None:
         """Put the plan's live settings in force, and commit them. A refusal changes nothing."""
@@ -141,7 +138,7 @@ class DurableRun(Run):
                     self.objective.retries,
                 ):
                     self.ledger.vitals.losses.forget()
-                self.commit()
+                self.commit(with_v=any(self.search.marks))  # V's memory is then the best point's
                 if self.status.source != str(self.directory.config):  # else it is the user's own
                     derived_files.write_config(self.directory, self.config)
 
@@ -159,43 +156,44 @@ class DurableRun(Run):
         """
         with self.mutex:  # this is the hot path, so it spells out `seconds` and `super().record`
             s, now = self._state, monotonic() - self._origin  # type: ignore[operator]
-            tally = self._tally = self._tally + 1 & 0xFFFF
             if value is None:
-                self.journal.append(FAILURE, tally, index, s.generation, now, 0.0)
+                self.journal.append(FAILURE, s.first_number + index, s.generation, now, 0.0)
             else:
-                self.journal.append(VALUE, tally, index, s.generation, now, value)
+                self.journal.append(VALUE, s.first_number + index, s.generation, now, value)
             self.search.record(index, value)
+            if now >= self._answer_due:
+                self._keep_answer()
 
     def record_measured(self, index: int, measured: Measured) -> None:
         """Journal a value with its constraints and metrics, as one record, and then take them."""
-        if self.info.format_version == 1:
-            self._warn_of_metrics()
-            return self.record(index, measured.value)
         data = pack_numbers(measured.constraints, measured.metrics)
         with self._journalling(VALUE, index, measured.value, data):
             super().record_measured(index, measured)
 
-    def _warn_of_metrics(self) -> None:
-        if not self._warned_of_metrics:
-            self._warned_of_metrics = True
-            log.warning(
-                "This run has format 1, which has no place for metrics, so they are dropped. To "
-                "keep them, go on in a fork: `lmcma fork %s NEW`.",
-                shell_line(self.directory.path),
-            )
-
     def record_failure(self, index: int, failure: Failure) -> None:
-        if self.info.format_version == 1:
-            self.record(index, None)
-        else:
-            with self._journalling(FAILURE, index, 0.0, pack_kind(failure.kind)):
-                super().record_failure(index, failure)
+        with self._journalling(FAILURE, index, 0.0, pack_kind(failure.kind)):
+            super().record_failure(index, failure)
         self.keep_failure(index, failure)
 
     def keep_failure(self, index: int, failure: Failure) -> None:
         if self._keeps_failures:
             with self.mutex:  # the point takes the vector that a snapshot would
-                self._keeps_failures = failures.keep(self, index, failure)
+                self._keeps_failures = failures.keep(self, self.directory, index, failure)
+
+    def _keep_answer(self) -> None:
+        """Store a new answer with its point, as long as that takes little of the running time."""
+        began, search = self.seconds, self.search
+        if began < self._answer_due:
+            return
+        answer = search.answer
+        if (
+            kept := (answer.is_mean and self.generation, answer.cost, answer.violation)
+        ) != self._kept:
+            self._store.write_answer(answer._asdict(), search.evaluations, search.answer_x)
+            self._kept = kept
+        # Time that was not used may be spent on a burst of results.
+        due = max(self._answer_due, began - ANSWER_CREDIT_SECONDS)
+        self._answer_due = due + (self.seconds - began) / ANSWER_SHARE
 
     @contextlib.contextmanager
     def _journalling(self, kind: Kind, index: int, value: float, data: bytes) -> Iterator[None]:
@@ -208,8 +206,8 @@ class DurableRun(Run):
             places = places_for(len(data))
             if is_larger := places > self._places:
                 self._make_room(places)  # a small journal_limit leaves none to spare
-            self._tally = self._tally + 1 & 0xFFFF
-            record = Record(kind, self._tally, index, self.generation, self.seconds, value, data)
+            number = self.first_number + index
+            record = Record(kind, number, self.generation, self.seconds, value, data)
             self.journal.append_with(record)
             try:
                 yield
@@ -218,43 +216,44 @@ class DurableRun(Run):
                 raise
             if is_larger:
                 self._places = places
-                self._make_room(len(self.pending) * places + self._extra_places)
+                self._make_room(len(self.search.pending) * places + self._extra_places)
+            self._keep_answer()
 
     def record_validation(self, score: Score) -> None:
         kind, data = VALIDATED, pack_numbers([score.violation], {})
         if score.failure:
             kind, data = NOT_VALIDATED, pack_kind(score.failure)
         with self._changing():
-            record = Record(kind, 0, 0, self.generation, self.seconds, score.value, data)
+            record = Record(kind, 0, self.generation, self.seconds, score.value, data)
             self.journal.append_with(record)
             super().record_validation(score)
 
-    def _count_results(self) -> int:
-        """The results so far, from which each `Record.tally` counts on."""
-        return self.first_number + self.generation_size - len(self.pending)
-
     def retry_failures(self) -> None:
         with self._changing():
-            s = self._state
-            self.journal.append(RETRY, s.restarts, 0, s.generation, self.seconds, 0.0)
+            self.journal.append(RETRY, 0, self.generation, self.seconds, 0.0)
             super().retry_failures()
-            self._tally = self._count_results()
             self._reserve()
 
     def _tell(self) -> None:
         """Also journal the end of the generation, and commit if that is due."""
         super()._tell()
-        s, digest = self._state, self.search.digest()
-        self.journal.append(TOLD, s.restarts, digest, s.generation - 1, self.seconds, s.sigma)
+        s, now = self._state, self.seconds
+        told = TOLD, self.search.digest(), s.generation - 1, now, s.sigma
+        if news := self._news():
+            self.journal.append_with(Record(*told, pack_news(news)))
+        else:
+            self.journal.append(*told)
         self._reserve()
         self.directory.following(self._checkpoint_if_due)
+        if now >= self._answer_due:
+            self._keep_answer()
 
     def _reserve(self) -> None:
         """Make room in the journal for a generation, its validation and its end.
 
         It comes before the points are handed out, so a full disk costs no finished evaluation.
         """
-        s, size, extra = self._state, self.generation_size, self._extra_places
+        s, size, extra = self._state, self._state.size, self._extra_places
         if s.generation == s.valid_from:  # nothing is known of this objective's results
             extra = extra_places(self.info, self.config.resources.journal_limit, unknown=size)
         self._make_room(size * self._places + extra)
@@ -310,13 +309,13 @@ class DurableRun(Run):
 
     def snapshot(self, name: str | None = None) -> Path:
         with self.mutex:
-            path = snapshots.named_path(self.directory, name, self.report()["evaluations"])
+            path = snapshots.named_path(self.directory, name, self.search.evaluations)
             self._write_snapshot(path)
             return path
 
     def automatic_snapshot(self) -> None:
         """Take a snapshot, and delete the oldest. If it does not fit, the run goes on without."""
-        path = snapshots.automatic_path(self.directory, self.report()["evaluations"])
+        path = snapshots.automatic_path(self.directory, self.search.evaluations)
         try:
             self._write_snapshot(path)
         except (ResourceError, InputError) as error:
@@ -331,7 +330,7 @@ class DurableRun(Run):
 
     def _write_snapshot(self, path: Path) -> None:
         commit, directory = self.commit(with_v=True), self.directory
-        parts = commit, self, self.info, self.config, self.report()
+        parts = commit, self, self.config
         try:
             directory.following(lambda: snapshots.write(directory.snapshots / path.name, *parts))
         except DamageError as error:  # in state.h5, which it was copying
@@ -346,7 +345,7 @@ class DurableRun(Run):
             if not (self.closed or self._broken):
                 with self._changing():
                     self._store.release()
-        self.search.batch.release()
+        self.search.block.release()
 
     def close(self, error: BaseException | None = None, keep_state: bool = False) -> None:
         """Commit the run as failed (with an `error`), finished or stopped, and close its files.
@@ -385,7 +384,7 @@ class DurableRun(Run):
         self.commit(closed=True)
         with self.history_lock, contextlib.suppress(ResourceError):
             self.closed = True  # so that no heartbeat writes an older history over this one
-            derived_files.write_history(self.directory, self.history(), self.history_columns)
+            derived_files.write_history(self.directory, self.history_rows(), self.history.columns)
 
     def abandon(self) -> None:
         """Close the files and write nothing, as a crash would."""

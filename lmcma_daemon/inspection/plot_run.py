@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lmcma_daemon.quoting import printable
-from lmcma_daemon.run.history import PHASE_NAMES
 
 from . import plot_parts as parts
 from .plot_axis import draw_curve, fit_axis
@@ -158,7 +157,7 @@ def _shade_phases(panels: Sequence["Axes"], state: SavedState) -> list[parts.Ent
     for row, end in zip(changes, ends, strict=False):
         if (phase := int(phases[row])) >= 0:
             for axes in panels:
-                patches[PHASE_NAMES[phase]] = axes.axvspan(
+                patches[state.phases[phase]] = axes.axvspan(
                     evaluations[row], end, color=_SHADES[phase % len(_SHADES)], alpha=0.18, lw=0
                 )
     return [(patch, name) for name, patch in patches.items()]

@@ -12,8 +12,8 @@ from lmcma_daemon.diagnosis import assess
 from lmcma_daemon.durable.evaluations import Table
 from lmcma_daemon.durable.reader import SavedRun, Source, load
 from lmcma_daemon.errors import InputError
-from lmcma_daemon.run import answer
 from lmcma_daemon.run.run import Run
+from lmcma_daemon.search.answer import finite
 from lmcma_daemon.states import RunState
 from lmcma_daemon.tensors import TensorLayout
 
@@ -50,7 +50,7 @@ def _diagnosis(saved: SavedRun, run: Run, report: Json) -> list[Json]:
     """Of the replayed run, which may be later than the commit that the report judges."""
     source = saved.source
     run.configure(saved.config)
-    _, findings = assess(saved.status.stop_reason, run.evidence)
+    _, findings = assess(saved.status.stop_reason, run)
     state = RunState.RUNNING if source.is_live else RunState.STOPPED
     place = {"directory" if source.directory else "file": str(source.path), "state": state}
     return diagnosis(report | place | {"diagnosis": findings})
@@ -67,7 +67,7 @@ class SavedState:
         saved, run = load(Source.at(path), rows)
         self._loaded: Run | None = run
         self._release, self._evaluations = saved.release, saved.evaluations
-        search, report = run.search, saved.report()
+        search, answer, report = run.search, run.search.answer, saved.report()
         self.dimension: int = report["dimension"]
         self.m: int = report["m"]
         self.population: int = report["population"]
@@ -78,10 +78,8 @@ class SavedState:
         self.seed: int = report["seed"]
         self.stop_reason: str | None = report["stop_reason"]
         self.sigma: float = search.state.sigma
-        self.best_value: float = answer.best_value(search)  #: infinite until one is finite
-        self.median_value: float | None = answer.finite(
-            search.space.sign * search.state.median_cost
-        )
+        self.best_value: float = search.sign * answer.cost  #: infinite until one is finite
+        self.median_value: float | None = finite(search.sign * search.state.median_cost)
         #: If x0 had named tensors: its `split` gives any of the vectors as a dict of them.
         self.layout: TensorLayout | None = saved.info.layout
         self.parent: Json | None = report["parent"]
@@ -90,14 +88,17 @@ class SavedState:
         self.diagnosis: list[Json] = _diagnosis(saved, run, report)
         self.method: str = report["method"]
         self.precision: str = report["precision"]
-        self.noisy: bool = answer.is_noisy(search.parameters, search.state)
+        self.noisy: bool = answer.noisy
         #: What `auto` has measured; None where it is not known.
-        self.phase, self.start_value, self.mean_value, self.mean_error = answer.figures(
-            search.state, search.space.sign
-        )
+        figures = answer.figures(search.sign, bool(search.parameters.constraints))
+        self.phase: str | None = figures["phase"]
+        self.start_value: float | None = figures["start_value"]
+        self.mean_value: float | None = figures["mean_value"]
+        self.mean_error: float | None = figures["mean_error"]
+        self.phases: list[str] = run.history.phases  #: that the history's `phase` is an index of
         self.constraints: int = search.parameters.constraints
         #: Of `best_x`. Both are None without constraints, and `feasible` if noise leaves a doubt.
-        self.feasible, self.violation = answer.feasibility(search)
+        self.feasible, self.violation = figures["feasible"], figures["violation"]
         self.totals: Totals = run.totals  #: each metric's sum over the finished generations
         #: The latest and the best, and the totals with which the best was scored.
         self.validation_value, self.best_validation_value, _, self.validated_totals = (
@@ -105,9 +106,9 @@ class SavedState:
         )
         self.best_validation_generation: int | None = report["best_validation_generation"]
         self.config: dict[str, Any] = to_table(saved.config)
-        table = run.history()
+        table = run.history_rows()
         #: A column for each name in history.csv.
-        self.history: dict[str, Floats] = dict(zip(run.history_columns, table.T, strict=True))
+        self.history: dict[str, Floats] = dict(zip(run.history.columns, table.T, strict=True))
         #: Of each direction in generations, oldest first.
         self.ages: Ints = self.generation - search.state.born[: search.state.directions]
 
@@ -129,7 +130,7 @@ class SavedState:
 
     @cached_property
     def best_x(self) -> Floats:
-        return answer.best_x(self._run.search)
+        return self._run.search.answer_x
 
     @cached_property
     def mean(self) -> Floats:
@@ -154,9 +155,7 @@ class SavedState:
     @property
     def step_scales(self) -> Floats:
         """The given or learned scales, by which σ is each variable's step. Read-only."""
-        search = self._run.search
-        scales = search.state.scales if search.parameters.learn_scales else search.space.scales
-        return np.broadcast_to(scales, self.dimension)
+        return np.broadcast_to(self._run.search.scales, self.dimension)
 
     def suitable_scales(self) -> Floats:
         """The run's scales, raised so that no first step is under a tenth of its variable."""
@@ -189,7 +188,7 @@ class SavedState:
         None while `auto` takes quasi-Newton steps, since its rows then describe no covariance.
         """
         search = self._run.search
-        if self.phase == "quasi_newton":
+        if not search.answer.has_covariance:
             return None
         slots = search.directions.slots
         return spectrum(search.rows.P, slots, search.parameters.c_1, touched=self._release)

@@ -1,7 +1,6 @@
 """What `status` and `inspect` report. Neither touches a row of P or V."""
 
 import contextlib
-import math
 import time
 
 from lmcma_daemon.aliases import Json
@@ -25,13 +24,11 @@ _ALWAYS = (
     "journal_bytes journal_limit_bytes journal_bytes_per_evaluation"
 )
 _NULLS = dict.fromkeys(_ALWAYS.split())
-_MEASURED = ("phase", "phase_text", "noisy", "start_value", "mean_value", "mean_error")
 _ONLY_LIVE = (
     *("pid", "memory_bytes", "evaluations_per_second", "objective_share", "waiting_for"),
     "journal_bytes_per_evaluation",
 )
 _LONG_JOURNAL = 5000  # evaluations, which take about 10 ms to count
-_ASSESSED = ("trend", "trend_medians", "diagnosis", "workers", "busy_share")
 
 
 def _saved(path: object) -> Json:
@@ -42,21 +39,10 @@ def _saved(path: object) -> Json:
     return saved.report() | {"format_version": saved.commit.container.version}
 
 
-def _since_the_commit(beat: Json, report: Json) -> Json:
-    """The figures that a later heartbeat has, and that only a replay would find in the journal."""
-    later = "median_value" in beat and beat["heartbeat"] >= report.get("committed_at", math.inf)
-    if not later or report["state"] not in ACTIVE:
-        return {}
-    keys = ["median_value", *_MEASURED]
-    if beat["phase"] and (beat["noisy"] or report["noisy"]):
-        keys += "best_value", "feasible", "violation"
-    return {key: beat.get(key) for key in keys} | {k: beat[k] for k in _ASSESSED if k in beat}
-
-
 def _writer(directory: RunDirectory, report: Json) -> Json:
     """The state of the run's writer, which the commit alone cannot tell."""
     held, beat = is_held(directory), read_status(directory)
-    who = {key: beat.get(key) for key in ("kernels", "error")} | _since_the_commit(beat, report)
+    who = {key: beat.get(key) for key in ("kernels", "error")}
     if held:
         if beat.get("state") not in ACTIVE or is_status_older(directory):  # an earlier writer's
             return {"state": RunState.STARTING}

@@ -76,8 +76,8 @@ def _histories(path: str, follow: bool) -> Iterator[tuple[RunInfo, History]]:
             yield Source.at(path).read_with_retry(RunInfo.of), history
         time.sleep(_POLL_SECONDS)
     saved, run = load(Source.at(path))
-    table = run.history().tolist()
-    yield saved.info, [dict(zip(run.history_columns, row, strict=True)) for row in table]
+    table = run.history_rows().tolist()
+    yield saved.info, [dict(zip(run.history.columns, row, strict=True)) for row in table]
 
 
 def _parse(text: bytes) -> History:

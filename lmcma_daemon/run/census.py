@@ -11,8 +11,6 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.search import Search
 from lmcma_daemon.search.kernels.reference import blocks, part, wide
 
-from .answer import is_noisy
-
 YOUNG = 60  # generations, before which a search has shown nothing
 # A variable is on a bound within this share of 1, or of its first step if that is less. Neither σ
 # nor the box is a measure: both may be vast beside the variable. The second is for a noisy mean.
@@ -42,9 +40,9 @@ class Census(NamedTuple):
         floored, floor = search.floor
         if s.generation - s.changed_at < YOUNG:
             return cls(floored=floored, floor=floor)
-        point = search.mean_view if is_noisy(p, s) else s.best_x
-        step = max(space.sigma0, s.auto.first_step if s.auto else 0.0)
-        share, least = NEAR_UNDER_NOISE if is_noisy(p, s) else NEAR, sigmas.min(initial=s.sigma)
+        point = search.mean_view if s.answer.noisy else s.best_x
+        step = max(space.sigma0, s.answer.first_step)
+        share, least = NEAR_UNDER_NOISE if s.answer.noisy else NEAR, sigmas.min(initial=s.sigma)
         rounding = float(np.finfo(p.dtype).eps)
         counts, first = np.zeros(4, int), None
         for columns in blocks(p.dimension):

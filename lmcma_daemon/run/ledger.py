@@ -3,18 +3,16 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lmcma_daemon.aliases import Floats, Json
+from lmcma_daemon.aliases import Arrays, Floats, Json, Shapes
 from lmcma_daemon.backends.usage import Usage
 from lmcma_daemon.config import Config
 from lmcma_daemon.objective.results import LONGEST_NAME, MOST_METRIC_NUMBERS, MOST_METRICS, Metrics
 from lmcma_daemon.search import Parameters
 from lmcma_daemon.storage.commit import Commit
-from lmcma_daemon.storage.layout import Shapes
 from lmcma_daemon.storage.payload import NUMBER
 
 from .census import Census
@@ -22,7 +20,6 @@ from .losses import Losses
 from .totals import Key, Totals, keys_of, numbers_in
 from .validation import Scores, Validation
 
-Arrays = dict[str, NDArray[Any]]
 OBJECTIVE, VALIDATION = "objective", "validation"
 Repeats = dict[str, list[tuple[float, float]]]  # by section: each one's cost and excess violation
 _NAME = f"|S{LONGEST_NAME}"
@@ -50,7 +47,7 @@ class Checks:
 
 @dataclass
 class Vitals:
-    """What a diagnosis and a check need beyond the search. An older commit may lack any of it."""
+    """What a diagnosis and a check need beyond the search."""
 
     losses: Losses = field(default_factory=Losses)
     usage: Usage = field(default_factory=Usage)  # of the last start that evaluated
@@ -62,11 +59,8 @@ class Vitals:
         return parts | {"checks": vars(self.checks)}
 
     @classmethod
-    def of(cls, commit: Commit) -> Self:
-        if not (stored := commit.record.get("vitals")):
-            return cls()
-        losses = Losses(**copy.deepcopy(stored["losses"]))
-        checks = Checks(**copy.deepcopy(stored.get("checks", {})))
+    def of(cls, stored: Json) -> Self:
+        losses, checks = Losses(**stored["losses"]), Checks(**stored["checks"])
         checks.best_origin = checks.best_origin and Origin(*checks.best_origin)
         return cls(losses, Usage(**stored["usage"]), Census(*stored["census"]), checks)
 
@@ -92,9 +86,9 @@ class Ledger:
     def shapes(self, p: Parameters) -> Shapes:
         """The room that it needs in a commit. `arrays` gives the part that is in use."""
         rooms = {"totals": MOST_METRIC_NUMBERS}
-        shapes: dict[str, tuple[tuple[int, ...], str]] = {}
+        shapes: Shapes = {}
         if self.totals.most_numbers:
-            rooms["metrics"] = p.max_population * self.totals.most_numbers
+            rooms["metrics"] = p.max_batch * self.totals.most_numbers
         if self.validation:
             rooms["validated_totals"] = MOST_METRIC_NUMBERS
             shapes["validated"] = (p.dimension,), p.dtype
@@ -104,40 +98,33 @@ class Ledger:
             shapes[f"{name}_lengths"] = (MOST_METRICS,), "<i8"
         return shapes
 
-    def arrays(self, generation_size: int) -> Arrays:
+    def arrays(self, size: int) -> Arrays:
         totals, validation = self.totals, self.validation
         arrays = _flattened("totals", totals.sums)
-        arrays |= _named("metrics", totals.keys, totals.waiting(generation_size))
+        arrays |= _named("metrics", totals.keys, totals.waiting(size))
         if validation and validation.best_x is not None:
             arrays["validated"] = validation.best_x
             arrays |= _flattened("validated_totals", validation.best_totals or {})
-        return {name: array for name, array in arrays.items() if array.size}
+        return arrays
 
     def scalars(self) -> Json:
-        scores = self.scores and asdict(self.scores)
-        scalars = {"validation": scores, "first_left_out": self.totals.first_left_out}
-        return {key: value for key, value in scalars.items() if value}
+        scores, left_out = self.scores and asdict(self.scores), self.totals.first_left_out
+        return {"validation": scores, "first_left_out": left_out, "vitals": self.vitals.stored()}
 
-    def read(self, commit: Commit, generation_size: int) -> None:
-        """Fill a new ledger with what a commit holds."""
-        totals, validation = self.totals, self.validation
-        self.vitals = Vitals.of(commit)
+    def read(self, commit: Commit, size: int, vectors: bool) -> None:
+        """Fill a new ledger with what a commit holds, in a generation of this size."""
+        totals, validation, stored = self.totals, self.validation, commit.record["ledger"]
+        self.vitals = Vitals.of(copy.deepcopy(stored["vitals"]))
         totals.sums, keys = _read_metrics(commit, "totals"), _read_keys(commit, "metrics")
         totals.keys = {key: numbers_in(keys[:k]) for k, key in enumerate(keys)}
-        if (waiting := totals.waiting(generation_size)).size:
+        if (waiting := totals.waiting(size)).size:
             commit.read("metrics", waiting)
-        if left_out := commit.record.get("ledger", {}).get("first_left_out"):
-            totals.first_left_out = tuple(left_out)
-        if validation and (scores := stored_scores(commit)):
-            validation.scores = scores
-            if scores.best_generation is not None:
+        totals.first_left_out = stored["first_left_out"] and tuple(stored["first_left_out"])
+        if validation:
+            validation.scores = Scores(**stored["validation"])
+            if vectors and validation.best_generation is not None:
                 validation.best_x = commit.array("validated")
                 validation.best_totals = _read_metrics(commit, "validated_totals")
-
-
-def stored_scores(commit: Commit) -> Scores | None:
-    stored = commit.record.get("ledger", {}).get("validation")
-    return Scores(**stored) if stored else None
 
 
 def _named(dataset: str, keys: Iterable[Key], numbers: Floats) -> Arrays:

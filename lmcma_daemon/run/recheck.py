@@ -101,7 +101,7 @@ class Recheck:
     def _repeat(self, section: str, stored: Stored, number: int) -> tuple[float, float] | None:
         """A finite cost with its excess, or None after an interrupt. A loss may be chance."""
         run, evaluator = self._run, self._evaluator
-        allowed = evaluator.settings.max_consecutive_failures or run.generation_size
+        allowed = evaluator.settings.max_consecutive_failures or run.population
         tries = min(max(allowed, MOST_REPEATS), _MOST_TRIES)
         for k in range(number, number + tries):
             context = stored.context(k)
@@ -116,7 +116,7 @@ class Recheck:
                 value, constraints, _ = result if isinstance(result, Measured) else (result, (), {})
                 if math.isfinite(value):
                     excess = violation(constraints) - run.search.parameters.constraint_tolerance
-                    return run.search.space.sign * value, max(0.0, excess)
+                    return run.search.sign * value, max(0.0, excess)
         if not isinstance(result, Failure):
             raise self._other_value(section, stored, math.inf)
         raise ObjectiveError(
@@ -127,7 +127,7 @@ class Recheck:
         )
 
     def _other_value(self, section: str, stored: Stored, cost: float) -> StateError:
-        sign = self._run.search.space.sign
+        sign = self._run.search.sign
         return self._refusal(section, f"{sign * cost:.9g}", f"{sign * stored.cost.number:.9g}")
 
     def _refusal(self, section: str, found: str, stored: str) -> StateError:

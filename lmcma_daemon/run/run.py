@@ -6,9 +6,7 @@ import math
 import threading
 import time
 from collections.abc import Iterator
-from typing import Self
-
-import numpy as np
+from typing import Any, Self
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.backends.evaluator import Evaluator
@@ -17,17 +15,15 @@ from lmcma_daemon.config import Config, Objective, SearchSettings, Stop
 from lmcma_daemon.errors import InputError, LmcmaError, ObjectiveError
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.objective.outcomes import Failure
-from lmcma_daemon.objective.results import MOST_METRIC_NUMBERS, Measured, Metrics, Result
+from lmcma_daemon.objective.results import Measured, Metrics, Result
 from lmcma_daemon.search import Search, Space, new_search
-from lmcma_daemon.search.endings import FLAT_GENERATIONS
+from lmcma_daemon.search.search import FLAT_GENERATIONS
 from lmcma_daemon.search.state import FAILED
 
-from . import history
 from .census import Census
-from .evidence import Evidence, Vectors
+from .history import History
 from .ledger import Ledger, Origin
-from .stop_rules import stop_reason
-from .totals import Totals
+from .stop_rules import affordable, stop_reason
 from .validation import PointAsWork, Score, Validation
 
 
@@ -46,27 +42,18 @@ def allows_failures(count: int, max_consecutive_failures: int | None) -> bool:
 class Run:
     """A search with its history, its ledger, its running time and its stop rules.
 
-    It is the `objectives.Work` that an evaluator fills in. A thread other than the one that drives
+    It is the `backends.Work` that an evaluator fills in. A thread other than the one that drives
     it holds `mutex` to read or change it.
     """
 
     def __init__(
-        self,
-        search: Search,
-        history_table: Floats | None = None,
-        seconds: float = 0.0,
-        ledger: Ledger | None = None,
+        self, search: Search, history: History, ledger: Ledger, seconds: float = 0.0
     ) -> None:
-        self.search = search
+        self.search, self.history, self.ledger = search, history, ledger
         self.stream, self.fill = search.stream, search.fill
         self.recipe, self.rows_in_use = search.recipe, search.rows_in_use
-        self.ledger = ledger or Ledger(Totals(MOST_METRIC_NUMBERS))
-        self.validation: Validation | None = self.ledger.validation
-        self.scores = self.ledger.scores
-        self.history_columns = history.columns(search.parameters, bool(self.validation))
-        if history_table is None:
-            history_table = np.zeros((history.ROWS, len(self.history_columns)))
-        self.history_table = history_table
+        self.validation: Validation | None = ledger.validation
+        self.scores = ledger.scores
         self.stop_rules, self.objective, self.search_settings = (
             Stop(),
             Objective(),
@@ -75,6 +62,7 @@ class Run:
         self.max_consecutive_failures: int | None = None
         self.mutex = threading.RLock()
         self.closed = False
+        self._offered = math.inf  # the evaluator gets only the points before this index
         self._end_validated = False  # the last validation came after a stop rule was met
         self._broken = False  # a change was left half done
         self._broken_by: LmcmaError | None = None  # why, if that was one of our errors
@@ -84,10 +72,21 @@ class Run:
     @classmethod
     def of(cls, plan: Plan, space: Space) -> Self:
         """A new run in memory, whose clock stands."""
-        search = new_search(plan.algorithm_version, plan.parameters, space)
-        run = cls(search, ledger=Ledger.new(plan.config, plan.most_metric_numbers))
-        run.configure(plan.config)
+        p, config = plan.parameters, plan.config
+        ledger = Ledger.new(config, plan.most_metric_numbers)
+        run = cls(new_search(p, space), History.new(p, config.validation.enabled), ledger)
+        run.configure(config)
         return run
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not self.closed:
+            self.require_open()
+        return vars(self) | {"mutex": None, "_seconds": self.seconds, "_origin": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, mutex=threading.RLock())
+        if not self.closed:
+            self.start_clock()
 
     def configure(self, config: Config) -> None:
         """Take the live settings."""
@@ -114,25 +113,25 @@ class Run:
 
     @property
     def pending(self) -> list[int]:
-        return self.search.pending
+        pending = self.search.pending
+        return pending if self._offered == math.inf else [i for i in pending if i < self._offered]
 
     @property
-    def generation_size(self) -> int:
-        return self.search.generation_size
+    def population(self) -> int:
+        return self.search.population
 
     @property
     def failure_limit(self) -> int:
-        """One generation, or five once `auto` has a feasible point, to which it can go back."""
-        auto = self.search.state.auto
-        return self.generation_size * (5 if auto and auto.mean_cost < math.inf else 1)
+        """One population, or five once the mean has had a value, to which a search can go back."""
+        return self.population * (5 if self.search.state.answer.mean_cost < math.inf else 1)
 
     @property
     def first_number(self) -> int:
-        return self.search.first_number
+        return self.search.state.first_number
 
     @property
     def generation_seed(self) -> int:
-        return self.search.generation_seed
+        return self.search.seed_of(self.search.state.generation)
 
     @property
     def failed_for_good(self) -> bool:
@@ -141,7 +140,7 @@ class Run:
         It may while `max_consecutive_failures` allows. But failures never finish a run, since a
         mended objective could not take it up again.
         """
-        s, size = self.search.state, self.generation_size
+        s, size = self.search.state, self.search.state.size
         if self.search.marks.count(FAILED) < size:
             return False
         in_a_row = size * (1 + (s.flat_for if s.median_cost == math.inf else 0))
@@ -161,7 +160,7 @@ class Run:
     def record_measured(self, index: int, measured: Measured) -> None:
         if measured.constraints:
             self.search.record_constraints(index, measured.constraints)
-        self.ledger.totals.take(index, measured.metrics, self.generation_size)
+        self.ledger.totals.take(index, measured.metrics, self.search.state.size)
         self.search.record(index, measured.value)
 
     def record_failure(self, index: int, failure: Failure) -> None:
@@ -196,27 +195,42 @@ class Run:
                 raise
 
     def _tell(self) -> None:
-        search, s, size = self.search, self.search.state, self.generation_size
-        totals, vitals = self.ledger.totals, self.ledger.vitals
-        costs, best, had_totals = s.costs[:size].tolist(), s.best_cost, bool(totals.sums)
+        search, s, totals, vitals = (
+            self.search,
+            self.search.state,
+            self.ledger.totals,
+            self.ledger.vitals,
+        )
+        costs, before, had_totals = (
+            s.costs[: s.size].tolist(),
+            s.answer.best_cost,
+            bool(totals.sums),
+        )
         if totals.keys or totals.first_left_out:
-            totals.add_generation(size)
-        lost = costs.count(math.inf)
-        vitals.losses.add_generation(size, lost, lost and search.marks.count(FAILED))
+            totals.add_generation(s.size)
+        lost, first = costs.count(math.inf), s.first_number
+        vitals.losses.add_generation(s.size, lost, lost and search.marks.count(FAILED))
         search.tell()
-        if best != s.best_cost < math.inf and s.best_cost in costs:
-            number, told = s.evaluations - size + costs.index(s.best_cost), s.generation - 1
-            worst = max(filter(math.isfinite, costs) if lost else costs)
-            origin = s.best_cost, worst, number, search.seed_of(told), told, had_totals
+        if before != (best := s.answer.best_cost) < math.inf and best in costs:
+            worst, told = max(filter(math.isfinite, costs) if lost else costs), s.generation - 1
+            origin = best, worst, first + costs.index(best), search.seed_of(told), told, had_totals
             vitals.checks.best_origin = Origin(*origin)
-        history.add_generation(self)
+        self.history.add(s.generation, self._history_row)
+
+    def cut_short(self) -> None:
+        """End the generation with the values that it has, for other rules to take over."""
+        s = self.search.state
+        if any(self.search.marks):
+            s.costs[self.search.pending] = math.nan
+            self.tell()
+        s.directions = 0
 
     def end_generation(self, last_failure: str | None = None) -> None:
         """Go on to the next generation, if no point of this one is pending.
 
         One that has `failed_for_good` is not told: it is pending again, and this raises.
         """
-        if self.pending:
+        if not all(self.search.marks):
             return
         if self.failed_for_good:
             self.retry_failures()
@@ -231,11 +245,15 @@ class Run:
         self.ledger.vitals.usage = evaluator.usage
         if self.validation and self.validation_is_due:
             return self.validate_if_due(evaluator)
+        if self.search.state.size > self.search.parameters.max_population:
+            self._offered = affordable(self.stop_rules, self.search, self.seconds)
         try:
             evaluator.evaluate(self)
         except ObjectiveError:
             self.retry_failures()  # so that they are evaluated anew once the objective is mended
             raise
+        finally:
+            self._offered = math.inf
         self.end_generation(evaluator.last_failure)
         if self.validation:
             self.validate_if_due(evaluator)
@@ -257,7 +275,7 @@ class Run:
             rule = self.rule_met
             result = evaluator.validate(PointAsWork(self, self.search.form_mean))
             if result is not None:
-                self.record_validation(Score.of(result, self.search.state))
+                self.record_validation(Score.of(result, self.search))
                 self._end_validated = bool(rule)
 
     def record_validation(self, score: Score) -> None:
@@ -268,7 +286,7 @@ class Run:
             now = self.generation, self.seconds
             if validation.scores.take(score, *now, validation.sign, tolerance):
                 validation.best_x, validation.best_totals = self.search.mean_point, self.totals
-            history.add_validation(self)
+            self.history.add_validation(self.generation, validation.value)
 
     # Running time and progress
 
@@ -296,30 +314,24 @@ class Run:
 
     @property
     def rule_met(self) -> str | None:
-        search, table = self.search, self.history_table
-        p, s, sign = search.parameters, search.state, search.space.sign
-        return stop_reason(self.stop_rules, s, p, sign, self.seconds, table, self.scores)
+        return stop_reason(self.stop_rules, self.search, self.seconds, self.history, self.scores)
 
-    @property
-    def evidence(self) -> Evidence:
-        search, s, space = self.search, self.search.state, self.search.space
+    def column(self, name: str, since: int) -> Floats:
+        """A column of the history, after this generation and the fork that made it stale."""
+        s = self.search.state
+        return self.history.column(name, s.generation, max(since, s.valid_from))
 
-        def vectors() -> Vectors:
-            return Vectors(space, search.mean_view, s.scales)
+    def _history_row(self) -> list[float]:
+        latest = self.validation.value if self.validation else None
+        return self.history.row(self.search, self.seconds, latest)
 
-        return Evidence(
-            *(search.parameters, s, self.history_table, space.sign, space.sigma0, vectors),
-            *(self.scores, self.ledger.vitals, self.objective, self.search_settings),
-            *(self.stop_rules, self.seconds),
-        )
+    def history_rows(self) -> Floats:
+        return self.history.rows(self.generation, self._history_row)
 
     def take_census(self) -> None:
         """It takes a pass over the variables, so only a commit and a result do it."""
-        sigmas = self.evidence.column("sigma", self.search.state.changed_at)
+        sigmas = self.column("sigma", self.search.state.changed_at)
         self.ledger.vitals.census = Census.of(self.search, sigmas)
-
-    def history(self) -> Floats:
-        return history.rows(self)
 
     # Its end
 

@@ -11,12 +11,9 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.objective.context import Context
 from lmcma_daemon.objective.results import Metrics
-from lmcma_daemon.search import Search
-from lmcma_daemon.search.recipes import Recipe, Target, write
+from lmcma_daemon.search.recipes import write
 
-from . import history
 from .agreement import MOST_REPEATS, Expected
-from .answer import is_noisy
 from .ledger import Origin
 from .run import Run
 from .validation import validation_seed
@@ -38,8 +35,8 @@ class Stored(NamedTuple):
 
 def stored_answer(run: Run, evaluator: Evaluator) -> Stored | None:
     """The best point or, where that is luck that cannot be repeated, the mean."""
-    search, s, auto = run.search, run.search.state, run.search.state.auto
-    (index, cost), origin = search.leader(), run.ledger.vitals.checks.best_origin
+    search, s, (answer, index) = run.search, run.search.state, run.search.leader()
+    cost, origin = answer.best_cost, run.ledger.vitals.checks.best_origin
     # Those that it had are not kept. Two others show whether they matter.
     totals = [run.totals, {}] if evaluator.gets("totals") else [{}]
     if index is not None:
@@ -52,40 +49,36 @@ def stored_answer(run: Run, evaluator: Evaluator) -> Stored | None:
     elif evaluator.gets("totals") and not run.totals:  # a fork has dropped them
         return None
     exact = origin is not None and len(totals) == 1
-    if auto and auto.noisy and len(recent := _finite(s.recent)) >= MOST_REPEATS:
-        is_repeatable = exact and (auto.shares_noise or "index" in evaluator.settings.provide)
+    if answer.is_mean and len(recent := _finite(s.recent)) >= MOST_REPEATS:
+        is_repeatable = exact and (answer.shares_noise or "index" in evaluator.settings.provide)
         if not is_repeatable:
             return _stored_mean(run, recent, totals)
     if cost == math.inf:
         return None
 
-    recent = _finite(
-        s.previous_costs[: search.population] if s.generation else s.costs[s.marks > 0]
-    )
-    noisy = is_noisy(search.parameters, s) or bool(auto and auto.mean_error)
-    bests = history.column(run.history_table, "best_value", s.generation, s.valid_from)
+    recent = _finite(s.previous_costs if s.generation else s.costs[s.marks > 0])
+    noisy = answer.noisy or bool(answer.mean_error)
+    bests = run.column("best_value", 0)
     worst = max([origin.worst if origin else cost, *recent])
     expected = Expected(
         cost,
         # Chance only makes the best value worse, but other totals may as well make it better.
         usual=(cost if len(totals) == 1 else cost - (worst - cost), worst),
         noisy=noisy and not (exact and evaluator.gets("seed", "generation", "index")),
-        ties=len(set(recent)) < len(recent) or bool(auto and auto.best_is_in_doubt),
+        ties=len(set(recent)) < len(recent) or answer.ties,
         start=abs(next(iter(_finite(bests)), 0.0)),
     )
-    form = _copying(s.best_x) if index is None else partial(_form, search, index)
     context = partial(_context, run, origin, totals)
-    return Stored(form, expected, _excess(run, search.best_violation), context)
+    return Stored(search.form_best, expected, _excess(run, answer.best_violation), context)
 
 
 def _stored_mean(run: Run, recent: list[float], totals: list[Metrics]) -> Stored:
-    auto = run.search.state.auto
-    assert auto
+    answer = run.search.state.answer
     # The mean has moved since those values. Quartiles, since noise may have long tails.
     low, high = (sorted(recent)[k * len(recent) // 4] for k in (1, 3))
-    margin = 2 * (high - low + auto.noise)
+    margin = 2 * (high - low + answer.noise)
     usual = min(low, recent[-1]) - margin, max(high, recent[-1]) + margin
-    expected, excess = Expected(auto.mean_cost, usual, True), _excess(run, auto.mean_violation)
+    expected, excess = Expected(answer.cost, usual, True), _excess(run, answer.violation)
     return Stored(run.search.form_mean, expected, excess, partial(_context, run, None, totals))
 
 
@@ -95,41 +88,29 @@ def stored_validation(run: Run) -> Stored | None:
     if not validation or (x := validation.best_x) is None:
         return None
     best, generation = validation.scores.best_cost, validation.best_generation or 0
-    table, columns = run.history_table, run.history_columns
-    later = history.column(table, "validation_value", s.generation, generation, columns)
+    later = run.history.column("validation_value", s.generation, generation)
     worst = max(_finite(np.append(validation.sign * later, [validation.scores.cost, best])))
 
     def context(k: int) -> Context:
-        number, seed = generation * run.generation_size + k, validation_seed(run.search)
+        number, seed = generation * run.population + k, validation_seed(run.search)
         return Context(number, seed, generation, validation.best_totals, validating=True)
 
-    return Stored(_copying(x), Expected(best, (best, worst)), _excess(run, 0.0), context)
+    expected = Expected(best, (best, worst))
+    return Stored(lambda out: write(out, np.copyto, x), expected, _excess(run, 0.0), context)
 
 
 def _context(run: Run, origin: Origin | None, totals: list[Metrics], k: int) -> Context:
     if origin and (len(totals) == 1 or k < len(totals)):
         return Context(origin.number, origin.seed, origin.generation, totals[k % len(totals)])
     # A number that no evaluation has had, since an objective may name its files by it.
-    number = run.first_number + run.generation_size + k
+    number = run.first_number + run.search.state.size + k
     generation = int(_SHARES[k % len(_SHARES)] * run.generation)
     return Context(number, run.search.seed_of(generation), generation, totals[k % len(totals)])
 
 
-def _copying(x: Floats) -> Callable[[Target], None]:
-    return lambda out: write(out, np.copyto, x)
-
-
-def _form(search: Search, index: int, out: Target) -> None:
-    if isinstance(out, Recipe):
-        out.calls += search.recipe(index).calls
-    else:
-        search.fill(index, out)
-
-
 def _excess(run: Run, violation: float) -> Expected:
-    auto = run.search.state.auto
     excess = max(0.0, violation - run.search.parameters.constraint_tolerance)
-    noisy = bool(auto and auto.constraints_vary)
+    noisy = run.search.state.answer.constraints_vary
     return Expected(excess, (0.0, excess), noisy, least=_LEAST_VIOLATION)
 
 

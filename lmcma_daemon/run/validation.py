@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,15 +11,11 @@ from lmcma_daemon import config
 from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured, Metrics, Result
-from lmcma_daemon.search import Search, State
-from lmcma_daemon.search.feasibility import margins, violation
+from lmcma_daemon.search import Search
+from lmcma_daemon.search.answer import finite
+from lmcma_daemon.search.feasibility import violation
 from lmcma_daemon.search.recipes import Recipe
 from lmcma_daemon.storage.payload import pack_kind, unpack_kind
-
-from .answer import finite
-
-if TYPE_CHECKING:
-    from .run import Run
 
 
 class Score(NamedTuple):
@@ -30,14 +26,14 @@ class Score(NamedTuple):
     failure: str | None = None  # its kind
 
     @classmethod
-    def of(cls, result: Result | Failure, s: State) -> Self:
+    def of(cls, result: Result | Failure, search: Search) -> Self:
         """A noisy constraint must be kept by a margin, unless the search is sure of the mean."""
         if isinstance(result, Failure):
             return cls(failure=unpack_kind(pack_kind(result.kind)))
         if not isinstance(result, Measured):
             return cls(result)
-        if result.constraints and not (s.auto and s.auto.mean_feasible):
-            return cls(result.value, violation(margins(s) + result.constraints))
+        if result.constraints and not search.state.answer.mean_feasible:
+            return cls(result.value, violation(search.margins() + result.constraints))
         return cls(result.value, violation(result.constraints))
 
 
@@ -117,9 +113,9 @@ def validation_seed(search: Search) -> int:
 
 
 class PointAsWork:
-    """A `Work` of one point that is none of the generation's. `form` writes it."""
+    """A run as a `Work` of one point that is none of the generation's. `form` writes it."""
 
-    def __init__(self, run: "Run", form: Callable[[Any], object]) -> None:
+    def __init__(self, run: Any, form: Callable[[Any], object]) -> None:
         self._run, self._form = run, form
         self.generation_seed = validation_seed(run.search)
 

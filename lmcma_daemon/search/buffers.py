@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from lmcma_daemon.aliases import Floats
+from lmcma_daemon.aliases import Arrays, Floats, Shapes
 
 
 def aligned(*shape: int, dtype: str = "<f8") -> Floats:
@@ -14,6 +14,14 @@ def aligned(*shape: int, dtype: str = "<f8") -> Floats:
     raw = np.zeros(size + 63, dtype)
     start = -raw.ctypes.data % 64 // raw.itemsize
     return raw[start : start + size].reshape(shape)
+
+
+def allocate(shapes: Shapes) -> Arrays:
+    return {name: aligned(*shape, dtype=dtype) for name, (shape, dtype) in shapes.items()}
+
+
+def bytes_of(shapes: Shapes) -> int:
+    return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes.values())
 
 
 class Recycled:

@@ -33,7 +33,7 @@ class Directions:
     """
 
     def __init__(self, parameters: Parameters, state: State, rows: Rows) -> None:
-        self._p, self._state, self._rows = parameters, state, rows
+        self._p, self._state, self._rows, self.gram = parameters, state, rows, state.gram
         self.a = math.sqrt(1 - parameters.c_1)
         self._q = parameters.c_1 / (1 - parameters.c_1)
         self._L = np.zeros((parameters.m, parameters.m))

@@ -3,18 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from lmcma_daemon.aliases import Floats
-
-from .state import State
-
 Standing = tuple[float, float]  # lower is better
-CLEAR = 4.0  # times a constraint's noise
-
-
-def margins(s: State) -> Floats:
-    """By how much a single evaluation must keep each constraint. A few repeats may agree."""
-    repeats = max(s.auto.compared, 1) if s.auto else 1
-    return CLEAR * (1 + 4 / repeats) * s.constraint_noise
 
 
 def violation(constraints: Iterable[float]) -> float:

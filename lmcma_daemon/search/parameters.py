@@ -13,6 +13,7 @@ from .portable import log
 from .precision import DTYPES
 
 MAX_DOUBLINGS = 9
+LARGEST_BATCH = 1025  # its metrics take up to 32 MiB, and each commit has room for them
 MOST_CONSTRAINTS = 1000
 LEAST_AUTO_POPULATION = 6  # the mean twice, and two mirrored pairs on one line
 
@@ -22,18 +23,21 @@ def default_size(n: int) -> int:
     return 4 + math.floor(3 * log(n))
 
 
+def gradient_batch(n: int) -> int:
+    """The mean and a central difference in each variable, as far as one batch may have them."""
+    return min(2 * n + 1, LARGEST_BATCH)
+
+
 @dataclass(frozen=True, slots=True)
 class Parameters:
-    """The paper's constants, and our options.
-
-    A field that is added later needs a default that does what runs did before it existed.
-    """
+    """The paper's constants, and our options. A field that is added later needs a default."""
 
     dimension: int
     seed: int
     m: int
     population: int
-    max_population: int
+    max_population: int  # that restarts reach
+    max_batch: int  # the most points of one generation that there is room for
     c_sigma: float
     d_sigma: float
     z_star: float
@@ -74,6 +78,7 @@ class Parameters:
         values["learn_scales"] |= auto
         doublings = min(values["max_restarts"], MAX_DOUBLINGS)
         values.setdefault("max_population", values["population"] << doublings)
+        values.setdefault("max_batch", max(values["max_population"], gradient_batch(n) * auto))
         return cls(dimension=n, seed=seed, **values)
 
     @property

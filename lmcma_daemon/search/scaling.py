@@ -19,7 +19,6 @@ from lmcma_daemon.aliases import Floats, Words
 from .kernels import kernels
 from .kernels.reference import blocks, part
 from .portable import log
-from .state import State
 
 GROWTH, SHRINKAGE = 0.15, 0.6  # per lifetime of the path
 MEMORY = 10  # of the swing, in lifetimes of the path
@@ -29,11 +28,23 @@ RANGE = 1e8  # how far a scale may move from the given one, either way
 
 
 class Scaling:
-    """Updates the learned scales in a State after each generation."""
+    """Updates the learned `scales` after each generation. It only reads the `evolution_path`.
 
-    def __init__(self, state: State, given: Floats, growth: float = GROWTH) -> None:
-        self._state, self._given, self._growth = state, given, growth
-        self._n = n = len(state.scales)
+    `path` is that of the selected signs, and `swing` their variance about it, less 1.
+    """
+
+    def __init__(
+        self,
+        scales: Floats,
+        given: Floats,
+        evolution_path: Floats,
+        path: Floats,
+        swing: Floats,
+        growth: float = GROWTH,
+    ) -> None:
+        self._scales, self._given, self._evolution_path = scales, given, evolution_path
+        self._path, self._swing, self._growth = path, swing, growth
+        self._n = n = len(scales)
         self._c = 0.5 / math.sqrt(n)
         self._period = max(1, math.floor(log(n)))
 
@@ -41,17 +52,16 @@ class Scaling:
         """`length` is what brings the selected signs to variance 1."""
         if length == 0:
             return
-        s, c = self._state, self._c
-        kernels.observe(words, net, s.scale_path, s.swing, 1 / length, c, c / MEMORY)
+        c = self._c
+        kernels.observe(words, net, self._path, self._swing, 1 / length, c, c / MEMORY)
         if generation % self._period == 0:
             self._rescale()
 
     def _rescale(self) -> None:
-        s = self._state
         size = pull = count = 0.0
         for columns in blocks(self._n):
-            free = np.sign(s.scales[columns])  # a fixed variable has scale 0
-            size += kernels.dot(free, np.abs(s.path[columns]))
+            free = np.sign(self._scales[columns])  # a fixed variable has scale 0
+            size += kernels.dot(free, np.abs(self._evolution_path[columns]))
             count += kernels.dot(free, free)
         if count == 0:
             return
@@ -59,19 +69,18 @@ class Scaling:
         cube = excess * excess * excess
         growth = self._growth / (1 + cube * cube)
         for columns in blocks(self._n):
-            pull += kernels.dot(np.sign(s.scales[columns]), self._pull(columns, growth))
+            pull += kernels.dot(np.sign(self._scales[columns]), self._pull(columns, growth))
         for columns in blocks(self._n):
             # What all variables share is left to σ.
             change = self._c * self._period * (self._pull(columns, growth) - pull / count)
             change = np.clip(change, -0.5, 0.5)
             given = part(self._given, columns)
-            scales = s.scales[columns] * ((2 + change) / (2 - change))  # exp, nearly
-            np.clip(scales, given / RANGE, given * RANGE, out=s.scales[columns])
+            scales = self._scales[columns] * ((2 + change) / (2 - change))  # exp, nearly
+            np.clip(scales, given / RANGE, given * RANGE, out=self._scales[columns])
 
     def _pull(self, columns: slice, growth: float) -> Floats:
         """The rate of change of each scale's logarithm. No path counts for more than 2."""
-        s = self._state
-        square = s.scale_path[columns] * s.scale_path[columns]
-        overshoot = np.maximum(s.swing[columns] - SIGNIFICANT * math.sqrt(self._c / MEMORY), 0)
+        square = self._path[columns] * self._path[columns]
+        overshoot = np.maximum(self._swing[columns] - SIGNIFICANT * math.sqrt(self._c / MEMORY), 0)
         pull: Floats = 2 * growth * square / (square + 0.5) - SHRINKAGE * overshoot
         return pull

@@ -1,148 +1,135 @@
-"""The (μ/μ_w, λ)-LM-CMA: Algorithm 7 of Loshchilov's paper, as ask and tell.
-
-The population is never stored. A mirrored pair is a row of sign bits and a few coefficients, from
-which either candidate can be formed again.
-"""
+"""What every method shares: ask and tell, the generation in progress, and the answer."""
 
 import math
 import struct
-import sys
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 from xxhash import xxh32_intdigest
 
-from lmcma_daemon.aliases import Floats, Words
+from lmcma_daemon.aliases import Arrays, Floats, Json, Shapes
 
-from . import step_size
-from .buffers import Recycled, aligned
+from .answer import Answer
+from .buffers import Recycled, allocate, bytes_of
 from .directions import Directions
-from .draws import Draws, pairs_at_once
-from .endings import ending
+from .draws import pairs_at_once
 from .feasibility import standing
-from .kernels import kernels
-from .parameters import Parameters, recombination
-from .portable import exp
+from .parameters import Parameters
 from .precision import Floor, copy_into
 from .randomness import words_per_pair
-from .recipes import AnyTarget, Derived, Drawn, Recipe, fold, write
+from .recipes import AnyTarget, Recipe, Target, fold, write
 from .rows import MemoryRows, Rows
-from .scaling import Scaling
 from .space import Space
-from .state import FAILED, KNOWN, PENDING, State
-from .walls import blocked_share
+from .state import FAILED, KNOWN, PENDING, Private, State
 
-BATCH_NUMBERS = 1 << 16  # short candidates are formed several at a time, up to this many numbers
-LONGEST_BATCHED = 1 << 24  # past this n, single precision forms one point at a time, to save memory
-LAG = 3  # how far a variable may trail a bound, in a sphere's usual distances from its optimum
-_DIGESTED = struct.Struct("<5d")
+FLAT_GENERATIONS = 20  # of equal results, after which a descent has ended
+SIGMA_RANGE = 1e20  # how far σ may move from σ0, either way
+LONGEST_STEP = 1e60  # over σ: directions that stretch a step further have diverged
+BLOCK_NUMBERS = 1 << 16  # short candidates are formed several at a time, up to this many numbers
+LONGEST_BLOCKED = 1 << 24  # past this n, single precision forms one point at a time, to save memory
+_DIGESTED = struct.Struct("<4d")
 
 
-def batch_size(p: Parameters, numbers: int = BATCH_NUMBERS) -> int:
+def block_size(p: Parameters, numbers: int = BLOCK_NUMBERS) -> int:
     """The points that `stream` forms at once, in memory that it keeps. It may be 0."""
     size = numbers // p.dimension // 2 * 2
     if p.precision == "double":
         return max(2, size)
     # Pairs that are formed together share the reading of the mean and the newest rows. There
     # are as many as fit in the memory that single precision saves on the other vectors.
-    return max(size, 4 if p.method == "auto" else 6) if p.dimension <= LONGEST_BATCHED else 0
+    return max(size, 4 if p.method == "auto" else 6) if p.dimension <= LONGEST_BLOCKED else 0
 
 
-class Search:
-    """Algorithm version 1: forms each generation's points, takes their values, and moves on.
+class Search(ABC):
+    """Forms each generation's points, takes their values, and moves on.
 
     Points and values are in the user's coordinates and sign. Arguments are not checked.
+
+    With the `private` part that it gave, a method goes on to the same bits. Without one it begins
+    from the State alone, whose mean is then in the user's coordinates, and which has no directions
+    and no value in progress. It keeps the answer's point and figures until its first tell.
     """
 
     def __init__(
-        self,
-        parameters: Parameters,
-        space: Space,
-        rows: Rows | None = None,
-        state: State | None = None,
+        self, p: Parameters, space: Space, rows: Rows | None, state: State, private: Private | None
     ) -> None:
-        self.parameters = p = parameters
-        self.space = space
+        self.parameters, self.space, self.state, self.sign = p, space, state, space.sign
         self.rows = rows or MemoryRows(p.m, p.dimension, p.dtype)
-        self.state = s = state or State.blank(p)
+        self.directions = Directions(p, state, self.rows)
+        self.arrays = private.arrays if private else allocate(self.shapes(p))
         self.threads = 1
-        self._batch_size = batch_size(p)
-        self.batch = Recycled(self._batch_size, p.dimension, dtype=p.dtype)
-        self._sign = space.sign
-        self._costs: Any = s.costs.data  # a memoryview takes one item faster than its array
-        self._marks, self._mean = s.marks.data, s.mean.data
-        # One scale for all variables goes with σ, which saves a pass.
-        self._own_scales = scales = s.scales if p.learn_scales else space.scales
-        self._scales: Floats | None = scales if len(scales) == p.dimension else None
-        self._derived: Derived | None = None
-        if space.bounded:
-            self._scales = aligned(p.dimension)  # derived anew in each generation
-        self._scale = float(scales[0]) if self._scales is None else 1.0
-        self._scaling = Scaling(s, space.scales) if p.learn_scales else None
-        if state is None:
-            self._initialize()
-            space.fold(copy_into(s.best_x, s.mean))
-        self.directions = Directions(p, s, self.rows)
-        self._size_population()
+        self._block_size = block_size(p)
+        self.block = Recycled(self._block_size, p.dimension, dtype=p.dtype)
+        self._costs: Any = state.costs.data  # a memoryview takes one item faster than its array
+        self._marks, self._mean = state.marks.data, state.mean.data
 
-    def _initialize(self) -> None:
-        """Reset the mean, the paths and σ, at the start or a restart: line 2."""
-        s = self.state
-        self.space.start(self.parameters.seed, s.restarts, s.mean)
-        s.path[:] = s.sigma_path[:] = s.scale_path[:] = s.swing[:] = 0
-        s.has_previous = False
-        if s.scales.size:
-            s.scales[:] = self.space.scales
-        s.sigma, s.success, s.step = self.space.sigma0, 0.0, 0.0
-        s.directions, s.restarted_at, s.flat_for, s.ended = 0, s.generation, 0, ""
+    # What a method supplies
 
-    def _size_population(self) -> None:
-        p, s = self.parameters, self.state
-        self.population = size = p.population_after(s.restarts)
-        self.generation_size = size  # its evaluations: here just the λ candidates
-        pairs = (size + 1) // 2
-        self._weights, self._mu_w = recombination(size)
-        self._path_gain = math.sqrt(p.c_c * (2 - p.c_c)) * math.sqrt(self._mu_w)
-        self._draws = Draws(p, s.restarts, pairs)
-        self._net = np.zeros(pairs)
-        self._radii = step_size.radii(pairs, self._mu_w)[:, None] if p.noisy else None
-        self._now, self._before = s.costs[:size], s.previous_costs[:size]
-        self._sorted: Any = self._before.data
-        self._all_pending = bytes(size)
-        self._drawn: Drawn | None = None
+    @staticmethod
+    @abstractmethod
+    def tag() -> str:
+        """Names its rules. It changes with any bit of any point, and with the private part."""
 
-    # Ask: lines 4 to 11
+    @staticmethod
+    @abstractmethod
+    def shapes(p: Parameters) -> Shapes:
+        """Of its private arrays."""
 
-    def _draw(self) -> Drawn:
-        s, known, n = self.state, self.directions, self.parameters.dimension
-        t = s.generation - s.restarted_at
-        words, depths, coefs = self._draws.take(t, self.rows.V, known, self.threads)
-        if self._radii is not None and step_size.probing(s):
-            coefs *= self._radii
-        if self.space.bounded and self._scales is not None:
-            lag = LAG * max(1.0, math.sqrt(n) / self._mu_w) * s.sigma
-            stretch = partial(self.space.without_start.stretch, s.mean, self._own_scales, lag)
-            stretch(self._scales)
-            self._derived = Derived(stretch, n)
-        sigma = s.sigma * self._scale
-        self._drawn = words, depths, coefs, self.rows.P, known.slots, s.mean, self._scales, sigma
-        return self._drawn
+    @staticmethod
+    def shadows(bounded: bool) -> tuple[str, ...]:
+        """The State's arrays that a commit also stores privately, as the search has them.
 
+        The portable mean is folded, and the portable best point may be one of an untold generation.
+        """
+        return ("mean",) * bounded
+
+    @staticmethod
+    def phases() -> list[str]:
+        return []
+
+    @abstractmethod
+    def scalars(self) -> Json:
+        """Its private ones."""
+
+    @abstractmethod
     def _form(self, first: int, out: Floats) -> Floats:
-        kernels.sample(*(self._drawn or self._draw()), first, out, self.threads)
-        if self.space.bounded:
-            for x in out:
-                self.space.fold(x)
-        return out
+        """Write the points from this one on, one to each row."""
 
+    @abstractmethod
     def recipe(self, index: int) -> Recipe:
         """What `fill` would do."""
-        s, recipe, drawn = self.state, Recipe(), self._drawn or self._draw()
-        recipe.sample(drawn, index, self._draws.key(s.generation - s.restarted_at), self._derived)
-        fold(recipe, self.space)
-        return recipe
+
+    @abstractmethod
+    def tell(self) -> None:
+        """Go on to the next generation, and set its size. Every value must have been recorded."""
+
+    @property
+    def population(self) -> int:
+        """λ. A rule may ask for more or fewer points than that."""
+        return self.parameters.population_after(self.state.restarts)
+
+    def margins(self) -> Floats:
+        """By how much a single evaluation must keep each constraint, given its noise."""
+        return np.zeros(self.parameters.constraints)
+
+    def private(self) -> Private | None:
+        return Private(self.scalars(), self.arrays)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is made from what a commit stores. Of the rows it takes only those in use."""
+        s, rows = self.state, self.rows
+        parts = (
+            s.scalars(),
+            s.arrays(),
+            self.private(),
+            rows.P[: s.slots.max() + 1],
+            rows.V[: s.directions],
+        )
+        return _copy, (type(self), self.parameters, self.space, *parts), {"threads": self.threads}
+
+    # Ask
 
     def rows_in_use(self) -> list[Floats]:
         return [self.rows.P[slot] for slot in self.directions.slots]
@@ -151,18 +138,20 @@ class Search:
         self._form(index, out[None])
 
     def point(self, index: int) -> Floats:
-        x = np.empty(self.parameters.dimension, self.parameters.dtype)
-        self._form(index, x[None])
+        self._form(index, (x := self._empty_point())[None])
         return x
 
+    def _empty_point(self) -> Floats:
+        return np.empty(self.parameters.dimension, self.parameters.dtype)
+
     def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
-        """These points, each in memory of its own. A whole generation shares work in batches."""
-        step, size = self._batch_size, self.population
+        """These points, each in memory of its own. A whole generation shares work in blocks."""
+        step, size = self._block_size, self.state.size
         if not step or len(indices) < size or list(indices) != list(range(size)):
             yield from map(self.point, indices)
             return
         for first in range(0, size, step):
-            yield from self._form(first, self.batch.take(min(step, size - first)))
+            yield from self._form(first, self.block.take(min(step, size - first)))
 
     # The values of the generation in progress
 
@@ -171,7 +160,7 @@ class Search:
         if value is None:
             self._costs[index], self._marks[index] = math.inf, FAILED
         else:
-            self._costs[index], self._marks[index] = self._sign * value, KNOWN
+            self._costs[index], self._marks[index] = self.sign * value, KNOWN
 
     def record_constraints(self, index: int, constraints: Sequence[float]) -> None:
         """They count only with a finite value, which `record` brings afterwards."""
@@ -179,107 +168,98 @@ class Search:
 
     @property
     def marks(self) -> bytes:
-        return self._marks[: self.population].tobytes()
+        return self._marks[: self.state.size].tobytes()
 
     @property
     def pending(self) -> list[int]:
         marks = self.marks
-        if marks == self._all_pending:
-            return list(range(self.population))
-        return [i for i, mark in enumerate(marks) if not mark] if PENDING in marks else []
+        if (count := marks.count(PENDING)) in (0, len(marks)):
+            return list(range(count))
+        return [i for i, mark in enumerate(marks) if not mark]
 
     def retry_failures(self) -> None:
         marks = self.state.marks
         marks[marks == FAILED] = PENDING
 
     @property
-    def first_number(self) -> int:
-        return self.state.evaluations
+    def evaluations(self) -> int:
+        """With those of the generation in progress, as in `failures`."""
+        return self.state.evaluations + self.state.size - self.marks.count(PENDING)
 
     @property
-    def generation_seed(self) -> int:
-        return self.seed_of(self.state.generation)
+    def failures(self) -> int:
+        return self.state.failures + self.marks.count(FAILED)
 
     def seed_of(self, generation: int) -> int:
         return (self.parameters.seed * 2654435761 + generation * 40507) % 2**31
 
-    # Tell: lines 13 to 23
+    # For a method's tell
 
-    def tell(self) -> None:
-        """Go on to the next generation. Every value must have been recorded."""
-        p, s, size = self.parameters, self.state, self.population
-        drawn = self._drawn or self._draw()
-        t = s.generation - s.restarted_at
-
-        rank_gain, winner, best, s.median_cost, worst = kernels.rank(
-            self._now, self._before, self._weights, self._net
-        )
-        s.blocked = blocked_share(s.blocked, self._sorted)
-        if best < s.best_cost:
-            s.best_cost = best
-            self.fill(winner, s.best_x)
-        if s.median_cost < s.lowest_median or not s.has_previous:
-            s.lowest_median, s.lowest_at = s.median_cost, t
-        # At a centre of symmetry or a corner of the box all pairs tie, and the mean would stay.
-        if not self._net.item(winner // 2) and not self._net.any():
-            self._net[winner // 2] = self._weights[0]
-
-        # The mean and the evolution path
-        gain = self._gain(drawn[0])
-        norm = kernels.recombine(*drawn, self._net, s.path, 1 - p.c_c, gain, self.threads)
-        s.step = math.sqrt(norm)
-
-        if p.adds_direction(t):
-            self.directions.update(s.path, s.generation, self.threads)
-
-        if p.noisy:
-            change = self._cumulation(drawn[0])
-            change += step_size.correction(s, self._now, best, step_size.probing(s))
-        else:
-            change = step_size.success_rule(p, s, rank_gain, size)
-        self._scale_sigma(max(-50.0, min(change / p.d_sigma, 50.0)))
-        if self._scaling:
-            self._scaling.update(drawn[0], self._net, self._length(), t)
-
-        self._count_generation()
-        s.has_previous = True
-        s.flat_for = s.flat_for + 1 if best == worst else 0
-        self._drawn = None
-
-        s.ended = ending(p, s, self.space.sigma0)
-        if s.ended:
-            s.lowest_median = math.inf  # so that a fork from here is given its own time
-        if s.ended and s.restarts < p.max_restarts:
-            s.restarts += 1
-            self._initialize()
-            self.directions.refresh()
-            self._size_population()
+    def _sort_costs(self) -> None:
+        """Set `previous_costs` and `median_cost` from the generation in progress."""
+        s = self.state
+        s.previous_costs[: s.size] = np.sort(s.costs[: s.size], kind="stable")
+        s.previous_costs[s.size :], s.median_cost = math.inf, s.previous_costs.item(s.size // 2)
 
     def _count_generation(self) -> None:
-        """Add the told generation to the counts, and make the next one's points pending."""
+        """Add the told generation to the counts, and make its places pending."""
         s = self.state
-        s.generation += 1
-        s.evaluations += self.population
         s.failures += self.marks.count(FAILED)
-        self._marks[: self.population] = self._all_pending
+        s.generation += 1
+        s.evaluations += s.size
+        s.first_number += s.size
+        self._marks[: s.size] = bytes(s.size)
 
-    # The parts of a tell that version 2 replaces
-
-    def _gain(self, words: Words) -> float:
-        return self._path_gain
-
-    def _length(self) -> float:
-        """What brings the weighted sum of the selected signs to variance 1."""
-        return math.sqrt(kernels.dot(self._net, self._net))
-
-    def _cumulation(self, words: Words) -> float:
-        c = step_size.learning_rate(self.parameters.dimension, self._mu_w)
-        return step_size.cumulation(self.state, words, self._net, self._length(), c, self.threads)
-
-    def _scale_sigma(self, exponent: float) -> None:
-        self.state.sigma = min(self.state.sigma * exp(exponent), sys.float_info.max)
+    def _with_best(self, margins: Floats | float) -> tuple[Answer, int | None]:
+        """The told answer with any better point of this generation, and that point's index."""
+        s, tolerance = self.state, self.parameters.constraint_tolerance
+        told, costs = s.answer, np.where(s.marks[: s.size] == KNOWN, s.costs[: s.size], math.inf)
+        index, violation = int(costs.argmin()), 0.0
+        if self.parameters.constraints:
+            violations = (s.constraints[: s.size] + margins).max(axis=1, initial=0.0)
+            excess = np.where(violations > tolerance, violations, 0.0)
+            index = int(np.lexsort((costs, np.where(costs < math.inf, excess, math.inf)))[0])
+            violation = violations.item(index)
+        cost, old = costs.item(index), standing(told.best_cost, told.best_violation, tolerance)
+        if not standing(cost, violation, tolerance) < old:
+            return told, None
+        feasible = bool(self.parameters.constraints) and violation <= tolerance
+        return told._replace(
+            best_cost=cost, best_violation=violation, best_feasible=feasible
+        ), index
 
     # Results, the generation in progress included
+
+    def leader(self) -> tuple[Answer, int | None]:
+        """The answer, and the index of its best evaluation if that is of this generation.
+
+        Under noisy constraints only a tell finds a new best point, as readers lack the noise.
+        """
+        told = self.state.answer
+        return (told, None) if told.constraints_vary or not any(self.marks) else self._with_best(0)
+
+    @property
+    def answer(self) -> Answer:
+        return self.leader()[0]
+
+    @property
+    def answer_x(self) -> Floats:
+        """The point that `answer.cost` belongs to."""
+        return self.mean_point if self.state.answer.is_mean else self.best_x
+
+    def form_best(self, out: Target) -> None:
+        """The best single evaluation's point."""
+        if (index := self.leader()[1]) is None:
+            write(out, np.copyto, self.state.best_x)
+        elif isinstance(out, Recipe):
+            out.calls += self.recipe(index).calls
+        else:
+            self.fill(index, out)
+
+    @property
+    def best_x(self) -> Floats:
+        self.form_best(x := self._empty_point())
+        return x
 
     def form_mean(self, out: AnyTarget) -> AnyTarget:
         """The mean in the user's coordinates."""
@@ -295,81 +275,71 @@ class Search:
     @property
     def mean_view(self) -> Floats:
         """`mean` for a reader that neither keeps nor changes it, and so may need no copy."""
-        return self.mean if self.space.bounded or self.state.auto else self.state.mean
+        return self.mean if "mean" in self.shadows(self.space.bounded) else self.state.mean
 
     @property
     def mean_point(self) -> Floats:
         """The mean as an objective gets it."""
-        return self.form_mean(np.empty(self.parameters.dimension, self.parameters.dtype))
+        return self.form_mean(self._empty_point())
+
+    @property
+    def scales(self) -> Floats:
+        """The learned ones, or else the given ones, which may be one number for all variables."""
+        return self.state.scales if self.parameters.learn_scales else self.space.scales
 
     @property
     def floor(self) -> Floor:
         s, single = self.state, self.parameters.precision == "single"
-        return Floor.of(s.mean, self._own_scales, s.sigma) if single else Floor()
-
-    def _best_with(self, margins: Floats | float) -> tuple[int | None, float, float]:
-        """The index of a new best point in this generation, if any, and the best's figures."""
-        s, tolerance = self.state, self.parameters.constraint_tolerance
-        costs = np.where(s.marks == KNOWN, s.costs, math.inf)
-        violations = (s.constraints + margins).max(axis=1, initial=0.0)
-        excess = np.where(violations > tolerance, violations, 0.0)
-        index = int(np.lexsort((costs, np.where(costs < math.inf, excess, math.inf)))[0])
-        new, old = (float(costs[index]), float(violations[index])), (s.best_cost, s.best_violation)
-        is_better = standing(*new, tolerance) < standing(*old, tolerance)
-        return (index, *new) if is_better else (None, *old)
-
-    def _leader(self) -> tuple[int | None, float, float]:
-        """Under noisy constraints only a tell finds a new best point, as readers lack the noise."""
-        s = self.state
-        if s.auto and s.auto.constraints_vary:
-            return None, s.best_cost, s.best_violation
-        return self._best_with(0.0)
-
-    def leader(self) -> tuple[int | None, float]:
-        """The index of a new best point in this generation, if any, and the best cost."""
-        return self._leader()[:2]
-
-    @property
-    def best_violation(self) -> float:
-        return self._leader()[2]
-
-    @property
-    def best_x(self) -> Floats:
-        """The starting point, until there is a finite value."""
-        index, _ = self.leader()
-        return self.state.best_x.copy() if index is None else self.point(index)
-
-    @property
-    def best_value(self) -> float:
-        return self._sign * self.leader()[1]
+        return Floor.of(s.mean, self.scales, s.sigma) if single else Floor()
 
     # For the journal and the memory plan
 
     def digest(self) -> int:
         """32 bits of the state after a tell, by which a replay shows that it has the same bits."""
         s, mean = self.state, self._mean
-        return xxh32_intdigest(_DIGESTED.pack(s.sigma, s.step, s.best_cost, mean[0], mean[-1]))
+        return xxh32_intdigest(_DIGESTED.pack(s.sigma, s.answer.best_cost, mean[0], mean[-1]))
 
-    @staticmethod
-    def memory_parts(p: Parameters, bounded: bool, streamed: bool, threads: int) -> dict[str, int]:
+    @classmethod
+    def memory_parts(
+        cls, p: Parameters, bounded: bool, streamed: bool, threads: int
+    ) -> dict[str, int]:
         """The most bytes that a search takes, without its space. `streamed`: `stream` is used."""
         draws = p.population if p.method == "auto" else (p.max_population + 1) // 2
         n, m, pairs = p.dimension, p.m, pairs_at_once(p, draws)
         # One vector serves in turn for a lone candidate and a copy of the mean, if one is needed.
         # A snapshot's takes the place of V, which is then in the file. Bounds take another, for the
         # stretched scales.
-        spare = 8 * n if bounded or p.method == "auto" else p.point_bytes
-        # The other half of a batch of short points fits in the scratch, which `sample` leaves free.
-        batch = batch_size(p, BATCH_NUMBERS // 2) * p.point_bytes
-        points = spare + 8 * n * bounded + batch * streamed
+        spare = 8 * n if "mean" in cls.shadows(bounded) else p.point_bytes
+        # The other half of a block of short points fits in the scratch, which `sample` leaves free.
+        block = block_size(p, BLOCK_NUMBERS // 2) * p.point_bytes
+        points = spare + 8 * n * bounded + block * streamed
         small = 3 * m * m + pairs * (words_per_pair(n) + (m + 16) * (1 + n // 2**14))
         # The slopes of the constraints, and the tables of a QP.
         k = p.constraints
-        small += 12 * k * p.population + 3 * min(k, 2 * p.population) ** 2
+        small += 12 * k * p.max_batch + 3 * min(k, 2 * p.population) ** 2
         small += p.keeps_jacobian * k * (6 * k + 3 * n)
         scratch = max(2**18, 512 * m) + threads * (2**14 + 512 * m)
         return {
             "directions": 2 * p.matrix_bytes * 513 // 512,  # P and V, with their page tables
-            "vectors": State.array_bytes(p) + points,
+            "vectors": bytes_of(State.shapes(p)) + bytes_of(cls.shapes(p)) + points,
             "buffers": 8 * (small + scratch),
         }
+
+
+def _copy(
+    kind: type[Search],
+    p: Parameters,
+    space: Space,
+    scalars: Json,
+    arrays: Arrays,
+    private: Private,
+    P: Floats,
+    V: Floats,
+) -> Search:
+    state, rows = State.blank(p, **scalars), MemoryRows(p.m, p.dimension, p.dtype)
+    own = Private(private.scalars, allocate(kind.shapes(p)))
+    for old, new in ((arrays, state.arrays()), (private.arrays, own.arrays)):
+        for name, array in new.items():
+            array[:] = old[name]
+    rows.P[: len(P)], rows.V[: len(V)] = P, V
+    return kind(p, space, rows, state, own)

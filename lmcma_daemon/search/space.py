@@ -13,6 +13,7 @@ from .kernels.reference import blocks, margins, part, store_within, wide
 from .randomness import uniform
 
 REACH = 0.3  # the parabola at a bound begins this many initial steps inside it
+LAG = 3  # how far a variable may trail a bound, in a sphere's usual distances from its optimum
 STEPS_PER_BOX = 3  # no variable starts with a step over this share of its range
 # With the endings, these keep every move below the rounding of the largest number: none overflows.
 LARGEST_STEP, LARGEST_SCALE = 1e220, 1e200
@@ -83,6 +84,7 @@ class Space:
         return longest / STEPS_PER_BOX
 
     def start(self, seed: int, restart: int, mean: Floats) -> None:
+        """In the user's coordinates."""
         for columns in blocks(len(mean)):
             lower, upper = part(self.lower, columns), part(self.upper, columns)
             x = np.clip(part(self.start_low, columns), lower, upper)
@@ -92,7 +94,6 @@ class Space:
                 with np.errstate(over="ignore"):
                     x = np.clip(x * (1 - share) + high * share, x, high)
             mean[columns] = x
-        self.unfold(mean)
 
     def holds(self, x: Floats) -> bool:
         """Whether x is in the box, or as near to it as its type allows."""

@@ -1,141 +1,96 @@
-"""All that changes in a search, but for the rows of P and V. A commit saves these fields."""
+"""A search's variables: the `State` that every method has, and the `Private` part of its rules."""
 
 import math
-from dataclasses import asdict, dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lmcma_daemon.aliases import Floats, Ints
+from lmcma_daemon.aliases import Arrays, Floats, Ints, Json, Shapes
 
-from .auto_state import RECENT, SURVEY_LINES, AutoState
-from .buffers import aligned
+from .answer import Answer
+from .buffers import allocate
 from .parameters import Parameters
 
 PENDING, KNOWN, FAILED = 0, 1, 2
-# These steer nothing. A commit keeps them apart from the scalars, where any release may skip them.
-OBSERVATIONS = ("blocked", "valid_from", "changed_at")
+RECENT = 64  # costs of the mean that are kept
+
+
+class Private(NamedTuple):
+    """What a method keeps beside the State. It means something only under the method's tag."""
+
+    scalars: Json
+    arrays: Arrays
 
 
 @dataclass(slots=True)
 class State:
-    """The variables of a search. A cost is a value with the sign that makes lower better.
+    """The counts, the answer, and the values of the generation in progress.
 
-    A failure costs infinity. A scalar that is added later needs a default, and an array must be
-    empty under older parameters, since older files have no place for it.
+    Every release reads these fields, whatever its rules, so a new scalar needs a default. A failure
+    costs infinity.
     """
 
-    mean: Floats  # before it is folded into the bounds
-    path: Floats  # p_c
-    best_x: Floats  # of the generations told, in the user's coordinates
-    sigma_path: Floats  # empty unless noisy
-    scales: Floats  # empty unless learn_scales
-    scale_path: Floats  # likewise: the path of the selected signs
-    swing: Floats  # likewise: their variance about that path, less 1
+    mean: Floats  # a commit has it folded into the bounds; a search may hold it unfolded
+    best_x: Floats  # of `answer.best_cost`, or the start until there is one
+    scales: Floats  # as learned; empty if they stay as given
+    costs: Floats  # of the generation in progress, in the first `size` places
+    marks: NDArray[np.uint8]  # PENDING, KNOWN or FAILED, for each of the costs
+    constraints: Floats  # a row for each of the costs
+    previous_costs: Floats  # of the last generation, sorted, and then infinite
+    recent: Floats  # the mean's last costs, oldest first; infinite where there is none
     slots: Ints  # the row of P of each direction, oldest first
     born: Ints  # the generation of each direction
     gram: Floats  # PPᵀ, oldest first
     norms: Floats  # each ‖v‖²
-    costs: Floats  # of the generation in progress
-    marks: NDArray[np.uint8]  # PENDING, KNOWN or FAILED, for each of the costs
-    previous_costs: Floats  # sorted
-    # These are empty unless the method is auto:
-    anchor: Floats  # the mean before its last step; under noise the average of the means
-    lengths: Floats  # of each quasi-Newton row, which P holds at length 1
-    lines: Floats  # the costs of a survey, four to a line
-    recent: Floats  # the last costs of the answer, oldest first
-    # And these without constraints. They have a column for each:
-    constraints: Floats  # of the generation in progress, a row for each of the costs
-    multipliers: Floats  # of the last step
-    constraint_noise: Floats  # the mean distance between repeated values
-    constraint_levels: Floats  # auto/constraints.py names the rows
-    constraint_steps: Floats  # auto/lagrangian.py names the rows
-    jacobian: Floats  # a row for each, for quasi-Newton steps; empty if that would be too large
+    answer: Answer = field(default_factory=Answer)  # of the generations told
     sigma: float = 0.0
-    success: float = 0.0  # the paper's s; if noisy, the smoothed likeness of mirrored candidates
-    has_previous: bool = False  # whether previous_costs can be compared with
-    directions: int = 0
+    size: int = 0  # of the generation in progress
+    first_number: int = 0  # of its first evaluation, within the whole run
     generation: int = 0  # told so far, over all restarts
-    restarts: int = 0
-    restarted_at: int = 0  # the generation in which the paper's t was 0
     evaluations: int = 0  # of the generations told
     failures: int = 0  # likewise
-    best_cost: float = math.inf
+    restarts: int = 0
+    restarted_at: int = 0  # the generation of the last restart
+    directions: int = 0  # the rows of P that are in use
     median_cost: float = math.inf  # of the last generation
-    step: float = 0.0  # the length of the mean's last step, over σ
-    flat_for: int = 0  # generations in a row whose costs were all equal
-    lowest_median: float = math.inf  # since the last restart
-    lowest_at: int = 0  # the paper's t when that was seen
-    ended: str = ""  # why the search can get no further
-    overshoot: float = 0.0  # of algorithm version 2 alone: see large_population.py
-    best_violation: float = 0.0  # of best_x, which is the best feasible point if there is any
-    auto: AutoState | None = None
-    # The OBSERVATIONS:
-    blocked: float = 0.0  # the smoothed share of candidates that hit a wall
+    flat_for: int = 0  # generations in a row whose results were all equal
     valid_from: int = 0  # the generation at which a fork last changed the objective or the mean
     changed_at: int = 0  # and at which one last changed the search in any way
 
     @staticmethod
-    def shapes(p: Parameters) -> dict[str, tuple[tuple[int, ...], str]]:
-        n, m, population = p.dimension, p.m, p.max_population
-        auto = p.method == "auto"
+    def shapes(p: Parameters) -> Shapes:
+        n, m, batch = p.dimension, p.m, p.max_batch
         return {
             "mean": ((n,), "<f8"),
-            "path": ((n,), "<f8" if auto else p.dtype),  # auto also keeps a gradient there
             "best_x": ((n,), p.dtype),
-            "sigma_path": ((n * (p.noisy or auto),), "<f8"),
             "scales": ((n * p.learn_scales,), "<f8"),
-            "scale_path": ((n * p.learn_scales,), "<f8"),
-            "swing": ((n * p.learn_scales,), "<f8"),
+            "costs": ((batch,), "<f8"),
+            "marks": ((batch,), "|u1"),
+            "constraints": ((batch, p.constraints), "<f8"),
+            "previous_costs": ((batch,), "<f8"),
+            "recent": ((RECENT,), "<f8"),
             "slots": ((m,), "<i8"),
             "born": ((m,), "<i8"),
             "gram": ((m, m), "<f8"),
             "norms": ((m,), "<f8"),
-            "costs": ((population,), "<f8"),
-            "marks": ((population,), "|u1"),
-            "previous_costs": ((population,), "<f8"),
-            "anchor": ((n * auto,), "<f8"),
-            "lengths": ((m * auto,), "<f8"),
-            "lines": ((SURVEY_LINES * auto, 4), "<f8"),
-            "recent": ((RECENT * auto,), "<f8"),
-            "constraints": ((population, p.constraints), "<f8"),
-            "multipliers": ((p.constraints,), "<f8"),
-            "constraint_noise": ((p.constraints,), "<f8"),
-            "constraint_levels": ((3, p.constraints), "<f8"),
-            "constraint_steps": ((4, p.constraints), "<f8"),
-            "jacobian": ((p.constraints * p.keeps_jacobian, n), "<f8"),
         }
-
-    @classmethod
-    def array_bytes(cls, p: Parameters) -> int:
-        shapes = cls.shapes(p).values()
-        return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes)
 
     @classmethod
     def blank(cls, p: Parameters, **scalars: Any) -> Self:
-        arrays: dict[str, Any] = {
-            name: aligned(*shape, dtype=dtype) for name, (shape, dtype) in cls.shapes(p).items()
-        }
-        if p.method == "auto":
-            scalars["auto"] = AutoState(**scalars.get("auto", {}))
-            arrays["recent"][:] = math.inf
-        return cls(**arrays, **scalars)
+        """With the scalars as `scalars()` gives them. A vector takes no memory until it is used."""
+        arrays = allocate(cls.shapes(p))
+        arrays["previous_costs"][:] = arrays["recent"][:] = math.inf
+        values: dict[str, Any] = arrays | scalars | {"answer": Answer(**scalars.get("answer", {}))}
+        return cls(**values)
 
-    def arrays(self) -> dict[str, NDArray[Any]]:
-        return {k: v for k, v in self._items() if isinstance(v, np.ndarray) and v.size}
+    def arrays(self) -> Arrays:
+        return {name: item for name, item in self._items() if isinstance(item, np.ndarray)}
 
-    def scalars(self) -> dict[str, Any]:
-        scalars = {k: v for k, v in self._items() if not isinstance(v, np.ndarray)}
-        for name in ("overshoot", "best_violation"):
-            if not scalars[name]:  # a release that knows only version 1 would refuse the name
-                del scalars[name]
-        if auto := scalars.pop("auto"):
-            scalars["auto"] = asdict(auto)
-        return {k: v for k, v in scalars.items() if k not in OBSERVATIONS}
-
-    def observations(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in OBSERVATIONS}
+    def scalars(self) -> Json:
+        scalars = {name: item for name, item in self._items() if not isinstance(item, np.ndarray)}
+        return scalars | {"answer": self.answer._asdict()}
 
     def _items(self) -> list[tuple[str, Any]]:
-        return [(field.name, getattr(self, field.name)) for field in fields(self)]
+        return [(one.name, getattr(self, one.name)) for one in fields(self)]

@@ -1,5 +1,6 @@
 """Reads a commit, from a state file or a snapshot. Nothing leaves here unchecked."""
 
+import contextlib
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,18 +15,18 @@ from lmcma_daemon.errors import DamageError
 from .container import Container
 from .disk import File
 from .lock import share_with_readers
-from .sealed import checksum, unseal
+from .sealed import unseal
 
 
 class CommitContent(TypedDict):
     """The part of a commit record that the run supplies."""
 
     scalars: Json  # the fields of the search's State that are not arrays
-    observed: NotRequired[Json]  # more of them, which steer nothing; a reader may skip any
+    phases: list[str]  # the names that the history's column of phases counts in
+    ledger: Json  # the figures of the totals, the validations and the vitals
     notes: Json  # a RunStatus
-    upkeep: NotRequired[Json]  # more of that, which a reader may skip
-    ledger: NotRequired[Json]  # from format 2 on: the scalars of the totals and the validations
-    vitals: NotRequired[Json]  # for the diagnosis; a reader may skip it
+    rules: str  # the tag of the search's rules
+    private: Json  # their scalars
     position: Sequence[int]  # the journal's segment and record, up to which it holds the values
 
 
@@ -44,15 +45,13 @@ Matrix = Literal["P", "V"]
 MATRICES: tuple[Matrix, ...] = ("P", "V")
 
 
-def record_bytes(m: int, version: int) -> int:
-    """The size of a record's place in the file. Existing files fix this formula."""
-    return 10_240 + 40 * m + 8192 * (version > 1)  # for the scalars of `auto` and the ledger
+NOTES_BYTES = 9000  # of a record
+ANSWER_BYTES = 4096  # of the record of an answer between commits
 
 
-def room_for_notes(m: int) -> int:
-    """The bytes of a record that are left for its notes, at m rows."""
-    row = len(f"{2 * m},") + 2 * len(f'"{checksum(b"")}",')  # a slot, and its P and V
-    return record_bytes(m, 1) - m * row - 1280  # the rest: scalars, position and arrays' checksums
+def record_bytes(m: int) -> int:
+    """The size of a record's place in the file. A row takes its slot and two checksums."""
+    return 24_576 + 44 * m
 
 
 class Commit:
@@ -112,6 +111,22 @@ class Commit:
         dtype = np.dtype(self.container.datasets[dataset]["dtype"])
         self.read(name, out := np.empty(size // dtype.itemsize, dtype))
         return out
+
+    def later_answer(self, evaluations: int) -> tuple[Json, NDArray[Any]] | None:
+        """The newest intact answer since this commit, and its point, up to these evaluations."""
+        container, found = self.container, []
+        for side in range(2 * ("live/answer" in container.datasets)):
+            at = container.datasets["live/answer_record"]["offset"] + side * ANSWER_BYTES
+            slot = unseal(container.file.read(at, ANSWER_BYTES))
+            if slot and slot["sequence"] == self.record["sequence"]:
+                found += [(slot["evaluations"], side, slot)] * (slot["evaluations"] <= evaluations)
+        for _, side, slot in sorted(found, reverse=True):
+            entry = container.datasets["live/answer"]
+            point = np.empty(entry["shape"][1], entry["dtype"])
+            with contextlib.suppress(DamageError):  # it was never synced
+                container.read("live/answer", side * point.nbytes, point, slot["checksum"])
+                return slot["answer"], point
+        return None
 
     def chunks(self, name: str) -> Iterator[bytes]:
         return self.container.chunks(*self._place(name))

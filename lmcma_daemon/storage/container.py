@@ -9,11 +9,11 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from lmcma_daemon.aliases import Json
+from lmcma_daemon.aliases import Json, Shapes
 from lmcma_daemon.errors import DamageError
 
 from .disk import File, as_bytes
-from .layout import HEADER_BYTES, Shapes, lay_out
+from .layout import HEADER_BYTES, lay_out
 from .sealed import checksum, seal, unseal
 from .versions import FORMAT_VERSIONS, FileKind, check_version
 
@@ -38,11 +38,9 @@ class Container:
         self.is_snapshot: bool = header["kind"] == "snapshot"
 
     @classmethod
-    def create(
-        cls, file: File, kind: FileKind, version: int, shapes: Shapes, attributes: Json
-    ) -> Self:
+    def create(cls, file: File, kind: FileKind, shapes: Shapes, attributes: Json) -> Self:
         """Allocate the whole file, so that a small disk fails now. `write_header` completes it."""
-        stamp = {"format_version": version}
+        stamp = {"format_version": FORMAT_VERSIONS[kind]}
         datasets, pieces, size = lay_out(shapes, stamp | attributes)
         file.allocate(size)
         for offset, piece in pieces:

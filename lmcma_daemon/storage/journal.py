@@ -27,6 +27,7 @@ from .segment import (
     path_of,
     read_header,
 )
+from .versions import FORMAT_VERSIONS
 
 _SMALLEST, _LARGEST, _LARGEST_FOR_ROOM = 1 << 16, 1 << 22, 1 << 28
 # While a page fills within this time, a system call would be most of an evaluation's cost. The next
@@ -51,11 +52,11 @@ def segment_bytes(limit: int | None, places: int, number: int = 64) -> int:
     return max(byte_of(places), roomy, size)
 
 
-def create_segment(folder: Path, version: int, run_id: int, number: int, size: int) -> None:
+def create_segment(folder: Path, run_id: int, number: int, size: int) -> None:
     capacity = (size - FIRST_BYTE) // RECORD_BYTES
     with disk.creating(path_of(folder, number)) as file:
         file.allocate(byte_of(capacity))
-        file.write(0, Header(version, 0, run_id, number, capacity, 0).pack())
+        file.write(0, Header(FORMAT_VERSIONS["journal"], 0, run_id, number, capacity, 0).pack())
 
 
 class Journal:
@@ -91,7 +92,7 @@ class Journal:
             raise
         self._file, self._at, self._key = file, byte_of(index), self._run_id ^ number << 32
         self._window: mmap | None = None
-        self._window_at, self._mapped_until = -1, 0
+        self._window_at, self._mapped_until, self._page = -1, 0, self._at // PAGESIZE
 
     @property
     def free_places(self) -> int:
@@ -107,33 +108,35 @@ class Journal:
         return self._header.number, (self._at - FIRST_BYTE) // RECORD_BYTES
 
     def append(
-        self, kind: Kind, tally: int, index: int, generation: int, seconds: float, value: float
+        self, kind: Kind, number: int, generation: int, seconds: float, value: float
     ) -> None:
         """Write a record. It then survives a kill of the process, but not yet a power cut."""
         at = self._at
-        body = _pack_body(kind, tally, index, generation & 0xFFFFFFFF, seconds, value)
+        body = _pack_body(
+            kind, number >> 32, number & 0xFFFFFFFF, generation & 0xFFFFFFFF, seconds, value
+        )
         check = xxh3_64_intdigest(body, self._key ^ at)
         if at < self._mapped_until and 0 <= time() - self._page_began < FAST_PAGE_SECONDS:
             _store_record(self._window, at % _WINDOW, body, check)  # type: ignore[arg-type]
         else:
             self._file.write(at, body + CHECK.pack(check))
-            if at % PAGESIZE == 0:
-                self._begin_page(at)
+            if at // PAGESIZE != self._page:
+                self._begin_page(at - at % PAGESIZE)
         self._at = at + RECORD_BYTES
 
     def _begin_page(self, at: int) -> None:
-        before, self._page_began = self._page_began, time()
+        before, self._page_began, self._page = self._page_began, time(), at // PAGESIZE
         if self._page_began - before < FAST_PAGE_SECONDS:
             if self._window_at != (start := at - at % _WINDOW):
                 self._window_at, self._window = start, self._file.map(start, _WINDOW)
             self._mapped_until = 0 if self._window is None else at + PAGESIZE
 
     def append_with(self, record: Record) -> None:
-        """`append` for a record with data, which counts whole or not at all. Not in version 1."""
-        kind, tally, index, generation, seconds, value, data, _ = record
+        """`append` for a record with data, which counts whole or not at all."""
+        kind, number, generation, seconds, value, data, _ = record
         at, data = self._at, data + PADDING * (-len(data) % RECORD_BYTES)
         head = kind | len(data) // RECORD_BYTES << KIND_BITS
-        body = BODY.pack(head, tally, index, generation & 0xFFFFFFFF, seconds, value)
+        body = BODY.pack(head, *divmod(number, 2**32), generation % 2**32, seconds, value)
         check = CHECK.pack(xxh3_64_intdigest(body + data, self._key ^ at))
         self._file.write(at, body + check + data)
         self._at = at + RECORD_BYTES + len(data)
@@ -160,7 +163,7 @@ class Journal:
             old, header, number = self._file, self._header, self._header.number + 1
             old.sync()  # the header's last claim, so that any hole in a full segment is damage
             size = segment_bytes(limit, places, number)
-            create_segment(self._directory.journal, header.version, self._run_id, number, size)
+            create_segment(self._directory.journal, self._run_id, number, size)
             self._open(number, 0)
             self._bytes_before += old.size
         with old:

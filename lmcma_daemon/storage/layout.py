@@ -1,13 +1,11 @@
 """Has HDF5 lay a file out, in memory. It never sees the real file, so it cannot damage it."""
 
 import io
-from collections.abc import Mapping
 from typing import Any
 
-from lmcma_daemon.aliases import Json
+from lmcma_daemon.aliases import Json, Shapes
 
 HEADER_BYTES = 8192
-Shapes = Mapping[str, tuple[tuple[int, ...], str]]
 
 
 class _Sketch(io.RawIOBase):

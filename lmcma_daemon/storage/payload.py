@@ -1,15 +1,17 @@
-"""The data that may follow a journal record: constraints and metrics, or the kind of a failure."""
+"""The data that may follow a journal record: numbers, the kind of a failure, or a tell's news."""
 
+import json
 import struct
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lmcma_daemon.aliases import Floats
+from lmcma_daemon.aliases import Floats, Json
 
 from .segment import PADDING
 
 LONGEST_KIND = 64  # bytes
+MOST_NEWS_BYTES = 1536
 NUMBER = -1  # the length of a metric that is no list
 _COUNTS, _ENTRY, _DOUBLE = struct.Struct("<HH"), struct.Struct("<hB"), struct.Struct("<d")
 
@@ -44,12 +46,6 @@ def unpack_numbers(data: bytes) -> tuple[tuple[float, ...], dict[str, float | Fl
     return constraints, metrics
 
 
-def unpack_constraints(data: bytes) -> tuple[float, ...]:
-    """Without the cost of the metrics."""
-    count = _COUNTS.unpack_from(data)[0] if data else 0
-    return struct.unpack_from(f"<{count}d", data, _COUNTS.size) if count else ()
-
-
 def most_bytes(numbers: int, names: int, longest_name: int) -> int:
     """Of a result with this many constraints and numbers of metrics, or of a failure."""
     return max(LONGEST_KIND, _COUNTS.size + 8 * numbers + names * (_ENTRY.size + longest_name))
@@ -60,5 +56,13 @@ def pack_kind(kind: str) -> bytes:
 
 
 def unpack_kind(data: bytes) -> str:
-    """Ask and tell gives no kind, and format 1 has no place for one."""
+    """Ask and tell gives no kind."""
     return data.rstrip(PADDING).decode(errors="ignore") or "failed"
+
+
+def pack_news(news: Json) -> bytes:
+    return json.dumps(news, separators=(",", ":")).encode()
+
+
+def unpack_news(data: bytes) -> Json:
+    return dict(json.loads(data.rstrip(PADDING))) if data else {}

@@ -35,7 +35,6 @@ class Kind(IntEnum):
     FAILURE = 2
     TOLD = 3  # the generation has ended
     RETRY = 4  # its failures are pending again
-    # From version 2 on:
     VALIDATED = 5
     NOT_VALIDATED = 6  # a validation has failed
 
@@ -47,8 +46,7 @@ class Record(NamedTuple):
     """One entry of the journal. It takes one place of RECORD_BYTES, and more for any data."""
 
     kind: Kind
-    tally: int  # for TOLD, the restarts; for a result in version 2, the evaluations, modulo 2**16
-    index: int  # type: ignore[assignment]  # in the generation; for TOLD, the search's digest
+    number: int  # of the evaluation, in 48 bits; for TOLD, the search's digest
     generation: int  # modulo 2**32
     seconds: float  # of running time
     value: float  # in the user's sign; for TOLD, the new σ
@@ -64,7 +62,7 @@ _KINDS = {int(kind): kind for kind in Kind}
 
 
 class Header(NamedTuple):
-    """The start of a segment. It is rewritten in place, and keeps the version that it has."""
+    """The start of a segment. It is rewritten in place."""
 
     version: int
     continued: int
@@ -133,14 +131,14 @@ def read_records(
     while len(chunk := file.read(at, at_once)) >= RECORD_BYTES:
         start, last = at, at + len(chunk) - RECORD_BYTES
         while at <= last:
-            head, tally, index, generation, seconds, value, check = _RECORD.unpack_from(
+            head, high, low, generation, seconds, value, check = _RECORD.unpack_from(
                 chunk, at - start
             )
             kind, size = _KINDS.get(head % (1 << KIND_BITS)), RECORD_BYTES * (head >> KIND_BITS)
             data = file.read(at + RECORD_BYTES, size) if size and kind else b""
             body, address = chunk[at - start : at - start + BODY.size], number << 32 | at
             if kind and check == xxh3_64_intdigest(body + data, run_id ^ address):
-                yield Record(kind, tally, index, generation, seconds, value, data, address)
+                yield Record(kind, high << 32 | low, generation, seconds, value, data, address)
                 at += size
             else:
                 yield None

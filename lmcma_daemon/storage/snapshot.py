@@ -48,7 +48,7 @@ def write_snapshot(
     layout |= dict.fromkeys("PV", ((count, n), row_type)) | {"search/commit": ((1,), f"|S{size}")}
 
     with disk.creating(path) as file:
-        target = Container.create(file, "snapshot", source.version, layout, attributes)
+        target = Container.create(file, "snapshot", layout, attributes)
 
         def copy(name: str, at: int, chunks: Iterable[bytes]) -> None:
             for chunk in chunks:

@@ -4,17 +4,16 @@ A state is *committed* once its data has been synced, and then the record that c
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 from numpy.typing import NDArray
 
-from lmcma_daemon.aliases import Floats, Ints, Json
+from lmcma_daemon.aliases import Floats, Ints, Json, Shapes
 
-from .commit import Commit, CommitContent, CommitRecord, record_bytes
+from .commit import ANSWER_BYTES, Commit, CommitContent, CommitRecord, record_bytes
 from .container import Container, text_array
 from .disk import File
-from .layout import Shapes
 from .mapping import MappedMatrix
 from .sealed import checksum, seal
 
@@ -24,7 +23,7 @@ def constants(run: Json, space: Mapping[str, NDArray[Any]]) -> dict[str, NDArray
     return {"run": text_array(json.dumps(run))} | arrays
 
 
-def shapes_of(arrays: Mapping[str, NDArray[Any]]) -> dict[str, tuple[tuple[int, ...], str]]:
+def shapes_of(arrays: Mapping[str, NDArray[Any]]) -> Shapes:
     return {name: (array.shape, array.dtype.str) for name, array in arrays.items()}
 
 
@@ -41,7 +40,7 @@ class StateFile:
         self._p = MappedMatrix(container, "live/P")
         self._v = MappedMatrix(container, "live/V", private=True)
         self.P, self.V = self._p.array, self._v.array
-        self._sequence = -1
+        self._sequence, self._answers = -1, 0
         self._p_sums: dict[int, str] = {}
         self._v_sums: list[str] = []  # of the leading rows that have not changed
         self._v_in_file = len(self.V)  # the leading rows that the file has
@@ -59,17 +58,20 @@ class StateFile:
     def create(
         cls,
         file: File,
-        version: int,
         fixed: Mapping[str, NDArray[Any]],
         shapes: Shapes,
         matrix: tuple[tuple[int, int], str],
     ) -> Self:
         """`fixed` is from `constants`. `shapes` are of the arrays in a commit, `matrix` of V."""
         (m, n), row_type = matrix
-        layout = shapes_of(fixed) | {"live/commit": ((2,), f"|S{record_bytes(m, version)}")}
+        layout = shapes_of(fixed) | {"live/commit": ((2,), f"|S{record_bytes(m)}")}
         layout |= {f"live/{name}": ((2, *shape), dtype) for name, (shape, dtype) in shapes.items()}
         layout |= {"live/P": ((2 * m, n), row_type), "live/V": matrix}
-        container = Container.create(file, "state", version, layout, {})
+        layout |= {
+            "live/answer": ((2, n), row_type),
+            "live/answer_record": ((2,), f"|S{ANSWER_BYTES}"),
+        }
+        container = Container.create(file, "state", layout, {})
         container.write_header(fixed)
         return cls(container)
 
@@ -106,22 +108,26 @@ class StateFile:
         self._v.release()
 
     def commit(
-        self, arrays: Mapping[str, NDArray[Any]], slots: list[int], content: CommitContent
+        self, arrays: Iterable[tuple[str, NDArray[Any]]], slots: list[int], content: CommitContent
     ) -> Commit:
         """A flat array may be shorter than its shape in `create`, or be left out."""
         sequence = self._sequence + 1
-        container, side, lengths = self.container, sequence % 2, {}
-        for name, array in arrays.items():
+        container, side, lengths, checksums = self.container, sequence % 2, {}, {}
+        for name, array in arrays:
+            if not array.size:
+                continue
             room = container.nbytes(f"live/{name}") // 2
             assert array.nbytes <= room, name
             container.write(f"live/{name}", side * room, array)
             if array.nbytes < room:
                 lengths[name] = len(array)
+            checksums[name] = checksum(array)
+            del array  # before the next is formed
         record: CommitRecord = {
             **content,  # type: ignore[typeddict-item]
             "sequence": sequence,
             "slots": slots,
-            "checksums": {name: checksum(array) for name, array in arrays.items()},
+            "checksums": checksums,
             "P": [self._p_sums[slot] for slot in slots],
             "V": self.v_checksums()[: len(slots)],
         }
@@ -135,6 +141,17 @@ class StateFile:
         for slot in slots:
             self._needed_by[slot] = sequence
         return Commit(container, record)
+
+    def write_answer(self, answer: Json, evaluations: int, point: Floats) -> None:
+        """Keep an answer that is later than the last commit, for a release that cannot replay.
+
+        Nothing syncs it, and nothing needs it. The other slot holds the one before.
+        """
+        side, self._answers = self._answers % 2, self._answers + 1
+        slot = {"sequence": self._sequence, "evaluations": evaluations, "checksum": checksum(point)}
+        self.container.write("live/answer", side * point.nbytes, point)
+        record = seal(slot | {"answer": answer}, ANSWER_BYTES)
+        self.container.write("live/answer_record", side * ANSWER_BYTES, record)
 
     def release(self) -> None:
         """Give back the memory of both matrices."""

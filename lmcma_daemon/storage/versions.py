@@ -8,12 +8,11 @@ from lmcma_daemon.errors import StateError
 
 FileKind = Literal["state", "snapshot", "journal", "status", "control"]
 
-# The newest that can be read, and what a new run's files are stamped with. A run keeps its stamps,
-# also in the snapshots and segments that it adds, so that the release which made it opens it.
+# What is written, and the newest that can be read. migrations/ reads the older ones.
 FORMAT_VERSIONS: dict[FileKind, int] = {
-    "state": 2,
-    "snapshot": 2,
-    "journal": 2,
+    "state": 3,
+    "snapshot": 3,
+    "journal": 3,
     "status": 1,
     "control": 1,
 }
@@ -24,8 +23,9 @@ def is_newer(kind: FileKind, content: Json) -> bool:
     return bool(content.get("format_version", 0) > FORMAT_VERSIONS[kind])
 
 
-def check_version(path: Path, found: int, known: int, key: str = "format_version") -> None:
+def check_version(path: Path, found: int, known: int) -> None:
     if found > known:
         raise StateError(
-            f"{path} has {key} {found}, and this release reads up to {known}. Upgrade lmcma-daemon."
+            f"{path} has format_version {found}, and this release reads up to {known}. "
+            "Upgrade lmcma-daemon."
         )

@@ -1,75 +1,111 @@
 """What the evaluations say of the constraints: their noise, and whether the answer keeps them."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from lmcma_daemon.aliases import Floats
+from lmcma_daemon.aliases import Arrays, Floats, Json, Shapes
+from lmcma_daemon.search.answer import SURE, Answer
 from lmcma_daemon.search.parameters import Parameters
-from lmcma_daemon.search.state import State
 
 from .projection import norm, norms, times
 
-HUGE = 1e150  # a result past this counts as a failure, since its square would overflow
-SURE = 3  # standard errors by which an estimate must be on one side
-FEWEST = 16  # generations that give such an estimate
-MEMORY = 10  # it averages the last tenth of them, as the answer does
+LARGEST = 1e150  # a result past this counts as a failure, since its square would overflow
+CLEAR = 4.0  # times its noise, by which one evaluation must keep a constraint
+FEW = 4  # repeats, at which that margin is doubled: so few may agree by chance
+NOISE_MEMORY = 16  # repeats over which the noise is averaged
+FEWEST = 16  # generations that give an estimate at an averaged answer
+MEMORY = 10  # it averages the last tenth of them, as the answer does, and at least this many
+SPREAD_RATE = 0.05  # the least rate at which their spread is averaged
+DEVIATION = 1.25  # a normal distribution's, over its mean distance from the centre
+DRIFT = 1.5  # the most error, in averaged noises, that a margin follows
+GOLDEN = 0.618  # its multiples spread evenly, so no two constraints get the same weight
+NOISE_BEND = 6  # a bend under this many times the noise may be that noise
+
+
+@dataclass(slots=True)
+class ConstraintsState:
+    has_last: bool = False  # the answer's last evaluation gave constraints
+    compared: int = 0  # repeats that gave their noise
+    violation: float = 0.0  # of the answer
+    feasible: bool | None = None  # only an averaged answer is ever sure
 
 
 class Constraints:
-    """The constraints less their tolerance. `observe` takes in each generation."""
+    """The constraints less their tolerance. `observe` takes in each generation.
+
+    The `multipliers` are the latest estimate, which a rule hands to the next. Rules only read the
+    rest.
+    """
 
     table: Floats  # the generation's costs and then its constraints; a failure's row is NaN
     change: Floats  # of the answer's constraints, if it was evaluated before; else 0
     doubt: Floats  # the standard error of the answer's
 
-    def __init__(self, p: Parameters, state: State) -> None:
-        assert state.auto
-        self._tolerance, self._state, self._auto = p.constraint_tolerance, state, state.auto
-        self.noise = state.constraint_noise
-        # At the answer: the last values, and under noise their average and mean distance from it.
-        self.last, self._level, self._spread = state.constraint_levels
+    @staticmethod
+    def shapes(p: Parameters) -> Shapes:
+        return {"constraints": ((5, p.constraints), "<f8")}
 
-    def observe(self, costs: Floats, repeated: bool) -> None:
-        """`repeated`: point 0 is that of the last generation again."""
-        a, given = self._auto, self._state.constraints - self._tolerance
-        self.table = table = np.column_stack([costs, np.maximum(given, -HUGE)])
-        table[~(table < HUGE).all(axis=1)] = math.nan
+    def __init__(self, p: Parameters, arrays: Arrays, stored: Json) -> None:
+        self.p, self.own = p, ConstraintsState(**stored)
+        # At the answer: the last values, and under noise their average and mean distance from it.
+        self.multipliers, self.noise, self.last, self._level, self._spread = arrays["constraints"]
+
+    @property
+    def is_violated(self) -> bool:
+        return self.own.violation > self.p.constraint_tolerance
+
+    def margins(self) -> Floats:
+        return np.asarray(CLEAR * (1 + FEW / max(self.own.compared, 1)) * self.noise)
+
+    def judge(self, answer: Answer) -> Answer:
+        own, vary = self.own, bool(self.noise.any())
+        return answer._replace(
+            mean_violation=own.violation, mean_feasible=own.feasible, constraints_vary=vary
+        )
+
+    def observe(
+        self, costs: Floats, given: Floats, repeated: bool, twice: bool, averaged: int | None
+    ) -> None:
+        """Point 0 may be `repeated` from the last generation, and be there `twice`, as point 1.
+
+        It may be an average, of the means of this many generations.
+        """
+        own, tolerance = self.own, self.p.constraint_tolerance
+        self.table = table = np.column_stack([costs, np.maximum(given - tolerance, -LARGEST)])
+        table[~(table < LARGEST).all(axis=1)] = math.nan
         g, self.change, self.doubt = table[0, 1:], np.zeros(len(self.last)), self.noise
-        had_last, a.has_last = a.has_last, not math.isnan(g[0])
-        if not a.has_last:
+        had_last, own.has_last = own.has_last, not math.isnan(g[0])
+        if not own.has_last:
             return
         if repeated and had_last:
             self.change = g - self.last
             self._note_noise(self.change)
-        elif a.phase == "opening" and np.nan_to_num(table[1, 1:] - g).any():  # the answer again
+        elif twice and np.nan_to_num(table[1, 1:] - g).any():
             self._note_noise(table[1, 1:] - g)
-        self.last[:] = g
-        a.mean_feasible = None
-        estimate = self._estimate(g) if a.noisy else g
-        a.mean_violation = max(0.0, float(estimate.max()) + self._tolerance)
+        self.last[:], own.feasible = g, None
+        estimate = g if averaged is None else self._estimate(g, averaged + 1)
+        own.violation = max(0.0, float(estimate.max()) + tolerance)
 
     def _note_noise(self, change: Floats) -> None:
-        a = self._auto
-        a.compared = min(a.compared + 1, 16)
-        self.noise += (np.abs(change) - self.noise) / a.compared
-        a.constraints_vary = bool(self.noise.any())
+        self.own.compared = min(self.own.compared + 1, NOISE_MEMORY)
+        self.noise += (np.abs(change) - self.noise) / self.own.compared
 
-    def _estimate(self, g: Floats) -> Floats:
+    def _estimate(self, g: Floats, t: int) -> Floats:
         """The constraints at an answer that is an average of means, and whether it keeps them."""
-        a, t = self._auto, self._auto.turn + 1
-        rate = max(1 / t, min(0.1, MEMORY / t))
-        self._spread += max(rate, 0.05) * (np.abs(g - self._level) - self._spread)
+        rate = max(1 / t, min(1 / MEMORY, MEMORY / t))
+        self._spread += max(rate, SPREAD_RATE) * (np.abs(g - self._level) - self._spread)
         self._level += rate * (g - self._level)
         exact = self.noise == 0  # then only the answer's next move is in doubt
-        errors = 1.25 * self._spread * math.sqrt(rate / 2)
+        errors = DEVIATION * self._spread * math.sqrt(rate / 2)
         estimate, error = np.where(exact, [g, 2 * rate * self._spread], [self._level, errors])
         if t > FEWEST and (estimate + SURE * error <= 0).all():
-            a.mean_feasible = True
+            self.own.feasible = True
         elif t > FEWEST and (estimate - SURE * error > 0).any():
-            a.mean_feasible = False
+            self.own.feasible = False
         # A drift of the level must not widen the margin that it is drifting to.
-        self.doubt = np.where(exact, error, np.minimum(error, 1.5 * self.noise * math.sqrt(rate)))
+        self.doubt = np.where(exact, error, np.minimum(error, DRIFT * self.noise * math.sqrt(rate)))
         return np.asarray(estimate)
 
     def _rises(self) -> Floats:
@@ -82,12 +118,13 @@ class Constraints:
         Their weights differ, or the two halves of an equality would cancel.
         """
         rises = self._rises()
-        merits = costs + times(rises, self._state.multipliers)
+        merits = costs + times(rises, self.multipliers)
         size, sizes = norm(np.nan_to_num(merits - merits[0])), norms(np.nan_to_num(rises.T))
         near = np.where(sizes > 0, sizes / (sizes + np.maximum(-self.last, 0.0)), 0.0)
-        shares = near * (0.5 + np.arange(len(near)) * 0.618 % 1) / max(1.0, norm(near))
+        shares = near * (0.5 + np.arange(len(near)) * GOLDEN % 1) / max(1.0, norm(near))
         size = size or float(self.last.max() > 0)  # a level cost must show, unless they come first
-        return merits + times(rises, np.where(sizes > 0, size / 2 * shares / sizes, 0.0))
+        merits += times(rises, np.where(sizes > 0, size / 2 * shares / sizes, 0.0))
+        return np.fmin(merits, math.inf)
 
     def limit(self, factor: float, up: slice, down: slice) -> float:
         """The factor for the radius of these mirrored points, given the one that the cost needs.
@@ -97,6 +134,6 @@ class Constraints:
         """
         ups, downs = (np.nan_to_num(self._rises()[side].T) for side in (up, down))
         slopes, bends = (norms(x) / math.sqrt(ups.shape[1]) for x in (ups - downs, ups + downs))
-        allowed = slopes + 2 * np.abs(self.last) + 6 * self.noise
+        allowed = slopes + 2 * np.abs(self.last) + NOISE_BEND * self.noise
         flat = math.sqrt(np.min(allowed / bends, where=bends > 0, initial=1.0))
         return flat if ((self.last > slopes) & (slopes > 0)).any() else min(factor, flat)

@@ -1,4 +1,4 @@
-"""A gradient from differences, spread over generations, and the error of the values that sets them.
+"""A gradient from differences, and the error of the values that sets their intervals.
 
 A variable's width is the distance over which its own curvature adds 1/2 to the cost. Its interval
 is the width times the root of a rise that the error of the values decides. So one rule serves
@@ -6,6 +6,7 @@ doubles and floats, and variables of any size. Central differences also measure 
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,14 +16,35 @@ from lmcma_daemon.search.precision import converted, copy_into
 from lmcma_daemon.search.randomness import SignKey
 from lmcma_daemon.search.recipes import Recipe, Target, write
 
-from .rule import Rule, rms
-from .sampler import Sampler
+from .numbers import TINY, rms
+from .repeats import Baseline
+from .rule import Shared
 
-SPACING = 1e-3  # the length of the difference table, over that of a step
-FORWARD, CENTRAL = 8.0, 1e3  # the least rise, over the error
+SPACING = 1e-3  # the length of the difference table, over that of a step: a cubic holds within it
+TABLES, LONGER = 3, 100  # further tables while most values tie, each this much longer
+FOURTH = 70  # the variance of fourth differences, over that of the values
+EPSILON = 1e-16  # the least error of a value, over its size
+REMEASURE = 1e-3  # the error is measured again once the gains have fallen to this share
+FORWARD, CENTRAL = 8.0, 1e3  # the least rise, over the error: a width needs a clearer one
+LOST, WAVER = 5, 4  # a bend under that many errors is lost; widths within this factor are averaged
+GAPS = 4  # between neighbouring numbers, in the shortest interval
 SWEEPS = 4  # over the variables whose differences failed, on either side in turn
 NEAR = 1e-3  # the longest interval under constraints, over its variable's size or first step
 WIDEST = 1e12  # a step of a variable that has no effect, over σ0
+
+
+@dataclass(slots=True)
+class DifferencesState(Baseline):
+    """Part of the state of a rule that takes gradients."""
+
+    stage: str = "noise"  # or "gradient"; the rule has others
+    tries: int = 0  # of this stage
+    central: bool = False  # whether this gradient takes central differences
+    cursor: int = 0  # the next variable of the gradient
+    iteration: int = 0  # the steps so far
+    energy: float = 0.0  # the last step's gain, for each variable
+    rounding: float = 0.0  # the standard deviation of a value's error
+    rounding_at: float = 0.0  # the energy when that was measured
 
 
 def _on_the_grid(mean: Floats, step: Floats, index: int, count: int) -> Floats:
@@ -71,127 +93,137 @@ def _move_one(out: Floats, mean: Floats, variable: int, interval: float) -> None
     store(moved, wide(moved) + interval)
 
 
-class Differences(Rule):
-    """The stages "noise" and "gradient". The gradient is infinite where it is not yet known.
+class Differences:
+    """The stages "noise" and "gradient" of a rule, whose state and arrays it works on.
 
-    Both vectors borrow the memory of paths, and are in units of the given scales.
+    A gradient is one batch, or as few as there is room for. It is infinite where it is not yet
+    known. Like the `widths` and any `jacobian`, it is in units of the given scales.
     """
 
-    def __init__(self, sampler: Sampler) -> None:
-        super().__init__(sampler)
-        self.gradient, self.widths = self.s.path, self.s.swing
-        self.given = np.broadcast_to(sampler.space.scales, self.n)
+    def __init__(self, shared: Shared, own: DifferencesState, arrays: dict[str, Floats]) -> None:
+        self._at, self._sampler, _, self._constraints = shared
+        self._own, self._p, self._space = own, shared.sampler.p, shared.sampler.space
+        self._gradient, self._widths = arrays["gradient"], arrays["widths"]
+        self._jacobian = arrays.get("jacobian", np.empty(0))
+        self.given = np.broadcast_to(self._space.scales, self._p.dimension)
         self._chosen: tuple[int, Ints, Floats] | None = None  # with the generation it is for
 
-    @property
-    def draws(self) -> int:
-        return 1
+    def begin(self, central: bool) -> None:
+        own = self._own
+        own.central = central or 2 * self._p.dimension < self._p.population  # cheaper than a line
+        is_stale = own.energy < REMEASURE * own.rounding_at
+        own.stage, own.cursor, own.tries = "noise" if own.central or is_stale else "gradient", 0, 0
+        self._jacobian[:] = 0
+        for c in blocks(len(self.given)):
+            self._gradient[c] = np.where(self.given[c] > 0, math.inf, 0.0)
 
-    def begin(self) -> None:
-        a = self.auto
-        a.central = a.central or a.precise or 2 * self.n < self.population
-        a.stage = "noise" if a.central or a.energy < 1e-3 * a.rounding_at else "gradient"
-        a.cursor = a.tries = 0
-        self.s.jacobian[:] = 0
-        for c in blocks(self.n):
-            self.gradient[c] = np.where(self.given[c] > 0, math.inf, 0.0)
+    @property
+    def size(self) -> int:
+        if self._own.stage == "noise":
+            return self._p.population
+        return 1 + len(self._choose()[0]) * (1 + self._own.central)
 
     def form(self, index: int, out: Target) -> None:
-        a, mean, space = self.auto, self.s.mean, self.sampler.space
-        if a.stage == "noise":
-            words = self.sampler.draw()[0][0]
-            z = self.sampler.key if isinstance(out, Recipe) else words
-            step = SPACING * 100**a.tries * math.sqrt(a.energy) * index / self.population
-            sigma0 = space.sigma0 if self.sampler.lagrangian else None
-            where = index, self.population
-            write(out, _on_table, mean, step, z, self.widths, space.scales, *where, sigma0)
+        own, mean, count = self._own, self._at.mean, self._p.population
+        if own.stage == "noise":
+            z = self._sampler.key if isinstance(out, Recipe) else self._sampler.draw()[0][0]
+            step = SPACING * LONGER**own.tries * math.sqrt(own.energy) * index / count
+            sigma0 = self._space.sigma0 if self._constraints else None
+            write(
+                out,
+                _on_table,
+                mean,
+                step,
+                z,
+                self._widths,
+                self._space.scales,
+                index,
+                count,
+                sigma0,
+            )
             return
         variables, intervals = self._choose()
-        place, mirror = divmod(index - 1, 1 + a.central)
-        if place < len(variables):
-            interval = intervals.item(place)
-            write(out, _move_one, mean, variables.item(place), -interval if mirror else interval)
-        else:
-            write(out, copy_into, mean)
+        place, mirror = divmod(index - 1, 1 + own.central)
+        interval = intervals.item(place)
+        write(out, _move_one, mean, variables.item(place), -interval if mirror else interval)
 
     def tell(self, costs: Floats) -> bool:
-        if self.auto.stage == "noise":
+        """Return True once the gradient is whole."""
+        if self._own.stage == "noise":
             self._tell_noise(costs)
             return False
         return self._tell_gradient(costs)
 
     def _tell_noise(self, costs: Floats) -> None:
         """Moré and Wild's difference table: the fourth differences of a smooth line are noise."""
-        a, steps = self.auto, np.diff(costs)
-        if 2 * np.count_nonzero(steps) < len(steps) and a.tries < 3:
-            a.tries += 1  # the points were too close for the objective to tell apart
+        own, steps = self._own, np.diff(costs)
+        if 2 * np.count_nonzero(steps) < len(steps) and own.tries < TABLES:
+            own.tries += 1  # the points were too close for the objective to tell apart
             return
-        table = np.diff(steps, 3)
-        noise = rms(table[np.isfinite(table)]) / math.sqrt(70)
-        a.rounding = max(noise, a.noise, 1e-16 * abs(a.base), 1e-300)
-        a.stage, a.rounding_at, a.tries = "gradient", a.energy, 0
+        table = np.diff(costs, 4)
+        noise = rms(table[np.isfinite(table)]) / math.sqrt(FOURTH)
+        own.rounding = max(noise, own.noise, EPSILON * abs(own.base), TINY)
+        own.stage, own.rounding_at, own.tries = "gradient", own.energy, 0
 
     def _choose(self) -> tuple[Ints, Floats]:
         """This generation's variables, and their intervals as a point can hold them."""
-        a, generation = self.auto, self.s.generation
-        if not self._chosen or self._chosen[0] != generation:
-            variables = self._unknown(a.cursor, (self.population - 1) // (1 + a.central))
-            rise = FORWARD * a.rounding
-            if a.central:
-                rise = max(CENTRAL * a.rounding, math.sqrt(a.rounding) * math.sqrt(a.energy))
-            x = converted(self.s.mean[variables], self.sampler.p.dtype)
-            h = math.sqrt(rise) * self.widths[variables] * self.given[variables]
+        own, mean, dtype = self._own, self._at.mean, self._p.dtype
+        if not self._chosen or self._chosen[0] != self._at.generation:
+            variables = self._unknown(own.cursor, (self._p.max_batch - 1) // (1 + own.central))
+            rise = FORWARD * own.rounding
+            if own.central:
+                rise = max(CENTRAL * own.rounding, math.sqrt(own.rounding) * math.sqrt(own.energy))
+            x = converted(mean[variables], dtype)
             with np.errstate(over="ignore"):  # the largest number has no neighbour above it
-                if self.sampler.lagrangian:
-                    sigma0 = self.sampler.space.sigma0
-                    h = _near(h, self.s.mean[variables], self.given[variables], sigma0, 1.0)
-                h = np.maximum(h, 4 * np.spacing(np.abs(x)))
-            probes = converted(x - h if a.tries % 2 else x + h, self.sampler.p.dtype)
-            self._chosen = generation, variables, wide(probes) - x
+                h = math.sqrt(rise) * self._widths[variables] * self.given[variables]
+                if self._constraints:
+                    h = _near(h, mean[variables], self.given[variables], self._space.sigma0, 1.0)
+                h = np.maximum(h, GAPS * np.spacing(np.abs(x)))
+                probes = converted(x - h if own.tries % 2 else x + h, dtype)
+            self._chosen = self._at.generation, variables, wide(probes) - x
         return self._chosen[1:]
 
     def _unknown(self, first: int, count: int) -> Ints:
-        found = np.empty(0, np.int64)
-        for at in range(first, self.n, 1024):
-            found = np.append(found, at + np.flatnonzero(self.gradient[at : at + 1024] == math.inf))
+        found, rest = np.empty(0, np.int64), self._gradient[first:]
+        for c in blocks(len(rest)):
+            found = np.append(found, first + c.start + np.flatnonzero(rest[c] == math.inf))
             if len(found) >= count:
                 break
         return found[:count]
 
     def _tell_gradient(self, costs: Floats) -> bool:
-        a, (variables, intervals) = self.auto, self._choose()
-        h, rises = intervals / self.given[variables], costs[1:] - a.base
+        own, (variables, intervals) = self._own, self._choose()
+        h, rises = intervals / self.given[variables], costs[1:] - own.base
         slopes = self._quotients(rises, h)
-        if a.central:
-            up, down = rises[: 2 * len(h)].reshape(-1, 2).T
-            self._set_widths(variables, np.abs(h), np.abs(up + down))
-        if lagrangian := self.sampler.lagrangian:
-            given = lagrangian.constraints
-            columns = self._quotients((given.table[1:, 1:] - given.last).T, h)
-            self.s.jacobian[:, variables] = np.where(np.isfinite(columns), columns, 0.0)
-        unknown = math.inf if a.tries + 1 < SWEEPS else 0.0
-        self.gradient[variables] = np.where(np.isfinite(slopes), slopes, unknown)
-        a.cursor = int(variables[-1]) + 1 if len(h) else self.n
-        if len(self._unknown(a.cursor, 1)):
+        if own.central:
+            self._set_widths(variables, np.abs(h), np.abs(rises[::2] + rises[1::2]))
+        if known := self._constraints:
+            columns = self._quotients((known.table[1:, 1:] - known.last).T, h)
+            self._jacobian[:, variables] = np.where(np.isfinite(columns), columns, 0.0)
+        unknown = math.inf if own.tries + 1 < SWEEPS else 0.0
+        self._gradient[variables] = np.where(np.isfinite(slopes), slopes, unknown)
+        own.cursor = int(variables[-1]) + 1 if len(h) else len(self.given)
+        if len(self._unknown(own.cursor, 1)):
             return False
-        a.cursor, a.tries = 0, a.tries + 1
+        own.cursor, own.tries = 0, own.tries + 1
         return not len(self._unknown(0, 1))
 
     def _quotients(self, rises: Floats, h: Floats) -> Floats:
         """The slopes that the probes' rises give, along the last axis."""
-        if not self.auto.central:
-            return rises[..., : len(h)] / h
-        up, down = rises[..., : 2 * len(h) : 2], rises[..., 1 : 2 * len(h) : 2]
+        if not self._own.central:
+            return rises / h
+        up, down = rises[..., ::2], rises[..., 1::2]
         slopes = (up - down) / (2 * h)
-        if self.auto.tries > 1:  # one side may be behind a wall
+        if self._own.tries > 1:  # one side may be behind a wall
             return np.where(np.isfinite(slopes), slopes, np.where(np.isfinite(up), up, -down) / h)
         return slopes
 
     def _set_widths(self, variables: Ints, h: Floats, bends: Floats) -> None:
         """A bend that is lost in the error gives the least that the width can be."""
-        a, old = self.auto, self.widths[variables]
-        new = h / np.sqrt(np.maximum(bends, 5 * a.rounding))
-        new = np.minimum(new, WIDEST * self.sampler.space.sigma0 / math.sqrt(a.energy))
-        if a.iteration:  # curvature may waver from point to point
-            new = np.where((new < 4 * old) & (old < 4 * new), np.sqrt(old) * np.sqrt(new), new)
-        self.widths[variables] = np.where(new > 0, new, old)
+        own, old = self._own, self._widths[variables]
+        new = h / np.sqrt(np.maximum(bends, LOST * own.rounding))
+        new = np.minimum(new, WIDEST * self._space.sigma0 / math.sqrt(own.energy))
+        if own.iteration:  # curvature may waver from point to point
+            is_near = (new < WAVER * old) & (old < WAVER * new)
+            new = np.where(is_near, np.sqrt(old) * np.sqrt(new), new)
+        self._widths[variables] = np.where(new > 0, new, old)

@@ -16,6 +16,7 @@ from lmcma_daemon.search.precision import converted
 from .sampler import Sampler
 
 WILD = 5.0  # a variance of the widths' binary exponents that is bad scaling, whatever else holds
+LEAST_COSINE = 1e-14  # of a step and its change of the gradient: less is rounding
 MARGIN = 2.0  # by which the diagonal must lower the stiffest curvature to be taken up
 
 
@@ -29,32 +30,35 @@ class Pair(NamedTuple):
 class Pairs:
     """The newest m/2 pairs. The first guess at the inverse Hessian is plain, or the widths²."""
 
-    def __init__(self, sampler: Sampler, widths: Floats) -> None:
-        self._sampler, self._state, self._widths = sampler, sampler.state, widths
+    def __init__(self, sampler: Sampler, widths: Floats, lengths: Floats) -> None:
+        """`lengths` has room for that of each row."""
+        self._sampler, self._widths, self._lengths = sampler, widths, lengths
+
+    def __len__(self) -> int:
+        return len(self._sampler.directions.slots) // 2
 
     def _all(self) -> list[Pair]:
-        s, P = self._state, self._sampler.rows.P
+        known, P, lengths = self._sampler.directions, self._sampler.rows.P, self._lengths
+        steps, changes = known.slots[::2], known.slots[1::2]
         return [
-            Pair(
-                P[s.slots[k]], P[s.slots[k + 1]], s.gram[k, k + 1], s.lengths[k] / s.lengths[k + 1]
-            )
-            for k in range(0, s.directions, 2)
+            Pair(P[step], P[change], known.gram[k, k + 1], lengths[k] / lengths[k + 1])
+            for k, step, change in zip(range(0, len(known.slots), 2), steps, changes, strict=True)
         ]
 
-    def add(self, direction: Floats, length: float, change: Floats) -> None:
+    def add(self, direction: Floats, length: float, change: Floats, generation: int) -> None:
         """Store a pair, unless it shows no curvature. Both vectors are overwritten."""
-        s, known, threads = self._state, self._sampler.directions, self._sampler.threads
+        known, threads, count = self._sampler.directions, self._sampler.threads, 2 * len(self)
         sizes = normalize(direction), normalize(change)
         direction, change = (converted(x, self._sampler.p.dtype) for x in (direction, change))
-        if not (min(sizes) > 0 and kernels.dot(direction, change) > 1e-14):
+        if not (min(sizes) > 0 and kernels.dot(direction, change) > LEAST_COSINE):
             return
-        if s.directions + 2 > len(s.lengths):
+        if count + 2 > len(self._lengths):
             known.remove(0)
             known.remove(0)
-            s.lengths[:-2] = s.lengths[2:]
-        s.lengths[s.directions : s.directions + 2] = length * sizes[0], sizes[1]
-        known.append(direction, s.generation, threads)
-        known.append(change, s.generation, threads)
+            self._lengths[:-2], count = self._lengths[2:], count - 2
+        self._lengths[count : count + 2] = length * sizes[0], sizes[1]
+        known.append(direction, generation, threads)
+        known.append(change, generation, threads)
         known.compute_v(0, threads)  # unused here, but V always follows from P
 
     def aim(self, gradient: Floats, scaled: bool, out: Floats) -> None:

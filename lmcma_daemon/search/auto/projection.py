@@ -12,7 +12,9 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.search.kernels import kernels
 
 HARD = 1e-9  # the least softness, which lets constraints repeat or oppose each other
-ITERATIONS = 60
+ITERATIONS = 60  # of the active set, which mostly settles in a few
+ROUNDING, LEAST_PIVOT = 1e-13, 1e-14  # of sums of products of normals
+DAMPINGS = 0.0, 1e-3, 3e-2, 1.0  # tried in turn: from none to as much as a normal's own weight
 
 
 def times(matrix: Floats, vector: Floats) -> Floats:
@@ -49,7 +51,7 @@ def project(
         pushes[active] = _ridge(rows, levels[active] + times(rows, free), softness)
         new = free - times(rows.T, pushes[active])
         excess = slack + times(normals, new)
-        if (pushes >= -held).all() and (excess[~active] <= 1e-13).all():
+        if (pushes >= -held).all() and (excess[~active] <= ROUNDING).all():
             break
         if current is not None:
             line, before = new - current, slack + times(normals, current)
@@ -72,7 +74,7 @@ def restore(
     start, held = np.zeros(normals.shape[1]), np.zeros(len(levels))
     if not (levels > 0).any():
         return start, held, 0.0
-    for damping in (0.0, 1e-3, 3e-2, 1.0):
+    for damping in DAMPINGS:
         step, pushes = project(start, normals, levels, softness + damping + HARD, held)
         if norm(step) < longest:
             break
@@ -84,7 +86,7 @@ def factor(gram: Floats) -> Floats:
     rest, rows = gram.copy(), np.zeros(gram.shape)
     for column in rows.T:
         k = int(rest.diagonal().argmax())
-        if not rest[k, k] > 1e-13:
+        if not rest[k, k] > ROUNDING:
             break
         column[:] = rest[k] / math.sqrt(rest[k, k])
         rest -= column[:, None] * column
@@ -108,7 +110,7 @@ def _solve(rows: Floats, softness: float, right: Floats) -> Floats:
     table[every, every] += softness
     table[:, -1] = right
     for k in range(size):
-        table[k, k:] /= max(table[k, k], 1e-14)
+        table[k, k:] /= max(table[k, k], LEAST_PIVOT)
         table[k + 1 :, k + 1 :] -= table[k + 1 :, k, None] * table[k, k + 1 :]
     x = table[:, -1].copy()
     for k in range(size - 1, 0, -1):

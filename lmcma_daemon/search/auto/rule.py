@@ -1,103 +1,201 @@
-"""The interface of the rules of `auto`, and their statistics, which have the same bits anywhere."""
+"""What a rule of `auto` is, what it is given, and what it may touch.
 
-import math
+A rule is one file in rules/, and one entry of `RULES` there. It remembers only what is in its state
+and its arrays, which each commit stores. So a rule that is made anew from those, and is told the
+costs without forming a point, gets the same bits. Each tuned number is a constant of its file, with
+its reason. A failure costs infinity, and may come anywhere.
+"""
+
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from enum import StrEnum
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.search.kernels import kernels
+from lmcma_daemon.search.parameters import Parameters
 from lmcma_daemon.search.recipes import Target
+from lmcma_daemon.search.walls import SMOOTHING, blocked_share
 
-from .lagrangian import Lagrangian
-from .sampler import Sampler
+from .constraints import Constraints
+from .pool import Sizes
+from .repeats import Repeats
+from .sampler import Sampler, Step
+from .terrain import Terrain
+
+S = TypeVar("S")
 
 
-class Rule(ABC):
-    """One way to spend a generation. Point 0 is always the answer, and a rule forms the others.
+class Need(StrEnum):
+    """What the search needs next. A rule ends by naming that, and never another rule."""
 
-    All that a rule remembers is in the State. A failure costs infinity, and may come anywhere.
-    """
+    OPENING = "opening"  # a survey for the step and the kind of objective
+    SMOOTH = "smooth"  # a rule for that kind, as are the next two
+    ROUGH = "rough"
+    NOISY = "noisy"
+    WIDER = "wider"  # the descent has ended: a wider search about the best point
 
-    mirrored = False  # from point 2 on, `form` takes a pair at once, as two rows
-    depth = 1.0  # of its directions, over the paper's m_σ
 
-    def __init__(self, sampler: Sampler) -> None:
-        self.sampler, self.s, self.auto = sampler, sampler.state, sampler.auto
-        self.n, self.population = sampler.p.dimension, sampler.p.population
+class Handover(NamedTuple):
+    """The situation in which a rule is chosen, and begins."""
+
+    need: Need
+    terrain: Terrain
+    cost: float  # the mean's
+    cost_before: float  # the mean's, when the last rule began
+    blocked: float  # the smoothed share of points that hit a wall
+    turns: dict[str, int]  # that each phase has ended since the last restart
+    spent: int = 0  # evaluations of the rule that is being checked
+
+
+class Position(Protocol):
+    """The part of the search's `State` that a rule sees. It may change the first three."""
+
+    mean: Floats  # before it is folded into the bounds
+    sigma: float
+    scales: Floats
 
     @property
-    @abstractmethod
-    def draws(self) -> int:
-        """How many random directions a generation needs."""
+    def generation(self) -> int: ...
+    @property
+    def restarts(self) -> int: ...
+    @property
+    def flat_for(self) -> int: ...
 
+
+class Shared(NamedTuple):
+    """All that rules have in common. Each of these outlives them, and keeps its own state."""
+
+    at: Position
+    sampler: Sampler
+    repeats: Repeats
+    constraints: Constraints | None
+
+
+class Results(NamedTuple):
+    """A generation's costs, and the way to step from them.
+
+    Under constraints a `SamplingRule` is wrapped by lagrangian.py. It then gets merits for costs, a
+    `move` that keeps to the constraints, and the other fields, whose defaults mean a free search.
+    """
+
+    costs: Floats
+    move: Callable[[Floats, float, float], Step]  # as `Sampler.move`
+    mean_cost: float | None = None  # what the next generation's costs compare with
+    is_held: bool = False  # constraints decide the step, so costs may tie
+    is_returning: bool = False  # it is on its way back to them, so costs may rise
+    is_excused: bool = False  # and so lately that this is no stall
+    steps_back: float = 0.0  # that the way took as of the last step, or 0 if one would do
+    overrun: float = 0.0  # how far that step overran the constraints, over what it should gain
+
+
+class Estimate(NamedTuple):
+    """The answer of a rule whose single costs are luck."""
+
+    point: Floats  # before it is folded into the bounds
+    cost: float
+    error: float  # the standard error
+    has_stalled: bool
+
+
+class Rule(ABC, Generic[S]):
+    """One way to spend generations. Point 0 is always the answer, and a rule forms the others."""
+
+    state_type: type[S]  # a dataclass of JSON values with defaults; `own` is one
+    phase: ClassVar[str]  # its name for users
+    text: ClassVar[str]  # and what it is doing
+    version = 1  # raise it with any change to its points or its state: it is in the search's tag
+    # If set, the schedule has surveys check that this is still the need, and which rule suits it.
+    checked_as: Need | None = None
+    samples = False  # it draws from the learned directions; if not, it may use their memory and P
+    depth = 1.0  # of its directions, over the paper's m_σ
+    mirrored = False  # from point 2 on, `form` may get a pair at once, as two rows
+    repeats_at_1 = False  # point 1 is the answer too
+    spares_1 = False  # the search may put a repeat of the best point there
+    positions: tuple[str, ...] = ()  # its arrays that hold a point, and follow a change of the fold
+
+    def __init__(self, shared: Shared, start: Handover, own: S, arrays: dict[str, Floats]) -> None:
+        self.at, self.sampler, self.repeats, self.constraints = shared
+        self.start, self.own, self.arrays = start, own, arrays
+        self.p = self.sampler.p
+        self.n, self.population = self.p.dimension, self.p.population
+        self.turn = 0  # the generations that it has been told; the schedule counts them
+
+    @classmethod
     @abstractmethod
+    def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
+        """The rule with the highest number is chosen. 0 is no."""
+
+    @staticmethod
+    def sizes(p: Parameters) -> Sizes:
+        """The arrays of doubles that it takes from the pool. They begin as zeros."""
+        return {}
+
     def begin(self) -> None:
-        """Take over from another rule."""
+        """Take over from another rule, with a fresh state."""
+
+    @property
+    def size(self) -> int:
+        """The points of this generation, point 0 included: from 1 to `p.max_batch`."""
+        return self.population
+
+    @property
+    def draws(self) -> int:
+        """How many random directions it takes from the sampler in each generation."""
+        return 1
 
     @abstractmethod
     def form(self, index: int, out: Target) -> None:
         """Write this point of the generation, before it is folded into the bounds.
 
-        Only by `Sampler.form` and `recipes.write`, which can also note it in a recipe.
+        Only by `Sampler.form` and `recipes.write`, which can also note it in a recipe for Dask.
         """
 
     @abstractmethod
-    def tell(self, costs: Floats) -> bool:
-        """Learn from the generation. Return True if the rule has done what it can."""
+    def tell(self, results: Results) -> Need | None:
+        """Learn from the generation. Name a need to end the turn."""
+
+    def end(self, need: Need) -> None:
+        """Leave the mean, σ and the scales as the next rule should find them."""
+
+    # What the search asks, to make its `Answer`
 
     @property
     def repeats_answer(self) -> bool:
         """Whether point 0 is that of the last generation again."""
         return False
 
-    def merits(self, lagrangian: Lagrangian, costs: Floats) -> Floats:
-        """What `tell` gets in place of the costs, under constraints. A failure may be NaN."""
-        return lagrangian.merits(costs, self.slopes)
+    @property
+    def terrain(self) -> Terrain:
+        """With what the rule has measured since it began."""
+        return self.start.terrain
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """None if the answer is the best point that was evaluated."""
+        return None
+
+    def blocked(self, before: float, ranked: Floats) -> float:
+        """The smoothed share of points that hit a wall, after a generation's sorted costs."""
+        return before
+
+
+class SamplingRule(Rule[S]):
+    """A rule that probes along random directions, and steps by a weighted sum of them."""
+
+    samples = True
+    mean_index = 0  # of the point that is the mean
+    looks_ahead = False  # point 1 is no probe, and is compared with the last mean
 
     def slopes(self, results: Floats) -> Floats:
         """From a row of results for each point, a row of slopes for each direction."""
         slopes, pairs = np.zeros((self.draws, results.shape[1])), len(results) // 2 - 1
-        slopes[:pairs] = (results[2:-1:2] - results[3::2]) / (2 * self.s.sigma)
+        slopes[:pairs] = (results[2:-1:2] - results[3::2]) / (2 * self.at.sigma)
         return slopes
 
-    @property
-    def fails_by_chance(self) -> bool:
-        """Whether feasible points fail too, so that a failure says nothing about its point."""
-        return self.auto.lost > 0.03
-
-    def note_repeat(self, cost: float) -> None:
-        """Take another cost of a point that has had a finite one."""
-        a = self.auto
-        a.trials = min(a.trials + 1, 50)
-        a.lost += ((cost == math.inf) - a.lost) / (a.trials + 2)
-
-    def note_base(self, cost: float) -> None:
-        """Take a cost of the mean. If it has one already, their distance is noise."""
-        a = self.auto
-        if a.base < math.inf:
-            self.note_repeat(cost)
-        if abs(cost - a.base) < math.inf:
-            a.repeats = min(a.repeats + 1, 8)
-            a.noise += (abs(cost - a.base) - a.noise) / a.repeats
-        if cost < math.inf:
-            a.base = cost
-
-
-def rms(values: Floats) -> float:
-    """The root mean square, without overflow."""
-    largest = float(np.abs(values).max(initial=0.0))
-    if not 0 < largest < math.inf:
-        return largest
-    shares = values / largest
-    return largest * math.sqrt(kernels.dot(shares, shares) / len(values))
-
-
-def median(values: Floats) -> float:
-    ranked = sorted(values.tolist())
-    return float(ranked[(len(ranked) - 1) // 2] / 2 + ranked[len(ranked) // 2] / 2)
-
-
-def clip(x: float, low: float, high: float) -> float:
-    """NaN gives `low`."""
-    return max(low, min(x, high))
+    def blocked(self, before: float, ranked: Floats) -> float:
+        # Near an optimum, rounding makes cliffs too.
+        if ranked[-1] - ranked[0] > self.terrain.first_signal:
+            return blocked_share(before, ranked.tolist())
+        return (1 - SMOOTHING) * before

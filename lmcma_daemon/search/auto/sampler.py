@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,60 +17,85 @@ from lmcma_daemon.search.randomness import SignKey
 from lmcma_daemon.search.recipes import Derived, Recipe, Target
 from lmcma_daemon.search.rows import Rows
 from lmcma_daemon.search.scaling import Scaling
-from lmcma_daemon.search.search import LAG
-from lmcma_daemon.search.space import Space
+from lmcma_daemon.search.space import LAG, Space
 from lmcma_daemon.search.state import State
 
-from .lagrangian import Lagrangian
+from .pool import Sizes, take
 
 GROWTH = 0.06  # of the learned scales; faster ones wander, which costs most under noise
+ORTHOGONAL = 8  # variables for each direction, from which directions hardly overlap
+CANCELLED = 1e-9  # a sum of directions under this share of its terms is rounding
+REFIT = 4  # σ over that of the margins at the bounds, from which those act as kinks
+
+
+class Step(NamedTuple):
+    size: float  # what brings the weighted signs to variance 1, or 0 if there was no step
+    kept: float = 1.0  # the share of the step that constraints have left
 
 
 class Sampler:
-    """Forms points along a generation's directions Az, and moves the mean by a sum of them."""
+    """Forms points along a generation's directions Az, and moves the mean by a sum of them.
+
+    Its paths lie at the start of the pool, and last from one rule that samples to the next.
+    """
+
+    @staticmethod
+    def sizes(p: Parameters) -> Sizes:
+        return dict.fromkeys(("evolution_path", "path", "swing"), (p.dimension,))
 
     def __init__(
-        self, p: Parameters, space: Space, rows: Rows, state: State, directions: Directions
+        self,
+        p: Parameters,
+        space: Space,
+        rows: Rows,
+        state: State,
+        directions: Directions,
+        pool: Floats,
+        margin_step: float,
     ) -> None:
-        assert state.auto
-        self.p, self.space, self.rows, self.state, self.auto = p, space, rows, state, state.auto
-        self.box = replace(space, sigma0=max(space.sigma0, state.auto.widest_step))  # it folds
+        self.p, self.space, self.rows, self._state = p, space, rows, state
+        self.box = replace(space, sigma0=margin_step)  # it folds, with margins for that σ
         self.directions, self.threads = directions, 1
+        self.last_step = 0.0  # its length over σ, as the directions have stretched it
+        self._paths = take(pool, self.sizes(p))
         self._scales = aligned(p.dimension) if space.bounded else state.scales
         self._derived: Derived | None = None
-        self._scaling = Scaling(state, space.scales, GROWTH)
-        self.lagrangian = Lagrangian(p, state) if p.constraints else None
-        self.use(0, 1)
+        self._scaling = Scaling(state.scales, space.scales, **self._paths, growth=GROWTH)
 
-    def use(self, stream: int, count: int, depth: float = 1.0) -> None:
-        """Draw `count` directions in each generation from now on. Each rule has its own stream."""
+    def use(self, stream: int, count: int, depth: float, confined: bool) -> None:
+        """Draw `count` directions in each generation from now on. Each phase has its own stream.
+
+        `confined` probes stay short of the bounds.
+        """
         self._draws = Draws(replace(self.p, m_sigma=depth * self.p.m_sigma), stream, count)
         self._drawn: Draw | None = None
+        self._confined = confined
 
-    def next_generation(self) -> None:
+    def redraw(self) -> None:
+        """After a change of the generation, or of the mean."""
         self._drawn = None
 
     def draw(self) -> Draw:
         if self._drawn is None:
-            s = self.state
+            generation = self._state.generation
             if self.space.bounded:
                 self._derived = self._bounded_scales()
                 self._derived.fill(self._scales)
-            self._drawn = self._draws.take(s.generation, self.rows.V, self.directions, self.threads)
+            self._drawn = self._draws.take(generation, self.rows.V, self.directions, self.threads)
         return self._drawn
 
     def _bounded_scales(self) -> Derived:
-        s, box, n = self.state, self.box.without_start, self.p.dimension
-        if self.auto.noisy:
+        s, box, n = self._state, self.box.without_start, self.p.dimension
+        if self._confined:
             return Derived(partial(box.confine, s.mean, s.scales, s.sigma), n)
         lag = LAG * max(1.0, math.sqrt(n / self.p.population)) * s.sigma
         return Derived(partial(box.stretch, s.mean, s.scales, lag), n)
 
     def form(self, candidate: int, radius: float, out: Target) -> None:
         """Candidate 2k is the mean plus radius times direction k, and 2k + 1 is its mirror."""
-        s, (words, depths, coefs) = self.state, self._drawn or self.draw()
+        words, depths, coefs = self._drawn or self.draw()
         P, slots = self.rows.P, self.directions.slots
-        drawn = words, depths, coefs, P, slots, s.mean, self._scales, radius
+        drawn = words, depths, coefs, P, slots, self._state.mean, self._scales, radius
         if isinstance(out, Recipe):
             out.sample(drawn, candidate, self.key, self._derived)
         else:
@@ -78,54 +104,45 @@ class Sampler:
     @property
     def key(self) -> SignKey:
         """Of the generation's first direction."""
-        return self._draws.key(self.state.generation)
+        return self._draws.key(self._state.generation)
 
-    def move(self, weights: Floats, length: float, trust: float = 1.0) -> float:
+    def move(self, weights: Floats, length: float, trust: float) -> Step:
         """Step by this length along the weighted directions, and learn from the step.
 
-        `trust` scales what the directions learn. Return what brings the weighted signs to variance
-        1, or 0 if there was no step. Constraints change the step, and on an exact objective the
-        weights with it: cumulation then sees a way back as long, and a blocked step as short.
+        `trust` scales what the directions learn.
         """
-        p, s, drawn = self.p, self.state, self.draw()
-        size = given = self._size(weights)
-        if self.lagrangian and length:
-            unit, weights = (size or 1.0) / length, weights.copy() if self.auto.noisy else weights
-            weights[:] = unit * self.lagrangian.correct(weights / unit * bool(size))
-            size = self._size(weights)
-            length, given = size / unit, given if self.auto.noisy else max(size, 0.7 * given)
-        if not size:
-            return 0.0
+        p, s, drawn, path = self.p, self._state, self.draw(), self._paths["evolution_path"]
+        if not (size := self.size_of(weights)):
+            return Step(0.0)
         gain = trust * math.sqrt(p.c_c * (2 - p.c_c)) / size
         square = kernels.recombine(
             *drawn, self.rows.P, self.directions.slots, s.mean, self._scales, length / size,
-            weights, s.path, 1 - p.c_c, gain, self.threads,
+            weights, path, 1 - p.c_c, gain, self.threads,
         )  # fmt: skip
-        s.step = math.sqrt(square) / size
+        self.last_step = math.sqrt(square) / size
         if p.adds_direction(s.generation):
-            self.directions.update(s.path, s.generation, self.threads)
+            self.directions.update(path, s.generation, self.threads)
         self._scaling.update(drawn[0], weights, size, s.generation)
-        return given
+        return Step(size)
 
-    def _size(self, weights: Floats) -> float:
+    def size_of(self, weights: Floats) -> float:
         n, norm = self.p.dimension, math.sqrt(kernels.dot(weights, weights))
-        if not norm or 8 * len(weights) <= n:  # few enough to be nearly orthogonal
+        if not norm or ORTHOGONAL * len(weights) <= n:
             return norm
         size = math.sqrt(kernels.cumulate(self.draw()[0], weights, np.zeros(n), 0.0, 1.0, 1) / n)
-        return 0.0 if size < 1e-9 * norm else size
+        return 0.0 if size < CANCELLED * norm else size
 
-    def fit_margins(self) -> None:
-        """Widen the parabolas at the bounds if σ0 was far too small: they would act as kinks."""
-        s, old = self.state, self.box
-        if old.bounded and s.sigma > 4 * old.sigma0:
-            self.auto.widest_step, self.box = s.sigma, replace(old, sigma0=s.sigma)
-            for x in (s.mean, s.anchor):
+    def fit_margins(self, others: list[Floats]) -> None:
+        """Widen the parabolas at the bounds if σ0 was far too small. `others` move as the mean."""
+        s, old = self._state, self.box
+        if old.bounded and s.sigma > REFIT * old.sigma0:
+            self.box = replace(old, sigma0=s.sigma)
+            for x in (s.mean, *others):
                 old.fold(x)
                 self.box.unfold(x)
 
     def forget(self) -> None:
         """Drop the directions and the paths. The scales stay."""
-        s = self.state
-        s.path[:] = s.sigma_path[:] = s.scale_path[:] = s.swing[:] = 0
-        s.step = 0.0
+        for path in self._paths.values():
+            path[:] = 0
         self.directions.clear()

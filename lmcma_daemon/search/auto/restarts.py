@@ -1,0 +1,52 @@
+"""Judges the end of each descent against the earlier ones, and sets up a wider search."""
+
+import math
+from dataclasses import dataclass
+
+from lmcma_daemon.search.feasibility import standing
+from lmcma_daemon.search.state import State
+
+from .sampler import Sampler
+from .terrain import Terrain
+
+# Of the wider searches in turn, over σ0 or the first step, since no one radius suits all basins.
+RADII = (1.0, 4.0, 0.25)
+MOST_RESTARTS = 10_000  # so that a run whose descents end at once does not spin for ever
+# A gain is more than this share of the cost, and than this share of the first signal, which decides
+# for a cost that goes to 0. Margins at constraints hold a cost up by about the second pair.
+GAIN, GAIN_NEAR_0 = 1e-9, 1e-18
+PRECISION, PRECISION_NEAR_0 = 1e-8, 1e-12
+PROGRESS = 0.99  # a violation that does not fall under this share of itself is stuck
+
+
+@dataclass(slots=True)
+class Restarts:
+    settled: str = ""  # why a run without a budget may stop
+    obstacle: str = ""  # what ended the best descent, if not an optimum
+    lowest: float = math.inf  # of the mean's costs since the last restart
+    lowest_end: float = math.inf  # of all ends
+    end_violation: float = math.inf  # the best point's at the last of them, if it was infeasible
+
+    def has_gained(self, s: State, sampler: Sampler, terrain: Terrain) -> bool:
+        """Note the end of a descent, and return whether it is the best so far."""
+        least = max(GAIN * abs(self.lowest), GAIN_NEAR_0 * terrain.first_signal)
+        gained = not self.lowest >= self.lowest_end - least
+        if sampler.p.constraints:  # a mean may be infeasible, so the best point counts
+            before, best = self.end_violation, (s.answer.best_cost, s.answer.best_violation)
+            self.end_violation, cost = standing(*best, sampler.p.constraint_tolerance)
+            self.lowest = math.inf if self.end_violation else cost
+            least = max(PRECISION * abs(cost), PRECISION_NEAR_0 * terrain.first_signal)
+            gained = cost < self.lowest_end - least
+            if self.end_violation:
+                gained = self.end_violation < PROGRESS * before
+        self.lowest_end, self.lowest = min(self.lowest_end, self.lowest), math.inf
+        return gained
+
+
+def widen(s: State, sampler: Sampler, terrain: Terrain) -> None:
+    """Go back to the best point, with a long step and nothing learned."""
+    s.sigma = max(sampler.space.sigma0, terrain.first_step) * RADII[s.restarts % len(RADII)]
+    s.restarts, s.restarted_at = s.restarts + 1, s.generation
+    sampler.forget()
+    s.scales[:], s.mean[:] = sampler.space.scales, s.best_x
+    sampler.box.unfold(s.mean)

@@ -1,0 +1,113 @@
+"""For a rough objective, and for a wider search: mirrored pairs, and σ by cumulation.
+
+A rule of success would shrink σ into the nearest pit. This is the rule of `noisy`, with steps that
+are shorter than its probes call for. Cumulation makes up for that with a larger σ, which sees over
+more of the roughness, as a larger population would. Each restart shortens them further.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.search import step_size
+from lmcma_daemon.search.kernels import kernels
+from lmcma_daemon.search.parameters import Parameters, recombination
+from lmcma_daemon.search.portable import exp
+from lmcma_daemon.search.recipes import Target
+from lmcma_daemon.search.search import FLAT_GENERATIONS
+
+from ..pool import Sizes
+from ..rule import Handover, Need, Results, SamplingRule
+
+STEP = 0.5  # of the paper's step
+SHORTENINGS = 63  # restarts that shorten it, to an eighth of that
+WIDER = 2.0  # the probes, over the step that an opening has found: they make up for STEP
+NEARER = 4  # and over the σ of a smooth descent, or of a retreat from a wall
+# Generations without a lower median that end a descent: this many, as many as this number of
+# evaluations for each variable take, and this share of the time that the record took.
+PATIENCE, PATIENCE_EACH, PATIENCE_SHARE = 100, 20, 0.25
+
+
+@dataclass(slots=True)
+class CumulationState:
+    likeness: float = 0.0  # of mirrored candidates, smoothed
+    lowest_median: float = math.inf
+    lowest_at: int = 0  # the turn in which that was seen
+
+
+class Cumulation(SamplingRule[CumulationState]):
+    """`last_mean` is the last one that had a finite cost. Point 1 is the last candidate."""
+
+    state_type = CumulationState
+    phase, text = "cumulation", "rough: mirrored sampling with cumulation"
+    checked_as, mirrored, spares_1, positions = Need.ROUGH, True, True, ("last_mean",)
+
+    @classmethod
+    def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
+        return start.need in (Need.ROUGH, Need.WIDER)
+
+    @staticmethod
+    def sizes(p: Parameters) -> Sizes:
+        return dict.fromkeys(("last_mean", "sigma_path"), (p.dimension,))
+
+    @property
+    def draws(self) -> int:
+        return self.population // 2
+
+    def begin(self) -> None:
+        at, last_mean = self.at, self.arrays["last_mean"]
+        if self.start.need == Need.ROUGH:
+            last_mean[:], at.sigma = at.mean, WIDER * at.sigma
+            return
+        # From a random point. If that has no finite cost, it goes back to the best one.
+        self.sampler.form(0, at.sigma, jump := self.arrays["sigma_path"])
+        last_mean[:], at.mean[:], jump[:] = at.mean, jump, 0.0
+        self.sampler.redraw()
+
+    def end(self, need: Need) -> None:
+        if need == Need.SMOOTH:
+            self.at.sigma /= NEARER
+
+    def form(self, index: int, out: Target) -> None:
+        self.sampler.form((index - 2) % (self.population - 1), self.at.sigma, out)
+
+    def slopes(self, results: Floats) -> Floats:
+        """Point 1 may have no mirror. The first pair's average then stands for its curvature."""
+        slopes = super().slopes(results)
+        if self.population % 2 == 0:
+            slopes[-1] = (results[1] - results[2] / 2 - results[3] / 2) / self.at.sigma
+        else:
+            slopes[-1] = (results[-1] - results[1]) / (2 * self.at.sigma)
+        return slopes
+
+    def tell(self, results: Results) -> Need | None:
+        own, at, probes = self.own, self.at, np.roll(results.costs[1:], -1)
+        (weights, mu_w), net = recombination(len(probes)), np.zeros(self.draws)
+        _, winner, best, middle, _ = kernels.rank(probes, np.zeros(len(probes)), weights, net)
+        if middle < (math.inf if results.is_excused else own.lowest_median):
+            own.lowest_median, own.lowest_at = middle, self.turn
+        if results.costs[0] < math.inf:
+            self.arrays["last_mean"][:] = at.mean
+        if best == math.inf:
+            at.mean[:] = self.arrays["last_mean"]
+            at.sigma /= NEARER
+        else:
+            if not net[: len(probes) // 2].any():  # at a centre of symmetry the mean would stay
+                net[winner // 2] = weights[0]
+            share = STEP / math.sqrt(1 + min(at.restarts, SHORTENINGS))
+            size = results.move(net, at.sigma * share * math.sqrt(kernels.dot(net, net)), 1.0).size
+            c = min(step_size.learning_rate(self.n, mu_w), step_size.FASTEST)
+            path, words = self.arrays["sigma_path"], self.sampler.draw()[0]
+            change = step_size.cumulation(path, words, net, size, c, self.sampler.threads)
+            own.likeness = step_size.smoothed_likeness(own.likeness, probes)
+            change += step_size.correction(own.likeness, path, True, best > own.lowest_median)
+            at.sigma *= exp(change)
+        patience = PATIENCE + PATIENCE_EACH * self.n // self.population
+        waited = self.turn - own.lowest_at - int(PATIENCE_SHARE * own.lowest_at)
+        if at.flat_for < FLAT_GENERATIONS and waited <= patience:
+            return None
+        # Far probes keep the mean off curved constraints, so a descent has one try at those.
+        is_outside = self.constraints and self.constraints.is_violated
+        return Need.SMOOTH if is_outside and self.phase not in self.start.turns else Need.WIDER

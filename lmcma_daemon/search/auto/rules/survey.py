@@ -1,0 +1,244 @@
+"""Measures the objective around the mean, which stays where it is: the opening, and each check.
+
+The mean is evaluated twice, which shows noise. A line is a direction with one mirrored pair at σ
+and one at σ/4. A pair's half difference is the slope, σ g·z, and its average less the mean's cost
+is the bend, σ² tr H / 2. Together they give the step. On a smooth objective the outer slope is
+four times the inner one, and steps, kinks and ripples keep it below that.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.search.kernels import kernels
+from lmcma_daemon.search.parameters import Parameters
+from lmcma_daemon.search.recipes import Target
+
+from ..numbers import clip, median, rms
+from ..pool import Sizes
+from ..repeats import Baseline
+from ..rule import Handover, Need, Results, Rule
+from ..terrain import ROUGH, SMOOTH, Terrain
+
+INNER = 0.25  # the second radius of a line: far enough from the first for roughness to show
+FEWEST_LINES, MOST_LINES = 4, 16  # that are judged at once: more only while the kind is in doubt
+IN_DOUBT = 0.1, 0.8  # a roughness between these may be on either side of its thresholds by chance
+ROUGHEST = 9.0  # beyond this the ratio of two slopes says nothing more
+ZOOM = 1 / 8  # before a rough objective counts as smooth: the rule for those would probe this near
+LEAP, ROUNDS = 30.0, 12  # the most that σ changes in a round; that many span any unit of a variable
+FURTHEST = 40  # doublings or halvings of σ, in the search for any finite value
+ROUNDING, LEVEL = 1e-15, 1e-13  # shares of the cost: its own error, and a signal that is none
+FINITE = 1.2  # of a line's two outer points on average: with fewer, σ reaches past a wall
+LOST, NOISY_LEAP = 1.5, 5.0  # a signal under this many noises is lost, and σ grows by that
+CLEAR = 3  # times the noise, under which σ does not let the signal fall
+LEVELLED = 1.5  # the outer signal over the inner, under which the objective has levelled off
+STEEP, STEEP_CLEAR = -0.5, 10  # a roughness that shows higher powers, at this many times the noise
+RETREAT = 0.4  # the factor for σ in both cases: under a half, so that the opening goes on
+EXACT = 1e3  # times the noise, from which constraints have a say in σ
+STIFFEST = 1e9  # keeps the stiffness finite
+NEAREST = 10  # a saturated objective is looked at down to the first guess over this: two rounds
+UNSATURATED = 3.2  # the σ that is then handed on, over the radius: averaging takes an eighth of it
+
+
+@dataclass(slots=True)
+class SurveyState(Baseline):
+    lines: int = 0  # gathered at this σ
+    zoom: float = 1.0  # the probes' radius, over σ
+    rounds: int = 0  # values of σ that were tried
+    too_short: float = 0.0
+    too_long: float = math.inf
+    saturated: bool = False  # the opening has ended, but for a look from nearer
+    # These, with the baseline, are those of the `Terrain`:
+    signal: float = 0.0
+    bend: float = 0.0
+    roughness: float = 0.0
+    own_noise: float = math.inf
+    guess: float = 0.0
+    first_step: float = 0.0
+    first_signal: float = 0.0
+
+
+class Survey(Rule[SurveyState]):
+    """As the opening it also finds σ. As a check it begins with the need that is to be checked."""
+
+    state_type = SurveyState
+    phase, text = "opening", "finding the step and the kind of objective"
+    samples = repeats_at_1 = True
+
+    @classmethod
+    def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
+        return start.need == Need.OPENING
+
+    @staticmethod
+    def sizes(p: Parameters) -> Sizes:
+        return {"lines": (MOST_LINES, 4)}
+
+    @property
+    def draws(self) -> int:
+        return (self.population + 1) // 4 + 1
+
+    @property
+    def repeats_answer(self) -> bool:
+        return self.own.base < math.inf
+
+    @property
+    def terrain(self) -> Terrain:
+        return Terrain._make(getattr(self.own, name) for name in Terrain._fields)
+
+    @property
+    def _is_check(self) -> bool:
+        return self.start.need != Need.OPENING
+
+    def begin(self) -> None:
+        known = self.start.terrain._replace(base=math.inf, noise=0.0, compared=0)
+        self.own = SurveyState(**known._asdict())
+
+    def form(self, index: int, out: Target) -> None:
+        line, place = divmod(index - 2, 4)
+        radius = self.at.sigma * self.own.zoom * (1.0 if place < 2 else INNER)
+        self.sampler.form(2 * (line + 1) + place % 2, radius, out)  # direction 0 is the deep one
+
+    def tell(self, results: Results) -> Need | None:
+        costs = self.constraints.blend(results.costs) if self.constraints else results.costs
+        own, lines, is_first = self.own, self.arrays["lines"], self.own.base == math.inf
+        own.take(costs.item(0), self.repeats)
+        own.take(costs.item(1), self.repeats, is_later=False)
+        if costs[:2].max() < math.inf:  # where values tie, two may agree by chance
+            gap = math.inf if self.repeats.ties else abs(costs.item(0) - costs.item(1))
+            own.own_noise = gap if is_first else max(own.own_noise, gap)
+        if self._is_check and own.base == math.inf:
+            return self.start.need
+        count = min((len(costs) - 2) // 4, len(lines) - own.lines)
+        lines[own.lines : own.lines + count] = costs[2 : 2 + 4 * count].reshape(-1, 4)
+        own.lines += count
+        # Noise that a generation shares shows only in the next.
+        may_be_shared = is_first and own.base < math.inf and not self.repeats.agreed
+        if own.lines < FEWEST_LINES or may_be_shared:
+            return None
+        lines, radius = lines[: own.lines], self.at.sigma
+        factor = self._measure(lines)
+        if self._needs_more_lines(factor):
+            return None
+        own.lines = 0
+        if self._is_check:
+            return self._checked()
+        is_found = own.saturated or self._resize(factor)
+        return self._opened() if is_found and not self._look_nearer(lines, radius) else None
+
+    def _needs_more_lines(self, factor: float) -> bool:
+        own, terrain = self.own, self.terrain
+        decides = (self._is_check or 0.5 < factor < 2) and not terrain.is_noisy
+        if decides and IN_DOUBT[0] < abs(own.roughness) < IN_DOUBT[1] and own.lines < MOST_LINES:
+            return True
+        may_be_saturated = terrain.shares_noise and terrain.is_rough and not self._is_check
+        return may_be_saturated and own.lines < 2 * FEWEST_LINES
+
+    def _opened(self) -> Need:
+        own = self.own
+        # Far probes keep the mean off curved constraints, so a descent has the first try at those.
+        descends = self.constraints and not own.first_step and own.signal < math.inf
+        if not own.first_step:
+            own.first_step = self.at.sigma
+            own.first_signal = own.signal if own.signal < math.inf else 0.0
+        if self.terrain.is_noisy:
+            return Need.NOISY
+        if own.signal <= LEVEL * abs(own.base) < math.inf:
+            return Need.WIDER
+        return Need.ROUGH if own.roughness > ROUGH and not descends else Need.SMOOTH
+
+    def _checked(self) -> Need | None:
+        own, need = self.own, self.start.need
+        has_smoothed = need == Need.ROUGH and own.roughness < SMOOTH
+        if has_smoothed and own.zoom == 1:
+            own.zoom = ZOOM
+            return None
+        has_roughened = need == Need.SMOOTH and own.roughness > 2 * ROUGH and own.signal < math.inf
+        if self.terrain.is_noisy or has_roughened:
+            return Need.OPENING
+        return Need.SMOOTH if has_smoothed else need
+
+    def _look_nearer(self, lines: Floats, radius: float) -> bool:
+        """Shrink σ while a rough objective under shared noise is saturated.
+
+        Its inner slopes are then as large as its outer ones, as those of a policy whose actions are
+        all at their limits. Steps of that length would make its weights far too large.
+        """
+        own, was_saturated, terrain = self.own, self.own.saturated, self.terrain
+        if not (was_saturated or (terrain.shares_noise and terrain.is_rough)):
+            return False
+        slopes = np.abs(lines[:, ::2] - lines[:, 1::2])[np.isfinite(lines).all(axis=1)]
+        outer, inner = map(math.fsum, slopes.T / (2 * MOST_LINES))  # so that no sum overflows
+        own.saturated = 2 * inner > outer and radius > own.guess / NEAREST
+        if own.saturated or was_saturated:
+            own.roughness, self.at.sigma = 1.0, radius * (INNER if own.saturated else UNSATURATED)
+        return own.saturated
+
+    def _measure(self, lines: Floats) -> float:
+        """Return the factor that σ seems to need, or NaN if nothing was feasible."""
+        own, finite = self.own, np.isfinite(lines)
+        half = lines[finite.all(axis=1)] / 2
+        if own.base == math.inf or not len(half) or finite[:, :2].sum() < len(lines) * FINITE:
+            own.signal, own.roughness = math.inf, 1.0
+            if own.base == math.inf:
+                return 1.0 if finite.any() else math.nan
+            return INNER if finite.any() else 0.0
+        slope, inner_slope = (half[:, ::2] - half[:, 1::2]).T
+        bend, inner_bend = (half[:, ::2] + half[:, 1::2] - own.base).T
+        odd, inner_odd, even = rms(slope), rms(inner_slope), median(np.abs(bend))
+        own.signal, own.bend, own.roughness = odd, even, 1.0
+        level = (inner_slope == 0) & ((slope != 0) | (inner_bend == 0))  # and not by symmetry
+        if inner_odd and FEWEST_LINES * level.sum() < len(level):
+            growth = kernels.dot(slope / inner_odd, inner_slope / inner_odd) / len(slope)
+            own.roughness = clip(1 - INNER * growth, -ROUGHEST, ROUGHEST)
+
+        reach, floor = max(odd, even), max(own.noise, ROUNDING * abs(own.base))
+        if reach <= LOST * floor:
+            return NOISY_LEAP if own.noise else LEAP
+        factor = self._best_step(odd, even, bend)
+        if median(bend) < -2 * floor:  # a ridge or a saddle: any step of this length gains
+            own.signal, factor = reach, max(factor, 1.0)
+        levelled = CLEAR * floor < reach < LEVELLED * max(inner_odd, median(np.abs(inner_bend)))
+        if levelled or (own.roughness < STEEP and odd > STEEP_CLEAR * floor):
+            factor = min(factor, RETREAT)  # too far out for a parabola to hold
+        if self.constraints and reach > EXACT * floor:
+            end = 4 * ((self.population - 2) // 4)
+            factor = self.constraints.limit(factor, slice(2, end, 4), slice(3, end + 1, 4))
+        return clip(factor, min(1.0, math.sqrt(CLEAR * floor / reach)), LEAP)
+
+    def _best_step(self, odd: float, even: float, bend: Floats) -> float:
+        """The minimum along a generation's step, over σ.
+
+        Bends that differ show that a few stiff directions prevail, and the step lies in those.
+        """
+        if not even:
+            return LEAP
+        spread, noise = rms(np.diff(bend)) / even, self.own.noise / even
+        excess = clip(spread * spread / 4 - noise * noise / 2, 0.0, STIFFEST)
+        # On a rough objective they differ for that reason.
+        stiffness = 1.0 if self.own.roughness > ROUGH else 1 + self.population * excess
+        return max(math.sqrt(self.population) / stiffness, 1.0) * (odd / even) / 2
+
+    def _resize(self, factor: float) -> bool:
+        """Close in on the step. Return True once it is found, or there is none to find."""
+        own, at = self.own, self.at
+        own.guess = own.guess if own.rounds else at.sigma
+        own.rounds += 1
+        if math.isnan(factor):  # look further and nearer in turn
+            at.sigma = math.ldexp(own.guess, min(own.rounds, FURTHEST) * (own.rounds % 2 or -1))
+            return False
+        if factor > 1:
+            own.too_short = at.sigma
+        else:
+            own.too_long = at.sigma
+        # A plane asks for ever longer steps, and one that is folded back into the box looks rough.
+        longest = max(at.sigma, self.sampler.space.longest_step(at.scales))
+        wanted = min(at.sigma * clip(factor, 1 / LEAP, LEAP), longest)
+        if not own.too_short < wanted < own.too_long and wanted != at.sigma:
+            wanted = math.sqrt(own.too_short) * math.sqrt(own.too_long)
+        found, at.sigma = 0.5 < wanted / at.sigma < 2, wanted
+        if not found and own.rounds >= ROUNDS and not (own.too_short and own.too_long < math.inf):
+            # It looks the same from any distance: a kink, or else a plane.
+            at.sigma, own.roughness = own.guess, 0.0 if own.too_short else 1.0
+        return found or own.rounds >= ROUNDS

@@ -1,0 +1,1 @@
+"""`method = "lmcma"`: the paper's method, and our options for it. A seed keeps its points."""
