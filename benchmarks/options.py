@@ -17,17 +17,16 @@ import numpy as np
 from lmcma_daemon.objective.benchmarks import benchmark
 from lmcma_daemon.objective.rotation import rotation
 from lmcma_daemon.search import Parameters, Space, new_search
-from lmcma_daemon.search.versions import version_for
 
 WIDE = (-5.0, 5.0)
 
 
-def run(f, n, seed, space, budget, target=-math.inf, version=None, **options):
+def run(f, n, seed, space, budget, target=-math.inf, **options):
     """`f` takes a generation's points as rows."""
     p = Parameters.of(n, seed, **options)
-    search = new_search(version or version_for(p), p, space)
+    search = new_search(p, space)
     state = search.state
-    while state.best_cost > target and not state.ended:
+    while state.answer.best_cost > target and not state.answer.ended:
         if state.evaluations + search.population > budget:
             break
         points = np.array(list(search.stream(search.pending)))
@@ -42,7 +41,7 @@ def run(f, n, seed, space, budget, target=-math.inf, version=None, **options):
 def needed(f, n, seeds, space, budget, target=1e-10, **options):
     """The evaluations to the target for each seed; infinite where it was not reached."""
     states = (run(f, n, seed, space, budget, target, **options).state for seed in seeds)
-    return [state.evaluations if state.best_cost <= target else math.inf for state in states]
+    return [state.evaluations if state.answer.best_cost <= target else math.inf for state in states]
 
 
 def pycma_mean(f, n, seed, start, sigma0, budget):

@@ -22,7 +22,7 @@ class Generation:
     first_number = generation_seed = 0
 
     def __init__(self, population, dimension, distinct=1):
-        self.generation_size, self.dimension = population, dimension
+        self.population, self.dimension = population, dimension
         self.pending = list(range(population))
         sources = [np.ones(dimension) for _ in range(distinct)]
         self.points = [sources[index % distinct] for index in self.pending]
@@ -81,7 +81,7 @@ def added_and_unit(work, unit):
                 seconds(lambda: there.evaluate(work)) - seconds(lambda: here.evaluate(work))
             )
             units.append(seconds(lambda: [unit(x) for x in work.points]))
-    return [statistics.median(times[1:]) / work.generation_size for times in (added, units)]
+    return [statistics.median(times[1:]) / work.population for times in (added, units)]
 
 
 def against_a_pipe():

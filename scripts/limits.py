@@ -18,7 +18,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from lmcma_daemon.search.auto import PHASES
+from lmcma_daemon.search.auto.schedule import phases as rule_phases
 from tests import phases
 from tests.daemon import limits
 from tests.project import Project
@@ -38,7 +38,9 @@ def report(name, check, *arguments, **options):
 match sys.argv[1:]:
     case ["million", "--auto", *sizes]:
         cuts = Counter()
-        for size, phase in itertools.product(sizes or ["256MiB", "512MiB"], [*PHASES, "wider"]):
+        for size, phase in itertools.product(
+            sizes or ["256MiB", "512MiB"], [*rule_phases(), "wider"]
+        ):
             figures = report(f"{size}, {phase}", limits.life_in_a_phase, 10**6, size, phase)
             cuts.update(figures["cuts"])
         print(*(f"{count:>8}  {name}" for name, count in sorted(cuts.items())), sep="\n")

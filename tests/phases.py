@@ -7,7 +7,7 @@ import functools
 import itertools
 
 from lmcma_daemon import LMCMA
-from lmcma_daemon.search.auto import PHASES
+from lmcma_daemon.search.auto.schedule import phases as rule_phases
 from tests.shapes import SHAPES
 
 AUTO = {"dimension": 6, "x0": 3.0, "method": "auto", "seed": 1, "m": 4, "population": 8}
@@ -53,5 +53,7 @@ def labels(phase, restarts):
 
 def failure(counts, wider=True):
     """What is wrong with a campaign that has these counts: each label must be among them."""
-    missed = {label for phase in PHASES for label in labels(phase, wider) if not counts[label]}
+    missed = {
+        label for phase in rule_phases() for label in labels(phase, wider) if not counts[label]
+    }
     return f"FAILED: nothing was {', or '.join(sorted(missed))}" if missed else None

@@ -15,7 +15,6 @@ from scipy.optimize import minimize
 from benchmarks.paper.cache import AUTO
 from benchmarks.paper.meter import Meter, Method, Vector
 from lmcma_daemon.search import Parameters, Search, Space, new_search
-from lmcma_daemon.search.versions import version_for
 
 
 def ours(
@@ -26,7 +25,7 @@ def ours(
     watch: Callable[[Search], None] | None = None,
     **chosen: Any,
 ) -> None:
-    search = Search(Parameters.of(len(x0), seed, **chosen), Space.of(x0, sigma0))
+    search = new_search(Parameters.of(len(x0), seed, **chosen), Space.of(x0, sigma0))
     while True:
         for index, x in enumerate(search.stream(search.pending)):
             search.record(index, f(x))
@@ -39,8 +38,8 @@ def _auto(f: Meter, x0: Vector, sigma0: float, seed: int) -> None:
     """It restarts by itself, and takes failures and infinities. Returns if its search ends."""
     f.never_give_up()
     p = Parameters.of(len(x0), seed, method="auto")
-    search = new_search(version_for(p), p, Space.of(x0, sigma0))
-    while not search.state.ended:
+    search = new_search(p, Space.of(x0, sigma0))
+    while not search.state.answer.ended:
         pending = search.pending
         for index, value in zip(pending, map(f, search.stream(pending)), strict=True):
             search.record(index, None if math.isnan(value) else value)

@@ -17,10 +17,9 @@ def start(n):
 
 def core(n, m, size, threads, **chosen):
     from lmcma_daemon.search import Parameters, Space, new_search
-    from lmcma_daemon.search.versions import version_for
 
     p = Parameters.of(n, 1, m=m, population=size, **chosen)
-    search = new_search(version_for(p), p, Space.of((-5.0, 5.0), SIGMA0))
+    search = new_search(p, Space.of((-5.0, 5.0), SIGMA0))
     search.threads = threads
     while True:
         for index, value in enumerate(map(measure, search.stream(search.pending))):

@@ -29,12 +29,12 @@ class FakeWork:
             points = np.random.default_rng(1).standard_normal((population, dimension))
             points[:, 0] = np.arange(population)
         self.points = points
-        self.generation_size = self.failure_limit = len(points)
+        self.population = self.failure_limit = len(points)
         self.values, self.failures, self.kept, self.totals = {}, {}, {}, {}
 
     @property
     def pending(self):
-        return [i for i in range(self.generation_size) if i not in self.values]
+        return [i for i in range(self.population) if i not in self.values]
 
     def stream(self, indices):
         return (self.points[i].copy() for i in indices)
@@ -67,7 +67,7 @@ class FakeWork:
 
     @property
     def ordered(self):
-        return [self.values[i] for i in range(self.generation_size)]
+        return [self.values[i] for i in range(self.population)]
 
 
 def python_objective(folder, body, top=""):

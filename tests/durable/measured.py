@@ -88,7 +88,7 @@ def ledger_bits(run):
     """Without times, and whatever the order in which the generation in progress arrived."""
     totals, validation = run.ledger.totals, run.validation
     waiting = {
-        key: totals._block(key, run.generation_size).tobytes() for key in sorted(totals.keys)
+        key: totals._block(key, run.search.state.size).tobytes() for key in sorted(totals.keys)
     }
     parts = [plain(totals.sums), waiting]
     if validation:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import json
 import tempfile
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from lmcma_daemon import config as settings
 from lmcma_daemon.durable.reader import SavedRun, Source, load
 from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.memory import plan_run
-from lmcma_daemon.search import Search
+from lmcma_daemon.search import new_search
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 from tests.durable.measured import ledger_bits
@@ -41,9 +42,13 @@ def value_at(search, index):
 def bits(search):
     state = search.state
     arrays = {name: array for name, array in state.arrays().items() if name != "slots"}
+    arrays |= {f"private/{name}": array for name, array in search.arrays.items()}
+    arrays["best_x"] = search.best_x if search.parameters.method == "lmcma" else state.best_x
     rows = search.rows.P[state.slots[: state.directions]], search.rows.V[: state.directions]
     parts = [array.tobytes() for array in (*arrays.values(), *rows)]
-    return hashlib.sha1(b"".join(parts) + repr(state.scalars()).encode()).hexdigest()
+    return hashlib.sha1(
+        b"".join(parts) + json.dumps([state.scalars(), search.scalars()]).encode()
+    ).hexdigest()
 
 
 def run_bits(run):
@@ -69,7 +74,7 @@ def uninterrupted(config, generation):
     """In memory: no line of the storage code has a part in it."""
     inputs = settings.resolve(config.problem)
     space = space_of(inputs)
-    search = Search(plan_run(config, inputs.dimension, space, None).parameters, space)
+    search = new_search(plan_run(config, inputs.dimension, space, None).parameters, space)
     advance(search, generation)
     return search
 

@@ -32,7 +32,7 @@ def test_the_journal_keeps_to_its_limit(tmp_path):
 def test_the_history_is_thinned_evenly():
     with scratch() as root, opened(root, config_of(dimension=50, population=2)) as run:
         advance(run, 2 * history.ROWS + 7)
-        generations = run.history()[:, 0].tolist()
+        generations = run.history_rows()[:, 0].tolist()
     assert generations == [*range(4, 2 * history.ROWS + 7, 4), 2 * history.ROWS + 7]
 
 

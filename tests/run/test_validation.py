@@ -73,10 +73,10 @@ def test_it_is_scored_when_due_and_at_the_end_with_one_seed_and_changes_no_point
     assert (v.value, v.best_value, v.best_generation, v.best_totals) == (3, 3, 4, {"count": 24})
     assert np.array_equal(v.best_x, evaluator.seen[4][0])
     assert np.array_equal(evaluator.seen[7][0], run.search.mean)
-    assert np.array_equal(run.history()[:, -1], [math.nan, 5, 5, 3, 3, 4, 3], equal_nan=True)
+    assert np.array_equal(run.history_rows()[:, -1], [math.nan, 5, 5, 3, 3, 4, 3], equal_nan=True)
     without = Scripted().finish(in_memory(config_of(None, max_generations=7)))
     assert bits(without.search) == bits(run.search)
-    assert run.history_columns == (*without.history_columns, "validation_value")
+    assert run.history.columns == (*without.history_columns, "validation_value")
 
 
 def test_a_caller_that_goes_on_past_the_end_is_not_scored_in_every_generation():
@@ -186,6 +186,6 @@ def test_a_fork_drops_the_best_if_it_changes_what_that_means(root, text, keeps_b
     new = load(Source.at(root / "fork"), rows=True)[1]
     assert (bits(new.search) == bits(run.search)) == same_search
     kept = new.validation and new.validation.best_x is not None
-    assert bool(kept) == keeps_best and new.history().shape == (3, len(new.history_columns))
+    assert bool(kept) == keeps_best and new.history_rows().shape == (3, len(new.history_columns))
     if keeps_best:
         assert (new.validation.best_value, new.validation.best_totals) == (99, {"count": 18})

@@ -4,11 +4,11 @@ import sys
 
 import numpy as np
 import pytest
+from lmcma_daemon.search.versions import SEARCHES, version_for
 
 from lmcma_daemon.search import Parameters, Space, State
 from lmcma_daemon.search.kernels import _c, reference
 from lmcma_daemon.search.rows import MemoryRows
-from lmcma_daemon.search.versions import SEARCHES, version_for
 
 
 def new_search(n, seed=1, x0=(-5.0, 5.0), sigma0=3.0, space=None, version=None, **chosen):

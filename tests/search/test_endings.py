@@ -7,10 +7,10 @@ import sys
 
 import numpy as np
 import pytest
+from lmcma_daemon.search.endings import ADVICE, ending
 
 from lmcma_daemon import search as core
 from lmcma_daemon.objective.benchmarks import benchmark
-from lmcma_daemon.search.endings import ADVICE, ending
 from lmcma_daemon.search.kernels import _c, reference
 from tests.search.driving import bits, new_search, solve, step
 

@@ -5,9 +5,9 @@ from statistics import median
 
 import numpy as np
 import pytest
+from lmcma_daemon.search.versions import version_for
 
 from lmcma_daemon.search import Parameters
-from lmcma_daemon.search.versions import version_for
 from tests.search.driving import bits, new_search
 
 BOX = {"lower": -2.0, "upper": 3.0}
