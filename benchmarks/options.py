@@ -121,7 +121,7 @@ def noisy(seeds):
 
 
 def populations(seeds):
-    print("noisy, n = 20: true value at the mean after 400 generations, by versions 1 and 2")
+    print("noisy, n = 20: true value at the mean after 400 generations")
     n, space, weights = 20, Space.of(WIDE, 3.0), np.geomspace(1, 1e3, 20)
 
     def sphere(x):
@@ -130,13 +130,13 @@ def populations(seeds):
     def rosenbrock(x):
         return np.sum(100 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (1 - x[:, :-1]) ** 2, axis=1)
 
-    def at_the_mean(true, noise, population, version, seed):
+    def at_the_mean(true, noise, population, seed):
         normal = np.random.default_rng([seed, 1]).normal
 
         def f(points):
             return true(points) + normal(0, noise, len(points))
 
-        options = {"version": version, "noisy": True, "population": population}
+        options = {"noisy": True, "population": population}
         return true(run(f, n, seed, space, 400 * population, **options).mean[None])[0]
 
     cases = {
@@ -146,8 +146,9 @@ def populations(seeds):
     }
     for label, case in cases.items():
         for size in (24, 60, 200, 2000):
-            old, new = (median(at_the_mean(*case, size, v, s) for s in seeds) for v in (1, 2))
-            yield report(f"{label}, λ = {size}", f"{old:.2g} and {new:.2g}", bool(new <= old))
+            value = median(at_the_mean(*case, size, seed) for seed in seeds)
+            start = case[0](np.full((1, n), WIDE[1] / 2))[0]
+            yield report(f"{label}, λ = {size}", f"{value:.2g}", bool(value < start / 10))
 
 
 def scales(seeds):

@@ -1,7 +1,7 @@
-"""Write what tests/test_releases.py holds every later release to. It replaces nothing.
+"""Write what tests/test_releases.py holds every later release to.
 
 python scripts/make_fixtures.py format-N      runs and a snapshot of the newest format
-python scripts/make_fixtures.py algorithm-N   the digests of whole trajectories
+python scripts/make_fixtures.py auto          the digests of `auto`'s points, under a new tag
 
 It takes several names at once. The runs come from the programs in tests/fixtures/next/.
 For 30 s afterwards, the heartbeat of a killed run still shows it as live on another host.
@@ -17,10 +17,11 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from lmcma_daemon.search.auto.search import AutoSearch
 from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 from tests.durable.measured import results
 from tests.project import ROOT, bits
-from tests.trajectories import BY_VERSION, trajectory
+from tests.trajectories import AUTO_CASES, trajectory
 
 FIXTURES = ROOT / "tests/fixtures"
 # A run stores its paths and its host, so both get a name that says nothing of this machine.
@@ -83,11 +84,20 @@ def write_format(name):
             write_run(programs, folder, library if programs.name == "library" else killed)
 
 
+def write_auto(path):
+    if path.exists() and json.loads(path.read_bytes())["tag"] == AutoSearch.tag():
+        sys.exit(f"{path} has this tag. Raise the version of what has changed.")
+    path.unlink(missing_ok=True)
+    write_json(
+        path, {"tag": AutoSearch.tag(), "cases": {case: trajectory(case) for case in AUTO_CASES}}
+    )
+
+
 if not sys.argv[1:]:
     sys.exit(__doc__)
 for name in sys.argv[1:]:
-    if name in BY_VERSION:
-        write_json(FIXTURES / f"{name}.json", {case: trajectory(case) for case in BY_VERSION[name]})
+    if name == "auto":
+        write_auto(FIXTURES / "auto.json")
     elif name == f"format-{FORMAT_VERSIONS['state']}":
         write_format(name)
     else:

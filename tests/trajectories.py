@@ -101,29 +101,32 @@ CASES_OF_2 = {
         | {"max_generations": 500},
     ),
 }
-AUTO = {"method": "auto", "dimension": 6, "max_generations": 400}
-CASES_OF_3 = {
-    **{f"auto, {name}": (f, AUTO) for name, f in shapes.SHAPES.items()},
-    "auto, a stiff direction": (valley, AUTO | {"dimension": 20, "m": 6}),
-    "auto, one variable": (ellipsoid, AUTO | {"dimension": 1, "max_generations": 100}),
-    "auto, a large population": (ellipsoid, AUTO | {"population": 64, "max_generations": 60}),
-    "auto, several blocks": (
-        ellipsoid,
-        AUTO | {"dimension": 20_011, "m": 3, "population": 6, "max_generations": 40, "lower": -4},
+AUTO = {"method": "auto", "dimension": 6, "max_generations": 120}
+AUTO_CASES = {
+    **{name: (f, AUTO) for name, f in shapes.SHAPES.items()},
+    "a stiff direction": (
+        lambda x: valley(x.astype(float)),
+        AUTO | {"dimension": 20, "m": 6, "precision": "single"},
     ),
-    "auto, bounds, scales, failures and maximize": (
+    "bounds and failures": (
         unreliable,
-        CASES["bounds, scales, failures and maximize"][1] | {"method": "auto"},
+        CASES["bounds, scales, failures and maximize"][1] | AUTO | {"dimension": 8},
+    ),
+    "constraints": (
+        lambda x: {"value": shapes.smooth(x), "constraints": [x[0] + x[1] - 1, x[2] * x[2] - 0.5]},
+        AUTO | {"constraints": 2},
     ),
 }
-_ALL = CASES | CASES_OF_2 | CASES_OF_3
+_ALL = CASES | CASES_OF_2 | AUTO_CASES
 
 
 def _in_single(name, generations):
     """The objective computes in doubles, whose rules are the same in every NumPy."""
     f, settings = _ALL[name]
-    widened = f if f is shapes.noisy else lambda x: f(x.astype(float))
-    return widened, settings | {"precision": "single", "max_generations": generations}
+    return lambda x: f(x.astype(float)), settings | {
+        "precision": "single",
+        "max_generations": generations,
+    }
 
 
 SINGLE = {
@@ -135,13 +138,9 @@ SINGLE = {
         "bounds, scales, failures and maximize": 100,
         "rows of V that cancel": 80,
         "a population that changes over at once": 30,
-        "auto, smooth": 150,
-        "auto, rough": 100,
-        "auto, noisy": 100,
-        "auto, bounds, scales, failures and maximize": 100,
     }.items()
 }
-BY_VERSION = {"algorithm-1": CASES, "algorithm-2": CASES_OF_2, "algorithm-3": CASES_OF_3}
+BY_VERSION = {"algorithm-1": CASES, "algorithm-2": CASES_OF_2}
 BY_VERSION["algorithm-single"] = SINGLE
 
 

@@ -98,7 +98,7 @@ def test_a_search_that_was_interrupted_inside_tell_says_so(monkeypatch):
         raise KeyboardInterrupt
 
     search = new()
-    monkeypatch.setattr("lmcma_daemon.search.step_size.success_rule", interrupt)
+    monkeypatch.setattr("lmcma_daemon.search.paper.search.PaperSearch._scale_sigma", interrupt)
     with pytest.raises(KeyboardInterrupt):
         search.tell(list(search.ask()), range(8))
     with pytest.raises(InputError, match="interrupted"):

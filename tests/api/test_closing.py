@@ -106,7 +106,9 @@ def test_a_finished_run_counts_no_start_until_it_goes_on(tmp_path):
 
 def interrupt_a_tell(search, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("lmcma_daemon.search.step_size.success_rule", throw(KeyboardInterrupt))
+        patch.setattr(
+            "lmcma_daemon.search.paper.search.PaperSearch._scale_sigma", throw(KeyboardInterrupt)
+        )
         search.tell(search.ask(), range(8))
 
 

@@ -10,7 +10,7 @@ from lmcma_daemon.backends.dask.vector_cache import VectorCache
 from lmcma_daemon.config.settings import Objective
 from lmcma_daemon.objective.context import Context
 from lmcma_daemon.objective.spec import ObjectiveSpec
-from lmcma_daemon.search.auto import PHASES
+from lmcma_daemon.search.auto.search import AutoSearch
 from lmcma_daemon.search.kernels import _c, reference
 from lmcma_daemon.search.recipes import Recipe
 from tests.search.driving import new_search, record, using
@@ -56,7 +56,7 @@ class Line:
         self.catalog.end()
         points = [*search.stream(search.pending), search.mean_point]
         for index, x in enumerate(points[:-1]):
-            record(search, index, f(x, search.first_number + index))
+            record(search, index, f(x, search.state.first_number + index))
         search.tell()
         for recipe, x in zip(recipes, points, strict=True):
             recipe.form(formed := np.full_like(x, math.nan))
@@ -102,10 +102,10 @@ def test_recipes_give_the_points_of_every_phase_of_auto(precision, space):
         search = new_search(6, 1, 3.0, 1.0, space, method="auto", precision=precision, **chosen)
         line = Line(6)
         for _ in range(120 if f in (constrained, flickering) else 40):
-            phases.add(search.auto.phase)
+            phases.add(search.answer.phase)
             line.step(search, f)
         functions |= line.functions
-    assert phases == set(PHASES)
+    assert phases == set(AutoSearch.phases())
     assert functions - {"_fold"} == {
         *("_clip", "copy_into", "copyto", "_sample", "_step_ahead"),
         *("_on_table", "_move_one", "_on_line", "_on_arc"),

@@ -149,7 +149,7 @@ def life_in_a_phase(project, n, size, phase):
         project.lmcma("run", "job.toml", "--set", "stop.max_generations=30")
         with Lock(RunDirectory(project.run_dir)) as lock:
             run = recover(lock)
-            run.search.state.auto.turn += 100 * n
+            run.search._schedule._spent += 100 * n
             run.close()
 
     def is_there(beat):

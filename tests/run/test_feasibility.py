@@ -35,7 +35,9 @@ def test_the_best_point_is_the_least_violation_and_then_the_best_feasible_one():
             for report in (run.report(), saved.report()):
                 assert [report[key] for key in ("best_value", "feasible", "violation")] == expected
             assert (answer.best_x(loaded.search) == x).all() == (value == expected[0]) or index < 2
-        assert dict(zip(run.history.columns, run.history_rows()[-1], strict=True))["violation"] == 0.1
+        assert (
+            dict(zip(run.history.columns, run.history_rows()[-1], strict=True))["violation"] == 0.1
+        )
         with h5py.File(run.snapshot()) as file:
             assert (file.attrs["feasible"], file.attrs["violation"]) == (1, 0.1)
 

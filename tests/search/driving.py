@@ -1,19 +1,23 @@
+"""Drives a `Search` by itself, with nothing of the layers above."""
+
 import contextlib
 import json
 import sys
 
 import numpy as np
 import pytest
-from lmcma_daemon.search.versions import SEARCHES, version_for
 
+from lmcma_daemon import search as searches
 from lmcma_daemon.search import Parameters, Space, State
+from lmcma_daemon.search.buffers import allocate
 from lmcma_daemon.search.kernels import _c, reference
 from lmcma_daemon.search.rows import MemoryRows
+from lmcma_daemon.search.state import Private
 
 
-def new_search(n, seed=1, x0=(-5.0, 5.0), sigma0=3.0, space=None, version=None, **chosen):
+def new_search(n, seed=1, x0=(-5.0, 5.0), sigma0=3.0, space=None, **chosen):
     p = Parameters.of(n, seed, **chosen)
-    return SEARCHES[version or version_for(p)](p, Space.of(x0, sigma0, **(space or {})))
+    return searches.new_search(p, Space.of(x0, sigma0, **(space or {})))
 
 
 def step(search, f):
@@ -34,37 +38,38 @@ def record(search, index, result):
 
 
 def solve(search, f, target=1e-10, budget=10**6):
-    state = search.state
-    while state.best_cost > target and state.evaluations < budget and not state.ended:
+    s = search.state
+    while s.answer.best_cost > target and s.evaluations < budget and not s.answer.ended:
         step(search, f)
-    return state
+    return s
 
 
 def bits(search):
     state = search.state
-    arrays = {name: array.tobytes() for name, array in state.arrays().items()}
-    return state.scalars(), arrays, search.rows.P.tobytes(), search.rows.V.tobytes()
+    arrays = state.arrays() | {f"private/{name}": a for name, a in search.arrays.items()}
+    arrays = {name: array.tobytes() for name, array in arrays.items()}
+    scalars = json.dumps([state.scalars(), search.scalars()])
+    return scalars, arrays, search.rows.P.tobytes(), search.rows.V.tobytes()
 
 
 def restored(search):
     """A search made anew from what a commit saves."""
-    p, s, rows = (
-        search.parameters,
-        search.state,
-        MemoryRows(*search.rows.P.shape, search.parameters.dtype),
-    )
-    text = json.dumps(s.scalars() | s.observations())
-    assert "NaN" not in text and len(text) < 3500
-    state = State.blank(p, **json.loads(text))
-    for name, array in state.arrays().items():
-        array[:] = getattr(s, name)
+    p, kind = search.parameters, type(search)
+    text = json.dumps([search.state.scalars(), search.scalars()])
+    assert "NaN" not in text and len(text) < 6000
+    portable, own = json.loads(text)
+    state, private = State.blank(p, **portable), Private(own, allocate(kind.shapes(p)))
+    for new, old in ((state.arrays(), search.state.arrays()), (private.arrays, search.arrays)):
+        for name, array in new.items():
+            array[:] = old[name]
+    rows = MemoryRows(p.m, p.dimension, p.dtype)
     rows.P[:], rows.V[:] = search.rows.P, search.rows.V
-    return SEARCHES[3](p, search.space, rows, state)
+    return kind(p, search.space, rows, state, private)
 
 
 @contextlib.contextmanager
 def using(kernels):
-    """Give the whole core these kernels."""
+    """Give the whole search these kernels."""
     with pytest.MonkeyPatch.context() as patch:
         for name, module in list(sys.modules.items()):
             user = name.startswith("lmcma_daemon.search.") and ".kernels" not in name

@@ -26,7 +26,7 @@ def sphere_within(optimum, lower, upper):
 def evaluations(centre, lower, upper, x0=(0.0, 10.0), sigma0=3.0, **options):
     search = new_search(60, 1, x0, sigma0, {"lower": lower, "upper": upper}, **options)
     state = solve(search, sphere_within(np.tile([centre, 5.0], 30), lower, upper), 1e-8, 30_000)
-    assert state.best_cost <= 1e-8
+    assert state.answer.best_cost <= 1e-8
     return state.evaluations
 
 
@@ -44,7 +44,7 @@ def test_a_start_in_a_corner_with_a_step_wider_than_the_box_is_solved(options):
 def test_a_corner_is_left_although_every_candidate_folds_onto_its_mirror():
     search = new_search(8, x0=0.0, sigma0=1.0, space={"lower": 0.0})
     assert search.mean.tolist() == [0.0] * 8
-    assert solve(search, lambda x: np.sum(np.round(x - 2) ** 2), 0, 5000).best_cost == 0
+    assert solve(search, lambda x: np.sum(np.round(x - 2) ** 2), 0, 5000).answer.best_cost == 0
 
 
 @pytest.mark.parametrize("options", OPTIONS)
@@ -60,7 +60,7 @@ def test_fixed_tiny_huge_and_open_variables_share_a_search(options):
 @pytest.mark.parametrize("options", OPTIONS)
 def test_a_box_of_one_point_ends_on_it(options):
     search = new_search(3, space={"lower": 2.0, "upper": 2.0}, **options)
-    assert solve(search, sphere_within(np.zeros(3), 2.0, 2.0), -1, 1000).ended == "flat"
+    assert solve(search, sphere_within(np.zeros(3), 2.0, 2.0), -1, 1000).answer.ended == "flat"
     assert search.best_x.tolist() == [2.0] * 3
 
 

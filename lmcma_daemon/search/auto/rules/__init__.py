@@ -1,14 +1,17 @@
 """The rules of `auto`, one to a file. ../rule.py says what a rule is."""
 
+from pkgutil import resolve_name
 from typing import Any
 
-from ..rule import Rule
-from .averaging import Averaging
-from .cumulation import Cumulation
-from .one_sided import OneSided
-from .quasi_newton import QuasiNewton
-from .sequential import Sequential
-from .survey import Survey
+from lmcma_daemon.search.auto.rule import Rule
 
-# The schedule chooses among these.
-RULES: list[type[Rule[Any]]] = [Survey, OneSided, QuasiNewton, Sequential, Cumulation, Averaging]
+# The schedule chooses among these. Of two that suit equally well, it takes the earlier.
+_NAMES = (
+    "survey:Survey",
+    "one_sided:OneSided",
+    "quasi_newton:QuasiNewton",
+    "sequential:Sequential",
+    "cumulation:Cumulation",
+    "averaging:Averaging",
+)
+RULES: list[type[Rule[Any]]] = [resolve_name(f"{__name__}.{name}") for name in _NAMES]

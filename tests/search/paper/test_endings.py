@@ -7,7 +7,6 @@ import sys
 
 import numpy as np
 import pytest
-from lmcma_daemon.search.endings import ADVICE, ending
 
 from lmcma_daemon import search as core
 from lmcma_daemon.objective.benchmarks import benchmark
@@ -36,9 +35,8 @@ def assert_sound(search):
 def test_a_hopeless_objective_restarts_and_then_ends_with_advice(reason, n, options):
     search = new_search(n, max_restarts=1, **options)
     state = solve(search, HOPELESS[reason], -math.inf, 30_000)
-    assert (state.ended, state.restarts) == (reason, 1)
+    assert (state.answer.ended, state.restarts) == (reason, 1)
     assert search.population == 2 * search.parameters.population
-    assert state.ended in ADVICE
     assert_sound(search)
 
 
@@ -46,40 +44,39 @@ def test_a_hopeless_objective_restarts_and_then_ends_with_advice(reason, n, opti
 def test_a_search_ends_at_the_floor_of_the_noise(noisy, reason):
     normal = np.random.default_rng(0).normal
     state = solve(new_search(10, noisy=noisy), lambda x: x @ x + normal(), -math.inf, 100_000)
-    assert state.ended == reason
-    assert reason in ADVICE
+    assert state.answer.ended == reason
 
 
 def test_a_million_noisy_variables_are_given_millions_of_generations():
     search = new_search(10**6, m=2, noisy=True)
     search.state.generation = 5 * 10**6
-    assert ending(search.parameters, search.state, 3.0) == ""
+    assert search._ending(1.0) == ""
     search.state.generation *= 3
-    assert ending(search.parameters, search.state, 3.0) == "stalled"
+    assert search._ending(1.0) == "stalled"
 
 
 @pytest.mark.parametrize("options", OPTIONS[:2])
 def test_no_rule_fires_on_the_slow_stretches_of_the_ellipsoid(options):
     weights = np.geomspace(1, 1e6, 16)
     state = solve(new_search(16, **options), lambda x: x * x @ weights, budget=40_000)
-    assert state.ended == ""
-    assert state.evaluations >= 40_000 or state.best_cost <= 1e-10
+    assert state.answer.ended == ""
+    assert state.evaluations >= 40_000 or state.answer.best_cost <= 1e-10
 
 
 def test_no_rule_fires_while_the_papers_settings_for_nesterov_hold_sigma_still():
     n = 64
     search = new_search(n, population=32, c_1=1.5 / math.log(n + 1), c_sigma=0.3 / n**2)
     state = solve(search, benchmark("nesterov", n), 1e-3, 100_000)
-    assert (state.ended, state.best_cost <= 1e-3) == ("", True)
+    assert (state.answer.ended, state.answer.best_cost <= 1e-3) == ("", True)
 
 
 def test_a_restart_leaves_rosenbrocks_local_minimum():
     f = benchmark("rosenbrock", 8)
     runs = (solve(new_search(8, seed), f) for seed in range(30))
-    seed, trapped = next((seed, run) for seed, run in enumerate(runs) if run.ended)
-    assert trapped.best_cost == pytest.approx(3.986, abs=0.01)
+    seed, trapped = next((seed, run) for seed, run in enumerate(runs) if run.answer.ended)
+    assert trapped.answer.best_cost == pytest.approx(3.986, abs=0.01)
     state = solve(new_search(8, seed, max_restarts=9), f)
-    assert state.best_cost <= 1e-10
+    assert state.answer.best_cost <= 1e-10
     assert state.restarts > 0
 
 
@@ -89,7 +86,7 @@ def test_restarts_keep_the_best_point_and_respect_the_largest_population():
     search = new_search(5, max_restarts=2, max_population=20)
     state = solve(search, lambda x: f(x) + 100 * search.state.restarts, -1)
     assert (state.restarts, search.population) == (2, 20)
-    assert f(search.best_x) == state.best_cost == once.best_cost
+    assert f(search.best_x) == state.answer.best_cost == once.answer.best_cost
 
 
 def test_the_state_and_the_rows_are_all_that_a_search_remembers():
@@ -141,7 +138,7 @@ def test_extreme_settings_give_finite_points_no_nan_and_no_warning(kernels):
         x0, sigma0 = pick([0.0, -BIG, (-BIG, BIG)]), pick([TINY, 1e-20, 1.0, 1e200, BIG])
         search = new_search(pick([1, 2, 9]), seed, x0, sigma0, space, **chosen)
         f = pick([*HOPELESS.values(), lambda x: abs(x).max()])
-        while search.state.generation < 25 and not search.state.ended:
+        while search.state.generation < 25 and not search.state.answer.ended:
             points = step(search, f)
             assert (np.isfinite(points) & (lower <= points) & (points <= upper)).all()
         assert_sound(search)

@@ -97,13 +97,13 @@ def test_a_monotone_change_of_the_objective_changes_no_point():
         points = step(plain, f)
         assert np.array_equal(points, step(bent, lambda x: math.log(f(x)) ** 3 - 7))
         assert np.array_equal(points, step(negated, lambda x: -f(x)))
-    assert negated.best_value == -plain.best_value
+    assert negated.answer.best_cost == plain.answer.best_cost
 
 
 @pytest.mark.parametrize(("name", "published"), [("sphere", 12_027), ("cigar", 31_629)])
 def test_it_needs_no_more_evaluations_than_the_authors_program(name, published):
     runs = [solve(new_search(128, seed), benchmark(name, 128)) for seed in range(5)]
-    assert all(run.best_cost <= 1e-10 for run in runs)
+    assert all(run.answer.best_cost <= 1e-10 for run in runs)
     assert np.median([run.evaluations for run in runs]) <= 1.15 * published
 
 
@@ -113,7 +113,7 @@ def test_one_pass_over_p_is_as_good_as_the_recurrence_on_a_long_cigar(monkeypatc
             return x[0] ** 2 + 1e12 * (x[1:] @ x[1:])
 
         runs = [solve(new_search(32, seed), cigar) for seed in range(5)]
-        assert all(run.best_cost <= 1e-10 for run in runs)
+        assert all(run.answer.best_cost <= 1e-10 for run in runs)
         return np.median([run.evaluations for run in runs])
 
     fast = median()
@@ -124,7 +124,10 @@ def test_one_pass_over_p_is_as_good_as_the_recurrence_on_a_long_cigar(monkeypatc
 @pytest.mark.parametrize("n", [1, 2, 3])
 def test_the_smallest_problems_are_solved(n):
     for seed in range(5):
-        assert solve(new_search(n, seed), benchmark("sphere", n), budget=10**4).best_cost <= 1e-10
+        assert (
+            solve(new_search(n, seed), benchmark("sphere", n), budget=10**4).answer.best_cost
+            <= 1e-10
+        )
 
 
 @pytest.mark.parametrize("name", ["sphere", "cigar"])
@@ -167,4 +170,4 @@ def test_a_start_at_a_centre_of_symmetry_gets_away():
     def two_wells(x):
         return min(np.sum((x - 2) ** 2), np.sum((x + 2) ** 2))
 
-    assert solve(new_search(10, x0=0.0, sigma0=0.1), two_wells).best_cost <= 1e-10
+    assert solve(new_search(10, x0=0.0, sigma0=0.1), two_wells).answer.best_cost <= 1e-10

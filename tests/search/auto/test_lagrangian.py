@@ -4,12 +4,10 @@ import math
 
 import numpy as np
 import pytest
-from scipy.optimize import nnls
 
 from lmcma_daemon import minimize
-from lmcma_daemon.run import answer
-from lmcma_daemon.search.auto import PHASES
-from lmcma_daemon.search.auto.projection import factor, project
+from lmcma_daemon.search.auto.rules import sequential
+from lmcma_daemon.search.auto.search import AutoSearch
 from lmcma_daemon.search.kernels import _c, reference
 from tests.search import driving
 from tests.search.driving import bits, record, restored, step, using
@@ -26,12 +24,14 @@ def auto(h, x0, sigma0=1.0, seed=1, population=None, **space):
 def reach(search, h, optimum, budget, tolerance=1e-6):
     """Go on to a feasible point this near the optimum. Return the phases."""
     phases = set()
-    while search.best_violation or search.best_value > optimum + tolerance * abs(optimum):
+    while search.answer.best_violation or search.answer.best_cost > optimum + tolerance * abs(
+        optimum
+    ):
         assert search.state.evaluations < budget
-        phases.add(search.auto.phase)
+        phases.add(search.answer.phase)
         step(search, h)
     value, constraints = h(search.best_x)
-    assert value == search.best_value and max(constraints) <= 0
+    assert value == search.answer.best_cost and max(constraints) <= 0
     return phases
 
 
@@ -53,26 +53,6 @@ def planes(n, count, active):
         10 + pull @ (x - at) + (x - at) @ (x - at),
         sizes * (normals @ (x - at) - slack),
     )
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_projection_is_that_of_a_reference_solver(seed):
-    rng = np.random.default_rng(seed)
-    count, size, softness = rng.integers(1, 30), rng.integers(1, 10), 10 ** rng.uniform(-6, 0)
-    normals = rng.normal(size=(count, size))
-    normals[count // 2 :] = -normals[: count - count // 2] if seed % 2 else normals[count // 2 :]
-    normals /= np.linalg.norm(normals, axis=1)[:, None]
-    start, levels = rng.normal(size=size), rng.normal(size=count) - 1
-    held = rng.exponential(size=count) * (rng.random(count) < 0.3)
-    with np.errstate(all="ignore"):
-        new, pushes = project(start, normals, levels, softness, held)
-    free, root = start + normals.T @ held, softness**0.5
-    table = np.vstack([normals.T, root * np.eye(count)])
-    total = nnls(table, np.r_[free, levels / root + root * held], maxiter=1000)[0]
-    assert new == pytest.approx(free - normals.T @ total, abs=1e-6)
-    assert pushes == pytest.approx(total - held, rel=1e-4, abs=1e-5)
-    rows = factor(normals @ normals.T)
-    assert rows @ rows.T == pytest.approx(normals @ normals.T, abs=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -107,10 +87,10 @@ def test_sampling_alone_gets_there_when_the_jacobian_would_be_too_large():
     assert reach(auto(h, np.ones(N), population=12), h, 0.49 * N, 2500) == {"opening", "one_sided"}
 
 
-def test_more_constraints_may_be_active_than_a_generation_has_directions():
+def test_more_constraints_may_be_active_than_a_generation_has_directions(monkeypatch):
+    monkeypatch.setattr(sequential, "EARLY", math.inf)  # so that sampling has to do it
     h = planes(40, 12, 12)
     search = auto(h, np.zeros(40), population=10)
-    search.auto.newton_turns = 20  # so that sampling has to do it
     assert reach(search, h, 10, 30_000, 1e-2) == {"opening", "one_sided"}
 
 
@@ -191,11 +171,11 @@ def test_under_noise_the_answer_is_called_feasible_only_if_it_is(h, noise, gap):
     search, f = auto(h, np.ones(10)), noisy(h, *noise)
     while search.state.evaluations < 3500:
         step(search, f)
-        feasible = answer.feasibility(search).feasible
-        assert not feasible or max(h(answer.best_x(search))[1]) <= 0
-    assert feasible and search.auto.noisy
+        feasible = search.answer.feasible
+        assert not feasible or max(h(search.answer_x)[1]) <= 0
+    assert feasible and search.answer.is_mean
     assert h(search.mean)[0] < 4.9 * (1 + gap)
-    assert search.auto.mean_cost == pytest.approx(h(search.mean)[0], abs=gap * 4.9 + noise[0] / 2)
+    assert search.answer.mean_cost == pytest.approx(h(search.mean)[0], abs=gap * 4.9 + noise[0] / 2)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -232,7 +212,7 @@ def test_no_results_lead_to_a_point_that_is_not_finite(seed):
         return results[0], results[1:]
 
     search = auto(h, np.zeros(n), seed=seed, population=int(rng.integers(6, 12)))
-    while search.state.generation < 120 and not search.state.ended:
+    while search.state.generation < 120 and not search.state.answer.ended:
         assert np.isfinite(step(search, h)).all()
     restored(search)  # which refuses NaN
 
@@ -259,7 +239,7 @@ def test_a_replay_from_any_generation_has_the_same_bits_also_with_numpy():
     search, phases = auto(changing(0), np.arange(5), lower=0.5), set()
     for generation in range(190):
         h = changing(generation)
-        phases.add(search.auto.phase)
+        phases.add(search.answer.phase)
         with using(reference if generation % 4 == 0 else _c):
             copy = restored(search)
         for index, x in enumerate(step(search, h)):
@@ -267,4 +247,4 @@ def test_a_replay_from_any_generation_has_the_same_bits_also_with_numpy():
         with using(reference if generation % 4 == 0 else _c):
             copy.tell()  # which has formed no point
         assert bits(copy) == bits(search)
-    assert phases == set(PHASES)
+    assert phases == set(AutoSearch.phases())
