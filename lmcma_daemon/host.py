@@ -13,6 +13,8 @@ from pathlib import Path, PurePosixPath
 
 from lmcma_daemon.errors import InputError
 
+INTERPRETER = 64 * 2**20  # bytes of Python, NumPy, h5py, watchdog, rich and the threads' stacks
+
 
 def is_linux() -> bool:
     """Whether the calls are there that writers and workers rest on."""

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.backends.evaluator import buffer_bytes
-from lmcma_daemon.config import Config, format_size
+from lmcma_daemon.config import Config
 from lmcma_daemon.config.settings import same
 from lmcma_daemon.errors import InputError, ResourceError
-from lmcma_daemon.host import file_system, free_disk, host_memory
+from lmcma_daemon.host import INTERPRETER, file_system, free_disk, host_memory
 from lmcma_daemon.objective.benchmarks import benchmark_bytes
 from lmcma_daemon.objective.command.call import input_bytes
 from lmcma_daemon.objective.results import LONGEST_NAME, MOST_METRIC_NUMBERS, MOST_METRICS
@@ -28,7 +28,7 @@ from lmcma_daemon.storage.journal import segment_bytes
 from lmcma_daemon.storage.payload import most_bytes
 from lmcma_daemon.storage.segment import RECORD_BYTES, places_for
 from lmcma_daemon.tensors import TensorLayout
-from lmcma_daemon.variables.model_files.model import INTERPRETER
+from lmcma_daemon.units import format_size
 
 log = logging.getLogger("lmcma_daemon")
 MiB = 2**20

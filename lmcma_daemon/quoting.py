@@ -72,3 +72,8 @@ def unused_name(stem: str, ending: str = "") -> str:
     """A path for a remedy to make, so that pasting it is not refused and overwrites nothing."""
     numbered = (f"{stem}-{k}{ending}" for k in itertools.count(2))
     return next(n for n in itertools.chain([stem + ending], numbered) if not os.path.lexists(n))
+
+
+def is_utf8(text: str) -> bool:
+    """Python reads a byte that is not UTF-8 as a surrogate."""
+    return not re.search("[\ud800-\udfff]", text)

@@ -1,8 +1,8 @@
 import pytest
 
-from lmcma_daemon.config import format_duration, format_size, parse_duration, parse_size
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import cgroup_limits, host_memory
+from lmcma_daemon.units import format_duration, format_size, parse_duration, parse_size
 
 
 @pytest.mark.parametrize(

@@ -25,9 +25,9 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
     Example:
       lmcma plan my.toml --set resources.memory=512MiB
     """
-    from lmcma_daemon.config import format_size
     from lmcma_daemon.daemon.start_options import StartOptions
     from lmcma_daemon.inspection.text import as_lines
+    from lmcma_daemon.units import format_size
 
     directory = directory_for(config, where)
     plan = StartOptions(directory, config, list(sets)).preview()

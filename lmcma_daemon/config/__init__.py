@@ -1,50 +1,24 @@
 """Settings: from a file, `--set`s or keywords to a checked `Config`. Errors are `InputError`."""
 
-from lmcma_daemon.units import format_duration, format_size, parse_duration, parse_size
-from lmcma_daemon.variables.vector_files import read_vector
-
-from .changes import fixed_changes, with_live
-from .files import load, template, to_toml
-from .inputs import Inputs, resolve
-from .settings import (
-    Config,
-    Objective,
-    Problem,
-    Resources,
-    SearchSettings,
-    Stop,
-    Uniform,
-    Validation,
-)
-from .stored import from_stored
-from .tables import as_toml, from_keywords, from_table, live_table, to_table, with_sets
-
-__all__ = [
-    "Config",
-    "Inputs",
-    "Objective",
-    "Problem",
-    "Resources",
-    "SearchSettings",
-    "Stop",
-    "Uniform",
-    "Validation",
-    "as_toml",
-    "fixed_changes",
-    "format_duration",
-    "format_size",
-    "from_keywords",
-    "from_stored",
-    "from_table",
-    "live_table",
-    "load",
-    "parse_duration",
-    "parse_size",
-    "read_vector",
-    "resolve",
-    "template",
-    "to_table",
-    "to_toml",
-    "with_live",
-    "with_sets",
-]
+from .changes import fixed_changes as fixed_changes
+from .changes import with_live as with_live
+from .files import load as load
+from .files import template as template
+from .files import to_toml as to_toml
+from .inputs import Inputs as Inputs
+from .inputs import resolve as resolve
+from .settings import Config as Config
+from .settings import Objective as Objective
+from .settings import Problem as Problem
+from .settings import Resources as Resources
+from .settings import SearchSettings as SearchSettings
+from .settings import Stop as Stop
+from .settings import Uniform as Uniform
+from .settings import Validation as Validation
+from .stored import from_stored as from_stored
+from .tables import as_toml as as_toml
+from .tables import from_keywords as from_keywords
+from .tables import from_table as from_table
+from .tables import live_table as live_table
+from .tables import to_table as to_table
+from .tables import with_sets as with_sets

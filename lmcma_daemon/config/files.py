@@ -12,12 +12,13 @@ import numpy as np
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import without_credentials
 from lmcma_daemon.units import format_size
+from lmcma_daemon.variables.nested import parts
+from lmcma_daemon.variables.user_files import as_text, open_input
 
-from .limits import parse_toml, parts
+from .limits import parse_toml
 from .parsers import BACKSLASH_ADVICE
 from .settings import SETTINGS, Config
 from .tables import from_table, require_sigma0, require_storable, to_table
-from .text import as_text, open_input
 
 MAX_CONFIG_BYTES = 8 * 2**20
 _BLOCK = 2**12
@@ -67,23 +68,20 @@ def _read(path: Path) -> dict[str, Any]:
                 f"{path} is over {format_size(MAX_CONFIG_BYTES)}, the limit for a config. "
                 "Put long vectors in files of their own."
             )
-        with as_text(file) as stream:
-            text = stream.read()
+        try:
+            with as_text(file, "strict") as stream:
+                text = stream.read()
+        except UnicodeDecodeError as error:
+            line = error.object.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}, line {line}, is not UTF-8 text. Save it as UTF-8.") from None
     if "\0" in text:
         raise InputError(f"{path} is not a text file. `lmcma init` writes a config to start from.")
     try:
-        table = parse_toml(text)
-        # A legacy code page does no harm in a comment, but in a value it would be a guess.
-        guessed = "\ufffd" in text and any(
-            isinstance(part, str) and "\ufffd" in part for part in parts(table, depth=-2)
-        )
+        return parse_toml(text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except ValueError as error:
         raise _syntax_error(path, text, str(error)) from None
-    if guessed:
-        raise InputError(f"{path} has letters in an unknown encoding. Save it as UTF-8.")
-    return table
 
 
 def _syntax_error(path: Path, text: str, message: str) -> InputError:

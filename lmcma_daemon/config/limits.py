@@ -4,16 +4,15 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.quoting import is_utf8
+from lmcma_daemon.variables.nested import MAX_DEPTH, TOO_DEEP, parts
 
-MAX_DEPTH = 100
 MAX_DIGITS = 4300  # Python neither reads nor prints a longer integer
 TOO_LARGE = 10**MAX_DIGITS
 
-_TOO_DEEP = f"lists and tables are nested more than {MAX_DEPTH} deep, the limit. Flatten them."
 _TOO_LONG = f"an integer has more than {MAX_DIGITS:,} digits, the limit. Give a smaller one."
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?'
@@ -26,39 +25,20 @@ def parse_toml(text: str) -> dict[str, Any]:
     """`tomllib.loads`, with an InputError for text that is over the limits."""
     # The parser's time and memory grow with the square of the parts of a dotted key.
     if _DEEP_KEY.search(_STRING_OR_COMMENT.sub("s", text)):
-        raise InputError(_TOO_DEEP)
+        raise InputError(TOO_DEEP)
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise InputError(_TOO_DEEP) from None
+        raise InputError(TOO_DEEP) from None
     except tomllib.TOMLDecodeError:
         raise
     except ValueError:
         raise InputError(_TOO_LONG) from None
 
 
-def parts(value: object, depth: float = 0) -> Iterator[object]:
-    """The keys and single values within lists and tables. The limit also ends a cycle."""
-    if not isinstance(value, list | tuple | Mapping):
-        yield value
-        return
-    if depth == MAX_DEPTH:
-        raise InputError(_TOO_DEEP)
-    if isinstance(value, Mapping):
-        yield from value
-    for item in value.values() if isinstance(value, Mapping) else value:
-        if type(item) is not float:  # nothing to check, and a vector has millions
-            yield from parts(item, depth + 1)
-
-
 def check_size(value: object) -> None:
     if any(isinstance(part, int) and abs(part) >= TOO_LARGE for part in parts(value)):
         raise InputError(_TOO_LONG)
-
-
-def is_utf8(text: str) -> bool:
-    """Python reads a byte that is not UTF-8 as a surrogate."""
-    return not re.search("[\ud800-\udfff]", text)
 
 
 def check_utf8(name: str, value: object) -> None:

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.backends.evaluator import Evaluator
-from lmcma_daemon.config import Config, format_size
+from lmcma_daemon.config import Config
 from lmcma_daemon.control.pausing import pause_if_asked, release_memory
 from lmcma_daemon.control.thread import status_keys
 from lmcma_daemon.durable.heartbeat import Heartbeat, Throughput
@@ -25,6 +25,7 @@ from lmcma_daemon.run.recheck import Recheck
 from lmcma_daemon.search.kernels import KERNELS
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.lock import Lock
+from lmcma_daemon.units import format_size
 
 from .calibration import Calibration, Probe
 from .control_thread import DaemonControl

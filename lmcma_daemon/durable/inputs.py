@@ -3,12 +3,13 @@
 from dataclasses import replace
 from functools import partial
 
-from lmcma_daemon.config import Config, Inputs, format_size, resolve
+from lmcma_daemon.config import Config, Inputs, resolve
 from lmcma_daemon.config.inputs import Demand
 from lmcma_daemon.config.settings import VECTORS
 from lmcma_daemon.errors import ResourceError, StateError
 from lmcma_daemon.memory import Plan, memory_limit, plan_run
 from lmcma_daemon.search import Space
+from lmcma_daemon.units import format_size
 
 from .metadata import RunInfo, RunStatus
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.config import Config, to_toml
-from lmcma_daemon.config.limits import is_utf8
 from lmcma_daemon.errors import DamageError, InputError
+from lmcma_daemon.quoting import is_utf8
 from lmcma_daemon.run import answer, history
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.storage import disk

@@ -2,10 +2,10 @@ import re
 import tomllib
 from pathlib import Path
 
-from lmcma_daemon.config import format_size
 from lmcma_daemon.config.files import MAX_CONFIG_BYTES
 from lmcma_daemon.config.settings import BENCHMARKS, MOST_CONSTRAINTS, SECTION_OF, SETTINGS
 from lmcma_daemon.search import parameters
+from lmcma_daemon.units import format_size
 from lmcma_daemon.variables.arrays import MAX_DIMENSION
 from lmcma_daemon.variables.vector_files import MAX_FILE_BYTES
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import InputError
-from lmcma_daemon.config import format_size, from_stored
+from lmcma_daemon.config import from_stored
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.durable.repair import repair
@@ -21,6 +21,7 @@ from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.segment import byte_of
+from lmcma_daemon.units import format_size
 from tests.durable.runs import config_of, opened, scratch
 from tests.project import ROOT, wait_for
 

@@ -10,12 +10,12 @@ from rich.console import Console
 
 from lmcma_daemon import InputError, minimize, open_state
 from lmcma_daemon.cli.view import render
-from lmcma_daemon.config import read_vector
 from lmcma_daemon.inspection import plots, summary
 from lmcma_daemon.inspection.export import export
 from lmcma_daemon.inspection.forecast import forecast
 from lmcma_daemon.inspection.text import as_lines, progress_line, result_line, rows
 from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.variables.vector_files import read_vector
 
 KEPT = ["tmax", 'a,"b"', "a;=1+1", "loss/train", "größe", "margin1"]
 WRAPPED = ["=1+1", "@a", "-x", " =x", "1e5", "TRUE", "nan", "Mar1", "seconds", "x[0]", "metric(-x)"]

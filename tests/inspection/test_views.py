@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import InputError, minimize, open_state
-from lmcma_daemon.config import read_vector
 from lmcma_daemon.inspection.export import export
 from lmcma_daemon.inspection.forecast import forecast
 from lmcma_daemon.inspection.text import sparkline
 from lmcma_daemon.objective.benchmarks import benchmark
 from lmcma_daemon.run import history
+from lmcma_daemon.variables.vector_files import read_vector
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lmcma_daemon.config import read_vector
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.variables.vector_files import read_vector
 
 X = [1.5, -2.25, 300.0]
 

@@ -7,9 +7,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
 
-from lmcma_daemon.config.limits import is_utf8
-from lmcma_daemon.config.text import open_input
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.quoting import is_utf8
+from lmcma_daemon.variables.user_files import open_input
 
 from .folders import is_index, weights_in
 from .model import HeaderRoom, Model

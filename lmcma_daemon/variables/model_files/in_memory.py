@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config.limits import parts
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.tensors import Nesting, Tensor
 from lmcma_daemon.variables.arrays import from_torch, is_torch
+from lmcma_daemon.variables.nested import parts
 
 from .model import Entry, Memory, Model
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ResourceError
+from lmcma_daemon.host import INTERPRETER
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.tensors import Nesting, Tensor, from_bfloat16
 
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from zipfile import ZipFile
 
 _BLOCK, _BYTES = 2**16, 2**20  # the numbers read, and the bytes copied, at a time
-INTERPRETER = 64 * 2**20  # Python, NumPy, h5py, watchdog, rich and the threads' stacks
 _LEAST_ROOM = 16 * 2**20
 CONFIG = "config.json"  # of transformers, beside the weights
 CUT_SHORT = "it is cut short. Copy, download or save it again."

@@ -9,18 +9,18 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from lmcma_daemon.config.text import as_text, open_input
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.units import format_size
 from lmcma_daemon.variables.arrays import flat
+from lmcma_daemon.variables.model_files.model import read_numbers
 from lmcma_daemon.variables.model_files.refusals import advice_by_name
 from lmcma_daemon.variables.npy_header import read_npy_header
+from lmcma_daemon.variables.user_files import as_text, open_input
 
 from .cells import PIECE, SEPARATORS, pieces, to_number, words
 from .delimited import Expect, read_delimited
 
 MAX_FILE_BYTES = 32 * 2**30
-_BLOCK = 2**16
 
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive (such as .xlsx or .ods)",
@@ -85,11 +85,6 @@ def _read_npy(path: Path, file: io.BufferedReader, expect: Expect) -> NDArray[np
     expect(flat(mapped).size, True)
     result = np.empty(mapped.size)
     file.seek(mapped.offset)
-    for start in range(0, result.size, _BLOCK):
-        block = result[start : start + _BLOCK]
-        data = file.read(block.size * mapped.itemsize)
-        if len(data) < block.size * mapped.itemsize:
-            raise InputError("it changed while it was read. Try again.")
-        with np.errstate(over="ignore", invalid="ignore"):  # `resolve` names the variable
-            block[:] = np.frombuffer(data, mapped.dtype)
+    with np.errstate(over="ignore", invalid="ignore"):  # `resolve` names the variable
+        read_numbers(file, mapped.dtype, result)
     return result

@@ -11,14 +11,16 @@ from numpy.typing import NDArray
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.variables.arrays import MAX_DIMENSION
 
-from .brackets import check_lists, explain_lists
 from .cells import pieces, split, to_number
 from .layout import Layout, find_layout
+from .lists import FLATTEN, count_in_lists
 
 # Is told how many numbers a file has before they take memory, and whether those are all. It raises
 # to refuse them, and no InputError, which would be taken for a fault of the file.
 Expect = Callable[[int, bool], None]
 _BLOCK = 2**16
+# The start of a JSON object, a dict, or lists within a list, as in `x = array([[`.
+_NESTED = re.compile(r"""[\w\s.=:(\[]*?(\{\s*["']|\[\s*\[|\(\s*\(|\{\s*\{)""")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -66,13 +68,21 @@ def read_delimited(stream: TextIO, dimension: int | None, expect: Expect) -> NDA
     try:
         layout = find_layout(stream, dimension)
         (_read_row if layout.is_row else _read_column)(stream, layout, numbers)
-    except InputError:
-        explain_lists(stream)
+    except InputError as error:
+        stream.seek(0)
+        if _NESTED.match(stream.read(200)):
+            cause = "Nested lists that are not one row or column, and JSON objects, are no vector."
+            raise InputError(f"{error} {cause} {FLATTEN}") from None
         raise
     if not numbers.values:
         raise InputError(f"line {layout.first_line} has a label but no number. Add the numbers.")
     size = len(numbers.values)
-    in_lists = check_lists(stream, layout, (size, size + numbers.commas))
+    in_lists = count_in_lists(stream, layout)
+    if in_lists and not size <= in_lists <= size + numbers.commas:  # a decimal comma parts two
+        raise InputError(
+            f"line {layout.first_line}: some numbers in its lists could be taken for a name, "
+            f"a header or an index. {FLATTEN}"
+        )
     if in_lists and numbers.commas == size != dimension:
         raise InputError(
             f"line {numbers.comma_line}: the commas could mark decimals, or the cells of a matrix, "

@@ -1,7 +1,7 @@
 """Opening a user's file, whichever program saved it."""
 
-import codecs
 import io
+import json
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,11 +9,6 @@ from pathlib import Path
 
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.os_errors import explain, is_bad_path
-
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
 
 
 @contextmanager
@@ -30,10 +25,6 @@ def open_input(path: Path) -> Iterator[io.BufferedReader]:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def as_text(file: io.BufferedReader) -> io.TextIOWrapper:
-    """Any line ending reads as a newline, and a byte of a legacy code page as U+FFFD."""
-    start = file.peek(2)[:4]
-    encoding = next((name for marks, name in _MARKS if start.startswith(marks)), None)
-    if encoding is None and start[:2].count(0) == 1:
-        encoding = "utf-16-le" if start[0] else "utf-16-be"
-    return io.TextIOWrapper(file, encoding or "utf-8-sig", errors="replace")
+def as_text(file: io.BufferedReader, errors: str = "replace") -> io.TextIOWrapper:
+    """Any line ending reads as a newline. By default, a byte of a legacy code page is U+FFFD."""
+    return io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), errors)

@@ -3,8 +3,8 @@ import tracemalloc
 
 import pytest
 
-from lmcma_daemon.config import read_vector
 from lmcma_daemon.errors import InputError
+from lmcma_daemon.variables.vector_files import read_vector
 
 
 @pytest.fixture
@@ -34,6 +34,7 @@ def test_one_row_or_column_is_read_at_any_indentation(read, value):
         [812.5, [0.5, 1.5]],
         [[0.5, 1.5], [812.5]],
         [[0.5], [], [1.5]],
+        [[], [0.5, 1.5]],
         [[0, 1], [1, 0]],
         [[[1], [2]], [[3], [4]]],
         {"weights": [0.5, 1.5], "score": 812.5},
@@ -58,7 +59,8 @@ def test_anything_else_is_refused_at_any_indentation(read, value):
         ("x = [1, 2, 3]", "taken for a name"),
         ("x = [1,\n2,\n3]", "taken for a name"),
         ("[\n1.5,\n2.", "cut short"),
-        pytest.param("[\n" * 500 + "1" + "]" * 500, "100 deep", id="deep"),
+        ("x = [\n1.5,\n2.", "cut short"),
+        ("x = [[1, 2],\n[3, 4]]", "not one row"),
     ],
 )
 def test_other_notations_are_refused_with_the_cause(read, text, cause):
