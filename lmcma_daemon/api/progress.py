@@ -12,8 +12,8 @@ from rich.progress_bar import ProgressBar
 from rich.segment import Segments
 
 from lmcma_daemon.aliases import Json
-from lmcma_daemon.backends.backend import Work
 from lmcma_daemon.backends.evaluator import Evaluator
+from lmcma_daemon.backends.work import Work
 from lmcma_daemon.inspection.forecast import forecast
 from lmcma_daemon.inspection.remedies import as_sentences
 from lmcma_daemon.inspection.text import best_text, feasibility_text, number

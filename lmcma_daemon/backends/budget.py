@@ -1,19 +1,14 @@
 """How many workers, and how many rows in a call, fit in the memory that the plan leaves them."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
+from lmcma_daemon.config.settings import Objective
 from lmcma_daemon.errors import ResourceError
 from lmcma_daemon.units import format_size
 
-from .footprint import REGROWTH
-
-if TYPE_CHECKING:
-    from lmcma_daemon.config.settings import Objective
+from .local.footprint import REGROWTH
 
 log = logging.getLogger("lmcma_daemon")
 

@@ -1,18 +1,17 @@
 """The one way to evaluate a generation, wherever the objective runs."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
 from lmcma_daemon.aliases import Json
+from lmcma_daemon.config.settings import Objective, Validation
 from lmcma_daemon.objective.benchmarks import benchmark_bytes
 from lmcma_daemon.objective.command.call import input_bytes, placeholders
 from lmcma_daemon.objective.context import NO_CONTEXT, Context, copy_of
@@ -21,19 +20,17 @@ from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import MOST_METRIC_NUMBERS, Measured, Result
 from lmcma_daemon.objective.sources import SourceWatch
 from lmcma_daemon.objective.spec import ObjectiveSpec
+from lmcma_daemon.tensors import TensorLayout
 
-from .backend import Backend, Stopwatch, Wave, Work
+from .backend import Backend, Shared
 from .budget import Budget
 from .in_process import InProcess
 from .local.pool import Pool
 from .output import OutputLog
 from .policy import FailurePolicy
-from .usage import Usage
-from .validation import AsidePolicy, OnePoint, validation_objective
-
-if TYPE_CHECKING:
-    from lmcma_daemon.config.settings import Objective, Validation
-    from lmcma_daemon.tensors import TensorLayout
+from .usage import Stopwatch, Usage
+from .validation import AsidePolicy, validation_objective
+from .work import OnePoint, Wave, Work
 
 log = logging.getLogger("lmcma_daemon")
 _DASK_BYTES = 64 * 2**20  # importing `distributed`, and a client
@@ -162,13 +159,10 @@ class Evaluator:
         self.settings, self._validation = settings, validation
         self._scorer = validation_objective(settings, validation) if validation else None
         (function, other), second = self._functions, None
-        if validation and self._scorer:
-            scorer = (
-                self._scorer
-                if other is None
-                else replace(self._scorer, args=validation.args, batch=None)
-            )
-            if other is None and not (validation.python or validation.command):
+        if validation and (scorer := self._scorer):
+            if other is not None:
+                scorer = replace(scorer, args=validation.args, batch=None)
+            elif not (validation.python or validation.command):
                 other = function
             second = ObjectiveSpec.of(scorer, function=other, section="validation", **self._problem)
         self._spec = ObjectiveSpec.of(
@@ -176,7 +170,7 @@ class Evaluator:
         )
         self._policy = FailurePolicy(settings, self._interrupt)
         self._aside_policy = AsidePolicy(settings, self._interrupt)
-        self._peak, self._warned_of_idle = 0, False
+        self._peak = 0
 
     def start(self) -> None:
         """Load the objective, unless that is done or an abort comes first. After an edit, anew."""
@@ -190,7 +184,6 @@ class Evaluator:
         self._sources = SourceWatch(filter(None, [self.settings, self._scorer]), written)
         try:
             self._backend = self._create_backend()
-            self._backend.usage, self._backend.is_barred = self.usage, self._sources.bars_a_call
             self._backend.start()
             self.usage.restart()
         except Abandoned:
@@ -217,15 +210,13 @@ class Evaluator:
         backend, policy = self._backend, self._policy
         if backend is None:
             return
-        if backend.size > work.generation_size:
-            self._warn_of_idle(backend.size, work.generation_size)
         policy.begin()
         context = self._context(work)
         try:
             if self.settings.batch and not self.settings.scheduler:
                 self._evaluate_in_waves(backend, work, context)
             if not policy.fatal_error:
-                backend.evaluate(work, context, policy, self._watch)
+                backend.evaluate(work, context, policy)
         except BaseException:
             self.close()
             raise
@@ -258,7 +249,7 @@ class Evaluator:
         if not self._spec.parts[context.validating].wants_totals:
             context = context._replace(totals=None)
         result = self._evaluate_aside(work, context, "The check of a stored result")
-        self._sources.bars_a_call()
+        self._sources.finds_an_edit()
         self._edits_in_checks.update(self._sources.edited)
         return result
 
@@ -272,7 +263,7 @@ class Evaluator:
             policy.begin()
             policy.subject = subject
             try:
-                self._backend.evaluate(cast(Work, point), context, policy, self._watch)
+                self._backend.evaluate(cast(Work, point), context, policy)
             except BaseException:
                 self.close()
                 raise
@@ -294,25 +285,15 @@ class Evaluator:
                 return
             after_fill = self.budget.take_loan if on_loan else None
             wave = Wave(work, pending[: rows * backend.size], after_fill)
-            backend.evaluate(wave, context, policy, self._watch)
+            backend.evaluate(wave, context, policy)
 
     def _create_backend(self) -> Backend:
-        settings, spec, interrupt = self.settings, self._spec, self._interrupt
+        settings, spec = self.settings, self._spec
+        shared = Shared(self._interrupt, self._sources, self.usage, self._watch)
         if settings.scheduler:
             from .dask.cluster import Cluster
 
-            return Cluster(spec, settings, whole_calls(settings, spec.dimension), interrupt)
+            return Cluster(spec, shared, settings, whole_calls(settings, spec.dimension))
         if settings.local_workers:
-            return Pool(
-                spec, self.budget.workers, settings.timeout, interrupt, self.budget, self._sources
-            )
-        return InProcess(spec, interrupt, self._output, self.budget)
-
-    def _warn_of_idle(self, workers: int, population: int) -> None:
-        if not self._warned_of_idle:
-            self._warned_of_idle = True
-            log.warning(
-                "There are %d workers for a population of %d, so %d will be idle. "
-                "Use fewer, or start a run with a larger search.population.",
-                *(workers, population, workers - population),
-            )
+            return Pool(spec, shared, settings.timeout, self.budget)
+        return InProcess(spec, shared, self._output, self.budget)

@@ -12,7 +12,7 @@ import numpy as np
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.host import peak_resident, resident, watching_peak
 from lmcma_daemon.objective.context import Context
-from lmcma_daemon.objective.interrupt import ABORT, Abandoned, Interrupt
+from lmcma_daemon.objective.interrupt import ABORT, Abandoned
 from lmcma_daemon.objective.outcomes import (
     Failure,
     Outcome,
@@ -23,10 +23,11 @@ from lmcma_daemon.objective.outcomes import (
 )
 from lmcma_daemon.objective.spec import Loaded, ObjectiveSpec
 
-from .backend import Backend, Stopwatch, Work
+from .backend import Backend, Shared
 from .budget import Budget
 from .output import Capture, OutputLog
 from .policy import FailurePolicy
+from .work import Work
 
 
 class InProcess(Backend):
@@ -37,14 +38,15 @@ class InProcess(Backend):
     """
 
     def __init__(
-        self, spec: ObjectiveSpec, interrupt: Interrupt, output: OutputLog, budget: Budget
+        self, spec: ObjectiveSpec, shared: Shared, output: OutputLog, budget: Budget
     ) -> None:
-        self._spec, self._interrupt, self._budget = spec, interrupt, budget
+        super().__init__(spec, shared)
+        self._budget = budget
         self._functions: list[Callable[..., Any]] = []  # for `spec.parts`
         self._is_ours = any(one.python for one in spec.parts)  # and not a library caller's
         self._at_rest = 0  # the memory that a daemon's objective holds between calls
         # A benchmark prints nothing, and a library caller's function prints where it likes.
-        self._capture = Capture(output, interrupt) if self._is_ours else nullcontext()
+        self._capture = Capture(output, shared.interrupt) if self._is_ours else nullcontext()
 
     def start(self) -> None:
         if any(one.command for one in self._spec.parts):
@@ -68,19 +70,18 @@ class InProcess(Backend):
     def close(self) -> None:
         pass  # the objective goes with this object
 
-    def evaluate(
-        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
-    ) -> None:
+    def evaluate(self, work: Work, context: Context, policy: FailurePolicy) -> None:
         spec = self._spec.parts[context.validating]
-        usage, before = self.usage, watch.mark
+        usage, watch = self._shared.usage, self._shared.watch
+        before = watch.mark
         with self._capture, self._measuring(len(work.pending) if spec.batch else 0):
             try:
                 if spec.batch:
-                    self._in_batches(work, context, policy, watch, spec.batch)
+                    self._in_batches(work, context, policy, spec.batch)
                 else:
                     indices = work.pending
                     while indices:
-                        indices = self._one_by_one(work, context, policy, watch, indices)
+                        indices = self._one_by_one(work, context, policy, indices)
             except Abandoned:
                 pass
             finally:
@@ -105,17 +106,12 @@ class InProcess(Backend):
         return raised(error)
 
     def _one_by_one(
-        self,
-        work: Work,
-        context: Context,
-        policy: FailurePolicy,
-        watch: Stopwatch,
-        indices: list[int],
+        self, work: Work, context: Context, policy: FailurePolicy, indices: list[int]
     ) -> list[int]:
         """The hot loop. It ends early for a retry, and returns what is then left to do."""
         interrupt, record, clock = self._interrupt, work.record, perf_counter
         spec, function = self._spec.parts[context.validating], self._functions[context.validating]
-        provide, check = spec.provide, spec.check
+        provide, check, watch = spec.provide, spec.check, self._shared.watch
         enough = () if spec.constraints else float  # the type that is a whole result
         if interrupt.level:
             return []
@@ -155,26 +151,19 @@ class InProcess(Backend):
         interrupt.in_objective = False
         return []
 
-    def _in_batches(
-        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch, rows: int
-    ) -> None:
+    def _in_batches(self, work: Work, context: Context, policy: FailurePolicy, rows: int) -> None:
         pending = work.pending
         calls = deque(pending[start : start + rows] for start in range(0, len(pending), rows))
         while calls and not self._interrupt.level and not policy.fatal_error:
             indices = calls.popleft()
-            outcome = self._call_batch(work, context, watch, indices)
+            outcome = self._call_batch(work, context, indices)
             if self._interrupt.level != ABORT:
                 again = policy.handle_outcome(work, indices, outcome)
                 calls.extendleft([index] for index in reversed(again))
 
-    def _call_batch(
-        self, work: Work, context: Context, watch: Stopwatch, indices: list[int]
-    ) -> Outcome:
-        spec, keywords = self._spec.parts[context.validating], {}
-        if spec.provide:
-            keywords = context.keywords(
-                spec.provide, [context.first_number + i for i in indices], 0
-            )
+    def _call_batch(self, work: Work, context: Context, indices: list[int]) -> Outcome:
+        spec, watch = self._spec.parts[context.validating], self._shared.watch
+        keywords = context.keywords(spec.provide, [context.first_number + i for i in indices], 0)
         x = np.empty((len(indices), spec.dimension), spec.dtype)
         for row, index in enumerate(indices):
             work.fill(index, x[row])

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.objective.context import Context
-from lmcma_daemon.objective.interrupt import ABORT, Interrupt
+from lmcma_daemon.objective.interrupt import ABORT
 from lmcma_daemon.objective.outcomes import Outcome
-from lmcma_daemon.objective.spec import ObjectiveSpec
 
-from .backend import Backend, Stopwatch, Work
+from .backend import Backend
 from .policy import FailurePolicy
-from .usage import Usage
+from .work import Work
 
 Fill = Callable[[int, Floats], None]
 Finished = list[tuple[list[int], Outcome | None]]  # None: the call was not made, and is still due
@@ -32,10 +31,6 @@ class ParallelBackend(Backend):
 
     backlog = 0  # the calls that are waiting for room
     most_rows = sys.maxsize  # that a call has room for, where a whole batch does not fit
-
-    def __init__(self, spec: ObjectiveSpec, size: int, interrupt: Interrupt) -> None:
-        self._spec, self.size, self._interrupt = spec, size, interrupt
-        self.usage = Usage()
 
     @abstractmethod
     def has_room(self) -> bool:
@@ -64,19 +59,17 @@ class ParallelBackend(Backend):
         """How many calls its workers could run at once, were there no limit but their number."""
         return self.size
 
-    def evaluate(
-        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
-    ) -> None:
-        interrupt, pending = self._interrupt, work.pending
+    def evaluate(self, work: Work, context: Context, policy: FailurePolicy) -> None:
+        interrupt, sources, pending = self._interrupt, self._shared.sources, work.pending
         # Smaller batches, if full ones would leave workers idle.
         rows = max(1, min(self._spec.batch or 1, -(-len(pending) // self.size)))
         calls = deque(pending[start : start + rows] for start in range(0, len(pending), rows))
-        in_flight, usage = 0, self.usage
+        in_flight, usage, watch = 0, self._shared.usage, self._shared.watch
 
         def is_draining() -> bool:
             # A run that has met a stop rule, such as `max_time`, does not wait for ever.
             late = self.is_stalled() and getattr(work, "stop_reason", None)
-            return bool(interrupt.level or policy.fatal_error or late or self.is_barred())
+            return bool(interrupt.level or policy.fatal_error or late or sources.finds_an_edit())
 
         while interrupt.level != ABORT:
             threads, was_in_flight = self.threads(), in_flight

@@ -1,21 +1,16 @@
 """The failure policy, which every back end shares."""
 
-from __future__ import annotations
-
 import logging
 from collections import Counter
-from typing import TYPE_CHECKING
 
+from lmcma_daemon.config.settings import Objective
 from lmcma_daemon.errors import ObjectiveError
 from lmcma_daemon.objective.interrupt import ABORT, Interrupt
 from lmcma_daemon.objective.outcomes import Failure, Outcome
 from lmcma_daemon.objective.results import Measured, Metrics, require_fit
 from lmcma_daemon.objective.values import BadValue
 
-from .backend import Work
-
-if TYPE_CHECKING:
-    from lmcma_daemon.config.settings import Objective
+from .work import Work
 
 log = logging.getLogger("lmcma_daemon")
 
@@ -53,10 +48,9 @@ class FailurePolicy:
 
     def begin(self) -> None:
         """Start on a generation. Only the streak and the counts for the log carry over."""
-        if self._attempts or self._rerun or self.fatal_error:
-            self._attempts.clear()
-            self._rerun.clear()
-            self.fatal_error = None
+        self._attempts.clear()
+        self._rerun.clear()
+        self.fatal_error = None
 
     def handle_outcome(self, work: Work, indices: list[int], outcome: Outcome) -> list[int]:
         """Record what came of a call. Return the indices to evaluate again, each on its own."""

@@ -1,4 +1,4 @@
-"""How busy the workers are."""
+"""How busy the workers are, and how long the run waits for them."""
 
 from dataclasses import dataclass
 from time import perf_counter
@@ -21,18 +21,19 @@ class Usage:
     busy: float = 0.0
     starved: float = 0.0  # idle because the generation had no point left to hand out
     waiting_for: str | None = None  # what the back end lacks, if it can evaluate nothing
-    at: float = 0.0  # the clock, up to which all this is counted
-    _wait = _longest_wait = 0.0  # of this generation and of any; not fields, and so not stored
+    # These are no fields, and so are not stored.
+    _at = 0.0  # the clock, up to which all this is counted
+    _wait = _longest_wait = 0.0  # of this generation and of any
 
     def restart(self) -> None:
         self.calls, self.offered, self.busy, self.starved = 0, 0.0, 0.0, 0.0
-        self.waiting_for, self.at = None, perf_counter()
+        self.waiting_for, self._at = None, perf_counter()
         self._wait = self._longest_wait = 0.0
 
     def advance(self, threads: int, busy: int, starved: int = 0) -> None:
         """Count the time since the last call, in which this many threads were in each state."""
         now = perf_counter()
-        seconds, self.at = now - self.at, now
+        seconds, self._at = now - self._at, now
         self.offered += threads * seconds
         self.busy += busy * seconds
         self._wait += starved * seconds
@@ -48,3 +49,27 @@ class Usage:
     @property
     def busy_share(self) -> float | None:
         return min(self.busy / self.offered, 1.0) if self.calls and self.offered else None
+
+
+class Stopwatch:
+    """Adds up the time spent waiting for the objective.
+
+    Its state is one number, so that another thread always reads a whole one. Stopped, `mark` is
+    the total. Running, it is the total minus the clock, which is negative.
+    """
+
+    __slots__ = ("mark",)
+
+    def __init__(self) -> None:
+        self.mark = 0.0
+
+    def start(self) -> None:
+        self.mark -= perf_counter()
+
+    def stop(self) -> None:
+        self.mark = self.seconds
+
+    @property
+    def seconds(self) -> float:
+        mark = self.mark
+        return mark + perf_counter() if mark < 0 else mark

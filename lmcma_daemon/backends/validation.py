@@ -1,19 +1,14 @@
 """A validation is a second objective on the same workers, whose results no run records."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
+from lmcma_daemon.config.settings import Objective, Validation
 from lmcma_daemon.objective.command.call import placeholders
 from lmcma_daemon.objective.outcomes import Failure
-from lmcma_daemon.objective.results import Metrics, Result
+from lmcma_daemon.objective.results import Metrics
 
-from .backend import Work
 from .policy import FailurePolicy
-
-if TYPE_CHECKING:
-    from lmcma_daemon.config.settings import Objective, Validation
+from .work import Work
 
 _OF_ONE_POINT = {"input", "output", "index", "seed"}
 
@@ -32,28 +27,6 @@ def validation_objective(objective: Objective, validation: Validation) -> Object
         batch=None,
         persistent=objective.persistent and not once,
     )
-
-
-class OnePoint:
-    """A `Work` that offers point 0 of another, and keeps the result to itself."""
-
-    generation_size = 1
-
-    def __init__(self, work: Work) -> None:
-        self._work = work
-        self.result: Result | Failure | None = None
-
-    @property
-    def pending(self) -> list[int]:
-        return [0] if self.result is None else []
-
-    def record(self, index: int, result: Result | Failure) -> None:
-        self.result = result
-
-    record_measured = record_failure = record
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._work, name)
 
 
 class AsidePolicy(FailurePolicy):

@@ -15,10 +15,9 @@ _INSTEAD = {
         " A command gets {seed} and the others as placeholders or, if it is persistent, in each "
         "line that it reads."
     ),
-    (
-        "named",
-        "command",
-    ): " A command gets one vector, with the tensors in the order of their names.",
+    ("named", "command"): (
+        " A command gets one vector, with the tensors in the order of their names."
+    ),
     ("persistent", "python"): " A function stays loaded between evaluations anyway.",
 }
 

@@ -15,7 +15,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,8 @@ from lmcma_daemon.variables.arrays import as_vector
 from lmcma_daemon.variables.model_files.in_memory import has_layers, is_dict_of_arrays, model_of
 from lmcma_daemon.variables.model_files.model import Model
 
-Parser = Callable[[Any, Path], Any]
+T = TypeVar("T")
+Parser = Callable[[Any, Path], T]
 
 MAX_PATH, MAX_NAME = 4095, 255  # Linux's limits, in bytes
 BACKSLASH_ADVICE = "Write paths with forward slashes, or put text with \\ in 'single quotes'."
@@ -56,7 +57,7 @@ def _real(value: object) -> float | None:
     return None
 
 
-def number(what: str, allowed: Callable[[float], bool]) -> Parser:
+def number(what: str, allowed: Callable[[float], bool]) -> Parser[float]:
     def parse(value: Any, _: Path) -> float:
         result = _real(value)
         if result is None or not math.isfinite(result) or not allowed(result):
@@ -77,11 +78,10 @@ def step(value: Any, folder: Path) -> float:
             f"{_expected('one number', value)} For a step in each variable, give these as scales, "
             "with sigma0 = 1."
         )
-    result: float = positive(value, folder)
-    return result
+    return positive(value, folder)
 
 
-def count(low: int, high: int = 2**63 - 1) -> Parser:
+def count(low: int, high: int = 2**63 - 1) -> Parser[int]:
     def parse(value: Any, _: Path) -> int:
         if _real(value) is not None:
             with suppress(ArithmeticError):  # an exponent that even Decimal cannot hold
@@ -94,16 +94,15 @@ def count(low: int, high: int = 2**63 - 1) -> Parser:
     return parse
 
 
-def constraint_count(most: int) -> Parser:
+def constraint_count(most: int) -> Parser[int]:
     def parse(value: Any, folder: Path) -> int:
         try:
-            result: int = count(0, most)(value, folder)
+            return count(0, most)(value, folder)
         except InputError as error:
             raise InputError(
                 f"{error} It is the number of constraints that the objective returns beside its "
                 "value: see docs/constraints.md."
             ) from None
-        return result
 
     return parse
 
@@ -116,7 +115,7 @@ def flag(value: Any, _: Path) -> bool:
     return value
 
 
-def choice(*names: str) -> Parser:
+def choice(*names: str) -> Parser[str]:
     def parse(value: Any, _: Path) -> str:
         if isinstance(value, str) and value.strip().lower() in names:
             return value.strip().lower()
@@ -127,7 +126,7 @@ def choice(*names: str) -> Parser:
     return parse
 
 
-def choices(*names: str) -> Parser:
+def choices(*names: str) -> Parser[tuple[str, ...]]:
     """Any of the names. They come out in one order, so that another order is no other run."""
 
     def parse(value: Any, folder: Path) -> tuple[str, ...]:
@@ -148,7 +147,7 @@ def patterns(value: Any, _: Path) -> tuple[str, ...]:
     return tuple(sorted(map(str, words)))
 
 
-def size(least: int) -> Parser:
+def size(least: int) -> Parser[int]:
     def parse(value: Any, _: Path) -> int:
         result = parse_size(value)
         if result < least and _real(value):
@@ -166,11 +165,10 @@ def memory(value: Any, folder: Path) -> int:
         if share is None or not 0 < share <= 100:
             raise _expected("a share above 0% and at most 100%", value)
         value = f"{int(host_memory() * share / 100)} B"
-    result: int = size(2**20)(value, folder)
-    return result
+    return size(2**20)(value, folder)
 
 
-def duration(*, zero: bool = False) -> Parser:
+def duration(*, zero: bool = False) -> Parser[float]:
     def parse(value: Any, _: Path) -> float:
         if isinstance(value, datetime.time):  # how TOML reads 12:00:00 without quotes
             value = value.isoformat()
@@ -188,15 +186,14 @@ def interval(value: Any, folder: Path) -> int | str:
     """A number of generations, or a duration. That stays text, so that no table confuses them."""
     try:
         if _real(value) is not None:
-            generations: int = count(1)(value, folder)
-            return generations
+            return count(1)(value, folder)
         seconds = duration()(value, folder)
     except InputError:
         what = 'a whole number of generations from 1, or a duration with its unit, like "10m"'
         raise _expected(what, value) from None
-    return (
-        value.strip() if isinstance(value, str) else f"{seconds:.6f}".rstrip("0").rstrip(".") + "s"
-    )
+    if isinstance(value, str):
+        return value.strip()
+    return f"{seconds:.6f}".rstrip("0").rstrip(".") + "s"
 
 
 def path(value: Any, folder: Path) -> Path:

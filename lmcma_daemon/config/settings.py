@@ -35,7 +35,7 @@ BENCHMARKS = (
 class Setting(NamedTuple):
     """The declaration of one config key."""
 
-    parse: p.Parser
+    parse: p.Parser[Any]
     help: str
     default: Any = None
     live: bool = False  # may change during a run; to change another takes a fork
@@ -44,14 +44,14 @@ class Setting(NamedTuple):
     example: str | None = None  # or the value of its commented line there
 
 
-def setting(default: Any, parse: p.Parser, help: str, **more: Any) -> Any:
+def setting(default: Any, parse: p.Parser[Any], help: str, **more: Any) -> Any:
     metadata = {"setting": Setting(parse, help, default, **more)}
     if isinstance(default, dict):
         return field(default_factory=dict, metadata=metadata)
     return field(default=default, metadata=metadata)
 
 
-def paper_setting(default: Any, parse: p.Parser, help: str) -> Any:
+def paper_setting(default: Any, parse: p.Parser[Any], help: str) -> Any:
     """A setting of the paper's method, which `auto` decides for itself."""
     return setting(default, parse, help, only_for="lmcma")
 

@@ -95,7 +95,7 @@ class SourceWatch:
         """A worker has started, and has read what `imported_files` has listed."""
         self._look_at({*self._seen, *map(Path, listed.split("\0")[:-1])})
 
-    def bars_a_call(self) -> bool:
+    def finds_an_edit(self) -> bool:
         """Whether the next call might run edited code."""
         self._look_at(self._of_commands)
         return bool(self.edited)

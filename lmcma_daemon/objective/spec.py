@@ -8,7 +8,7 @@ import inspect
 import pickle
 import sys
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from importlib.machinery import PathFinder
 from math import isfinite
 from pathlib import Path
@@ -21,7 +21,6 @@ from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.os_errors import as_ours, is_host_fault
 
 from .benchmarks import benchmark
-from .command.call import missing_file
 from .interrupt import Abandoned
 from .outcomes import describe
 from .results import Result, as_result
@@ -31,10 +30,6 @@ if TYPE_CHECKING:
     from lmcma_daemon.tensors import TensorLayout
 
 Loaded = dict[Hashable, Any]  # by `origin`: what the objective and its validation may share
-_COPIED = (
-    *("benchmark", "rotated", "python", "args", "batch", "provide"),
-    *("command", "input_format", "persistent", "folder"),
-)
 
 
 @dataclass(frozen=True)
@@ -63,8 +58,9 @@ class ObjectiveSpec:
     reseed: bool = False  # other workers have copies of the objective's random generators
 
     @classmethod
-    def of(cls, settings: Objective, **fields: Any) -> ObjectiveSpec:
-        return cls(**{name: getattr(settings, name) for name in _COPIED}, **fields)
+    def of(cls, settings: Objective, **more: Any) -> ObjectiveSpec:
+        copied = vars(settings).keys() & {field.name for field in fields(cls)}
+        return cls(**{name: getattr(settings, name) for name in copied}, **more)
 
     @property
     def point_bytes(self) -> int:
@@ -176,6 +172,13 @@ def _unpickle(pickled: bytes) -> Callable[..., Any]:
             "modules that it comes from and uses there, or put them on the worker's PYTHONPATH."
         ) from None
     return function
+
+
+def missing_file(key: str, place: str | Path) -> InputError:
+    return InputError(
+        f"{key}: there is no file {place}. Paths are relative to the config file. "
+        "If the project has moved, give `lmcma run` its config in the new place."
+    )
 
 
 def require_file(place: str, section: str) -> None:

@@ -68,7 +68,8 @@ class Vitals:
         losses = Losses(**copy.deepcopy(stored["losses"]))
         checks = Checks(**copy.deepcopy(stored.get("checks", {})))
         checks.best_origin = checks.best_origin and Origin(*checks.best_origin)
-        return cls(losses, Usage(**stored["usage"]), Census(*stored["census"]), checks)
+        usage = Usage(**{k: v for k, v in stored["usage"].items() if k != "at"})  # format 2 has it
+        return cls(losses, usage, Census(*stored["census"]), checks)
 
 
 @dataclass

@@ -10,6 +10,7 @@ from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.config.settings import Objective, Validation
 from lmcma_daemon.objective.interrupt import Interrupt
 from lmcma_daemon.objective.results import Measured
+from lmcma_daemon.objective.spec import ObjectiveSpec
 from lmcma_daemon.search.recipes import Recipe, write
 
 N = 5
@@ -79,6 +80,10 @@ def python_objective(folder, body, top=""):
         f"def f(x, **args):\n{textwrap.indent(textwrap.dedent(body), '    ')}\n"
     )
     return {"python": f"{file}:f", "folder": folder}
+
+
+def spec_of(**settings):
+    return ObjectiveSpec.of(Objective(**settings), dimension=N, maximize=False, function=None)
 
 
 def evaluator(

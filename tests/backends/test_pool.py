@@ -194,11 +194,6 @@ def test_workers_draw_noise_of_their_own_from_generators_with_one_seed(tmp_path,
     assert [len(set(column)) for column in noise.T] == [3] * 4
 
 
-def test_idle_workers_are_pointed_out(caplog):
-    evaluate(FakeWork(2), function=lambda x: 0, workers=3)
-    assert "3 workers for a population of 2" in caplog.text
-
-
 def test_the_peak_counts_what_has_been_freed_and_children_but_not_shared_points(tmp_path):
     body = """
         if x[0] == 1: np.ones(40 * 2**17)

@@ -10,14 +10,15 @@ from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objective.command.call import Command
 from lmcma_daemon.objective.context import Context
 from lmcma_daemon.objective.results import as_result
-from tests.backends.support import FakeWork, alive, evaluate, evaluator, pids_in, plain
+from tests.backends.support import FakeWork, alive, evaluate, evaluator, pids_in, plain, spec_of
 from tests.project import wait_for
 
 X = np.array([0.1, -1 / 3, 5e-324, 1e300])
 
 
 def call(folder, *words, input_format="npy"):
-    command = Command(words, input_format, folder, folder / "scratch")
+    spec = spec_of(command=words, input_format=input_format, folder=folder)
+    command = Command(spec, folder / "scratch")
     return command.evaluate(X, Context(), 0, 0, partial(as_result, maximize=False))
 
 
@@ -104,7 +105,7 @@ def test_an_old_output_never_passes_for_a_new_one(tmp_path):
 def test_a_process_that_has_left_the_group_cannot_write_the_next_output(tmp_path):
     text = 'if [ -e "$1" ]; then echo 1 > "$(cat "$1")"; else echo "$0" > "$1"; echo 2 > "$0"; fi'
     words = "sh", "-c", text, "{output}", str(tmp_path / "earlier")
-    command = Command(words, "npy", tmp_path, tmp_path / "scratch")
+    command = Command(spec_of(command=words, folder=tmp_path), tmp_path / "scratch")
     first, second = (command.evaluate(X, Context(), 0, 0, float) for _ in range(2))
     assert (first, second.kind) == (2, "no output")
 

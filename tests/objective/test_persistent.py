@@ -18,7 +18,7 @@ from lmcma_daemon.objective.command.persistent import PersistentCommand
 from lmcma_daemon.objective.context import Context
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import as_result
-from tests.backends.support import FakeWork, alive, evaluate, evaluator, pids_in, plain
+from tests.backends.support import FakeWork, alive, evaluate, evaluator, pids_in, plain, spec_of
 from tests.project import wait_for
 
 X = np.array([0.1, -1 / 3, 5e-324, 1e300])
@@ -44,16 +44,18 @@ class Driver:
 
     def __init__(self, folder):
         self.folder, self.starts, self.warnings = folder, 0, []
-        self.on_warning = self.warnings.append
 
-    def on_starting(self):
-        self.starts += 1
+    def report(self, news, text):
+        self.starts += news == "starting"
+        if news == "warning":
+            self.warnings.append(text)
 
-    def on_started(self):
-        pass
+    def command(self, words, input_format="text"):
+        spec = spec_of(command=words, input_format=input_format)
+        return PersistentCommand(spec, self.folder, self.report)
 
     def __call__(self, words, count=3, x=X, context=None, input_format="text"):
-        command = PersistentCommand(words, input_format, None, self.folder, "key", self)
+        command = self.command(words, input_format)
         try:
             return [command.evaluate(x, context or Context(), i, 2, float_of) for i in range(count)]
         finally:
@@ -181,14 +183,7 @@ def test_output_that_can_be_read_in_two_ways_is_not_recorded(drive, body, number
     [("echo $i 5", "echo 1 9"), ("""echo '{"value": 5}'""", """echo '{"value": 9}'""")],
 )
 def test_a_late_line_ends_the_run_and_is_no_other_points_value(drive, tmp_path, result, late):
-    command = PersistentCommand(
-        shell(f"{result}; if [ $i = 1 ]; then cat go; {late}; fi"),
-        "text",
-        None,
-        tmp_path,
-        "",
-        drive,
-    )
+    command = drive.command(shell(f"{result}; if [ $i = 1 ]; then cat go; {late}; fi"))
     os.mkfifo("go")
     ask = partial(command.evaluate, X, Context(), worker=0, check=float_of)
     with contextlib.closing(command):
@@ -200,7 +195,7 @@ def test_a_late_line_ends_the_run_and_is_no_other_points_value(drive, tmp_path, 
 
 def test_a_late_copy_is_not_taken_for_a_second_request_with_the_same_index(drive, tmp_path):
     words = shell('[ -n "$n" ] && echo 5 1 && sleep 0.05; n=$((n + 1)); echo 5 $n')
-    with contextlib.closing(PersistentCommand(words, "text", None, tmp_path, "", drive)) as command:
+    with contextlib.closing(drive.command(words)) as command:
         assert command.evaluate(X, Context(), 5, 0, float_of) == 1
         with pytest.raises(InputError, match="either may be a result"):
             command.evaluate(X, Context(validating=True), 5, 0, float_of)

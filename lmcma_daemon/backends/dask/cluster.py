@@ -1,7 +1,5 @@
 """Evaluation on a Dask cluster."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import heapq
@@ -13,19 +11,20 @@ import time
 from collections import deque
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from lmcma_daemon import __version__
-from lmcma_daemon.backends.backend import Stopwatch, Work
+from lmcma_daemon.backends.backend import Shared
 from lmcma_daemon.backends.parallel import Fill, Finished, Job, ParallelBackend
 from lmcma_daemon.backends.policy import FailurePolicy
 from lmcma_daemon.backends.usage import PAUSED
+from lmcma_daemon.backends.work import Work
+from lmcma_daemon.config.settings import Objective
 from lmcma_daemon.errors import InputError, LmcmaError, ResourceError, missing_extra
 from lmcma_daemon.objective.command.call import placeholders
 from lmcma_daemon.objective.context import Context
-from lmcma_daemon.objective.interrupt import Interrupt
 from lmcma_daemon.objective.outcomes import Outcome
 from lmcma_daemon.objective.spec import ObjectiveSpec
 from lmcma_daemon.search.recipes import Recipe, write
@@ -42,8 +41,6 @@ try:
 except ImportError:
     raise missing_extra("dask", "objective.scheduler") from None
 
-if TYPE_CHECKING:
-    from lmcma_daemon.config.settings import Objective
 
 log = logging.getLogger("lmcma_daemon")
 T = TypeVar("T")
@@ -83,7 +80,7 @@ class Cluster(ParallelBackend):
     """
 
     def __init__(
-        self, spec: ObjectiveSpec, settings: Objective, whole_calls: int, interrupt: Interrupt
+        self, spec: ObjectiveSpec, shared: Shared, settings: Objective, whole_calls: int
     ) -> None:
         for one in spec.parts:
             if one.persistent and "worker" in placeholders(one.command or ()):
@@ -91,7 +88,8 @@ class Cluster(ParallelBackend):
                     f"{one.section}.command: on Dask a persistent command has no lasting "
                     '{worker}. Take it out, and read "worker" from each line of input.'
                 )
-        super().__init__(spec, settings.workers or 1, interrupt)
+        super().__init__(spec, shared)
+        self.size = settings.workers or 1
         self._settings, self._catalog = settings, Catalog(spec)
         self._planned_whole_calls = whole_calls
         self._planned_calls = settings.workers or _most_calls(spec, whole_calls)
@@ -198,13 +196,11 @@ class Cluster(ParallelBackend):
     def _resize(self) -> None:
         self.size = min(self._limit, self._settings.workers or self._threads or 1)
 
-    def evaluate(
-        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
-    ) -> None:
+    def evaluate(self, work: Work, context: Context, policy: FailurePolicy) -> None:
         self._work, self._fitted = work, None
         self._catalog.begin(work.generation, work.rows_in_use())
         try:
-            super().evaluate(work, context, policy, watch)
+            super().evaluate(work, context, policy)
         finally:
             self._work = None
             self._catalog.end()
@@ -374,7 +370,7 @@ class Cluster(ParallelBackend):
 
         with contextlib.suppress(Exception):
             if self._threads:
-                workers = await within(_SILENT_SECONDS, client.scheduler.ncores())
+                workers = await self._connection.addresses(_SILENT_SECONDS)
                 asking = asyncio.gather(*map(ask, workers), return_exceptions=True)
                 await within(_SILENT_SECONDS, asking)
         for call in calls:

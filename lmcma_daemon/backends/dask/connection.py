@@ -1,4 +1,7 @@
-"""The connection to a Dask scheduler, and the reason when there is none."""
+"""The connection to a Dask scheduler, and the reason when there is none.
+
+In the daemon, only this file uses what lies below the public `Client`.
+"""
 
 import asyncio
 import contextlib
@@ -23,6 +26,7 @@ from distributed.utils import import_term
 from distributed.versions import get_versions
 from tornado.httpclient import HTTPClientError
 
+from lmcma_daemon.aliases import Json
 from lmcma_daemon.errors import ObjectiveError
 from lmcma_daemon.host import without_credentials
 
@@ -107,13 +111,20 @@ class Connection:
         new, self._compared = threads.keys() - self._compared, set(threads)
         self.workers = set(threads)
         if new:
-            asking = self.client.scheduler.broadcast(
-                msg={"op": "versions"}, workers=list(new), on_error="ignore"
-            )
             with contextlib.suppress(Exception):  # they may be too busy to say
-                for versions in (await within(CLOSE_SECONDS, asking)).values():
+                asking = self.tell(list(new), {"op": "versions"}, CLOSE_SECONDS, on_error="ignore")
+                for versions in (await asking).values():
                     self._compare("a worker", versions)
         return sum(threads.values())
+
+    async def addresses(self, seconds: float) -> set[str]:
+        """Of the workers that are alive now."""
+        return set(await within(seconds, self.client.scheduler.ncores()))
+
+    async def tell(self, workers: list[str], message: Json, seconds: float, **options: str) -> Any:
+        """Send workers a message through the scheduler. Return their answers, by address."""
+        asking = self.client.scheduler.broadcast(msg=message, workers=workers, **options)
+        return await within(seconds, asking)
 
     async def _ask(self, question: str) -> Any:
         return await within(self.timeout, send_recv(self._line, op=question))

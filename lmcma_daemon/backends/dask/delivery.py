@@ -14,7 +14,7 @@ from typing import Any
 
 from lmcma_daemon.errors import ObjectiveError
 
-from .connection import Connection, within
+from .connection import Connection
 from .packing import Catalog, Name
 from .vector_cache import PIECE, TOPIC
 
@@ -130,17 +130,17 @@ class Delivery:
 
     async def _copy(self, worker: str, name: Name, source: str) -> bool:
         """Have the worker fetch it from another. Return whether it could."""
-        if source == worker or source not in self._connection.workers:
+        connection = self._connection
+        if source == worker or source not in connection.workers:
             return False
         longest = _PEER_SECONDS * (1 + self._size(name) // PIECE)
         message = {"op": "lmcma_fetch", "source": source, "seconds": _PEER_SECONDS}
         answer = await self._tell(worker, name, longest, **message)
         if answer == "copied":
             self._pause = 0.0
-        elif answer == "unreachable":
-            connection = self._connection  # the source may have died since the last count
-            if source in await within(connection.timeout, connection.client.scheduler.ncores()):
-                self._pause_copies(worker, source)
+        # The source may have died since the last count.
+        if answer == "unreachable" and source in await connection.addresses(connection.timeout):
+            self._pause_copies(worker, source)
         return bool(answer == "copied")
 
     def _pause_copies(self, worker: str, source: str) -> None:
@@ -163,5 +163,5 @@ class Delivery:
         """Send a worker a message about a vector, through the scheduler, and return its answer."""
         connection, keep = self._connection, list(self._catalog.worth_keeping())
         message |= {"token": self._token, "name": name, "size": self._size(name), "keep": keep}
-        asking = connection.client.scheduler.broadcast(msg=message, workers=[worker])
-        return (await within(connection.timeout + extra_seconds, asking))[worker]
+        seconds = connection.timeout + extra_seconds
+        return (await connection.tell([worker], message, seconds))[worker]

@@ -17,6 +17,7 @@ from distributed.worker import WORKER_ANY_RUNNING, thread_state  # type: ignore[
 
 from lmcma_daemon import __version__
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.backends.backend import Shared
 from lmcma_daemon.backends.local.pool import Pool
 from lmcma_daemon.backends.parallel import Job
 from lmcma_daemon.errors import LmcmaError
@@ -88,12 +89,9 @@ class Task:
         if vectors is None:
             return None
         call = cache.unpack(self.call.pickled, vectors) if self.call else None
-        pool = _take(self.token) or Pool(
-            replace(pickle.loads(vectors[self.spec].data), reseed=True),
-            1,
-            self.timeout,
-            Interrupt(),
-        )
+        if not (pool := _take(self.token)):
+            spec = replace(pickle.loads(vectors[self.spec].data), reseed=True)
+            pool = Pool(spec, Shared(Interrupt()), self.timeout, budget=None)
         try:
             outcome = self._call(pool, *call) if call else self._load(pool)
         except BaseException as error:
@@ -119,11 +117,9 @@ class Task:
                 return None
         return outcome
 
-    def _is_withdrawn(self) -> bool:
-        return bool(self.call) and self.serial <= _withdrawn.get(self.token, 0)
-
     def _may_begin(self) -> bool:
-        return _is_wanted() and not self._is_withdrawn()
+        is_withdrawn = self.call and self.serial <= _withdrawn.get(self.token, 0)
+        return _is_wanted() and not is_withdrawn
 
     def _load(self, pool: Pool) -> Outcome | None:
         while _is_wanted():

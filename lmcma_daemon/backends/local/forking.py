@@ -30,9 +30,7 @@ _FUTEX_CALLS = {"x86_64": "202", "aarch64": "98", "riscv64": "98", "ppc64le": "2
 _PRIVATE_WAITS = (128, 137)  # FUTEX_WAIT and FUTEX_WAIT_BITSET, within one process
 
 
-def fork_worker(
-    spec: ObjectiveSpec, channel: int, points: int, scratch: str, threads: int | None
-) -> int:
+def fork_worker(spec: ObjectiveSpec, channel: int, points: int, scratch: str) -> int:
     """Return the id of the new worker's reaper."""
     daemon = os.getpid()
     _end_openmp_threads()
@@ -47,9 +45,7 @@ def fork_worker(
         os.setsid()
         for memory in UNUSED_BY_WORKERS:
             memory.release()
-        reaper.supervise(
-            daemon, channel, scratch, lambda: _serve(channel, points, spec, scratch, threads)
-        )
+        reaper.supervise(daemon, channel, scratch, lambda: _serve(channel, points, spec, scratch))
     finally:
         if os.getpid() != daemon:
             os._exit(0)
@@ -71,12 +67,16 @@ def _end_openmp_threads() -> None:
             library.omp_pause_resource_all(_OMP_PAUSE_SOFT)
 
 
-def _serve(
-    channel: int, points: int, spec: ObjectiveSpec, scratch: str, threads: int | None
-) -> None:
+def _serve(channel: int, points: int, spec: ObjectiveSpec, scratch: str) -> None:
     if loky := sys.modules.get("joblib.externals.loky.reusable_executor"):
         vars(loky)["_executor"] = None  # joblib would poll its caller's for ever
-    worker.serve_forked(channel, points, spec, scratch, threads)
+    if random := sys.modules.get("numpy.random"):
+        random.seed()  # or every worker would draw the same noise
+    if limits := worker.thread_limits():
+        os.environ.update(limits)  # for what loads later
+        with contextlib.suppress(ImportError):  # BLAS is loaded, and past reading the environment
+            __import__("threadpoolctl").threadpool_limits(1)
+    worker.serve(channel, points, spec, scratch, is_forked=True)
 
 
 class DeadlockWatch:

@@ -8,25 +8,25 @@ import socket
 import time
 from dataclasses import replace
 
-from lmcma_daemon.backends.backend import Stopwatch, Work
+from lmcma_daemon.backends.backend import Shared
 from lmcma_daemon.backends.budget import Budget
-from lmcma_daemon.backends.footprint import Footprint, resident
 from lmcma_daemon.backends.output import OutputLog
 from lmcma_daemon.backends.parallel import Fill, Finished, Job, ParallelBackend
 from lmcma_daemon.backends.policy import FailurePolicy, is_milestone
+from lmcma_daemon.backends.work import Work
 from lmcma_daemon.errors import InputError, ObjectiveError, ResourceError
-from lmcma_daemon.host import require_linux
-from lmcma_daemon.objective.command.persistent import NO_ANSWER
+from lmcma_daemon.host import memory_of, require_linux
+from lmcma_daemon.objective.command.persistent import NO_ANSWER, News
 from lmcma_daemon.objective.context import NO_CONTEXT, Context
-from lmcma_daemon.objective.interrupt import ABORT, Interrupt
+from lmcma_daemon.objective.interrupt import ABORT
 from lmcma_daemon.objective.outcomes import Failure, ended
-from lmcma_daemon.objective.results import Measured, Result
-from lmcma_daemon.objective.sources import SourceWatch
+from lmcma_daemon.objective.results import Result
 from lmcma_daemon.objective.spec import ObjectiveSpec
 from lmcma_daemon.os_errors import address_limit_advice, explain
 
 from . import reaper, worker
 from .awake_clock import AwakeClock
+from .footprint import Footprint, resident
 from .forking import DEADLOCK, DeadlockWatch
 from .process import WorkerProcess
 
@@ -59,28 +59,23 @@ class Pool(ParallelBackend):
     """
 
     def __init__(
-        self,
-        spec: ObjectiveSpec,
-        size: int,
-        timeout: float | None,
-        interrupt: Interrupt,
-        budget: Budget | None = None,
-        sources: SourceWatch | None = None,
+        self, spec: ObjectiveSpec, shared: Shared, timeout: float | None, budget: Budget | None
     ) -> None:
+        """Without a `budget` it has one worker, whose memory is not watched."""
         require_linux("A worker process")
-        super().__init__(spec, size, interrupt)
-        self._timeout, self._budget, self._sources = timeout, budget, sources
+        super().__init__(spec, shared)
+        self._timeout, self._budget, self.size = timeout, budget, budget.workers if budget else 1
         self._clock = AwakeClock(timeout or math.inf)
         self._workers: dict[int, _Worker] = {}
         self._idle: list[_Worker] = []
         self._owners: dict[int, _Worker] = {}  # of the polled files
         self._poller = select.poll()
-        self._poller.register(interrupt, select.POLLIN)
+        self._poller.register(shared.interrupt, select.POLLIN)
         self._output = OutputLog()
         self._loaded = False  # once the objective has loaded, a failure to is not bad input
         self._killed_loading: set[int] = set()
         self._replaced = 0
-        self._warnings: set[bytes] = set()
+        self._warnings: set[str] = set()
         self._warned_of_share = False
         self._sample_gap = 0.02
         self._next_sample = 0.0
@@ -91,11 +86,9 @@ class Pool(ParallelBackend):
             self._start_workers(self.size if self._loaded else 1)
             self.wait()
 
-    def evaluate(
-        self, work: Work, context: Context, policy: FailurePolicy, watch: Stopwatch
-    ) -> None:
+    def evaluate(self, work: Work, context: Context, policy: FailurePolicy) -> None:
         self.size = self._budget.workers if self._budget else self.size
-        super().evaluate(work, context, policy, watch)
+        super().evaluate(work, context, policy)
 
     def has_room(self) -> bool:
         if self._budget:
@@ -180,7 +173,7 @@ class Pool(ParallelBackend):
     def memory_now(self) -> int:
         workers = list(self._workers.values())  # one step, so safe from another thread
         sizes = resident([one.pid for one in workers])
-        return sum(one.footprint.in_tree(sizes[one.pid][1]) for one in workers)
+        return sum(one.footprint.in_tree(sizes[one.pid]) for one in workers)
 
     def _timed_out(self, one: _Worker) -> Failure:
         spec = self._spec.parts[one.context.validating]
@@ -216,34 +209,24 @@ class Pool(ParallelBackend):
         except ConnectionResetError:  # it died with a request unread; the reaper's word follows
             message = one.channel.recv(worker.LONGEST_MESSAGE)
         if not message or message.startswith(reaper.ENDED):
-            self._on_exit(one, message, finished)
-            return
-        tag, value, peak = worker.REPLY.unpack_from(message)
-        text = message[worker.REPLY.size :]
-        if tag == worker.VALUE:
-            one.results.append(value)
-        elif tag == worker.MEASURED:
-            one.results.append(Measured(*pickle.loads(text)))
-        elif tag in (worker.STARTING, worker.STARTED, worker.WARNING):
-            self._on_news(one, tag, text)
-            return
-        elif tag == worker.READY:
-            self._on_ready(one, peak, text.decode())
-            return
-        elif tag == worker.UNUSABLE:
-            raise (ObjectiveError if self._loaded else InputError)(text.decode())
-        elif tag == worker.NO_ROOM:
-            raise ResourceError(text.decode())
-        else:
-            one.starting = False
-            one.results.append(self._explain(one, worker.decode_failure(text)))
-        last = one.results[-1]
-        if tag == worker.CALL_FAILED and isinstance(last, Failure):
-            finished.append((one.indices, last))
-        elif len(one.results) == len(one.indices):
-            finished.append((one.indices, one.results))
-        else:
-            return
+            return self._on_exit(one, message, finished)
+        tag, content, peak = pickle.loads(message)
+        if tag == worker.READY:
+            return self._on_ready(one, peak, content)
+        if tag == worker.UNUSABLE:
+            raise (ObjectiveError if self._loaded else InputError)(content)
+        if tag == worker.NO_ROOM:
+            raise ResourceError(content)
+        if tag not in (worker.RESULT, worker.CALL_FAILED):
+            return self._on_news(one, tag, content)
+        if isinstance(content, Failure):
+            one.starting, content = False, self._explain(one, content)
+        one.results.append(content)
+        if tag == worker.CALL_FAILED or len(one.results) == len(one.indices):
+            finished.append((one.indices, content if tag == worker.CALL_FAILED else one.results))
+            self._end_call(one, peak)
+
+    def _end_call(self, one: _Worker, peak: int) -> None:
         rows, one.indices, one.deadline = len(one.indices), [], math.inf
         self._note_peak(one, one.footprint.reaper + peak)
         if budget := self._budget:
@@ -251,34 +234,33 @@ class Pool(ParallelBackend):
             if footprint.first is None and rows == 1:
                 budget.note_fresh(footprint.peak)
             if budget.wants_call(rows) and not one.context.validating:
-                at_rest = footprint.in_tree(resident([one.pid])[one.pid][1])
+                at_rest = footprint.in_tree(resident([one.pid])[one.pid])
                 budget.note_call(rows, footprint.peak, at_rest)
             self.size = budget.workers
         self._keep_or_replace(one, rows)
 
-    def _on_news(self, one: _Worker, tag: bytes, text: bytes) -> None:
+    def _on_news(self, one: _Worker, news: News, text: str) -> None:
         """Take what a persistent command reports in the middle of a call."""
-        if tag != worker.WARNING:
-            one.starting = tag == worker.STARTING
+        if news != "warning":
+            one.starting = news == "starting"
             if self._timeout:
                 timeouts = START_UP_TIMEOUTS if one.starting else 1
                 one.deadline = self._clock.read() + timeouts * self._timeout
         elif text not in self._warnings:
             self._warnings.add(text)
-            log.warning("%s", text.decode())
+            log.warning("%s", text)
 
     def _on_ready(self, one: _Worker, peak: int, modules: str) -> None:
-        own, descendants = resident([one.pid])[one.pid]
+        descendants = resident([one.pid])[one.pid]
         if one.forked:
             one.footprint.inherited = descendants
         else:
-            one.footprint.reaper = own
+            one.footprint.reaper = memory_of(one.pid, "VmRSS")
         self._note_peak(one, one.footprint.in_tree(descendants))
         if self._budget:
             self._budget.note_fresh(max(one.footprint.peak, one.footprint.reaper + peak))
             self.size = self._budget.workers
-        if self._sources:
-            self._sources.on_load(modules)
+        self._shared.sources.on_load(modules)
         if not self._loaded:
             self._sample_gap, self._next_sample = 0.02, 0.0
         one.ready = self._loaded = True
@@ -329,14 +311,13 @@ class Pool(ParallelBackend):
         # On Dask there is no budget, and each thread would read all of /proc for nothing.
         sizes = resident([one.pid for one in self._workers.values() if self._budget])
         for one in self._workers.values():
-            own, descendants = sizes.get(one.pid, (0, 0))
             if one.ready:
-                self._note_peak(one, one.footprint.in_tree(descendants))
+                self._note_peak(one, one.footprint.in_tree(sizes.get(one.pid, 0)))
             if one.deadlock and one.indices and one.deadlock.has_begun():
                 if not self._timeout:
                     raise ObjectiveError(DEADLOCK)
                 log.warning("%s", DEADLOCK)
-            if not own and one.reaper_is_dead():  # an orphan may hold the channel open
+            if one.reaper_is_dead():  # an orphan may hold the channel open
                 one.channel.shutdown(socket.SHUT_RD)
         cost = time.monotonic() - began  # grows with the number of processes on the host
         self._next_sample = began + max(self._sample_gap, min(1.0, 50 * cost))

@@ -25,15 +25,6 @@ from .forking import fork_worker
 _CLOSE_ON_EXEC = 1
 
 
-def _threads() -> int | None:
-    """The BLAS and OpenMP threads of a worker: one, or None if the user has chosen.
-
-    Not a share of the cores: the last bits of a BLAS product change with the thread count, and a
-    run must not change with the host or the number of workers.
-    """
-    return None if any(os.environ.get(name) for name in worker.THREAD_VARIABLES) else 1
-
-
 def _memory_file(name: bytes) -> IO[bytes]:
     """A file with no name, in memory. Not by os.memfd_create, which conda-forge's Python lacks."""
     create = getattr(ctypes.CDLL(None), "memfd_create", None)  # as does glibc before 2.27
@@ -79,27 +70,26 @@ class WorkerProcess:
             self._mapping, self.points, self.numbers = worker.map_points(shared.fileno(), spec)
             ends = far_end.fileno(), shared.fileno()
             if self.forked:
-                self.pid = fork_worker(spec, *ends, self._scratch, _threads())
+                self.pid = fork_worker(spec, *ends, self._scratch)
             else:
-                self.pid = self._spawn(spec, *ends, _threads())
+                self.pid = self._spawn(spec, *ends)
             ours.pop_all()
 
-    def _spawn(self, spec: ObjectiveSpec, channel: int, points: int, threads: int | None) -> int:
-        limits = dict.fromkeys(worker.THREAD_VARIABLES, str(threads)) if threads else {}
+    def _spawn(self, spec: ObjectiveSpec, channel: int, points: int) -> int:
         path = [*(str(absolute(folder)) for folder in sys.path), str(Path(__file__).parents[3])]
         with _memory_file(b"lmcma-spec") as file:
             pickle.dump(spec, file)
             file.seek(0)
             files = channel, points, file.fileno()
-            numbers = map(str, (os.getpid(), *files))
+            arguments = *map(str, (os.getpid(), *files)), worker.__name__, self._scratch, *path
             self._popen = subprocess.Popen(
-                [sys.executable, "-P", reaper.__file__, *numbers, self._scratch, *path],
+                [sys.executable, "-P", reaper.__file__, *arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 pass_fds=files,
                 start_new_session=True,
-                env=os.environ | limits,
+                env=os.environ | worker.thread_limits(),
             )
         assert self._popen.stdout
         self.output = self._popen.stdout.fileno()

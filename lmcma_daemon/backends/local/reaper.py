@@ -6,6 +6,7 @@ every orphan below it. It is run as a script, and imports only the standard libr
 """
 
 import ctypes
+import importlib
 import os
 import signal
 import sys
@@ -98,15 +99,14 @@ def _end_descendants() -> None:
 
 
 def _main() -> None:
+    """The worker's `module` is imported after the fork, so the reaper never holds it."""
     daemon, channel, points, spec = map(int, sys.argv[1:5])
-    scratch, *path = sys.argv[5:]
+    module, scratch, *path = sys.argv[5:]
 
     def serve() -> None:
         sys.path[:] = path
         del sys.argv[1:]
-        from lmcma_daemon.backends.local.worker import serve_spawned
-
-        serve_spawned(channel, points, spec, scratch)
+        importlib.import_module(module).serve_spawned(channel, points, spec, scratch)
 
     supervise(daemon, channel, scratch, serve)
 

@@ -1,6 +1,5 @@
 """The loop of a worker process, and the messages between it and the daemon."""
 
-import contextlib
 import faulthandler
 import io
 import mmap
@@ -19,7 +18,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objective.command.call import Command
-from lmcma_daemon.objective.command.persistent import PersistentCommand
+from lmcma_daemon.objective.command.persistent import News, PersistentCommand
 from lmcma_daemon.objective.context import NO_CONTEXT, Context
 from lmcma_daemon.objective.outcomes import (
     Failure,
@@ -33,32 +32,31 @@ from lmcma_daemon.objective.sources import imported_files
 from lmcma_daemon.objective.spec import Loaded, ObjectiveSpec
 from lmcma_daemon.os_errors import explained
 
+from .footprint import CommandsPeak
 from .generators import reseeding_those_used
 
 # Each message is one packet, so that a worker's death never leaves half of one.
 LONGEST_MESSAGE = 2**16  # the most constraints and metrics take 50 KB
 REQUEST = struct.Struct("qqq")  # rows, {index} and {worker}; then the Context, if that is new
-REPLY = struct.Struct("cdq")  # one of the tags below, a value, the peak memory; then any data
-READY = b"R"  # with the modules that the objective has imported
-VALUE = b"V"  # of one row
-MEASURED = b"M"  # of one row, with constraints or metrics
-ROW_FAILED = b"F"
-CALL_FAILED = b"C"
-UNUSABLE = b"U"  # the objective cannot be loaded
-NO_ROOM = b"N"
-STARTING = b"S"  # a persistent command is being started
-STARTED = b"B"  # it has begun to read
-WARNING = b"W"  # for the log
-
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-)
+# A reply is the pickle of a tag, its content, and the peak memory. Its tag is one of these, or the
+# `News` of a persistent command.
+READY = "ready"  # with the modules that the objective has imported
+RESULT = "result"  # of one row, or its Failure
+CALL_FAILED = "call failed"
+UNUSABLE = "unusable"  # the objective cannot be loaded
+NO_ROOM = "no room"
 
 Call = Callable[[int, Context, int, int], Outcome]  # of rows, the context, {index} and {worker}
+
+
+def thread_limits() -> dict[str, str]:
+    """The environment that gives BLAS and OpenMP one thread. It is empty if the user has chosen.
+
+    Not a share of the cores: the last bits of a BLAS product change with the thread count, and a
+    run must not change with the host or the number of workers.
+    """
+    names = [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR")]
+    return {} if any(map(os.environ.get, names)) else dict.fromkeys(names, "1")
 
 
 def map_points(file: int, spec: ObjectiveSpec) -> tuple[mmap.mmap, Floats, Any]:
@@ -68,39 +66,21 @@ def map_points(file: int, spec: ObjectiveSpec) -> tuple[mmap.mmap, Floats, Any]:
     return mapping, points, np.frombuffer(mapping, np.int64, rows, -(-points.nbytes // 8) * 8)
 
 
-def decode_failure(text: bytes) -> Failure:
-    from_outside, kind, message = text.decode().split("\0", 2)
-    return Failure(kind, message, from_outside == "1")
-
-
 def serve_spawned(channel: int, points: int, spec_file: int, scratch: str) -> None:
     with open(spec_file, "rb") as file:
         spec = pickle.load(file)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True, errors="backslashreplace")
     faulthandler.enable()
-    serve(channel, points, spec, scratch, inherited=0)
+    serve(channel, points, spec, scratch, is_forked=False)
 
 
-def serve_forked(
-    channel: int, points: int, spec: ObjectiveSpec, scratch: str, threads: int | None
-) -> None:
-    if "numpy.random" in sys.modules:
-        np.random.seed()  # or every worker would draw the same noise
-    if threads:
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))  # for what loads later
-        with contextlib.suppress(ImportError):  # BLAS is loaded, and past reading the environment
-            __import__("threadpoolctl").threadpool_limits(threads)
-    serve(channel, points, spec, scratch, inherited=_peak(resource.RUSAGE_SELF))
-
-
-def serve(
-    channel: int, points_file: int, spec: ObjectiveSpec, scratch: str, inherited: int
-) -> None:
-    """Answer requests until the daemon hangs up. `inherited` bytes are a library caller's own."""
+def serve(channel: int, points: int, spec: ObjectiveSpec, scratch: str, is_forked: bool) -> None:
+    """Answer requests until the daemon hangs up."""
+    inherited = _peak(resource.RUSAGE_SELF) if is_forked else 0  # a library caller's own memory
     _reset_signals()
     os.set_inheritable(channel, False)
-    worker = _Worker(channel, points_file, spec, inherited)
+    worker = _Worker(channel, points, spec, inherited)
     try:
         with explained("The objective's folder"):
             modules = worker.load(Path(scratch) if scratch else None)
@@ -127,7 +107,7 @@ class _Worker:
         self._touched = 0  # rows of the shared buffer that count towards our resident size
         self._calls: list[Call] = []  # for `spec.parts`
         self._ran_command = False
-        self._warnings: set[str] = set()
+        self._commands, self._commands_peak = CommandsPeak(), 0
         self.persistent: list[PersistentCommand] = []
 
     def load(self, scratch: Path | None) -> str:
@@ -144,9 +124,8 @@ class _Worker:
             os.chdir(spec.folder)
         loaded: Loaded = {}
         for one in spec.parts:
-            self._calls.append(
-                (self._command if one.command else self._function)(one, loaded, scratch)
-            )
+            load = self._command if one.command else self._function
+            self._calls.append(load(one, loaded, scratch))
             if one is spec:
                 modules = imported_files(spec)
         return modules
@@ -159,8 +138,7 @@ class _Worker:
             rows, number, label = REQUEST.unpack_from(request)
             if len(request) > REQUEST.size:
                 context = Context(*pickle.loads(request[REQUEST.size :]))
-            if rows > self._touched:
-                self._touched = rows
+            self._touched = max(self._touched, rows)
             call = self._calls[context.validating]
             if reseed:
                 with reseeding_those_used():
@@ -169,41 +147,35 @@ class _Worker:
                 outcome = call(rows, context, number, label)
             flush_output()
             end_stray_fork(self._pid)
+            if self.persistent:  # the kernel counts only the children that have ended
+                self._commands_peak = max(self._commands_peak, self._commands.read())
             if isinstance(outcome, Failure):
-                self._fail(CALL_FAILED, outcome)
-                continue
-            for result in outcome:
-                if isinstance(result, float):
-                    self._reply(VALUE, result)
-                elif isinstance(result, Failure):
-                    self._fail(ROW_FAILED, result)
-                else:
-                    self._reply(MEASURED, data=pickle.dumps(tuple(result), 5))
+                self.say(CALL_FAILED, outcome)
+            else:
+                for result in outcome:
+                    self.say(RESULT, result)
 
-    def say(self, tag: bytes, text: str = "") -> None:
-        self._reply(tag, data=text.encode(errors="backslashreplace"))
-
-    def _fail(self, tag: bytes, failure: Failure) -> None:
-        self.say(tag, f"{failure.from_outside:d}\0{failure.kind}\0{failure.text}")
-
-    def _reply(self, tag: bytes, value: float = 0.0, data: bytes = b"") -> None:
+    def say(self, tag: str, content: object) -> None:
         own, child = _peak(resource.RUSAGE_SELF), _peak(resource.RUSAGE_CHILDREN)
-        # A child's peak starts from its parent's, so a smaller one says nothing about the child.
-        peak = own + (child if child > own or self._ran_command else 0)
-        if self.persistent:  # the kernel counts only the children that have ended
-            running = sum(command.peak for command in self.persistent)
-            peak = peak + running if self._ran_command else max(peak, own + running)
+        if self._ran_command:
+            peak = own + child + self._commands_peak
+        else:  # a child's peak starts from its parent's, so a smaller one says nothing about it
+            peak = own + max(child if child > own else 0, self._commands_peak)
         peak -= self._inherited + self._touched * self._spec.point_bytes
-        os.write(self._channel, REPLY.pack(tag, value, peak) + data)
+        os.write(self._channel, pickle.dumps((tag, content, peak), 5))
+
+    def _report(self, news: News, text: str) -> None:
+        if news == "starting":
+            self._commands = CommandsPeak()  # which knows none of the last one's processes
+        self.say(news, text)
 
     def _command(self, spec: ObjectiveSpec, loaded: Loaded, scratch: Path | None) -> Call:
-        assert spec.command
         assert scratch
-        if spec.origin not in loaded:
-            where = spec.command, spec.input_format, spec.folder, scratch, f"{spec.section}.command"
-            if spec.persistent:
-                self.persistent.append(PersistentCommand(*where, listener=self))
-            loaded[spec.origin] = self.persistent[-1] if spec.persistent else Command(*where)
+        if spec.origin not in loaded and spec.persistent:
+            self.persistent.append(PersistentCommand(spec, scratch, self._report))
+            loaded[spec.origin] = self.persistent[-1]
+        elif spec.origin not in loaded:
+            loaded[spec.origin] = Command(spec, scratch)
         command: Command = loaded[spec.origin]
 
         def call(rows: int, context: Context, number: int, label: int) -> Outcome:
@@ -219,32 +191,16 @@ class _Worker:
             # A copy, because the objective may keep its x.
             try:
                 x = (points[:rows] if spec.batch else points[0]).copy()
-                if spec.provide:
-                    numbers = self._numbers[:rows] if spec.batch else number
-                    result = function(x, **context.keywords(spec.provide, numbers, label))
-                else:
-                    result = function(x)
-                return (
-                    checked_batch(result, rows, check) if spec.batch else [checked(result, check)]
-                )
+                numbers = self._numbers[:rows] if spec.batch else number
+                result = function(x, **context.keywords(spec.provide, numbers, label))
+                if spec.batch:
+                    return checked_batch(result, rows, check)
+                return [checked(result, check)]
             except BaseException as error:
                 end_stray_fork(self._pid, error)
                 return raised(error)
 
         return call
-
-    # What a persistent command tells the daemon in the middle of a call
-
-    def on_starting(self) -> None:
-        self.say(STARTING)
-
-    def on_started(self) -> None:
-        self.say(STARTED)
-
-    def on_warning(self, text: str) -> None:
-        if text not in self._warnings:
-            self._warnings.add(text)
-            self.say(WARNING, text)
 
 
 def _reset_signals() -> None:

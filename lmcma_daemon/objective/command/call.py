@@ -17,6 +17,7 @@ from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.objective.context import Context
 from lmcma_daemon.objective.outcomes import Check, Failure, checked, ended
 from lmcma_daemon.objective.results import Result
+from lmcma_daemon.objective.spec import ObjectiveSpec, missing_file
 
 from .printed import LONGEST_JSON, parse_result
 
@@ -24,13 +25,6 @@ _PLACEHOLDER = re.compile(r"\{(input|output|workdir|worker|index|seed)\}")
 _SUFFIXES = {"npy": "npy", "text": "txt", "raw": "bin"}
 _CHUNK = 2**16
 _TAIL = 8000  # bytes that are kept of what a command prints, unless its last line is longer
-
-
-def missing_file(key: str, place: str | Path) -> InputError:
-    return InputError(
-        f"{key}: there is no file {place}. Paths are relative to the config file. "
-        "If the project has moved, give `lmcma run` its config in the new place."
-    )
 
 
 def placeholders(words: tuple[str, ...]) -> set[str]:
@@ -90,20 +84,14 @@ def as_text(x: Floats, separator: str) -> Iterator[bytes]:
 class Command:
     """An executable that is started once for each point, with files in a scratch folder."""
 
-    def __init__(
-        self,
-        words: tuple[str, ...],
-        input_format: str,
-        folder: Path | None,
-        scratch: Path,
-        key: str = "objective.command",
-    ) -> None:
-        self._executable = find_executable(words[0], folder, key)
-        _check_script(self._executable, key)
-        self._words, self._uses = words, placeholders(words)
-        self._format = input_format
-        self._scratch = scratch
-        self._input = scratch / f"input.{_SUFFIXES[input_format]}"
+    def __init__(self, spec: ObjectiveSpec, scratch: Path) -> None:
+        assert spec.command
+        self._key = f"{spec.section}.command"
+        self._words, self._format = spec.command, spec.input_format
+        self._executable = find_executable(self._words[0], spec.folder, self._key)
+        _check_script(self._executable, self._key)
+        self._uses, self._scratch = placeholders(self._words), scratch
+        self._input = scratch / f"input.{_SUFFIXES[self._format]}"
         self._output = scratch / "output.txt"
 
     def evaluate(

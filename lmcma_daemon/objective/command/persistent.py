@@ -17,16 +17,16 @@ import subprocess
 import sys
 import termios
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Protocol
+from typing import Literal
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.backends.footprint import TreePeak
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objective.context import Context
 from lmcma_daemon.objective.outcomes import Check, Failure, checked, ended, shorten
 from lmcma_daemon.objective.results import Result
+from lmcma_daemon.objective.spec import ObjectiveSpec
 from lmcma_daemon.objective.values import BadValue
 
 from .answer import Answers
@@ -35,6 +35,14 @@ from .call import Command, as_text, end_group
 NO_ANSWER = (
     'A result is a line of JSON with a "value", or INDEX VALUE, and must be flushed: '
     "fflush(stdout) in C, flush=True in Python's print, flush(6) in Fortran."
+)
+_NOT_READING = (
+    "The persistent command has not read its standard input for a minute. "
+    "Unless it is still busy, make it read a line there for each evaluation."
+)
+_SILENT = (
+    "The persistent command has given no result for long, and may just be slow. "
+    f"Without objective.timeout, the run waits for ever. {NO_ANSWER}"
 )
 
 _PIPE_BYTES = 2**20  # all that a pipe can hold
@@ -46,43 +54,27 @@ _MISTAKE_SECONDS = 2.0  # for a result to follow a mistake, before the command's
 _PATIENCE_SECONDS = 10.0  # before a silence gets a warning
 _EXIT_SECONDS = 1.5  # within the two that a worker has to end
 
-
-class Listener(Protocol):
-    """Is told what the daemon must know before the evaluation has ended."""
-
-    def on_starting(self) -> None:
-        """The command is about to be started."""
-
-    def on_started(self) -> None:
-        """It has begun to read: the timeout counts from now."""
-
-    def on_warning(self, text: str) -> None:
-        """Something is worth a line in the log, once."""
+# What the daemon must know before the evaluation has ended: the command is about to be started; it
+# has begun to read, so the timeout counts from now; or a text is worth one line in the log.
+News = Literal["starting", "started", "warning"]
+Report = Callable[[News, str], None]
 
 
 class PersistentCommand(Command):
     """An executable that is started for the first point, and again whenever it has ended."""
 
-    def __init__(
-        self,
-        words: tuple[str, ...],
-        input_format: str,
-        folder: Path | None,
-        scratch: Path,
-        key: str,
-        listener: Listener,
-    ) -> None:
-        super().__init__(words, input_format, folder, scratch, key)
+    def __init__(self, spec: ObjectiveSpec, scratch: Path, report: Report) -> None:
+        super().__init__(spec, scratch)
         if unknown := sorted(self._uses & {"index", "seed", "output"}):
             raise InputError(
-                f"{key}: a persistent command is started once, so it has no {{{unknown[0]}}}. Take "
-                'that out: it reads "index" and "seed" in each line, and prints its result.'
+                f"{self._key}: a persistent command is started once, so it has no "
+                f'{{{unknown[0]}}}. Take that out: it reads "index" and "seed" in each line, and '
+                "prints its result."
             )
-        self._key, self._listener, self._answers = key, listener, Answers(key)
+        self._report, self._answers = report, Answers(self._key)
         self._session: _Session | None = None
         self._context: Context | None = None
         self._totals = ""  # of that context, as JSON
-        self.peak = 0  # of the running command and its children, in bytes
 
     def evaluate(
         self, x: Floats, context: Context, number: int, worker: int, check: Check
@@ -95,7 +87,6 @@ class PersistentCommand(Command):
                 return failure
             assert self._session
             outcome = self._session.ask(self._request(x, context, number, worker), number)
-            self.peak = max(self.peak, self._session.peak.read())
             if outcome is not True or self._session.is_over:
                 self.close()
         if isinstance(outcome, Failure):
@@ -112,15 +103,15 @@ class PersistentCommand(Command):
             session.end()
 
     def _start(self, worker: int) -> Failure | None:
-        self._listener.on_starting()
+        self._report("starting", "")
         self._answers.restart()
         words = self._filled(worker=worker)
         try:
-            self._session = session = _Session(words, self._answers, self._listener)
+            self._session = session = _Session(words, self._answers, self._report)
         except OSError as error:
             return Failure("no start", f"the command could not be started: {error}")
         if session.await_reading():
-            self._listener.on_started()
+            self._report("started", "")
             return None
         self._session = None
         failure = ended("the command", session.end())
@@ -152,8 +143,8 @@ class PersistentCommand(Command):
 class _Session:
     """One process of a persistent command, from its start to its end."""
 
-    def __init__(self, words: list[str], answers: Answers, listener: Listener) -> None:
-        self._answers, self._listener = answers, listener
+    def __init__(self, words: list[str], answers: Answers, report: Report) -> None:
+        self._answers, self._report = answers, report
         pipe = subprocess.PIPE
         self._process = subprocess.Popen(words, 0, stdin=pipe, stdout=pipe, process_group=0)
         assert self._process.stdin
@@ -166,7 +157,6 @@ class _Session:
         self._ahead = 0  # bytes of the next request that have been sent
         self._nap, self._longest = _FIRST_NAP, 0.0  # the seconds of its slowest result
         self._has_answered = self._is_closed = False
-        self.peak = TreePeak(self._process.pid)
 
     @property
     def is_over(self) -> bool:
@@ -180,10 +170,7 @@ class _Session:
             if self._has_ended():
                 return False
             if waited > 6 * _PATIENCE_SECONDS:
-                self._listener.on_warning(
-                    "The persistent command has not read its standard input for a minute. "
-                    "Unless it is still busy, make it read a line there for each evaluation."
-                )
+                self._report("warning", _NOT_READING)
             self._listen(self._nap)
         self._listen(0)
         return True
@@ -244,12 +231,9 @@ class _Session:
             else:
                 until = math.inf
             if now < until < math.inf:
-                self._listener.on_started()  # this wait is ours, and not the timeout's
+                self._report("started", "")  # this wait is ours, and not the timeout's
             if not answers.found and now > max(_PATIENCE_SECONDS, 10 * self._longest):
-                self._listener.on_warning(
-                    "The persistent command has given no result for long, and may just be slow. "
-                    f"Without objective.timeout, the run waits for ever. {NO_ANSWER}"
-                )
+                self._report("warning", _SILENT)
         raise AssertionError("the looks never end")
 
     def end(self) -> int:

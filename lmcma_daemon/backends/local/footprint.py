@@ -1,39 +1,42 @@
 """How much memory workers take, and when one has outgrown its share."""
 
+import os
 import time
 from collections import defaultdict
 from collections.abc import Collection
 
 from lmcma_daemon.host import memory_of
 
-from .local.reaper import processes
+from .reaper import processes
 
 REGROWTH = 1.25  # how far a worker may grow that is over its share from the start
 
 
-def resident(reapers: Collection[int]) -> dict[int, tuple[int, int]]:
-    """For each reaper, its own resident bytes and those of all its descendants.
-
-    Pages that processes share count for each of them, so the sum errs on the safe side.
-    """
+def descendants(roots: Collection[int]) -> dict[int, dict[int, int]]:
+    """For each of these processes, the resident bytes of each of its descendants, by id."""
     sizes, children = {}, defaultdict(list)
-    for pid, parent, _, size in processes() if reapers else ():
+    for pid, parent, _, size in processes() if roots else ():
         sizes[pid] = size
         children[parent].append(pid)
     result = {}
-    for reaper in reapers:
-        family = children.pop(reaper, [])
+    for root in roots:
+        family = children.pop(root, [])
         for pid in family:
             family += children.pop(pid, [])
-        result[reaper] = sizes.get(reaper, 0), sum(sizes[pid] for pid in family)
+        result[root] = {pid: sizes[pid] for pid in family}
     return result
 
 
-class TreePeak:
-    """The sum of the peaks of a running process and its descendants."""
+def resident(reapers: Collection[int]) -> dict[int, int]:
+    """The bytes below each reaper. Shared pages count for each process, to be on the safe side."""
+    return {reaper: sum(sizes.values()) for reaper, sizes in descendants(reapers).items()}
 
-    def __init__(self, root: int) -> None:
-        self._root, self._family = root, {root}
+
+class CommandsPeak:
+    """In a worker: the sum of the peaks of its descendants, which persistent commands are."""
+
+    def __init__(self) -> None:
+        self._family: Collection[int] = ()
         self._family_until = self._peak_until = 0.0
 
     def read(self) -> int:
@@ -42,10 +45,7 @@ class TreePeak:
             return 0
         self._peak_until = now + 0.1
         if now > self._family_until:
-            parents = {pid: parent for pid, parent, _, _ in processes()}
-            self._family, self._family_until = {self._root}, now + 10.0
-            while new := {pid for pid in parents if parents[pid] in self._family} - self._family:
-                self._family |= new
+            self._family, self._family_until = descendants([os.getpid()])[os.getpid()], now + 10.0
         return sum(memory_of(pid, "VmHWM") or memory_of(pid, "VmRSS") for pid in self._family)
 
 
