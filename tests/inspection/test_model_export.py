@@ -9,7 +9,7 @@ from safetensors.numpy import load_file, save_file
 from lmcma_daemon import LMCMA, InputError, minimize
 from lmcma_daemon.inspection.export import export
 from lmcma_daemon.tensors import from_bfloat16, to_bfloat16
-from tests.variables.test_files import WEIGHTS
+from tests.variables.model_files.test_files import WEIGHTS
 
 
 def described(tensors):

@@ -126,7 +126,7 @@ def test_nothing_outlives_a_killed_daemon(tmp_path, kind, kill):
             "-c",
             f"from tests.backends.support import *; evaluate({arguments}, workers=2)",
         ],
-        cwd=Path(__file__).parents[2],
+        cwd=Path(__file__).parents[3],
         env=os.environ | {"TMPDIR": temporary, "PYTHONPATH": tmp_path},
         start_new_session=True,
     )

@@ -307,7 +307,7 @@ def test_it_dies_with_a_daemon_that_is_killed(tmp_path):
     words = shell("echo $$ > pid; exec sleep 600", "trap '' TERM HUP")
     call = f"evaluate(command={words!r}, persistent=True, folder=Path({str(tmp_path)!r}))"
     text = f"from pathlib import Path; from tests.backends.support import *; {call}"
-    with subprocess.Popen([sys.executable, "-c", text], cwd=Path(__file__).parents[2]) as daemon:
+    with subprocess.Popen([sys.executable, "-c", text], cwd=Path(__file__).parents[3]) as daemon:
         try:
             wait_for(lambda: pids_in(tmp_path / "pid"))
         finally:

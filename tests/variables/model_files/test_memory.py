@@ -10,7 +10,7 @@ from safetensors.numpy import save_file
 from lmcma_daemon import LMCMA, InputError, ResourceError, StateError, minimize
 from lmcma_daemon.inspection.export import export
 from tests.inspection.test_merge import in_a_folder  # noqa: F401
-from tests.variables.test_files import one_tensor
+from tests.variables.model_files.test_files import one_tensor
 
 MiB, N = 2**20, 10**7
 
