@@ -24,8 +24,6 @@ class Context(NamedTuple):
 
         Each call gets its own totals, so that what one does to them reaches no other.
         """
-        if not provide:
-            return {}
         known = {
             "seed": self.seed,
             "generation": self.generation,

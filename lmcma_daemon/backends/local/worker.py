@@ -191,8 +191,11 @@ class _Worker:
             # A copy, because the objective may keep its x.
             try:
                 x = (points[:rows] if spec.batch else points[0]).copy()
-                numbers = self._numbers[:rows] if spec.batch else number
-                result = function(x, **context.keywords(spec.provide, numbers, label))
+                if spec.provide:
+                    numbers = self._numbers[:rows] if spec.batch else number
+                    result = function(x, **context.keywords(spec.provide, numbers, label))
+                else:
+                    result = function(x)
                 if spec.batch:
                     return checked_batch(result, rows, check)
                 return [checked(result, check)]
