@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.backends.evaluator import buffer_bytes
-from lmcma_daemon.config import Config, format_size
+from lmcma_daemon.config import Config
 from lmcma_daemon.errors import InputError, ResourceError
-from lmcma_daemon.host import file_system, free_disk, host_memory
+from lmcma_daemon.host import INTERPRETER, file_system, free_disk, host_memory
 from lmcma_daemon.objective.benchmarks import benchmark_bytes
 from lmcma_daemon.objective.command.call import input_bytes
 from lmcma_daemon.objective.results import LONGEST_NAME, MOST_METRIC_NUMBERS, MOST_METRICS
@@ -26,7 +26,7 @@ from lmcma_daemon.storage.journal import segment_bytes
 from lmcma_daemon.storage.payload import most_bytes
 from lmcma_daemon.storage.segment import RECORD_BYTES, places_for
 from lmcma_daemon.tensors import TensorLayout
-from lmcma_daemon.variables.model_files.model import INTERPRETER
+from lmcma_daemon.units import format_size
 
 MiB = 2**20
 LEAST_SHARE = 64 * MiB  # of a worker

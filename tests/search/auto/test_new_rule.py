@@ -4,9 +4,10 @@ import shutil
 import signal
 from pathlib import Path
 
+from tests.backends.test_cluster import Dask
+
 import lmcma_daemon
 from lmcma_daemon import open_state
-from tests.backends.test_cluster import Dask
 from tests.project import wait_for
 
 BUDGET = "--set=stop.max_evaluations=300"

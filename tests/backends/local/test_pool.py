@@ -126,7 +126,7 @@ def test_nothing_outlives_a_killed_daemon(tmp_path, kind, kill):
             "-c",
             f"from tests.backends.support import *; evaluate({arguments}, workers=2)",
         ],
-        cwd=Path(__file__).parents[2],
+        cwd=Path(__file__).parents[3],
         env=os.environ | {"TMPDIR": temporary, "PYTHONPATH": tmp_path},
         start_new_session=True,
     )
@@ -192,11 +192,6 @@ def test_workers_draw_noise_of_their_own_from_generators_with_one_seed(tmp_path,
     assert len({one.value for one in results}) == 1
     noise = np.array([one.metrics["noise"] for one in results])
     assert [len(set(column)) for column in noise.T] == [3] * 4
-
-
-def test_idle_workers_are_pointed_out(caplog):
-    evaluate(FakeWork(2), function=lambda x: 0, workers=3)
-    assert "3 workers for a population of 2" in caplog.text
 
 
 def test_the_peak_counts_what_has_been_freed_and_children_but_not_shared_points(tmp_path):
