@@ -39,7 +39,7 @@ def main(kills: int, flag: str | None) -> None:
     for name, count in sorted(total.items()):
         print(f"{count:>8}  {name}")
     if flag:
-        sys.exit(phases.failure(total, wider=flag == "--auto"))
+        sys.exit(phases.failure(total, wider=flag == "--auto", gradient=True))
 
 
 if __name__ == "__main__":

@@ -134,7 +134,8 @@ def main():
         print(f"{number:9,}  {outcome}")
     print(f"{sum(os.times()[:4]):9,.0f}  CPU seconds")
     aims_at_phases = options.auto or options.measured
-    return (aims_at_phases and phases.failure(outcomes, options.auto)) or "FAILED" in outcomes
+    missed = aims_at_phases and phases.failure(outcomes, options.auto, gradient=True)
+    return missed or "FAILED" in outcomes
 
 
 if __name__ == "__main__":

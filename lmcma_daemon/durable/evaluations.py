@@ -14,6 +14,7 @@ from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.payload import NUMBER, unpack_kind, unpack_numbers
 from lmcma_daemon.storage.segment import (
+    NEW_RULES,
     TOLD,
     VALUE,
     Position,
@@ -129,7 +130,8 @@ class Table:
         last = self._search.state.generation
 
         def beginning(records: Iterator[Record]) -> float:
-            return next((generation_of(record, last) for record in records), math.inf)
+            """New rules take over no part of their first generation."""
+            return next((generation_of(r, last) - (r.kind is NEW_RULES) for r in records), math.inf)
 
         limits, limit = {}, min(last, beginning(iter(self._scan())))
         for segment in sorted(self._set_aside, reverse=True):

@@ -59,6 +59,7 @@ class RunStatus:
     memory_planned_bytes: int | None = None
     disk_bytes: int | None = None
     first_segment: int | None = None  # of the journal: those before it were removed on purpose
+    new_rules: bool = False  # they begin with this commit, and the journal has yet to say so
 
     @classmethod
     def of(cls, commit: Commit) -> Self:

@@ -28,7 +28,7 @@ from lmcma_daemon.storage.segment import (
     path_of,
 )
 
-from .contents import Contents, figures_of
+from .contents import Contents, figures_of, has_our_rules
 from .evaluations import Table
 from .metadata import RunInfo, RunStatus
 from .replay import catch_up, replay
@@ -138,7 +138,10 @@ class SavedRun:
         self._end: Position | None = None
         self.run = figures_of(commit, self.info)
         self.run.configure(self.config)
-        replay(self.run, self._scan())
+        if has_our_rules(commit, self.info.parameters):
+            replay(self.run, self._scan())
+        else:  # no figure may be that of a point which cannot be had
+            catch_up(self.run, commit, self._scan())
 
     @classmethod
     def of(cls, source: Source) -> Self:
@@ -201,8 +204,6 @@ class SavedRun:
         if intact < filled:
             run.search.directions.compute_v(intact, 1)
         catch_up(run, commit, self._scan())
-        if not contents.private:
-            state.directions = filled  # the rows are those of the commit
         return run
 
 

@@ -5,6 +5,7 @@ import logging
 
 from lmcma_daemon.errors import DamageError, InputError
 from lmcma_daemon.run.run import Run
+from lmcma_daemon.search.recorded import Recorded
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
@@ -13,8 +14,8 @@ from lmcma_daemon.storage.lock import Lock, share_with_readers
 from lmcma_daemon.storage.segment import Position, Scan, numbers_in, path_of
 from lmcma_daemon.storage.state_file import StateFile
 
-from . import derived_files, snapshots
-from .contents import Contents, has_our_rules
+from . import snapshots
+from .contents import Contents
 from .creation import copy_of, writing_state
 from .metadata import RunInfo, RunStatus
 from .reader import advising_repair
@@ -37,8 +38,8 @@ def recover(lock: Lock) -> DurableRun:
         scan = Scan(directory.journal, info.run_id, commit.position)
         if catch_up(run, commit, scan):
             raise DamageError(f"{directory.journal} does not follow from {directory.state}.")
-        if not has_our_rules(commit, info.parameters):
-            _change_rules(directory, info, status, run, scan.end)
+        if not run.search.tag():
+            change_rules(directory, info, status, run, scan.end)
             del run, store
             on_failure.close()
             return recover(lock)
@@ -47,28 +48,32 @@ def recover(lock: Lock) -> DurableRun:
         journal = Journal(directory, info.run_id, scan.end)
         on_failure.callback(journal.close)
         writer = DurableRun(run, directory, info, status, store, journal)
+        new_rules, status.new_rules = status.new_rules, False
+        if new_rules and scan.end == commit.position:
+            writer.announce_rules()
         on_failure.pop_all()
     return writer
 
 
-def _change_rules(
+def change_rules(
     directory: RunDirectory, info: RunInfo, status: RunStatus, run: Run, position: Position
 ) -> None:
     """Replace the state by one in which this release's rules begin from the portable part."""
+    search = run.search
+    assert isinstance(search, Recorded) and search.latest
     log.info("The rules of the search have changed. It goes on from its mean and its best point.")
+    if search.latest.cost != search.answer.cost:
+        log.warning(
+            "The run had reached %.9g, at a point that only the earlier rules could form. It goes "
+            "on from the last one that was stored, with %.9g.",
+            *(search.sign * answer.cost for answer in (search.latest, search.answer)),
+        )
     run.cut_short()
-    search, had_points = run.search, directory.best.exists()
+    status.new_rules = True
     contents = Contents(search.state, None, run.history, run.ledger, run.seconds)
     populate = copy_of(info, search.space, contents, (), anew=True)
-
-    def with_points(store: StateFile) -> Run:
-        new = populate(store)
-        if had_points:  # a mean within bounds may move by its last bit
-            derived_files.write_points(directory, new)
-        return new
-
-    with writing_state(directory, info, search.space, status, position, with_points):
-        pass
+    with writing_state(directory, info, search.space, status, position, populate):
+        disk.remove(directory.best)  # and written again: a mean may move by its last bit
 
 
 def restore(commit: Commit, info: RunInfo, status: RunStatus) -> tuple[Run, StateFile]:
@@ -78,7 +83,7 @@ def restore(commit: Commit, info: RunInfo, status: RunStatus) -> tuple[Run, Stat
     run = Contents.read(commit, info).run(info.parameters, info.read_space(commit), store)
     search = run.search
     run.configure(info.config_in_force(status))
-    if (intact := commit.intact_v()) < search.state.directions:
+    if search.tag() and (intact := commit.intact_v()) < search.state.directions:
         if status.closed and len(commits(commit.container)) == 2:
             log.warning("Row %d of V was damaged. It has been computed again from P.", intact)
         search.directions.compute_v(intact, search.threads)

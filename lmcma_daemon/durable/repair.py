@@ -17,15 +17,15 @@ from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.journal import create_segment, segment_bytes
 from lmcma_daemon.storage.lock import Lock, share_with_readers
 from lmcma_daemon.storage.salvage import salvage
-from lmcma_daemon.storage.segment import Position, numbers_in, path_of, read_header
+from lmcma_daemon.storage.segment import NEW_RULES, Position, numbers_in, path_of, read_header
 from lmcma_daemon.storage.status_file import read_status
 
 from . import derived_files
-from .contents import Contents, figures_of, has_our_rules, stored_rows, write_commit
+from .contents import Contents, figures_of, stored_rows, write_commit
 from .creation import copy_of, writing_state
 from .metadata import RunInfo, RunStatus
 from .reader import Source
-from .recovery import recover, restore, sync_directory_tree
+from .recovery import change_rules, recover, restore, sync_directory_tree
 from .replay import Reached, catch_up, count_reached, salvageable
 from .verify import Findings, check_journal, verify
 
@@ -162,7 +162,12 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> list[CommitCounts
             _take_later_settings(directory, info, status)
         if info.config_in_force(status).resources.journal_limit:
             status.first_segment = None  # it may have been trimmed since that record
-        space, contents = info.read_space(base), Contents.read(base, info)
+        # Not even its own rules can replay what others have done since.
+        status.new_rules = RunStatus.of(base).new_rules
+        later = salvage(directory.journal, info.run_id, base.position)
+        changes = sum(record.kind is NEW_RULES for _, record in later if record)
+        contents = Contents.read(base, info, rules=changes <= status.new_rules)
+        space = info.read_space(base)
         rows = stored_rows(base, range(contents.state.directions), info.parameters)
         populate = copy_of(info, space, contents, rows)
         with writing_state(directory, info, space, status, base.position, populate):
@@ -211,14 +216,15 @@ def _rebuild_journal(
             reached = Reached(max(reached.evaluations, reported), False)
         run, store = restore(commit, info, status)
         catch_up(run, commit, salvageable(run, salvage(folder, run_id, commit.position)))
-        if not has_our_rules(commit, info.parameters):
-            run.cut_short()
         number = max([*numbers_in(folder), last.position[0]]) + 2  # so that it follows none
         size = segment_bytes(info.config_in_force(status).resources.journal_limit, 2, 0)
         create_segment(folder, run_id, number, size)
         status.first_segment = number
-        write_commit(store, run, status, (number, 0))
-        store.release()
+        if run.search.tag():
+            write_commit(store, run, status, (number, 0))
+            store.release()
+        else:
+            change_rules(directory, info, status, run, (number, 0))
     return reached
 
 

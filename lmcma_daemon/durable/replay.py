@@ -17,10 +17,20 @@ from lmcma_daemon.run.validation import Score
 from lmcma_daemon.search import Answer, Search
 from lmcma_daemon.search.feasibility import violation
 from lmcma_daemon.search.recorded import Recorded
-from lmcma_daemon.search.state import FAILED
+from lmcma_daemon.search.state import FAILED, KNOWN
 from lmcma_daemon.storage.commit import Commit
 from lmcma_daemon.storage.payload import unpack_kind, unpack_news, unpack_numbers
-from lmcma_daemon.storage.segment import FAILURE, NOT_VALIDATED, RETRY, TOLD, VALUE, Record
+from lmcma_daemon.storage.segment import (
+    FAILURE,
+    NEW_RULES,
+    NOT_VALIDATED,
+    RETRY,
+    TOLD,
+    VALUE,
+    Record,
+    count_in,
+    stamp,
+)
 
 # As `salvage` yields them: how many places are lost before each, and None for the end.
 SalvagedRecords = Iterable[tuple[float, Record | None]]
@@ -35,6 +45,11 @@ def generation_of(record: Record, near: int) -> int:
     return near + (_generations_ahead(record, near) + 2**31) % 2**32 - 2**31
 
 
+def progress(search: Search) -> list[int]:
+    """Orders the moments of a run. Failures do not count, since they may become pending again."""
+    return [search.state.generation, search.marks.count(KNOWN)]
+
+
 def replay(run: Run, records: Iterable[Record]) -> int:
     """Apply the records to a run in memory. Return how many did not follow from it.
 
@@ -43,14 +58,18 @@ def replay(run: Run, records: Iterable[Record]) -> int:
     search, s, skipped = run.search, run.search.state, 0
     for record in records:
         kind, ahead = record.kind, _generations_ahead(record, s.generation)
-        if ahead == 1 and not search.pending and search.tag():  # only the tell's record is gone
+        if ahead == 1 and kind is NEW_RULES and any(search.marks):
+            run.cut_short()
+        elif ahead == 1 and not search.pending and search.tag():  # only the tell's record is gone
             run.tell()
         elif ahead or (kind is TOLD and search.pending):
             skipped += 1
             continue
         run.advance_clock(record.seconds)
         index = record.number - s.first_number
-        if kind is VALUE and record.data:
+        if kind in (VALUE, FAILURE) and not 0 <= index < s.size:
+            skipped += 1
+        elif kind is VALUE and record.data:
             run.record_measured(index, Measured(record.value, *unpack_numbers(record.data)))
         elif kind is VALUE:
             run.record(index, record.value)
@@ -58,8 +77,8 @@ def replay(run: Run, records: Iterable[Record]) -> int:
             run.record_failure(index, Failure(unpack_kind(record.data), ""))
         elif kind is RETRY:
             run.retry_failures()
-        elif kind is TOLD:
-            _tell(run, record)
+        elif kind in (TOLD, NEW_RULES):
+            _take_news(run, record)
         elif kind is NOT_VALIDATED:
             run.record_validation(Score(failure=unpack_kind(record.data)))
         else:
@@ -67,11 +86,14 @@ def replay(run: Run, records: Iterable[Record]) -> int:
     return skipped
 
 
-def _tell(run: Run, record: Record) -> None:
+def _take_news(run: Run, record: Record) -> None:
+    """A search that has its rules needs none, and shows by the stamp that it has the same bits."""
     if isinstance(search := run.search, Recorded):
         search.news = unpack_news(record.data) | {"sigma": record.value}
-    run.tell()
-    if search.tag() and search.digest() != record.number:
+        return run.tell() if record.kind is TOLD else search.hear(search.news)
+    if record.kind is TOLD:
+        run.tell()
+    if stamp(search.state.evaluations, search.digest()) != record.number:
         raise StateError(
             f"The replay of generation {record.generation} differs from the search that the "
             "journal recorded: this host or build computes other bits. Go on where the run last "
@@ -86,15 +108,19 @@ def catch_up(run: Run, commit: Commit, records: Iterable[Record]) -> int:
     """
     if not isinstance(search := run.search, Recorded):
         return replay(run, records)
-    answer, point, validation = search.answer, None, run.validation
-    was = validation and (copy.copy(validation.scores), validation.best_x, validation.best_totals)
+    answer, began, recent = search.answer, progress(search), search.state.recent.copy()
+    directions, covariance = search.state.directions, answer.has_covariance
+    committed = copy.deepcopy(run.scores), copy.copy(run.validation)
     skipped = replay(run, records)
-    if later := commit.later_answer(search.evaluations):
-        answer, point = Answer(**later[0]), later[1]
-    search.keep_to(answer, point)
-    if validation and was:
-        scores, (old, validation.best_x, validation.best_totals) = validation.scores, was
-        scores.best_cost, scores.best_generation = old.best_cost, old.best_generation
+    if later := commit.later_answer(began, progress(search)):
+        search.keep_to(Answer(**later[0]), later[1])
+    else:
+        search.keep_to(answer, None)
+        search.state.recent[:] = recent
+    search.hear({"directions": directions, "has_covariance": covariance})  # of the commit's rows
+    if (now := run.validation) and (scores := committed[0]) and (was := committed[1]):
+        now.best_x, now.best_totals = was.best_x, was.best_totals
+        now.scores.best_cost, now.scores.best_generation = scores.best_cost, scores.best_generation
     return skipped
 
 
@@ -108,7 +134,7 @@ def salvageable(run: Run, salvaged: SalvagedRecords) -> Iterator[Record]:
             return  # it lay in a gap, and only this generation's mean can make up for it
         is_whole = not run.search.pending and not run.search.marks.count(FAILED)
         only_the_tell = record and _generations_ahead(record, generation) and (gap == 1 or is_whole)
-        if gap and not only_the_tell:
+        if gap and not only_the_tell and run.search.tag():  # without rules, none is tried again
             run.retry_failures()  # the record that made them pending may lie in the gap
         if record:
             yield record
@@ -141,27 +167,37 @@ class Reached(NamedTuple):
 def count_reached(search: Search, salvaged: SalvagedRecords) -> Reached:
     """How far a run had come, from a commit's search and the damaged journal after it.
 
-    Each result has its number, so only a gap in or just before the last generation leaves a doubt.
+    The end of each generation has the count, so only a gap after the last such record leaves a
+    doubt. A gap of one place leaves none, unless it may have made failures pending again.
     """
-    s = search.state
-    generation, first, end = s.generation, s.first_number, s.first_number + s.size
-    succeeded = {first + i: mark != FAILED for i, mark in enumerate(search.marks) if mark}
-    first_is_sure = whole = True  # no record of this generation is lost
+    generation, told, size = search.state.generation, search.state.evaluations, search.state.size
+    first = search.state.first_number
+    # The generation's results, and whether each succeeded. One that is lost has a negative key.
+    results = {first + i: mark == KNOWN for i, mark in enumerate(search.marks) if mark}
+    exact = knows_size = True
     for gap, record in salvaged:
-        whole = whole and not gap
+        ahead = _generations_ahead(record, generation) if record else 0
+        if gap == 1 and not ahead and all(results.values()) and (record or knows_size):
+            if record or len(results) < size:  # or else it was the tell
+                results[-1] = False
+        elif gap and not (gap == ahead == 1):
+            exact = False
+            results.pop(-1, None)  # it may be made pending in this gap, and come again
+        knows_size = knows_size and (gap <= 1 or not ahead)  # a tell with news takes more places
         if not record:
             break
-        if ahead := _generations_ahead(record, generation):  # the tell's record is lost
-            generation, first, first_is_sure, succeeded = generation + ahead, end, False, {}
+        if record.kind in (TOLD, NEW_RULES):
+            generation, told = (
+                generation + ahead + (record.kind is TOLD),
+                count_in(record.number, told),
+            )
+            results, exact, size = {}, True, unpack_news(record.data).get("size", size)
+            continue
+        if ahead:
+            generation, told, results = generation + ahead, told + len(results), {}
         if record.kind in (VALUE, FAILURE):
-            succeeded[record.number], end = record.kind is VALUE, max(end, record.number + 1)
-            first_is_sure = first_is_sure or record.number == first
+            results[record.number] = record.kind is VALUE
         elif record.kind is RETRY:
-            succeeded = {number: True for number, success in succeeded.items() if success}
-        elif record.kind is TOLD:
-            first_is_sure = whole or generation == s.generation
-            generation, first, succeeded, whole = generation + 1, end, {}, True
-    before = first - (s.first_number - s.evaluations)
-    if first_is_sure and whole:
-        return Reached(before + len(succeeded), True)
-    return Reached(before + sum(succeeded.values()), False)
+            exact = exact and -1 not in results
+            results = {number: True for number, success in results.items() if success}
+    return Reached(told + (len(results) if exact else sum(results.values())), exact)

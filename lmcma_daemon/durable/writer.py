@@ -17,7 +17,8 @@ from lmcma_daemon.objective.results import Measured, Result
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.validation import Score
 from lmcma_daemon.search.kernels import KERNELS
-from lmcma_daemon.search.recorded import News
+from lmcma_daemon.search.recorded import News, all_news
+from lmcma_daemon.search.state import FAILED
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit
@@ -26,6 +27,7 @@ from lmcma_daemon.storage.journal import Journal
 from lmcma_daemon.storage.payload import pack_kind, pack_news, pack_numbers
 from lmcma_daemon.storage.segment import (
     FAILURE,
+    NEW_RULES,
     NOT_VALIDATED,
     RETRY,
     TOLD,
@@ -35,12 +37,14 @@ from lmcma_daemon.storage.segment import (
     Record,
     is_unbroken,
     places_for,
+    stamp,
 )
 from lmcma_daemon.storage.state_file import StateFile
 
 from . import derived_files, failures, snapshots
 from .contents import write_commit
 from .metadata import RunInfo, RunStatus
+from .replay import progress
 from .report import report
 from .room import extra_places
 
@@ -78,8 +82,8 @@ class DurableRun(Run):
         self._snapshot_segment, self._snapshot_at = newest or (-1, -math.inf)
         self._retry_snapshot_at = -math.inf
         self._may_be_too_long = True  # the journal has got a segment since it was last trimmed
-        self._news, self._kept = News(self._state), tuple[object, ...]()
-        self._answer_due = self.seconds
+        self._news, self._answer_due = News(self._state), self.seconds
+        self._stored_answer: tuple[object, ...] = ()
         # The places of the largest result so far, which each result of a generation may then take.
         constraints = [0.0] * info.parameters.constraints
         known = pack_numbers(constraints, self.totals) if constraints or self.totals else b""
@@ -116,6 +120,14 @@ class DurableRun(Run):
             if self.validation:
                 disk.remove(self.directory.validated)
             self._checkpoint_if_due()
+
+    def announce_rules(self) -> None:
+        """Journal that new rules begin here, so that a repair can follow it from before."""
+        self._reserve()
+        self._append_news(NEW_RULES, self.generation, self.seconds, all_news(self._state))
+        if self.status.state == RunState.FINISHED:
+            derived_files.write_points(self.directory, self)
+        self.commit(closed=self.status.closed)
 
     def draw(self) -> None:
         """Draw the generation now, if it has values for points that were not formed here.
@@ -185,15 +197,17 @@ class DurableRun(Run):
         began, search = self.seconds, self.search
         if began < self._answer_due:
             return
-        answer = search.answer
-        if (
-            kept := (answer.is_mean and self.generation, answer.cost, answer.violation)
-        ) != self._kept:
-            self._store.write_answer(answer._asdict(), search.evaluations, search.answer_x)
-            self._kept = kept
+        if (identity := self._answer_identity()) != self._stored_answer:
+            self._store.write_answer(search.answer._asdict(), progress(search), search.answer_x)
+            self._stored_answer = identity
         # Time that was not used may be spent on a burst of results.
         due = max(self._answer_due, began - ANSWER_CREDIT_SECONDS)
         self._answer_due = due + (self.seconds - began) / ANSWER_SHARE
+
+    def _answer_identity(self) -> tuple[object, ...]:
+        """It changes when the answer's point does."""
+        answer = self.search.answer
+        return answer.is_mean and self.generation, answer.cost, answer.violation
 
     @contextlib.contextmanager
     def _journalling(self, kind: Kind, index: int, value: float, data: bytes) -> Iterator[None]:
@@ -230,23 +244,28 @@ class DurableRun(Run):
 
     def retry_failures(self) -> None:
         with self._changing():
-            self.journal.append(RETRY, 0, self.generation, self.seconds, 0.0)
+            if FAILED in self.search.marks:  # `count_reached` relies on that
+                self.journal.append(RETRY, 0, self.generation, self.seconds, 0.0)
             super().retry_failures()
             self._reserve()
 
     def _tell(self) -> None:
         """Also journal the end of the generation, and commit if that is due."""
         super()._tell()
-        s, now = self._state, self.seconds
-        told = TOLD, self.search.digest(), s.generation - 1, now, s.sigma
-        if news := self._news():
-            self.journal.append_with(Record(*told, pack_news(news)))
-        else:
-            self.journal.append(*told)
+        now = self.seconds
+        self._append_news(TOLD, self._state.generation - 1, now, self._news())
         self._reserve()
         self.directory.following(self._checkpoint_if_due)
         if now >= self._answer_due:
             self._keep_answer()
+
+    def _append_news(self, kind: Kind, generation: int, now: float, news: Json) -> None:
+        s = self._state
+        head = kind, stamp(s.evaluations, self.search.digest()), generation, now, s.sigma
+        if news:
+            self.journal.append_with(Record(*head, pack_news(news)))
+        else:
+            self.journal.append(*head)
 
     def _reserve(self) -> None:
         """Make room in the journal for a generation, its validation and its end.
@@ -305,6 +324,7 @@ class DurableRun(Run):
             commit = write_commit(self._store, self, self.status, self.journal.position)
             self._committed_seconds = self.status.seconds
             self._committed_evaluations = self._state.evaluations
+            self._stored_answer = self._answer_identity()
             return commit
 
     def snapshot(self, name: str | None = None) -> Path:

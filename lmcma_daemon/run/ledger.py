@@ -115,11 +115,14 @@ class Ledger:
         """Fill a new ledger with what a commit holds, in a generation of this size."""
         totals, validation, stored = self.totals, self.validation, commit.record["ledger"]
         self.vitals = Vitals.of(copy.deepcopy(stored["vitals"]))
-        totals.sums, keys = _read_metrics(commit, "totals"), _read_keys(commit, "metrics")
-        totals.keys = {key: numbers_in(keys[:k]) for k, key in enumerate(keys)}
-        if (waiting := totals.waiting(size)).size:
-            commit.read("metrics", waiting)
-        totals.first_left_out = stored["first_left_out"] and tuple(stored["first_left_out"])
+        if vectors:
+            totals.sums, keys = _read_metrics(commit, "totals"), _read_keys(commit, "metrics")
+            totals.keys = {key: numbers_in(keys[:k]) for k, key in enumerate(keys)}
+            if (waiting := totals.waiting(size)).size:
+                commit.read("metrics", waiting)
+            totals.first_left_out = stored["first_left_out"] and tuple(stored["first_left_out"])
+        else:  # no figure needs them, and a generation's metrics may take megabytes
+            totals.most_numbers = 0
         if validation:
             validation.scores = Scores(**stored["validation"])
             if vectors and validation.best_generation is not None:

@@ -5,8 +5,9 @@ figure without a vector, and a release with other rules can still bring a run up
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NoReturn
+
+import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json, Shapes
 
@@ -23,22 +24,29 @@ _NAMES = "size", "restarts", "restarted_at", "directions", "flat_for", *Answer._
 _OF_THE_POINTS = [name for name in Answer._fields if name.startswith(("best_", "mean_", "is_"))]
 
 
+def _figures(s: State) -> tuple[Any, ...]:
+    return s.size, s.restarts, s.restarted_at, s.directions, s.flat_for, *s.answer[1:]
+
+
+def all_news(state: State) -> Json:
+    more = {"best_cost": state.answer.best_cost, "first_number": state.first_number}
+    return dict(zip(_NAMES, _figures(state), strict=True)) | more
+
+
 class News:
-    """Says what each tell has changed. The first time, that is everything."""
+    """Says what each tell has changed."""
 
     def __init__(self, state: State) -> None:
-        self._state, self._best_cost = state, state.answer.best_cost
-        self._last: Sequence[Any] = [None] * len(_NAMES)
+        self._state, self._last, self._best_cost = state, _figures(state), state.answer.best_cost
 
     def __call__(self) -> Json:
-        s, answer = self._state, self._state.answer
-        news, now = {}, (s.size, s.restarts, s.restarted_at, s.directions, s.flat_for, *answer[1:])
-        if now != self._last:
+        s, news = self._state, {}
+        if (now := _figures(s)) != self._last:
             changes = zip(_NAMES, self._last, now, strict=True)
             news, self._last = {name: new for name, old, new in changes if new != old}, now
-        if answer.best_cost != min(self._best_cost, s.previous_costs.item(0)):
-            news["best_cost"] = answer.best_cost
-        self._best_cost = answer.best_cost
+        if (best := s.answer.best_cost) != min(self._best_cost, s.previous_costs.item(0)):
+            news["best_cost"] = best
+        self._best_cost = best
         return news
 
 
@@ -51,7 +59,7 @@ class Recorded(Search):
     def __init__(self, p: Parameters, space: Space, rows: Rows | None, state: State) -> None:
         super().__init__(p, space, rows or MemoryRows(0, p.dimension, p.dtype), state, None)
         self.news: Json = {}  # of the next tell, with its σ
-        self._stored: Answer | None = None
+        self.latest: Answer | None = None  # as the journal has it, once `keep_to` has gone back
 
     @staticmethod
     def tag() -> str:
@@ -77,6 +85,9 @@ class Recorded(Search):
     def recipe(self, index: int) -> NoReturn:
         self._form(index, self.state.mean)
 
+    def _empty_point(self) -> Floats:
+        return np.empty_like(self.state.best_x)  # a reader of figures has no vectors
+
     def form_best(self, out: Target) -> None:
         write(out, copy_into, self.state.best_x)
 
@@ -87,37 +98,45 @@ class Recorded(Search):
     def tell(self) -> None:
         """Without news, this ends the generation with the values that it has."""
         s, news, marks = self.state, self.news, self.marks
-        self.news = {}
-        if all(marks):
-            self._sort_costs()
-            self._count_generation()
-        else:  # the numbers of the missing points stay unused
+        if not news:  # the numbers of the missing points stay unused
             s.evaluations, s.failures, s.marks[:] = self.evaluations, self.failures, 0
-            s.generation, s.first_number = (
-                s.generation + 1,
-                s.first_number + len(marks.rstrip(b"\0")),
-            )
-        news.setdefault("best_cost", min(s.answer.best_cost, s.previous_costs.item(0)))
+            s.first_number += len(marks.rstrip(b"\0"))
+            s.generation += 1
+            return
+        if s.answer.phase and s.costs[0] < math.inf:  # the first point of `auto` is its answer
+            s.recent[:] = *s.recent[1:], s.costs[0]
+        self._sort_costs()
+        self._count_generation()
+        self.hear({"best_cost": min(s.answer.best_cost, s.previous_costs.item(0))} | news)
+        if "phase" in news and s.answer.is_mean:  # an estimate begins
+            s.recent[:] = math.inf
+
+    def hear(self, news: Json) -> None:
+        s, self.news = self.state, {}
         for name in news.keys() & State.__slots__:
             setattr(s, name, news[name])
         s.answer = s.answer._replace(**{name: news[name] for name in news.keys() & Answer._fields})
-        if self._stored:
-            self.keep_to(self._stored)
 
     def leader(self) -> tuple[Answer, int | None]:
-        return (self.state.answer, None) if self._stored else super().leader()
+        return (self.state.answer, None) if self.latest else super().leader()
 
-    def keep_to(self, stored: Answer, later_x: Floats | None = None) -> None:
+    def keep_to(self, stored: Answer, later_x: Floats | None) -> None:
         """Go back to the figures of the points that are at hand, since no other can be formed.
 
-        `later_x` is the point of `stored`, if that is later than the commit. The search goes on
-        from it.
+        `later_x` is the point of `stored`, if that is later than the commit. It then serves as both
+        the mean and the best point, and the figures of the other one are gone.
         """
-        s, latest = self.state, self._stored or self.answer
+        s, self.latest = self.state, self.answer
         if later_x is not None:
-            s.mean[:] = s.best_x[:] = later_x
-            stored = stored._replace(best_cost=math.inf) if stored.is_mean else stored
+            s.mean[:] = s.best_x[:] = later_x[: len(s.mean)]
+            if stored.is_mean:
+                stored = stored._replace(best_cost=math.inf)
+            elif stored.phase:
+                stored = stored._replace(
+                    mean_cost=stored.cost,
+                    mean_violation=stored.best_violation,
+                    mean_feasible=stored.feasible,
+                )
         s.answer = s.answer._replace(**{name: getattr(stored, name) for name in _OF_THE_POINTS})
-        if s.answer.cost != latest.cost:  # what was known of a later point says nothing of this one
+        if s.answer.cost != self.latest.cost:  # what was known of a later point does not hold
             s.answer = s.answer._replace(confirmed=False, ended="", settled="")
-        self._stored = stored

@@ -112,14 +112,14 @@ class Commit:
         self.read(name, out := np.empty(size // dtype.itemsize, dtype))
         return out
 
-    def later_answer(self, evaluations: int) -> tuple[Json, NDArray[Any]] | None:
-        """The newest intact answer since this commit, and its point, up to these evaluations."""
+    def later_answer(self, after: list[int], until: list[int]) -> tuple[Json, NDArray[Any]] | None:
+        """The newest intact answer since this commit with its point, within this progress."""
         container, found = self.container, []
-        for side in range(2 * ("live/answer" in container.datasets)):
+        for side in () if self.is_snapshot else (0, 1):
             at = container.datasets["live/answer_record"]["offset"] + side * ANSWER_BYTES
             slot = unseal(container.file.read(at, ANSWER_BYTES))
             if slot and slot["sequence"] == self.record["sequence"]:
-                found += [(slot["evaluations"], side, slot)] * (slot["evaluations"] <= evaluations)
+                found += [(slot["progress"], side, slot)] * (after < slot["progress"] <= until)
         for _, side, slot in sorted(found, reverse=True):
             entry = container.datasets["live/answer"]
             point = np.empty(entry["shape"][1], entry["dtype"])

@@ -37,21 +37,33 @@ class Kind(IntEnum):
     RETRY = 4  # its failures are pending again
     VALIDATED = 5
     NOT_VALIDATED = 6  # a validation has failed
+    NEW_RULES = 7  # other rules begin here, and the generation before may lack results
 
 
-VALUE, FAILURE, TOLD, RETRY, VALIDATED, NOT_VALIDATED = Kind  # slow to look up on their class
+# They are slow to look up on their class.
+VALUE, FAILURE, TOLD, RETRY, VALIDATED, NOT_VALIDATED, NEW_RULES = Kind
 
 
 class Record(NamedTuple):
     """One entry of the journal. It takes one place of RECORD_BYTES, and more for any data."""
 
     kind: Kind
-    number: int  # of the evaluation, in 48 bits; for TOLD, the search's digest
+    number: int  # of the evaluation, in 48 bits; for TOLD and NEW_RULES, a `stamp`
     generation: int  # modulo 2**32
     seconds: float  # of running time
-    value: float  # in the user's sign; for TOLD, the new σ
+    value: float  # in the user's sign; for those two, the new σ
     data: bytes  # padded to whole places, and under the record's checksum: see payload.py
     address: int = 0  # of one that was read: its segment's number << 32 | its first byte
+
+
+def stamp(evaluations: int, digest: int) -> int:
+    """The end of a generation in 48 bits: the run's count, above 16 bits of the search's digest."""
+    return evaluations % 2**32 << 16 | digest % 2**16
+
+
+def count_in(stamp: int, least: int) -> int:
+    """The evaluations of a stamp, which are known to be at least these."""
+    return least + ((stamp >> 16) - least) % 2**32
 
 
 def places_for(data_bytes: int) -> int:

@@ -142,13 +142,13 @@ class StateFile:
             self._needed_by[slot] = sequence
         return Commit(container, record)
 
-    def write_answer(self, answer: Json, evaluations: int, point: Floats) -> None:
+    def write_answer(self, answer: Json, progress: list[int], point: Floats) -> None:
         """Keep an answer that is later than the last commit, for a release that cannot replay.
 
         Nothing syncs it, and nothing needs it. The other slot holds the one before.
         """
         side, self._answers = self._answers % 2, self._answers + 1
-        slot = {"sequence": self._sequence, "evaluations": evaluations, "checksum": checksum(point)}
+        slot = {"sequence": self._sequence, "progress": progress, "checksum": checksum(point)}
         self.container.write("live/answer", side * point.nbytes, point)
         record = seal(slot | {"answer": answer}, ANSWER_BYTES)
         self.container.write("live/answer_record", side * ANSWER_BYTES, record)

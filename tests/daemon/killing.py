@@ -13,7 +13,6 @@ from collections import Counter
 import h5py
 import psutil
 
-from lmcma_daemon import open_state
 from lmcma_daemon.config.settings import SECTION_OF
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.inspection.summary import inspect
@@ -59,7 +58,7 @@ def score(x, shape, index, totals):
 MARKING = """
 import functools, sys
 from lmcma_daemon.cli import main
-from lmcma_daemon.objectives import Evaluator
+from lmcma_daemon.backends.evaluator import Evaluator
 
 def repeat(evaluator, real, *arguments):
     print("( check", file=calls)
@@ -102,11 +101,10 @@ def _use_auto(project, rng, kills, kind, shape):
     for key, value in settings.items():
         project.configure(**{SECTION_OF[key]: {key: value}})
     course = (measured if kind == "measured" else phases).course(shape)
-    size = phases.AUTO["population"]
     turns = itertools.islice(itertools.cycle(phases.stretches(course)), kills)
     generations = [phases.aim(rng, course, phase) for phase in turns]
     generations[-1] = len(course) - 1  # in a wider search, if it comes to one
-    return sorted(size * generation + 1 for generation in generations)
+    return sorted(course.numbers[generation].start + 1 for generation in generations)
 
 
 def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(signal.SIGKILL,)):
@@ -157,12 +155,11 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
         counts["in flight"] += in_flight
         if is_measured:  # likewise, only a validation that was in flight is made again
             made = _paid(project, "v") - counts["validations in flight"]
-            journalled = SavedRun.of(Source.at(project.run_dir)).counters.scores.generation
+            journalled = SavedRun.of(Source.at(project.run_dir)).run.scores.generation
             assert 0 <= made - journalled // measured.EVERY <= 1
             counts["validations in flight"] += made - journalled // measured.EVERY
         if due:
-            with open_state(project.run_dir) as state:
-                counts.update(phases.labels(state.phase, state.restarts))
+            counts.update(phases.labels_of(SavedRun.of(Source.at(project.run_dir)).run.search))
 
     budget = _paid(project) + 50
     project.lmcma("run", "job.toml", "--set", f"stop.max_evaluations={budget}", prefix=_MARKED)
@@ -173,7 +170,7 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
         assert saved_bits(project.run_dir) == saved_bits(twin)
         rows, truth = measured.rows_in(project.run_dir), measured.rows_in(twin)
         if "journal_limit" in project.table["resources"]:  # each has trimmed its own
-            first = max(min(rows), min(truth)) + phases.AUTO["population"]
+            first = max(min(rows), min(truth)) + 2 * n + 1  # past the longest generation
             rows, truth = ({n: row for n, row in t.items() if n >= first} for t in (rows, truth))
         assert rows == truth
         counts["rows of the table compared"] = len(rows)

@@ -10,15 +10,15 @@ import numpy as np
 
 from lmcma_daemon.config import Stop, from_keywords
 from lmcma_daemon.durable import creation, startup
-from lmcma_daemon.run import answer
+from lmcma_daemon.durable.contents import Contents
 from lmcma_daemon.run.ledger import Ledger
 from lmcma_daemon.run.run import Run
-from lmcma_daemon.search import State
-from lmcma_daemon.search.auto import PHASES
+from lmcma_daemon.search import Search
+from lmcma_daemon.search.auto.schedule import phases
 from tests.durable import measured
-from tests.durable.power_cuts import TIGHT, Schedule
+from tests.durable.power_cuts import TIGHT, VALIDATION, Schedule
 from tests.durable.runs import run_bits
-from tests.phases import AUTO, GENERATIONS, aim, labels
+from tests.phases import AUTO, GENERATIONS, Course, aim, labels, takes_a_gradient
 from tests.shapes import SHAPES
 
 BOUNDS = {"lower": -4.0, "upper": [1.0, 5.0] * 3, "x0": [0.5, 3.0] * 3}
@@ -30,8 +30,7 @@ LENGTH = 5  # generations
 class Moment(NamedTuple):
     """An undisturbed search, between two generations."""
 
-    state: State
-    P: np.ndarray  # oldest first
+    search: Search
     ledger: Ledger
     bits: str  # if the run finishes here, as are the next two
     best_x: np.ndarray
@@ -62,15 +61,12 @@ def moments(shape, bounded, is_measured):
     search, scorer, found, results = run.search, measured.Scorer(shape), [], []
     for _ in range(GENERATIONS // 4 if shape == "noisy" else GENERATIONS):
         s = search.state
-        P, end = (
-            search.rows.P[s.slots[: s.directions]],
-            Run(search, ledger=copy.deepcopy(run.ledger)),
-        )
+        end = Run(search, *copy.deepcopy((run.history, run.ledger)))
         end.stop_rules = Stop(max_generations=s.generation)
         end.validate_if_due(scorer)
-        ends = run_bits(end), answer.best_x(search), end.validation and end.validation.best_x
-        found.append(Moment(copy.deepcopy(s), P, copy.deepcopy(run.ledger), *ends))
-        if s.ended:
+        ends = run_bits(end), search.answer_x, end.validation and end.validation.best_x
+        found.append(Moment(*copy.deepcopy((search, run.ledger)), *ends))
+        if s.answer.ended:
             break
         for index in run.pending:
             results.append(result_at(shape, bounded, run, index))
@@ -82,23 +78,35 @@ def moments(shape, bounded, is_measured):
 
 @functools.cache
 def phases_of(case):
-    return [moment.state.auto.phase for moment in moments(*case)[0][:-LENGTH]]
+    course = Course()
+    for moment in moments(*case)[0][:-LENGTH]:
+        course.add(moment.search)
+    return course
 
 
 class AutoSchedule(Schedule):
-    """Its run is created in the middle of a search, as a fork is. Seeds take turns at phases."""
+    """Its run is created in the middle of a search, as a fork is.
+
+    Seeds take turns at the phases, and at the inside of a gradient's batch.
+    """
 
     is_measured, cases = False, CASES
 
     def __init__(self, root, seed, counts=None):
         super().__init__(root, seed, counts=counts)
         rng, cases = self.rng, [(*case, self.is_measured) for case in self.cases]
-        reached = [phase for phase in PHASES if any(phase in phases_of(case) for case in cases)]
-        phase = reached[seed % len(reached)]
-        case = rng.choice([case for case in cases if phase in phases_of(case)])
+        reached = [phase for phase in phases() if any(phase in phases_of(case) for case in cases)]
+        with_gradients = [case for case in cases if phases_of(case).gradients]
+        turn = seed % (len(reached) + bool(with_gradients))
+        if at_a_gradient := turn == len(reached):
+            case = rng.choice(with_gradients)
+            self.first = rng.choice(phases_of(case).gradients)
+        else:
+            case = rng.choice([case for case in cases if reached[turn] in phases_of(case)])
+            self.first = max(0, aim(rng, phases_of(case), reached[turn]) - rng.randrange(3))
+        self.first_cut = at_a_gradient and rng.randint(2, 6)  # after this many values
         (self.moments, self.results), (shape, bounded, _) = moments(*case), case
         self.result_at = functools.partial(result_at, shape, bounded)
-        self.first = max(0, aim(rng, phases_of(case), phase) - rng.randrange(3))
         self.last, self.outages = self.first + LENGTH, (self.first + 1,)
         more = {"checkpoint_every": rng.choice((0, 60, 60))}
         if self.is_measured:
@@ -115,15 +123,22 @@ class AutoSchedule(Schedule):
             super().play()
 
     def create(self, lock, plan, info, space):
-        (state, P, ledger, *_), table = self.moments[self.first], np.zeros(info.history_shape)
-        state, ledger = copy.deepcopy((state, ledger))
-        populate = creation.copy_of(info, space, state, table, 0.0, P, ledger)
+        search, ledger = copy.deepcopy(self.moments[self.first][:2])
+        contents = Contents(search.state, search.private(), info.new_history(), ledger, 0.0)
+        populate = creation.copy_of(info, space, contents, search.rows_in_use())
         creation.create(lock, plan, info, space, populate if self.first else None)
 
+    def blows(self):
+        if self.first_cut:
+            self.suffer("cut", self.after_values(self.first_cut))
+        super().blows()
+
     def cut(self):
-        if self.written[0] >= 0:
-            s = self.moments[self.written[0]].state
-            self.counts.update(labels(s.auto.phase, s.restarts))
+        generation, known = self.written
+        if generation >= 0:
+            s = (search := self.moments[generation].search).state
+            is_inside = takes_a_gradient(search) and 0 < len(known - {VALIDATION}) < s.size
+            self.counts.update(labels(s.answer.phase, s.restarts, is_inside))
         super().cut()
 
 

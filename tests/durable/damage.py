@@ -12,7 +12,8 @@ import tomli_w
 
 from lmcma_daemon import open_state
 from lmcma_daemon.config import from_keywords, to_table
-from lmcma_daemon.durable.reader import Source, load
+from lmcma_daemon.durable.reader import SavedRun, Source, load
+from lmcma_daemon.storage.segment import TOLD, Scan, numbers_in
 from tests import phases, shapes
 from tests.durable import measured
 from tests.durable.commands import interrupt, isolated, lmcma, succeed, write_config
@@ -39,10 +40,7 @@ class Original:
 
 
 def figures(result):
-    report = result.json
-    # The estimate of `auto` under noise is as old as the commit or the heartbeat that survives.
-    estimate = report["objective"] == shapes.NOISY_COMMAND["command"] or report["constraints"]
-    return {key: report[key] for key in FIGURES if not (estimate and key == "best_value")}
+    return {key: result.json[key] for key in FIGURES}
 
 
 def paper_configs(root):
@@ -50,12 +48,20 @@ def paper_configs(root):
         yield write_config(root / f"{k}.toml", **keywords), at
 
 
+def _aims(course_of):
+    """A shape and a generation for each phase, and for a gradient."""
+    aims = {}
+    for shape in reversed(shapes.SHAPES):
+        for phase, (first, *_) in phases.stretches(course := course_of(shape)).items():
+            aims[phase] = shape, max(first[min(len(first) // 2, 20)], 1)
+        if course.gradients:
+            aims["gradient"] = shape, course.gradients[0]
+    return aims
+
+
 def auto_configs(root, only=None):
     """Runs that are interrupted in each phase, and one in a wider search."""
-    aims = {"wider": ("rough", len(phases.course("rough")) - 1)}
-    for shape in reversed(shapes.SHAPES):
-        for phase, (first, *_) in phases.stretches(phases.course(shape)).items():
-            aims[phase] = shape, first[min(len(first) // 2, 20)]
+    aims = {"wider": ("rough", len(phases.course("rough")) - 1)} | _aims(phases.course)
     for name in only or aims:
         shape, generation = aims[name]
         function = {"python": f"{shapes.__file__}:{shape}", "workers": 0}
@@ -64,21 +70,18 @@ def auto_configs(root, only=None):
             **{"max_generations": generation + 6, "journal_limit": 8192},
         )
         (path := root / f"{name}.toml").write_text(tomli_w.dumps(to_table(config)))
-        yield path, generation * phases.AUTO["population"] + 5
+        yield path, phases.course(shape).middle(generation)
 
 
 def measured_configs(root, only=None):
     """Runs with constraints, metrics, totals and validation, interrupted in each phase."""
-    aims = {}
-    for shape in reversed(shapes.SHAPES):
-        for phase, (first, *_) in phases.stretches(measured.course(shape)).items():
-            aims[phase] = shape, max(first[min(len(first) // 2, 20)], 1)
+    aims = _aims(measured.course)
     for k, name in enumerate(only or aims):
         shape, generation = aims[name]
         limits = {"max_generations": generation + 7, "journal_limit": (2**14, 2**20)[k % 2]}
         config = from_keywords(**phases.AUTO | measured.named(shape) | limits, workers=0)
         (path := root / f"{name}.toml").write_text(tomli_w.dumps(to_table(config)))
-        yield path, generation * phases.AUTO["population"] + 5
+        yield path, measured.course(shape).middle(generation)
 
 
 def _whole_table(config, path):
@@ -104,10 +107,8 @@ def originals(root, configs=paper_configs):
                 file.name: figures(isolated(succeed, "inspect", file, "--json"))
                 for file in (path / "state.h5", *path.glob("snapshots/*"))
             }
-            bits, state = saved_bits(path), open_state(path)
-            labels = phases.labels(state.phase, state.restarts) * bool(
-                state.phase and bits != final
-            )
+            bits, search = saved_bits(path), SavedRun.of(Source.at(path)).run.search
+            labels = phases.labels_of(search) if search.answer.phase and bits != final else []
             made.append(
                 Original(config, path, kind == "crashed", known, bits, final, labels, table)
             )
@@ -158,6 +159,7 @@ def _play(original, path, rng):
     shutil.rmtree(path, ignore_errors=True)
     shutil.copytree(original.path, path)
     file, kind, changed = damage(path, rng)
+    can_be_known = not original.crashed or (kind == "flip" and not _hits_the_end(original, file))
     remedy, truth = f"lmcma repair {path}", original.figures["state.h5"]
     # Past the synced position, damage cannot be told from the tail of a power cut.
     slack = 3 if original.crashed and file.suffix == ".log" else 0
@@ -193,7 +195,7 @@ def _play(original, path, rng):
         lost = truth["evaluations"] - succeed("inspect", path, "--json").json["evaluations"]
         if "journal" not in file.parts:
             assert saved_bits(path) == original.bits
-        outcome = _judge(report, lost, original, kind) if found else "went on"
+        outcome = _judge(report, lost, can_be_known) if found else "went on"
     assert not refused(lmcma("verify", path), remedy)
     succeed(*run)
     assert saved_bits(path) == original.final_bits
@@ -205,11 +207,22 @@ def _play(original, path, rng):
     return outcome
 
 
-def _judge(report, lost, original, kind):
+def _hits_the_end(original, file):
+    """Whether a flipped bit is in the journal's last tell or later, where nothing has the count."""
+    if file.suffix != ".log" or file.parent.name != "journal":
+        return False
+    saved, folder = SavedRun.of(Source.at(original.path)), original.path / "journal"
+    records = Scan(folder, saved.info.run_id, (numbers_in(folder)[0], 0))
+    last_tell = max((record.address for record in records if record.kind is TOLD), default=0)
+    before, after = (np.fromfile(path, np.uint8) for path in (folder / file.name, file))
+    return int(file.stem) << 32 | int((before != after).argmax()) >= last_tell
+
+
+def _judge(report, lost, can_be_known):
     last = report.splitlines()[-1]
     claimed = int(count[0].replace(",", "")) if (count := re.search(r"\d[\d,]*", last)) else 0
     if "hides how far" in last:
-        assert original.crashed and kind != "flip", f"the loss could be known: {report}"
+        assert not can_be_known, f"the loss could be known: {report}"
         assert claimed <= lost, (report, lost)
         return "repaired: a lower bound on the loss"
     assert claimed == lost, (report, lost)

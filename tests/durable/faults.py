@@ -7,7 +7,7 @@ import signal
 
 from lmcma_daemon.storage import disk
 from tests.durable.commands import interrupt, isolated, lmcma, succeed, write_config
-from tests.durable.runs import saved_bits
+from tests.durable.runs import every_answer, saved_bits
 from tests.storage.simulated_disk import SECTOR
 
 FAULTS = {"ENOSPC": errno.ENOSPC, "EIO": errno.EIO, "short write": None}
@@ -71,7 +71,8 @@ class Faults:
         try:
             if scene in ("snapshot", "repair"):
                 return lmcma(scene, path)
-            return lmcma("run", self.config, "--dir", path)
+            with every_answer():
+                return lmcma("run", self.config, "--dir", path)
         finally:
             disk.os = os
 

@@ -70,13 +70,12 @@ def step(run, shape, order=list):
 
 @functools.cache
 def course(shape, generations=160):
-    """The phase of each generation."""
     run = in_memory(from_keywords(**phases.AUTO | named(shape), max_generations=10**9))
-    found = []
+    found = phases.Course()
     while len(found) < generations and not run.stop_reason:
-        found.append(run.search.state.auto.phase)
+        found.add(run.search)
         step(run, shape)
-    return found[:-8]  # so that a run can go on from each
+    return found.cut_to(len(found) - 8)  # so that a run can go on from each
 
 
 def plain(metrics):
@@ -122,11 +121,12 @@ def results(path, last=200):
     return [ledger_bits(load(Source.at(path))[1]), hashlib.sha1(rows).hexdigest()]
 
 
-def require_same_table(path, truth, generation_size=phases.AUTO["population"]):
+def require_same_table(path, truth):
     """After a trim it may begin later, and within a generation. Damage takes its rows with it."""
     rows = rows_in(path)
     assert rows == {number: truth[number] for number in rows}, "another table"
-    whole = (min(rows, default=math.inf) // generation_size + 1) * generation_size
+    table = list(SavedRun.of(Source.at(path)).evaluations())
+    whole = min((r.number for r in table if r.generation > table[0].generation), default=math.inf)
     holes = [n for n in truth if n >= whole and n not in rows]
     assert not holes or list(Path(path).glob("damaged/*/*.log")), "a hole in the table"
     return len(rows)

@@ -9,7 +9,7 @@ from pathlib import Path
 from unittest import mock
 
 from lmcma_daemon.config import Stop
-from lmcma_daemon.durable.reader import SavedRun, Source
+from lmcma_daemon.durable.reader import SavedRun, Source, load
 from lmcma_daemon.durable.repair import repair
 from lmcma_daemon.durable.verify import verify
 from lmcma_daemon.errors import ResourceError
@@ -19,7 +19,17 @@ from lmcma_daemon.storage import container, layout
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.segment import byte_of, intact_header, numbers_in, path_of
-from tests.durable.runs import bits, config_of, opened, run_bits, uninterrupted, value_at
+from tests.durable.runs import (
+    answer_of,
+    bits,
+    config_of,
+    every_answer,
+    opened,
+    other_rules,
+    run_bits,
+    uninterrupted,
+    value_at,
+)
 from tests.storage.simulated_disk import Killed, SimulatedDisk, io_error
 
 TIGHT = {"journal_limit": 4096, "keep_snapshots": 1}
@@ -38,7 +48,7 @@ VALIDATION = -1  # among the indices of a generation
 _layouts = {}
 
 
-def _lay_out_once(shapes, attributes):
+def lay_out_once(shapes, attributes):
     """HDF5's layout is a pure function, and would take most of the time."""
     key = repr((shapes, attributes))
     if key not in _layouts:
@@ -88,6 +98,8 @@ class Schedule:
         self.files = set()  # that were reported as saved
         self.begun = self.closed = self.damaged = False
         self.finished = None  # whether best.npy must be there; None while it may or may not
+        self.values = 0  # that it has begun to record, in all lives
+        self.answers, self.knows_answers = set(), False  # that it has had; a repair may make others
 
     @property
     def expected(self):
@@ -98,7 +110,7 @@ class Schedule:
         return value_at(run.search, index)
 
     def play(self):
-        with self.disk, mock.patch.object(container, "lay_out", _lay_out_once):
+        with self.disk, every_answer(), mock.patch.object(container, "lay_out", lay_out_once):
             self.blows()
             self.disk.before = lambda call, site: None
             if not self.finished:
@@ -133,6 +145,10 @@ class Schedule:
             return left < 0
 
         return has_come
+
+    def after_values(self, count):
+        last = self.values + count
+        return lambda call, site: self.values > last
 
     def suffer(self, blow, has_come):
         failed = []
@@ -177,7 +193,8 @@ class Schedule:
             self.synced = self.written = self.evaluated = now
             self.files.add(self.directory.config)
             self.begun = self.begun or bool(self.directory.automatic_snapshots())
-            self.finished = False
+            self.finished, self.knows_answers = False, True
+            self.answers.add(answer_of(run.search))
             self.disk.step("started")
             while run.search.state.generation < self.last:
                 self.step(run)
@@ -193,6 +210,12 @@ class Schedule:
             self.finished = True
 
     def step(self, run):
+        try:
+            self._step(run)
+        finally:
+            self.answers.add(answer_of(run.search))
+
+    def _step(self, run):
         rng, search = self.rng, run.search
         generation, known = self.written
         if run.validation_is_due:
@@ -204,6 +227,7 @@ class Schedule:
             if generation in self.outages and rng.random() < 0.2 and not has_failed(result):
                 result = None
             self.evaluated = generation, known | {index}
+            self.values += 1
             run.take(index, result)
         elif generation in self.outages and any(
             mark == FAILED and not has_failed(self.result_at(run, index))
@@ -250,6 +274,7 @@ class Schedule:
             findings = verify(Source.at(directory.path))
             assert not findings.damage, findings.damage
             self.check_claims()
+            self.check_slots()
             assert findings.verdict == "clean" or not self.closed, "the close did not last"
 
     def check_claims(self):
@@ -259,6 +284,14 @@ class Schedule:
             with File(path_of(self.directory.journal, number)) as file:
                 after = file.read(byte_of(intact_header(file).synced), 1 << 16)
             assert not any(after), "a full segment has records that its header does not claim"
+
+    def check_slots(self):
+        """Whatever a cut has left of them, other rules find a true answer with its own point."""
+        if self.knows_answers:
+            with other_rules():
+                search = load(Source.at(self.directory.path))[1].search
+            assert answer_of(search) in self.answers, "an answer that the run never had"
+            self.counts["event", "answers read by other rules"] += 1
 
     def spoil(self, kind):
         """The snapshots and the journal alone must hold all that was synced."""
@@ -279,7 +312,7 @@ class Schedule:
         self.damaged, self.closed, self.finished = True, False, None
 
     def mend(self):
-        self.phase = "repair"
+        self.phase, self.knows_answers = "repair", False
         report = repair(self.directory)
         self.files.update(report.kept_in / name for name in report.moved)
         self.damaged, self.closed = False, bool(report.findings.damage)

@@ -4,16 +4,21 @@ import contextlib
 import functools
 import hashlib
 import json
+import math
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 from lmcma_daemon import config as settings
+from lmcma_daemon.durable import writer
 from lmcma_daemon.durable.reader import SavedRun, Source, load
 from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.memory import plan_run
 from lmcma_daemon.search import new_search
+from lmcma_daemon.search.auto.rules.survey import Survey
+from lmcma_daemon.search.paper.search import PaperSearch
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 from tests.durable.measured import ledger_bits
@@ -29,6 +34,26 @@ def config_of(**keywords):
 def scratch():
     """In memory where that can be had: a real sync would only cost time."""
     return tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None)
+
+
+def every_answer():
+    """Within this, each new answer goes to a slot. Otherwise the clock decides which do."""
+    return mock.patch.object(writer, "ANSWER_SHARE", math.inf)
+
+
+@contextlib.contextmanager
+def other_rules():
+    """Within this, both methods have the tags of another release."""
+    tag = PaperSearch.tag()
+    with (
+        mock.patch.object(Survey, "version", Survey.version + 1),
+        mock.patch.object(PaperSearch, "tag", staticmethod(lambda: f"{tag}b")),
+    ):
+        yield
+
+
+def answer_of(search):
+    return search.answer.cost, search.answer.violation, search.answer_x.tobytes()
 
 
 def value_at(search, index):

@@ -1,8 +1,7 @@
 """Every sync of the storage code: a schedule that is aimed at it, or why none can miss it."""
 
-import itertools
-
 from lmcma_daemon.errors import LmcmaError
+from lmcma_daemon.storage.segment import byte_of
 from tests.durable.power_cuts import CASES, Schedule
 from tests.durable.runs import config_of
 
@@ -101,12 +100,11 @@ class Aimed(Schedule):
             self.suffer("kill", lambda call, site: False)
             self.config = tight
         elif self.first == "a torn tail":
-            self.disk.shares = (0.5,)
-            self.diligence, count = 0, itertools.count(-rng.randint(17, 19))
-            self.suffer("cut", lambda call, site: self.phase == "a value" and not next(count))
-        if self.first == "a torn tail":
-            count = itertools.count(-rng.randint(16, 17))
-            self.suffer("cut", lambda call, site: self.phase == "a value" and not next(count))
+            self.diligence, self.disk.lost_sector = 0, byte_of(0)  # it holds 16 records
+            self.suffer("cut", self.after_values(19))
+        if self.first == "a torn tail":  # the hole is filled, and the erasure after it is lost
+            self.disk.lost_sector = byte_of(16)
+            self.suffer("cut", self.after_values(16))
         elif self.first == "a torn commit":  # most sectors stay, so that the whole record may
             self.disk.shares, self.diligence, last = (0.9,), 2, site.replace("#1", "#2")
             self.suffer("cut", lambda call, name: name == last and self.written[0] >= 1)

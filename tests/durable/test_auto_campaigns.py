@@ -7,11 +7,9 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
-import pytest
 import tomli_w
 
 from lmcma_daemon.config import from_keywords, to_table
-from lmcma_daemon.durable.writer import DurableRun
 from tests import phases, shapes
 from tests.daemon.killing import kill_repeatedly
 from tests.durable import damage, measured
@@ -25,7 +23,7 @@ def test_power_cuts_in_every_phase_change_no_bit():
     with scratch() as folder:
         for seed in range(20):
             AutoSchedule(f"{folder}/disk", seed, counts).play()
-    assert not phases.failure(counts)
+    assert not phases.failure(counts, gradient=True)
 
 
 def test_power_cuts_change_no_total_validation_or_row(monkeypatch):
@@ -39,17 +37,12 @@ def test_power_cuts_change_no_total_validation_or_row(monkeypatch):
 
 def test_damage_to_a_run_of_auto_is_found_and_mended():
     with scratch() as folder:
-        made = damage.originals(Path(folder), lambda root: damage.auto_configs(root, ["one_sided"]))
+        made = damage.originals(Path(folder), lambda root: damage.auto_configs(root, ["gradient"]))
         for seed in range(4):
             damage.play(made, Path(folder) / "run", seed)
 
 
-@pytest.mark.parametrize(("announced", "found"), [(True, "recoverable"), (False, "is missing")])
-def test_a_lost_commit_record_costs_nothing_though_the_journal_was_trimmed(
-    announced, found, monkeypatch
-):
-    if not announced:  # as in a run of an earlier release
-        monkeypatch.setattr(DurableRun, "_commit_first_segment", lambda run, number: None)
+def test_a_lost_commit_record_costs_nothing_though_the_journal_was_trimmed():
     with scratch() as folder:
         root = Path(folder)
         objective = {"python": f"{shapes.__file__}:rough", "workers": 0}
@@ -60,7 +53,7 @@ def test_a_lost_commit_record_costs_nothing_though_the_journal_was_trimmed(
         newest = max(re.finditer(rb'"sequence":(\d+)', data), key=lambda found: int(found[1]))
         data[newest.start()] ^= 1
         (run / "state.h5").write_bytes(data)
-        assert found in isolated(lmcma, "verify", run).out
+        assert "recoverable" in isolated(lmcma, "verify", run).out
         isolated(succeed, "repair", run)
         assert saved_bits(run) == before
 

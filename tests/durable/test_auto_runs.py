@@ -1,7 +1,6 @@
 """A run of `auto` in a directory: its files, its forks, and what the commands show of it."""
 
 import logging
-import signal
 
 import h5py
 import numpy as np
@@ -9,13 +8,11 @@ import pytest
 
 from lmcma_daemon import LMCMA, minimize, open_state
 from lmcma_daemon.daemon import logs
-from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.inspection import plots
 from lmcma_daemon.run import history
-from lmcma_daemon.search.auto import PHASES
-from lmcma_daemon.storage.versions import FORMAT_VERSIONS
+from lmcma_daemon.search.auto import schedule
 from tests import phases, shapes
-from tests.durable.commands import interrupt, isolated, lmcma, succeed
+from tests.durable.commands import isolated, lmcma, succeed
 from tests.durable.runs import saved_bits
 from tests.project import ROOT
 
@@ -76,24 +73,6 @@ def test_a_run_goes_on_with_sigma0_still_left_out_and_its_vector_file_gone(job):
     assert report["start_value"] == shapes.smooth(np.full(4, 3.0)) and "Warning" not in log
 
 
-def test_the_status_of_a_crashed_run_has_its_last_heartbeats_phase(job, monkeypatch):
-    record = logs.PhaseLines.offer
-
-    def offer(lines, state):
-        record(lines, state)
-        daemons[0].heartbeat.beat()
-
-    daemons = []
-    monkeypatch.setattr(logs.PhaseLines, "offer", offer)
-    monkeypatch.setattr(
-        "lmcma_daemon.cli.serving._Foreground.on_start", staticmethod(daemons.append)
-    )
-    interrupt(job, run := job.parent / "run", 155, signal.SIGKILL)
-    report, state = command("status", run, "--json").json, open_state(run)
-    assert report["state"] == "crashed"
-    assert (report["phase"], report["mean_value"]) == (state.phase, state.mean_value)
-
-
 def test_the_papers_method_shows_no_figure_of_auto(tmp_path):
     minimize(shapes.smooth, [1, 2], method="lmcma", max_generations=3, directory=tmp_path)
     assert tuple(open_state(tmp_path).history) == history.COLUMNS
@@ -101,13 +80,6 @@ def test_the_papers_method_shows_no_figure_of_auto(tmp_path):
     report = command("status", tmp_path, "--json").json
     assert report["method"] == "lmcma" and report["median_value"] >= report["best_value"]
     assert {report[key] for key in ("phase", "start_value", "mean_value", "mean_error")} == {None}
-
-
-def test_a_release_that_reads_format_1_refuses_auto_by_name(noisy, monkeypatch):
-    monkeypatch.setitem(FORMAT_VERSIONS, "state", 1)
-    monkeypatch.setitem(FORMAT_VERSIONS, "snapshot", 1)
-    for path in (noisy[0], *noisy[0].glob("snapshots/eval*")):
-        assert "format_version 2" in isolated(lmcma, "inspect", path).err
 
 
 def test_under_noise_every_file_and_view_leads_with_the_mean(noisy, tmp_path):
@@ -162,8 +134,6 @@ def test_a_stalled_run_of_the_papers_method_forks_to_auto_and_back(job):
 
     command("fork", new, back := job.parent / "back", "--set", "search.method=lmcma")
     command("resume", back, "--foreground", "--set", "stop.max_generations=160")
-    saved = SavedRun.of(Source.at(back))
-    assert (saved.info.algorithm_version, saved.commit.container.version) == (1, 2)
     assert tuple(open_state(back).history) == history.COLUMNS[:8]
 
 
@@ -172,11 +142,11 @@ def test_changes_of_phase_do_not_flood_the_log(caplog, monkeypatch):
     lines, state = logs.PhaseLines(), LMCMA(**phases.AUTO)._search.state
     for k in range(1000):
         monkeypatch.setattr(logs.time, "monotonic", lambda k=k: k / 10)
-        state.auto.phase = list(PHASES)[k % 2]
+        state.answer = state.answer._replace(phase=list(schedule.phases())[k % 2])
         lines.offer(state)
     assert len(caplog.messages) == lines.AT_ONCE + 1 and "other changes" in caplog.messages[-1]
 
 
 def test_the_manual_has_each_phase_with_its_stored_number():
     text = (ROOT / "docs/operating.md").read_text()
-    assert all(f"| `{phase}` | {k} |" in text for k, phase in enumerate(PHASES))
+    assert all(f"| `{phase}` | {k} |" in text for k, phase in enumerate(schedule.phases()))

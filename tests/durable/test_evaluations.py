@@ -1,14 +1,12 @@
 """The table of evaluations, and the inputs that are kept of failures."""
 
 import json
-import shutil
 import tracemalloc
 
 import numpy as np
 import pytest
 
 from lmcma_daemon import InputError
-from lmcma_daemon.config import from_stored
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.durable.repair import repair
@@ -23,7 +21,7 @@ from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.segment import byte_of
 from lmcma_daemon.units import format_size
 from tests.durable.runs import config_of, opened, scratch
-from tests.project import ROOT, wait_for
+from tests.project import wait_for
 
 RESTARTS = {"population": 4, "d_sigma": 0.003, "max_restarts": 3}
 
@@ -110,7 +108,6 @@ def with_segments(path, segments, **settings):
 
 def test_by_default_no_row_is_ever_dropped_and_the_journal_shows_its_size(root):
     assert config_of().resources.journal_limit is None
-    assert from_stored({}).resources.journal_limit is None  # as older runs have stored it
     end = with_segments(root, 6)
     require_own_numbers(table := table_of(root), end)
     assert (table.count, table.note) == (end, None)
@@ -179,15 +176,6 @@ def test_the_table_holds_one_result_at_a_time(root):
     count, peak = sum(1 for _ in table_of(root)), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert count == 400 and peak < 200 * 8000 / 2
-
-
-@pytest.mark.parametrize("name", ["killed", "options"])
-def test_a_run_of_format_1_has_a_table_too(root, name):
-    path = shutil.copytree(ROOT / "tests/fixtures/format-1" / name / "run", root / "run")
-    report, rows = SavedRun.of(Source.at(path)).report(), list(table_of(path))
-    assert [row.number for row in rows] == list(range(report["evaluations"]))
-    assert sum(row.failure == "failed" for row in rows) == report["failures"]
-    assert report["best_value"] in [row.value for row in rows]
 
 
 @pytest.mark.parametrize("form", ["npy", "text", "raw"])

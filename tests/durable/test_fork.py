@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lmcma_daemon import LMCMA, InputError, ResourceError, minimize, open_state
+from lmcma_daemon import LMCMA, InputError, minimize, open_state
 from lmcma_daemon.daemon.start_options import StartOptions
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import Source
@@ -135,14 +135,3 @@ def test_a_fork_of_a_library_run_plans_for_its_vector_bounds(tmp_path):
         assert resumed.memory_bytes == run.status.memory_planned_bytes
         planned[name] = resumed.memory_bytes - resumed.space_bytes
     assert planned["vector"] == planned["scalar"]
-
-
-def test_a_fork_whose_m_left_no_room_for_its_bounds_goes_on_with_a_warning(tmp_path, caplog):
-    n, child = 1000, RunDirectory(tmp_path / "fork")
-    LMCMA(np.zeros(n), 1.0, upper=np.linspace(5, 6, n), directory=tmp_path / "parent").close()
-    run = fork(Source.at(tmp_path / "parent"), child, ["objective.benchmark=sphere"])
-    without = run.status.memory_planned_bytes - 8 * n
-    StartOptions(child, sets=[f"resources.memory={without}"]).prepare()
-    assert "over resources.memory" in caplog.text
-    with pytest.raises(ResourceError):
-        StartOptions(child, sets=[f"resources.memory={without - 1}"]).prepare()

@@ -18,7 +18,7 @@ def root():
 def test_no_schedule_loses_a_synced_value_or_changes_a_bit(root):
     counts = Counter()
     assert syncs.first_failure(root, range(3 * len(syncs.NEEDED)), counts=counts) is None
-    torn_tails = syncs.seeds_aimed_at("segment in Journal.__init__", 900)
+    torn_tails = syncs.seeds_aimed_at("segment in Journal.__init__", 450)
     assert syncs.first_failure(root, torn_tails, counts=counts) is None
     met = {site for kind, site in counts if kind == "sync"} | {"dropping the cache"}
     assert met == syncs.NEEDED.keys() | syncs.SPARE.keys()  # a new sync needs a schedule

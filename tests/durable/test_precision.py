@@ -77,7 +77,7 @@ def test_points_formed_one_at_a_time_are_the_same(monkeypatch):
         return minimize(shifted, np.zeros(9), 1.0, max_generations=20, **SINGLE).mean.tobytes()
 
     in_pairs = end()
-    monkeypatch.setattr(core_search, "LONGEST_BATCHED", 0)
+    monkeypatch.setattr(core_search, "LONGEST_BLOCKED", 0)
     assert end() == in_pairs
 
 

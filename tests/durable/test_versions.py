@@ -1,29 +1,24 @@
-"""What happens to stored runs when a later release has another search, format or default."""
+"""What happens to stored runs when a later release has another format or default."""
 
 import dataclasses
 import itertools
 import json
-import shutil
 
 import numpy as np
 import pytest
 
-from lmcma_daemon import LMCMA, StateError, memory, minimize, open_state
-from lmcma_daemon.config import from_keywords, from_stored, settings, stored, to_table
+from lmcma_daemon import LMCMA, StateError, minimize, open_state
+from lmcma_daemon.config import from_keywords, from_stored, settings, to_table
 from lmcma_daemon.durable import metadata, recovery
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.inspection.summary import status
-from lmcma_daemon.search import Parameters, Search, versions
+from lmcma_daemon.search import Parameters
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.segment import intact_header
 from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 from tests.durable.commands import isolated, lmcma, succeed, write_config
-from tests.durable.runs import advance, bits, config_of, opened, saved_bits
-from tests.project import ROOT
-from tests.project import bits as public_bits
-
-RELEASED = ROOT / "tests/fixtures/format-1/plain"
+from tests.durable.runs import config_of, opened, saved_bits
 
 
 def contents(path):
@@ -36,65 +31,19 @@ def sphere(x):
 
 @pytest.fixture
 def released(tmp_path):
-    return shutil.copytree(RELEASED / "run", tmp_path / "released")
-
-
-def goes_on_as_released(path):
-    isolated(succeed, "resume", path, "--here", "--foreground")
-    return list(public_bits(path)) == json.loads((RELEASED / "bits.json").read_text())["end"]
-
-
-# Another search
-
-
-class TimidSearch(Search):
-    def tell(self):
-        super().tell()
-        self.state.sigma *= 0.9
-
-
-def add_version(monkeypatch, version):
-    monkeypatch.setitem(versions.SEARCHES, version, TimidSearch)
-    monkeypatch.setattr(memory, "version_for", lambda parameters: version)
-
-
-def test_a_run_and_its_forks_keep_their_search_beside_a_newer_one(released, monkeypatch):
-    add_version(monkeypatch, 99)
-    isolated(succeed, "fork", released, fork := released.with_name("fork"))
-    assert goes_on_as_released(released) and goes_on_as_released(fork)
-
-
-def test_a_new_run_has_the_newer_search_in_every_part_of_its_life(tmp_path, monkeypatch):
-    def sigma(**more):
-        return minimize(sphere, [1, 2, 3], seed=1, max_generations=9, **more).sigma
-
-    before = sigma()
-    add_version(monkeypatch, 99)
-    assert before != sigma() == sigma(directory=tmp_path / "library")
-    path = tmp_path / "run"
-    with opened(path, config_of()) as run:
-        advance(run, 5)
-        assert type(run.search) is TimidSearch
-        assert saved_bits(path) == (truth := bits(run.search))  # which a reader must replay
-    (path / "state.h5").unlink()
-    isolated(succeed, "repair", path)
-    isolated(succeed, "fork", path, tmp_path / "fork")
-    for directory in (path, tmp_path / "fork"):
-        with opened(directory, config_of()) as run:
-            assert type(run.search) is TimidSearch and bits(run.search) == truth
+    config = write_config(tmp_path / "released.toml", max_generations=3)
+    isolated(succeed, "run", config, "--dir", tmp_path / "released")
+    return tmp_path / "released"
 
 
 # Other formats
 
 
-@pytest.mark.parametrize("newer", ["state", "journal", "algorithm"])
+@pytest.mark.parametrize("newer", ["state", "journal"])
 def test_a_newer_version_is_refused_by_name_and_left_alone(tmp_path, monkeypatch, newer):
     config, path = write_config(tmp_path / "my.toml"), tmp_path / "run"
-    key = "algorithm_version" if newer == "algorithm" else "format_version"
     with monkeypatch.context() as later_release:
-        if newer == "algorithm":
-            add_version(later_release, 99)
-        for kind in {"state": ["state", "snapshot"], "journal": ["journal"]}.get(newer, []):
+        for kind in {"state": ["state", "snapshot"], "journal": ["journal"]}[newer]:
             later_release.setitem(FORMAT_VERSIONS, kind, 99)
         with opened(path, config_of(benchmark="rosenbrock")) as run:
             snapshot = run.snapshot("monday")
@@ -104,7 +53,9 @@ def test_a_newer_version_is_refused_by_name_and_left_alone(tmp_path, monkeypatch
     commands += itertools.product(("inspect", "verify"), [snapshot] * (newer != "journal"))
     for command in commands:
         result = isolated(lmcma, *command)
-        assert result.status == 4 and f"{key} 99" in result.err and "Upgrade" in result.err, command
+        assert (
+            result.status == 4 and "format_version 99" in result.err and "Upgrade" in result.err
+        ), command
     assert contents(path) == before
 
 
@@ -122,15 +73,6 @@ def test_one_kind_of_file_gets_a_new_version_alone(tmp_path, monkeypatch, kinds)
         found["journal"] = intact_header(file).version
     found["status"] = json.loads((tmp_path / "status.json").read_text())["format_version"]
     assert found == {name: FORMAT_VERSIONS[name] for name in found}
-
-
-def test_an_old_run_gets_segments_of_its_own_version(released):
-    assert goes_on_as_released(released)
-    found = {}
-    for path in sorted(released.glob("journal/*")):
-        with File(path) as file:
-            found[int(path.stem)] = intact_header(file).version
-    assert (found[1], found[2]) == (1, 1)  # the run had come as far as segment 1
 
 
 def test_a_newer_status_file_is_passed_over_for_the_saved_run(tmp_path, monkeypatch):
@@ -165,18 +107,42 @@ def change_defaults(monkeypatch, **defaults):
         monkeypatch.setattr(init, "__defaults__", values)
 
 
-def test_every_setting_says_what_its_absence_means():
-    assert stored.WHEN_ABSENT.keys() == settings.SECTION_OF.keys()
+def test_a_run_stores_every_setting(released):
+    saved = SavedRun.of(Source.at(released))
+    stored = {key for keys in saved.info.stored["config"].values() for key in keys}
+    assert stored >= settings.SECTION_OF.keys()
+    for section, declared in settings.SETTINGS.items():
+        assert saved.info.stored["config"][section].keys() == declared.keys()
+        live = {key for key, setting in declared.items() if setting.live}
+        assert live <= saved.status.live.get(section, {}).keys()
 
 
-def test_a_stored_run_keeps_its_meaning_when_defaults_change(released, monkeypatch):
+@pytest.mark.parametrize("lost", [None, "state.h5"])
+def test_a_stored_run_keeps_its_meaning_when_defaults_change(released, monkeypatch, lost):
+    def go_on(path):
+        isolated(succeed, "resume", path, "--foreground", "--set=stop.max_generations=9")
+        return saved_bits(path), SavedRun.of(Source.at(path)).config
+
     before = SavedRun.of(Source.at(released)).config
-    change_defaults(monkeypatch, maximize=True, noisy=True, keep_snapshots=1, max_generations=50)
+    isolated(succeed, "fork", released, twin := released.with_name("twin"))
+    truth = go_on(twin)
+    change_defaults(monkeypatch, maximize=True, noisy=True, keep_snapshots=1, max_evaluations=20)
     assert from_keywords().problem.maximize
+    if lost:
+        (released / lost).unlink()
+        isolated(succeed, "repair", released)
     assert SavedRun.of(Source.at(released)).config == before
     isolated(succeed, "fork", released, fork := released.with_name("fork"))
-    assert goes_on_as_released(released) and goes_on_as_released(fork)
-    assert SavedRun.of(Source.at(fork)).config == before
+    assert go_on(released) == go_on(fork) == truth
+
+
+def test_a_repair_keeps_later_live_settings_when_defaults_change(released, monkeypatch):
+    isolated(succeed, "resume", released, "--foreground", "--set=stop.max_generations=9")
+    before = SavedRun.of(Source.at(released)).config
+    change_defaults(monkeypatch, maximize=True, keep_snapshots=1, max_evaluations=20)
+    (released / "state.h5").unlink()
+    isolated(succeed, "repair", released)
+    assert SavedRun.of(Source.at(released)).config == before
 
 
 def test_a_run_made_under_changed_defaults_stores_them(tmp_path, monkeypatch):

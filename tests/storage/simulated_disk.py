@@ -34,7 +34,7 @@ class FileNode:
             self.data[offset : offset + len(data)] = data
         self.writes = []
 
-    def cut(self, rng, shares):
+    def cut(self, rng, shares, lost_sector=None):
         """Each sector stops at one of the contents that it has had since the last sync."""
         share, versions = rng.choice(shares), defaultdict(list)
         for offset, data in self.writes:
@@ -42,8 +42,10 @@ class FileNode:
                 first = max(start, offset)
                 versions[start].append((first, data[first - offset : start + SECTOR - offset]))
         size, self.writes = self.size if rng.random() < share**0.5 else len(self.data), []
-        for writes in versions.values():
-            if rng.random() < share:
+        for start, writes in versions.items():
+            if lost_sector:
+                self.writes += writes * (start != lost_sector)
+            elif rng.random() < share:
                 self.writes += writes[: rng.choice((len(writes), rng.randint(1, len(writes))))]
         self.sync()
         del self.data[size:]
@@ -111,6 +113,7 @@ class SimulatedDisk:
         self.top, self.files, self.dead = FolderNode(), {}, False
         self.before = lambda call, site: None
         self.shares = 0, 0, 0.5, 0.5, 0.9, 1  # of the changes to a file, how many a cut keeps
+        self.lost_sector = None  # or else it keeps all but those of the sector at this byte
         self._paths = str(root)
         self.cut_power()
 
@@ -236,10 +239,20 @@ class SimulatedDisk:
             for name, child in node.live.items():
                 self._survive(child, f"{path}/{name}")
         else:
-            node.cut(self.rng, self.shares)
+            node.cut(self.rng, self.shares, self.lost_sector)
             node.size, node.cache_lies = len(node.data), False
             with open(path, "wb") as file:
                 file.write(node.data)
+
+    def adopt(self, source, path):
+        """Put a copy of a real folder on the disk, as if all of it had been synced."""
+        for file in (source, *sorted(source.rglob("*"))):
+            folder, name = self._find(path / file.relative_to(source))
+            folder.change({name: (node := FolderNode() if file.is_dir() else FileNode())})
+            if file.is_file():
+                node.data, node.size = bytearray(file.read_bytes()), file.stat().st_size
+            folder.sync()
+        self.cut_power()
 
     def spoil(self, path, offset=None):
         """Damage on the disk itself, right after a cut: a flipped bit, or else a lost file."""
