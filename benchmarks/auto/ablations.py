@@ -17,7 +17,8 @@ from benchmarks.race.entrants import ENTRANTS
 from benchmarks.race.problems import Problem, make
 from benchmarks.race.referee import Referee
 from lmcma_daemon.search.auto.differences import Differences
-from lmcma_daemon.search.auto.schedule import Schedule
+from lmcma_daemon.search.auto.rule import Need
+from lmcma_daemon.search.auto.rules.survey import Survey
 
 SCALED_NOISE = "condition 10⁴, 2% noise"  # the race has no problem that is noisy and badly scaled
 
@@ -25,41 +26,41 @@ SCALED_NOISE = "condition 10⁴, 2% noise"  # the race has no problem that is no
 class Ablation(NamedTuple):
     problem: str
     budget: int
-    changes: dict[str, Any]  # names within lmcma_daemon.search, and what replaces them
+    changes: dict[str, Any]  # names within lmcma_daemon.search.auto, and what replaces them
 
 
 def _assume_doubles(self: Differences, costs: object) -> None:
-    a = self.auto
-    a.stage, a.rounding, a.rounding_at = "gradient", 1e-16 * abs(a.base), a.energy
+    own = self._own
+    own.stage, own.rounding, own.rounding_at = "gradient", 1e-16 * abs(own.base), own.energy
 
 
-def _start_at_once(self: Schedule) -> None:
-    self.auto.first_step = self.state.sigma = self.auto.hint
-    self._begin("one_sided")
+def _start_at_once(self: Survey) -> Need:
+    self.own.first_step = self.at.sigma = self.own.guess
+    return Need.SMOOTH
 
 
 ABLATIONS = {
-    "the opening": Ablation(
-        "digits*0.01", 1000, {"auto.schedule.Schedule._after_opening": _start_at_once}
-    ),
-    "one-sided sampling": Ablation("digits", 7500, {"auto.schedule.EARLY": 0}),
-    "quasi-Newton steps": Ablation("stiff_five", 10_000, {"auto.schedule.EARLY": math.inf}),
+    "the opening": Ablation("digits*0.01", 1000, {"rules.survey.Survey._opened": _start_at_once}),
+    "one-sided sampling": Ablation("digits", 7500, {"rules.quasi_newton.EARLY": 0}),
+    "quasi-Newton steps": Ablation("stiff_five", 10_000, {"rules.quasi_newton.EARLY": math.inf}),
     "the measured diagonal": Ablation(
-        "ellipsoid", 10_000, {"auto.lbfgs.Pairs.needs_scaling": lambda self, scaled: False}
+        "ellipsoid", 10_000, {"lbfgs.Pairs.needs_scaling": lambda self, scaled: False}
     ),
     "the test of the diagonal": Ablation(
-        "stiff_five", 10_000, {"auto.lbfgs.Pairs.needs_scaling": lambda self, scaled: True}
+        "stiff_five", 10_000, {"lbfgs.Pairs.needs_scaling": lambda self, scaled: True}
     ),
     "measured intervals": Ablation(
-        "digits", 15_000, {"auto.differences.Differences._tell_noise": _assume_doubles}
+        "digits", 15_000, {"differences.Differences._tell_noise": _assume_doubles}
     ),
-    "cumulation": Ablation("rot_max", 25_000, {"auto.schedule.ROUGH": math.inf}),
-    "its shorter steps": Ablation("steps", 25_000, {"auto.cumulation.STEP": 1.0}),
-    "the wider search": Ablation("rastrigin", 50_000, {"auto.schedule.MOST_RESTARTS": 0}),
-    "the rule for noise": Ablation("noise_plus", 25_000, {"auto_state.NOISY": math.inf}),
-    "the average of the means": Ablation("noise_plus", 50_000, {"auto.averaging.MEMORY": math.inf}),
-    "the cap on a noisy step": Ablation("digits_batches", 15_000, {"auto.averaging.LONGEST": 1.0}),
-    "learned scales": Ablation(SCALED_NOISE, 40_000, {"auto.sampler.GROWTH": 0.0}),
+    "cumulation": Ablation("rot_max", 25_000, {"rules.survey.ROUGH": math.inf}),
+    "its shorter steps": Ablation("steps", 25_000, {"rules.cumulation.STEP": 1.0}),
+    "the wider search": Ablation("rastrigin", 50_000, {"search.MOST_RESTARTS": 0}),
+    "the rule for noise": Ablation("noise_plus", 25_000, {"terrain.NOISY": math.inf}),
+    "the average of the means": Ablation(
+        "noise_plus", 50_000, {"rules.averaging.MEMORY": math.inf}
+    ),
+    "the cap on a noisy step": Ablation("digits_batches", 15_000, {"rules.averaging.LONGEST": 1.0}),
+    "learned scales": Ablation(SCALED_NOISE, 40_000, {"sampler.GROWTH": 0.0}),
 }
 
 
@@ -79,7 +80,7 @@ def _run(ablation: Ablation, seed: int) -> Result:
     referee, (_, search) = Referee(problem), ENTRANTS[AUTO]
     with ExitStack() as stack, suppress(Stop):
         for name, value in ablation.changes.items():
-            stack.enter_context(patch(f"lmcma_daemon.search.{name}", value))
+            stack.enter_context(patch(f"lmcma_daemon.search.auto.{name}", value))
         search(referee, problem.x0.copy(), problem.sigma0, seed)
     return {"evaluations": referee.evaluations, "best": referee.trace()[-1]}
 

@@ -68,20 +68,19 @@ def _read(path: Path) -> dict[str, Any]:
                 f"{path} is over {format_size(MAX_CONFIG_BYTES)}, the limit for a config. "
                 "Put long vectors in files of their own."
             )
-        try:
-            with as_text(file, "strict") as stream:
-                text = stream.read()
-        except UnicodeDecodeError as error:
-            line = error.object.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}, line {line}, is not UTF-8 text. Save it as UTF-8.") from None
+        with as_text(file) as stream:
+            text = stream.read()
     if "\0" in text:
         raise InputError(f"{path} is not a text file. `lmcma init` writes a config to start from.")
     try:
-        return parse_toml(text)
+        table = parse_toml(text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except ValueError as error:
         raise _syntax_error(path, text, str(error)) from None
+    if any("\ufffd" in part for part in parts(table) if isinstance(part, str)):  # not in a comment
+        raise InputError(f"{path} has a value that is not UTF-8 text. Save it as UTF-8.")
+    return table
 
 
 def _syntax_error(path: Path, text: str, message: str) -> InputError:

@@ -25,6 +25,6 @@ def open_input(path: Path) -> Iterator[io.BufferedReader]:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def as_text(file: io.BufferedReader, errors: str = "replace") -> io.TextIOWrapper:
-    """Any line ending reads as a newline. By default, a byte of a legacy code page is U+FFFD."""
-    return io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), errors)
+def as_text(file: io.BufferedReader) -> io.TextIOWrapper:
+    """Any line ending reads as a newline. A byte of a legacy code page is U+FFFD."""
+    return io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), "replace")

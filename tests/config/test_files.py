@@ -40,7 +40,7 @@ def test_paths_become_absolute_and_units_become_numbers(path):
     assert config.resources.memory == host_memory() // 2
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_a_file_saved_on_windows_is_the_same_config(path, encoding):
     clean = load(path)
     path.write_text(TEXT, encoding=encoding, newline="\r\n")
@@ -90,9 +90,9 @@ def test_a_slip_gets_one_short_message(path, old, new, message):
     assert str(caught.value).count("\n") <= 1
 
 
-def test_an_unknown_encoding_is_not_guessed(path):
-    path.write_text(TEXT.replace("Größe", "").replace("start", "départ"), encoding="cp1252")
-    with pytest.raises(InputError, match=r"line 3.*Save it as UTF-8"):
+def test_a_value_in_an_unknown_encoding_is_not_guessed(path):
+    path.write_text(TEXT.replace("start", "départ"), encoding="cp1252")
+    with pytest.raises(InputError, match="UTF-8"):
         load(path)
 
 

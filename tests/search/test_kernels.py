@@ -26,7 +26,7 @@ def trajectory(kernels, n, generations, threads=1, limit=None, **options):
         search.threads = threads
         # Rounded, so that there are ties.
         points = [step(search, lambda x: np.round(x[:9] @ x[:9])) for _ in range(generations)]
-        return hash(np.array(points).tobytes()), bits(search)
+        return hash(np.concatenate(points).tobytes()), bits(search)
 
 
 _IN_NUMPY = {}

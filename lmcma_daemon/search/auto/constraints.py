@@ -45,12 +45,15 @@ class Constraints:
 
     @staticmethod
     def shapes(p: Parameters) -> Shapes:
-        return {"constraints": ((5, p.constraints), "<f8")}
+        return dict.fromkeys(
+            ("multipliers", "noise", "last", "level", "spread"), ((p.constraints,), "<f8")
+        )
 
     def __init__(self, p: Parameters, arrays: Arrays, stored: Json) -> None:
         self.p, self.own = p, ConstraintsState(**stored)
+        self.multipliers, self.noise = arrays["multipliers"], arrays["noise"]
         # At the answer: the last values, and under noise their average and mean distance from it.
-        self.multipliers, self.noise, self.last, self._level, self._spread = arrays["constraints"]
+        self.last, self._level, self._spread = arrays["last"], arrays["level"], arrays["spread"]
 
     @property
     def is_violated(self) -> bool:

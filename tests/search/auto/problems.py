@@ -55,6 +55,7 @@ def rule_of(search):
     return search._schedule.rule
 
 
+@np.errstate(all="ignore")  # as in a tell
 def force(search, rule):
     """Give this rule the turn, whatever the schedule would choose."""
     schedule, p = search._schedule, search.parameters

@@ -4,10 +4,9 @@ import shutil
 import signal
 from pathlib import Path
 
-from tests.backends.test_cluster import Dask
-
 import lmcma_daemon
 from lmcma_daemon import open_state
+from tests.backends.dask.test_cluster import Dask
 from tests.project import wait_for
 
 BUDGET = "--set=stop.max_evaluations=300"
@@ -22,7 +21,7 @@ def test_one_file_and_one_line_make_a_rule_that_survives_kills_dask_and_a_new_ta
     names, last = (rules / "__init__.py").read_text(), '    "averaging:Averaging",\n'
     (rules / "__init__.py").write_text(names.replace(last, f'{last}    "compass:Compass",\n'))
     with_rule = {"env": {"PYTHONPATH": str(tmp_path)}}
-    monkeypatch.setattr("tests.backends.test_cluster.PYTHONPATH", str(tmp_path))
+    monkeypatch.setattr("tests.backends.dask.test_cluster.PYTHONPATH", str(tmp_path))
     project.configure(
         search={"method": "auto"}, objective={"recheck": False, "args": {"pause": 0.001}}
     )

@@ -121,7 +121,7 @@ def test_failures_by_chance_are_no_wall(noise, enough):
     search = auto()
     run(search, failing(with_noise(sphere, noise, seed=2), 0.25), 12_000)
     assert sphere(search.mean if noise else search.best_x) < enough
-    assert not (search.answer.obstacle == "wall")
+    assert search.answer.obstacle != "wall"
 
 
 @pytest.mark.parametrize("outside", [math.inf, 1e10])
@@ -141,7 +141,7 @@ def test_an_end_well_away_from_a_wall_is_not_marked():
         search = auto(X0[:6], seed=seed)
         run(search, lambda x: math.inf if x.min() < -1 else 1 + math.fsum(x * x), 60_000)
         assert search.answer.settled == "converged"
-        assert not (search.answer.obstacle == "wall")
+        assert search.answer.obstacle != "wall"
 
 
 def test_steps_into_a_region_that_fails_do_not_end_the_run():

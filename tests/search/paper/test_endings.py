@@ -1,6 +1,6 @@
 """Endings, restarts, and a state that stays sound whatever it is given."""
 
-import copy
+import json
 import math
 import random
 import sys
@@ -8,10 +8,9 @@ import sys
 import numpy as np
 import pytest
 
-from lmcma_daemon import search as core
 from lmcma_daemon.objective.benchmarks import benchmark
 from lmcma_daemon.search.kernels import _c, reference
-from tests.search.driving import bits, new_search, solve, step
+from tests.search.driving import bits, new_search, restored, solve, step, using
 
 BIG, TINY = sys.float_info.max, 5e-324
 OPTIONS = [{}, {"noisy": True}, {"learn_scales": True}, {"noisy": True, "learn_scales": True}]
@@ -24,9 +23,13 @@ HOPELESS = {
 
 def assert_sound(search):
     state = search.state
-    assert all(value == value for value in state.scalars().values())
-    for name, array in (state.arrays() | {"P": search.rows.P, "V": search.rows.V}).items():
-        assert (~np.isnan(array) if "costs" in name else np.isfinite(array)).all(), name
+    assert "NaN" not in json.dumps([state.scalars(), search.scalars()])
+    for name, array in (
+        state.arrays() | search.arrays | {"P": search.rows.P, "V": search.rows.V}
+    ).items():
+        assert (
+            ~np.isnan(array) if "costs" in name or name == "recent" else np.isfinite(array)
+        ).all(), name
 
 
 @pytest.mark.parametrize("options", OPTIONS)
@@ -96,8 +99,7 @@ def test_the_state_and_the_rows_are_all_that_a_search_remembers():
     space = {"lower": 0.0, "upper": 4.0}
     whole, resumed = (new_search(9, space=space, max_restarts=9, **OPTIONS[3]) for _ in range(2))
     for _ in range(150):
-        saved = copy.deepcopy((resumed.rows, resumed.state))
-        resumed = type(resumed)(resumed.parameters, resumed.space, *saved)
+        resumed = restored(resumed)
         assert np.array_equal(step(whole, f), step(resumed, f))
     assert whole.state.restarts
     assert bits(whole) == bits(resumed)
@@ -121,11 +123,9 @@ BOXES = [(-np.inf, np.inf)] * 4 + [(-BIG, BIG), (0, np.inf), (0, TINY), (BIG / 2
 
 
 @pytest.fixture(params=[_c, reference], ids=["c", "numpy"])
-def kernels(request, monkeypatch):
-    for module in vars(core).values():
-        if getattr(module, "kernels", None) in (_c, reference):
-            monkeypatch.setattr(module, "kernels", request.param)
-    return request.param
+def kernels(request):
+    with using(request.param):
+        yield request.param
 
 
 @pytest.mark.filterwarnings("error")

@@ -25,7 +25,7 @@ def test_it_finishes_on_a_curved_constraint_with_one_batch_for_a_jacobian():
         is_its_turn, size = type(rule_of(search)) is Sequential, len(step(search, ball))
         sizes |= {size} if is_its_turn else set()
     assert search.answer.feasible and {n + 1, 2 * n + 1} <= sizes
-    assert search.arrays["constraints"][0] == pytest.approx([-optimum / 2, 0], rel=1e-3)
+    assert search.arrays["multipliers"] == pytest.approx([-optimum / 2, 0], rel=1e-3)
 
 
 def test_it_takes_no_memory_where_the_jacobian_would_be_too_large():
