@@ -11,7 +11,9 @@ MiB = 2**20
 
 def plan(n=10**6, directory=None, share=None, **settings):
     config = from_keywords(**{"benchmark": "ellipsoid"} | settings)
-    return memory.plan_run(config, n, Space.of(0.0, 1.0), directory, share)
+    return memory.plan_run(
+        config, n, Space.of(0.0, 1.0, lower=config.problem.lower), directory, share
+    )
 
 
 @pytest.mark.parametrize(("limit", "least"), [("256MiB", 8), ("512MiB", 24), ("2GiB", 115)])

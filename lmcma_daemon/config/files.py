@@ -78,7 +78,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error}") from None
     except ValueError as error:
         raise _syntax_error(path, text, str(error)) from None
-    if any("\ufffd" in part for part in parts(table) if isinstance(part, str)):  # not in a comment
+    if "\ufffd" in text and "\ufffd" in repr(table):  # in a comment it does no harm
         raise InputError(f"{path} has a value that is not UTF-8 text. Save it as UTF-8.")
     return table
 

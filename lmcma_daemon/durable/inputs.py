@@ -1,11 +1,12 @@
 """Reads a run's vectors, and refuses those that its memory limit cannot hold before it does."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 from lmcma_daemon.config import Config, Inputs, resolve
 from lmcma_daemon.config.inputs import Demand
-from lmcma_daemon.config.settings import VECTORS
+from lmcma_daemon.config.settings import VECTORS, same
 from lmcma_daemon.errors import ResourceError, StateError
 from lmcma_daemon.memory import Plan, memory_limit, plan_run
 from lmcma_daemon.search import Space
@@ -36,9 +37,9 @@ def _require_room(
 ) -> None:
     n = demand.dimension
     # The smallest plan of these settings. Its search is larger than the vectors that are read.
-    plan = partial(
-        plan_run, config, n, Space.of(0.0, 1.0), None, in_daemon=in_daemon, layout=demand.layout
-    )
+    is_free = same(config.problem.lower, -math.inf) and same(config.problem.upper, math.inf)
+    space = Space.of(0.0, 1.0, lower=-math.inf if is_free else 0.0)
+    plan = partial(plan_run, config, n, space, None, in_daemon=in_daemon, layout=demand.layout)
     try:
         plan(unread_bytes=8 * n * demand.least_vectors)
         return

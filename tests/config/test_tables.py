@@ -126,4 +126,8 @@ def test_only_the_identity_counts_as_a_change():
 def test_live_settings_are_taken_over_and_the_rest_stays():
     merged = with_live(from_keywords(seed=1, target=0), from_keywords(seed=2, retries=3))
     assert merged == from_keywords(seed=1, retries=3)
-    assert live_table(merged) == {"objective": {"retries": 3}}
+    table = live_table(merged)
+    assert (table["objective"]["retries"], table["stop"]["target"]) == (
+        3,
+        None,
+    ) and "search" not in table

@@ -6,12 +6,12 @@ import pytest
 from lmcma_daemon.diagnosis.verdict import verdict
 from lmcma_daemon.durable.reader import SavedRun, Source, load
 from lmcma_daemon.objective.results import Measured
-from lmcma_daemon.run import answer
+from lmcma_daemon.search import Answer
 from tests.durable.measured import in_memory
 from tests.durable.runs import config_of, opened, scratch
 
 CONSTRAINED = {"method": "auto", "period": None, "constraints": 2, "constraint_tolerance": 0.1}
-NOISY = {"noisy": True, "phase": "averaging", "mean_cost": 1.0, "mean_error": 0.01}
+NOISY = {"noisy": True, "is_mean": True, "phase": "averaging", "mean_cost": 1.0, "mean_error": 0.01}
 
 
 def test_the_best_point_is_the_least_violation_and_then_the_best_feasible_one():
@@ -24,7 +24,7 @@ def test_the_best_point_is_the_least_violation_and_then_the_best_feasible_one():
         (-1.0, 0.2, 8.0, True, 0.1),
     ]
     with scratch() as root, opened(root, config_of(**CONSTRAINED)) as run:
-        assert answer.feasibility(run.search) == (False, None)
+        assert [run.report()[key] for key in ("feasible", "violation")] == [False, None]
         for index, (value, violation, *expected) in enumerate(steps):
             x = run.search.point(index)
             run.record_measured(index, Measured(value, (-7.0, violation), {}))
@@ -34,7 +34,7 @@ def test_the_best_point_is_the_least_violation_and_then_the_best_feasible_one():
             saved, loaded = load(Source.at(root))
             for report in (run.report(), saved.report()):
                 assert [report[key] for key in ("best_value", "feasible", "violation")] == expected
-            assert (answer.best_x(loaded.search) == x).all() == (value == expected[0]) or index < 2
+            assert (loaded.search.answer_x == x).all() == (value == expected[0]) or index < 2
         assert (
             dict(zip(run.history.columns, run.history_rows()[-1], strict=True))["violation"] == 0.1
         )
@@ -55,12 +55,9 @@ def test_the_best_point_is_the_least_violation_and_then_the_best_feasible_one():
 @pytest.mark.parametrize("target", [None, 2.0])
 def test_only_a_surely_feasible_answer_is_a_success(violation, scalars, words, target):
     run = in_memory(config_of(**CONSTRAINED, target=target))
-    s = run.search.state
-    s.generation, s.best_cost, s.best_violation = 1, 1.0, violation
-    for name, value in (
-        {"settled": "converged", "agreed": True, "phase": "one_sided"} | scalars
-    ).items():
-        setattr(s.auto, name, value)
+    known = {"settled": "converged", "confirmed": True, "phase": "one_sided"} | scalars
+    run.search.state.generation = 1
+    run.search.state.answer = Answer(1.0, violation, violation <= 0.1, **known)
     assert run.stop_reason == ("target" if target and not words else "converged")
     success, message, _ = verdict(run.stop_reason, target, run.evidence)
     assert success == (not words) and (words or "") in message

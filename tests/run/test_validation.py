@@ -76,7 +76,7 @@ def test_it_is_scored_when_due_and_at_the_end_with_one_seed_and_changes_no_point
     assert np.array_equal(run.history_rows()[:, -1], [math.nan, 5, 5, 3, 3, 4, 3], equal_nan=True)
     without = Scripted().finish(in_memory(config_of(None, max_generations=7)))
     assert bits(without.search) == bits(run.search)
-    assert run.history.columns == (*without.history_columns, "validation_value")
+    assert run.history.columns == (*without.history.columns, "validation_value")
 
 
 def test_a_caller_that_goes_on_past_the_end_is_not_scored_in_every_generation():
@@ -184,8 +184,9 @@ def test_a_fork_drops_the_best_if_it_changes_what_that_means(root, text, keeps_b
         Scripted().finish(run)
     fork(Source.at(root / "run"), RunDirectory(root / "fork"), [text])
     new = load(Source.at(root / "fork"), rows=True)[1]
+    new.search.state.changed_at = 0  # which only tells the diagnosis where to begin
     assert (bits(new.search) == bits(run.search)) == same_search
     kept = new.validation and new.validation.best_x is not None
-    assert bool(kept) == keeps_best and new.history_rows().shape == (3, len(new.history_columns))
+    assert bool(kept) == keeps_best and new.history_rows().shape == (3, len(new.history.columns))
     if keeps_best:
         assert (new.validation.best_value, new.validation.best_totals) == (99, {"count": 18})

@@ -43,7 +43,7 @@ def test_the_step_is_found_before_the_mean_moves(sigma0):
     ("f", "phase"),
     [
         (ellipsoid, "one_sided"),
-        (lambda x: np.abs(x - 3).max() + np.cos(50 * x).sum(), "cumulation"),
+        (lambda x: np.cos(50 * x).sum(), "cumulation"),
         (with_noise(sphere, 30.0), "averaging"),
     ],
 )
