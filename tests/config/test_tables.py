@@ -130,4 +130,5 @@ def test_live_settings_are_taken_over_and_the_rest_stays():
     assert (table["objective"]["retries"], table["stop"]["target"]) == (
         3,
         None,
-    ) and "search" not in table
+    )
+    assert "search" not in table
