@@ -7,7 +7,7 @@ import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from lmcma_daemon.errors import InputError, LmcmaError
 from lmcma_daemon.host import absolute, without_credentials
@@ -15,9 +15,7 @@ from lmcma_daemon.os_errors import explained
 from lmcma_daemon.quoting import shell_line
 
 from . import access, disk
-
-if TYPE_CHECKING:
-    from .lease import Lease
+from .lease import Lease
 
 log = logging.getLogger("lmcma_daemon")
 T = TypeVar("T")
@@ -72,6 +70,9 @@ class RunDirectory:
         except (TypeError, ValueError):
             raise InputError(f"{path!r:.200} cannot name a folder. Give a path.") from None
         self.lease: Lease | None = None
+
+    def move_to(self, path: Path) -> None:
+        self.path = path
 
     def open_for_writing(self, path: Path) -> disk.File:
         return disk.File(path, os.O_RDWR, self.lease)

@@ -9,15 +9,13 @@ import os
 from collections.abc import Iterator
 from mmap import mmap
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from lmcma_daemon.errors import DamageError, LmcmaError, ResourceError
 from lmcma_daemon.os_errors import explain, explained, is_bad_path, needing
 
 from . import access
-
-if TYPE_CHECKING:
-    from .lease import Lease
+from .lease import Lease
 
 PARTIAL = ".partial"  # ends the name of a file that is not yet in place
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EXDEV)
@@ -31,7 +29,7 @@ class File:
     run is no longer this process's. One that is made in a run is no more open than the run.
     """
 
-    def __init__(self, path: Path, flags: int = os.O_RDONLY, lease: "Lease | None" = None) -> None:
+    def __init__(self, path: Path, flags: int = os.O_RDONLY, lease: Lease | None = None) -> None:
         self.path, self._lease = path, lease
         self._failure: LmcmaError | None = None
         readers = access.readers_around(path) if flags & os.O_CREAT else None

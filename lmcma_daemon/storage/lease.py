@@ -4,23 +4,18 @@ A lock does not show that. The folder may be moved or deleted, and where locks a
 writer takes over from one that is suspended for long enough.
 """
 
-import contextlib
 import logging
 import os
+from collections.abc import Callable
 from pathlib import Path
-from time import sleep, time
+from time import time
 
 from lmcma_daemon.errors import LockError
-from lmcma_daemon.host import this_host
 from lmcma_daemon.os_errors import explained
-
-from .directory import RunDirectory
-from .status_file import is_of_this_process, read_status
 
 log = logging.getLogger("lmcma_daemon")
 
 LEASE_SECONDS = 1.0  # for which a check holds
-_GAP_SECONDS = 2.5  # between checks, which the heartbeat makes every second
 _TOKEN_BYTES = 16
 _EMPTIED, _DELETED = "has been emptied", "has been deleted, or moved to another file system"
 
@@ -36,24 +31,25 @@ def _identity(path: Path) -> tuple[int, int] | None:
 class Lease:
     """A writer writes only while the token in the lock file stays the same. A successor changes it.
 
+    The `lock` file and the `journal` are in the run's folder, whose new place goes to `on_move`.
     It takes no mutex, since a signal handler or the log may call it at any moment.
     """
 
-    def __init__(self, directory: RunDirectory, lock_fd: int) -> None:
-        self._directory, self._fd = directory, lock_fd
-        self._folder, self._lock_file = _identity(directory.path), _identity(directory.lock)
-        self._earlier_status = read_status(directory)
+    def __init__(
+        self, lock: Path, lock_fd: int, journal: Path, on_move: Callable[[Path], None]
+    ) -> None:
+        self._path, self._names = lock.parent, (lock.name, journal.name)
+        self._fd, self._on_move = lock_fd, on_move
+        self._folder, self._lock_file = _identity(self._path), _identity(lock)
         self._checked_at = time()  # unlike the monotonic clock, this goes on while a host sleeps
-        self._hosts = {this_host()}  # a laptop's name may change with its network
         self.lost: str | None = None
         self._token = self._read_token()
 
-    def take_over(self) -> None:
-        """End the lease of an earlier writer that may be alive, and wait until it must know."""
-        with contextlib.suppress(OSError):  # on a full disk, where little else is written either
-            os.pwrite(self._fd, os.urandom(_TOKEN_BYTES // 2).hex().encode(), 0)
+    def replace_token(self) -> None:
+        """End the lease of any earlier writer, which notices within `LEASE_SECONDS`."""
+        self.check()
+        os.pwrite(self._fd, os.urandom(_TOKEN_BYTES // 2).hex().encode(), 0)
         self._token = self._read_token()
-        sleep(1.5 * LEASE_SECONDS)
 
     def renew(self) -> None:
         """`check`, unless that has just been done. It comes before each write to an open file."""
@@ -63,39 +59,36 @@ class Lease:
     def check(self) -> None:
         """Follow the folder if it has moved. Raise if it is gone, or another writer's."""
         now = time()
-        with explained(self._directory.path):
-            why = self.lost or self._why_lost(abs(now - self._checked_at) > _GAP_SECONDS)
-        if why == _EMPTIED and not os.path.exists(self._directory.path):
+        with explained(self._path):
+            why = self.lost or self._why_lost()
+        if why == _EMPTIED and not os.path.exists(self._path):
             why = _DELETED  # `rm -r` empties it first, and a check may have come in between
         if why:  # never set to None, which would undo what another thread has just found
             self.lost = why
-            raise LockError(f"{self._directory.path} {why}, so this process writes no more to it.")
+            raise LockError(f"{self._path} {why}, so this process writes no more to it.")
         self._checked_at = now
 
-    def _why_lost(self, after_gap: bool) -> str | None:
-        if _identity(self._directory.path) != self._folder and not self._follow():
+    def _why_lost(self) -> str | None:
+        if _identity(self._path) != self._folder and not self._follow():
             return _DELETED
-        place = RunDirectory(self._directory.path)  # without the lease, which its names consult
-        lock_file = _identity(place.lock)
-        is_empty = not (lock_file or _identity(place.journal))
-        if (is_empty or lock_file != self._lock_file) and _identity(place.path) != self._folder:
-            return self._why_lost(after_gap)  # it has moved just now, and those are another's
+        place = self._path
+        lock_file, journal = (_identity(place / name) for name in self._names)
+        is_empty = not (lock_file or journal)
+        if (is_empty or lock_file != self._lock_file) and _identity(place) != self._folder:
+            return self._why_lost()  # it has moved just now, and those are another's
         if is_empty:
             return _EMPTIED
         taken = lock_file not in (None, self._lock_file) or self._read_token() != self._token
-        self._hosts.add(this_host())
-        # A successor of an earlier release leaves no token, but it does leave its heartbeat.
-        if after_gap and (status := read_status(place)) and status != self._earlier_status:
-            taken |= status["host"] not in self._hosts or not is_of_this_process(status)
         return "has been taken over by another writer (see `lmcma status`)" if taken else None
 
     def _follow(self) -> bool:
         folder = Path(os.readlink(f"/proc/self/fd/{self._fd}")).parent
-        if _identity(folder) == self._folder:
-            before, self._directory.path = self._directory.path, folder
-            log.warning("%s has been moved to %s. The run goes on there.", before, folder)
-            return True
-        return False
+        if _identity(folder) != self._folder:
+            return False
+        self._on_move(folder)  # first, or another thread's check would pass with the old place
+        before, self._path = self._path, folder
+        log.warning("%s has been moved to %s. The run goes on there.", before, folder)
+        return True
 
     def _read_token(self) -> bytes:
         # Through the lock's own descriptor, since closing another would drop the lock.

@@ -6,6 +6,7 @@ import fcntl
 import os
 import struct
 import threading
+import time
 from pathlib import Path
 from typing import Self
 
@@ -17,7 +18,7 @@ from lmcma_daemon.states import ACTIVE
 
 from . import disk
 from .directory import RunDirectory
-from .lease import Lease
+from .lease import LEASE_SECONDS, Lease
 from .status_file import FRESH_SECONDS, is_fresh, is_of_this_process, read_status, shares_pids
 
 _TAKEN = (errno.EACCES, errno.EAGAIN)  # any other error: this file system has no locks
@@ -189,12 +190,19 @@ class Lock:
     def _take_lease(self, blind: bool) -> None:
         directory = self.directory
         with explained(directory.lock):
-            lease = Lease(directory, self._file.fd)
+            lease = Lease(directory.lock, self._file.fd, directory.journal, directory.move_to)
             if _may_be_alive(directory, read_status(directory), blind):
-                lease.take_over()
+                lease.replace_token()
+                time.sleep(1.5 * LEASE_SECONDS)  # until that writer must know
         with contextlib.suppress(OSError):
             os.utime(self._file.fd)  # for `is_status_older`
         directory.lease = lease
+
+    def claim(self) -> None:
+        """Before a start's first heartbeat: shut out a writer that has not yet had one."""
+        assert self.directory.lease
+        with contextlib.suppress(OSError):  # on a full disk, where no heartbeat is written either
+            self.directory.lease.replace_token()
 
     def check(self) -> None:
         """Raise `LockError` if the directory is no longer this writer's."""

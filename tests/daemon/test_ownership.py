@@ -14,7 +14,7 @@ from lmcma_daemon import LMCMA, DamageError, LockError
 from lmcma_daemon.durable.heartbeat import BEAT_SECONDS
 from lmcma_daemon.durable.reader import Source
 from lmcma_daemon.durable.verify import verify
-from lmcma_daemon.storage import disk, lease, status_file
+from lmcma_daemon.storage import disk, lease
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 from tests.project import Project, bits, wait_for
@@ -167,15 +167,12 @@ def test_a_journal_that_is_deleted_under_a_writer_is_not_written_in_silence(tmp_
         tell_once(search)
 
 
-def test_a_successor_that_leaves_no_token_is_known_by_its_heartbeat(tmp_path, monkeypatch):
-    with Lock(directory := RunDirectory(tmp_path)) as lock:
-        monkeypatch.setattr(status_file, "this_host", lambda: "node7")
-        status_file.write_status(RunDirectory(tmp_path), {"state": "running"})
-        later = lease.time() + 42
-        monkeypatch.setattr(lease, "time", lambda: later)
+def test_a_writer_that_has_had_no_heartbeat_yet_is_taken_over_too(slow):
+    with Lock(RunDirectory(slow.run_dir)) as lock:
+        slow.lmcma(*OTHER_RUN, env=slow.patched(ANOTHER_HOST))
         with pytest.raises(LockError, match="taken over"):
             lock.check()
-    assert (directory.path / "status.json").exists()
+    assert slow.lmcma("verify", JOB).stdout == "clean\n"
 
 
 def test_a_file_that_was_begun_before_a_move_does_not_land_in_another_run(tmp_path):
@@ -241,16 +238,6 @@ def test_a_check_in_the_middle_of_a_deletion_does_not_have_the_last_word(tmp_pat
         run.rmdir()
         with pytest.raises(LockError, match="has been deleted"):
             lock.check()
-
-
-def test_a_host_that_is_renamed_in_its_sleep_is_no_successor(tmp_path, monkeypatch):
-    with Lock(directory := RunDirectory(tmp_path)) as lock:
-        status_file.write_status(directory, {"state": "running"})
-        later = lease.time() + 42
-        monkeypatch.setattr(lease, "time", lambda: later)
-        monkeypatch.setattr(lease, "this_host", lambda: "on-another-network")
-        lock.check()
-        assert not directory.lease.lost
 
 
 def test_a_project_that_moves_with_its_run_takes_nothing_from_the_next_of_its_name(slow, tmp_path):
