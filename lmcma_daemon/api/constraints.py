@@ -7,14 +7,14 @@ import contextlib
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config import Inputs, Uniform
+from lmcma_daemon.config import Config, Inputs, Uniform
 from lmcma_daemon.config.settings import MOST_CONSTRAINTS
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objective.results import as_results, is_pair
@@ -66,7 +66,7 @@ def take_from(settings: dict[str, Any]) -> list[Constraint]:
         found = [_parse_one(f"constraints[{k}]", item) for k, item in enumerate(given)]
     else:
         found = [_parse_one("constraints", given)]
-    # One stands for their number until `count` knows it, so that the method is checked.
+    # One stands for their number until `counted` knows it, so that the method is checked.
     settings["constraints"] = int(bool(found))
     if found and settings.get("method") is None:
         settings["method"] = "auto"
@@ -126,8 +126,10 @@ def _sides(name: str, lb: Any, ub: Any) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def count(constraints: list[Constraint], inputs: Inputs) -> int:
-    """How many numbers they come to. Only a call tells, so each is called once, at the start."""
+def counted(constraints: list[Constraint], config: Config, inputs: Inputs) -> Config:
+    """The config with how many numbers they come to. Only a call tells, so each is called at x0."""
+    if not constraints:
+        return config
     total = 0
     start = sum(inputs.x0) / 2 if isinstance(inputs.x0, Uniform) else inputs.x0
     x = np.clip(np.full(inputs.dimension, start), inputs.lower, inputs.upper)
@@ -148,7 +150,7 @@ def count(constraints: list[Constraint], inputs: Inputs) -> int:
             f"limit is {MOST_CONSTRAINTS:,}. Give limits on single variables as bounds, or return "
             "the largest of a group."
         )
-    return total
+    return replace(config, problem=replace(config.problem, constraints=total))
 
 
 def data_of(constraints: list[Constraint]) -> list[object]:

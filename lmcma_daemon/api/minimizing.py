@@ -13,6 +13,7 @@ from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.config import Config
 from lmcma_daemon.config.combinations import check_provide
 from lmcma_daemon.control.files import Writer
+from lmcma_daemon.control.loop import generations
 from lmcma_daemon.control.requests import LoopRequests
 from lmcma_daemon.durable.metadata import LIBRARY_ARGS
 from lmcma_daemon.errors import InputError
@@ -22,7 +23,7 @@ from lmcma_daemon.run.recheck import Recheck
 
 from . import constraints, digests
 from .bounds import with_bounds
-from .handle import BY_CALLBACK, DirectoryHandle, Handle, inputs_for, open_handle
+from .handle import BY_CALLBACK, Handle, open_handle
 from .keywords import config_from, from_scipy, is_from_scipy, scipy_options, without_memo
 from .result import Result
 from .scipy_result import for_caller
@@ -85,8 +86,6 @@ def minimize(
             'f, as {"value": ..., "constraints": [...]}, and give their number as constraints=.'
         )
     if conditions:
-        count = constraints.count(conditions, inputs_for(config, directory))
-        config = replace(config, problem=replace(config.problem, constraints=count))
         slack = constraints.EQUALITY_SLACK * (settings.get("constraint_tolerance") is None)
         f = constraints.joined(f, conditions, slack, bool(config.objective.batch))
     validation = scorer.settings(config)
@@ -101,44 +100,34 @@ def minimize(
     elsewhere = bool(config.objective.local_workers or config.objective.scheduler)
     requests = LoopRequests(Writer.MINIMIZE, can_abandon=elsewhere)
     with contextlib.ExitStack() as stack:
-        handle = stack.enter_context(open_handle(config, directory, requests))
+        counted = partial(constraints.counted, conditions)
+        handle = stack.enter_context(open_handle(config, directory, requests, counted))
+        run, p = handle.run, handle.run.search.parameters
         make_evaluator: Callable[..., Evaluator] = Evaluator
-        on_state = None
+        on_pause = None
         if progress:
             from .progress import Progress, ShownEvaluator  # and with them, rich
 
             bar = stack.enter_context(Progress(handle))
-            make_evaluator, on_state = partial(ShownEvaluator, bar), bar.on_state
+            make_evaluator, on_pause = partial(ShownEvaluator, bar), bar.on_pause
         evaluator = make_evaluator(
             replace(config.objective, args={}),
-            handle.run.search.parameters.dimension,
+            p.dimension,
             maximize=config.problem.maximize,
             interrupt=requests.interrupt,
             function=f,
             worker_share=config.objective.worker_memory,
-            constraints=config.problem.constraints,
-            dtype=handle.run.search.parameters.dtype,
+            constraints=p.constraints,
+            dtype=p.dtype,
             validation=validation,
             validation_function=scorer.function,
             layout=handle.layout,
         )
         stack.enter_context(evaluator)
-        run, interrupt, forks = handle.run, requests.interrupt, config.objective.local_workers
-        recheck = Recheck(run, evaluator, handle.directory)
-        while recheck.is_due or not run.stop_reason:
-            if interrupt.level and isinstance(handle, DirectoryHandle):
-                handle.obey(evaluator, on_state)
-                if handle.stop_reason:
-                    break
-            if forks:
-                with run.mutex:  # a fork in the middle of a snapshot would inherit h5py's locks
-                    evaluator.start()
-            generation = run.generation
-            if recheck.is_due:
-                recheck.step()
-            else:
-                run.step(evaluator)
-            if notify and run.generation > generation and not notify(handle):
+        recheck, forks = Recheck(run, evaluator, handle.directory), config.objective.local_workers
+        obey = partial(handle.obey, evaluator, on_pause)
+        for _ in generations(run, evaluator, recheck, requests.interrupt, obey, bool(forks)):
+            if notify and not notify(handle):
                 return outcome(handle, BY_CALLBACK)
         return outcome(handle)
 

@@ -85,8 +85,8 @@ class Progress:
             self._write(_joined(done and f"{done} of {outlook['next_stop']}", *parts) + "\n")
             self._due = monotonic() + float(np.clip(seconds / 4, *_LINE_SECONDS))
 
-    def on_state(self, state: RunState) -> None:
-        self.draw(state if state == RunState.PAUSED else None)
+    def on_pause(self, is_paused: bool) -> None:
+        self.draw(RunState.PAUSED if is_paused else None)
 
     def _line(self, console: Console, share: float | None, text: str) -> str:
         """The bar and the text. They fill the line, so that other output starts below it."""

@@ -42,10 +42,8 @@ class Writer(StrEnum):
         return "daemon" if self == Writer.DAEMON else "program"
 
 
-def writer_of(status: Json) -> Writer | None:
-    """None without a token: a program of an older release, which takes no commands, has none."""
-    if not (token := status.get("daemon")):
-        return None
+def writer_of(status: Json) -> Writer:
+    token = status.get("daemon", "")
     return next((one for one in Writer if token.startswith(one)), Writer.DAEMON)
 
 
@@ -95,13 +93,7 @@ def send_command(directory: RunDirectory, timeout: float, command: str, **detail
     deadline, refused_by = time.monotonic() + timeout, None
     while is_held(directory):
         status = read_status(directory)
-        if is_fresh(status) and not status.get("daemon"):
-            raise LockError(
-                f"{directory.path} is held by a Python program "
-                f"({name_of_writer(directory, status)}), which takes no commands. Use its LMCMA "
-                "object, or end it."
-            )
-        if is_fresh(status) and status["daemon"] != refused_by:
+        if is_fresh(status) and status.get("daemon") != refused_by:
             request = {"daemon": status["daemon"], "command": command} | details
             answer = _exchange(directory, request, deadline, status)
             if "error" in answer:
@@ -113,7 +105,7 @@ def send_command(directory: RunDirectory, timeout: float, command: str, **detail
             see = shell_line("lmcma", "status", directory.path)
             raise LockError(f"No daemon answers in {directory.path}. See `{see}`.")
         time.sleep(0.02)
-    if writer_of(read_status(directory)) in (Writer.MINIMIZE, Writer.ASK_TELL):
+    if writer_of(read_status(directory)) != Writer.DAEMON:
         raise LockError(f"No program is running in {directory.path}. Run it again to go on.")
     resume = shell_line("lmcma", "resume", directory.path)
     raise LockError(f"No daemon is running in {directory.path}. `{resume}` starts one.")
@@ -144,7 +136,7 @@ def _exchange(directory: RunDirectory, request: Json, deadline: float, status: J
 
 
 def _too_late(directory: RunDirectory, command: str, status: Json, taken: bool) -> LockError:
-    writer = writer_of(status) or Writer.DAEMON
+    writer = writer_of(status)
     if taken and (writer, command) == (Writer.ASK_TELL, "stop"):
         return LockError(
             f"The program ({name_of_writer(directory, status)}) has not closed its search "

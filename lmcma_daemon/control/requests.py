@@ -14,6 +14,10 @@ class Requests:
         self.pause = False
         self.exit_status: int | None = None  # set once it is to end: 0 by `stop`
 
+    @property
+    def is_pausing(self) -> bool:
+        return self.pause and self.exit_status is None
+
     def request_exit(self, status: int, now: bool = False) -> None:
         self._note_status(status)
 

@@ -1,12 +1,14 @@
 """The thread that takes commands, whatever the run's loop does."""
 
 import contextlib
+import ctypes
 import logging
 import threading
 from collections.abc import Callable
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.durable.heartbeat import Heartbeat
+from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError, LmcmaError, LockError, ResourceError, error_text
 from lmcma_daemon.os_errors import as_ours
 from lmcma_daemon.states import WORKING, RunState
@@ -15,17 +17,17 @@ from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.storage.versions import is_newer
 
 from . import files
-from .pausing import release_memory
 from .requests import Requests
 
 log = logging.getLogger("lmcma_daemon")
 POLL_SECONDS = 0.2
 
 
-def status_keys(requests: Requests, status: Json) -> Json:
-    """What a writer that takes commands adds to each heartbeat."""
-    pausing = requests.pause and status["state"] in WORKING
-    return {"daemon": requests.token, "state": RunState.PAUSING if pausing else status["state"]}
+def release_memory(run: DurableRun | None) -> None:
+    if run:
+        run.release_memory()
+    with contextlib.suppress(AttributeError):  # glibc alone has it
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class ControlThread:
@@ -48,14 +50,9 @@ class ControlThread:
         disk.make_subfolder(self._directory.control)
         self.thread.start()
 
-    def announce(self) -> None:
-        """Publish the heartbeat's new state, which a command may be waiting for."""
-        self._heartbeat.beat()
-        self._wake()
-
     def stop(self) -> None:
         self._done = True
-        self._wake()
+        self.wake()
         if self.thread.is_alive() and self.thread is not threading.current_thread():
             self.thread.join()
 
@@ -86,7 +83,7 @@ class ControlThread:
 
     # The three methods that the daemon overrides
 
-    def _wake(self) -> None:
+    def wake(self) -> None:
         self._woken.set()
 
     def _wait(self) -> None:

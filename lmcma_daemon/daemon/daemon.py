@@ -9,9 +9,10 @@ from typing import Protocol
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.config import Config, format_size
-from lmcma_daemon.control.pausing import pause_if_asked, release_memory
-from lmcma_daemon.control.thread import status_keys
-from lmcma_daemon.durable.heartbeat import Heartbeat, Throughput
+from lmcma_daemon.control.loop import generations
+from lmcma_daemon.control.owner import Owner
+from lmcma_daemon.control.thread import release_memory
+from lmcma_daemon.durable.heartbeat import Throughput
 from lmcma_daemon.durable.startup import Startup, open_run
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import LmcmaError
@@ -63,11 +64,13 @@ def evaluator_for(plan: Plan, interrupt: Interrupt) -> Evaluator:
     )
 
 
-class Daemon:
+class Daemon(Owner):
     """Drives one run in the main thread, and does there what `DaemonRequests` asks of it.
 
     The control thread calls only the methods that are marked for it.
     """
+
+    requests: DaemonRequests
 
     def __init__(
         self,
@@ -77,35 +80,31 @@ class Daemon:
         requests: DaemonRequests,
         terminal: Terminal,
     ) -> None:
-        self.options, self.lock, self.requests, self.plan = options, lock, requests, startup.plan
-        self.run: DurableRun | None = None
-        self.heartbeat = Heartbeat(options.directory, self._status)
-        self.closing = threading.Lock()  # taken for good by the thread that closes the daemon
+        self._options = options
+        super().__init__(lock, requests, self._figures)
+        self.plan, self._startup, self._terminal = startup.plan, startup, terminal
         self._evaluator = evaluator_for(self.plan, requests.interrupt)
+        self._calibration = Calibration(self._evaluator)
+        self._throughput, self._progress = Throughput(), ProgressLines()
         self._recheck: Recheck | None = None
         self._began_at: object = None
-        self._startup, self._terminal = startup, terminal
-        self._calibration = Calibration(self._evaluator)
-        self._control = DaemonControl(self)
-        self._throughput, self._progress = Throughput(), ProgressLines()
+
+    def _new_control(self) -> DaemonControl:
+        own = self._options, self._reconfigure, self._give_up
+        return DaemonControl(self.lock, self.requests, self.heartbeat, *own)
+
+    @property
+    def run(self) -> DurableRun | None:
+        return self.heartbeat.run
 
     def serve(self) -> None:
         """The daemon's life, from its threads' start to the lock's release."""
         error = None
         try:
-            self._control.start()
-            self.heartbeat.start()
+            self.start()
             self._terminal.on_start(self)
             with contextlib.suppress(Abandoned):  # it was told to exit
-                (run, recheck), phases = self._start(), PhaseLines()
-                while not run.stop_reason:
-                    phases.offer(run.search.state)
-                    if self.requests.interrupt.level:
-                        self._handle_requests()
-                    elif recheck.is_due:
-                        recheck.step()
-                    else:
-                        run.step(self._evaluator)
+                self._drive()
             self.lock.check()  # whose loss may be why
         except BaseException as failure:
             error = (known := as_ours(failure)) or failure
@@ -113,84 +112,87 @@ class Daemon:
             raise
         finally:
             self.closing.acquire()
-            self._close(error)
+            self.close(error)
 
-    # Starting
-
-    def _start(self) -> tuple[DurableRun, Recheck]:
-        """Load the objective, measure it if the plan needs that, and begin and check the run."""
-        startup, calibration, values = self._startup, self._calibration, {}
+    def _drive(self) -> None:
+        """Open the run, begin it, and go from generation to generation."""
+        evaluator, is_new = self._evaluator, self._startup.is_new
         self._limit_workers()
-        calibration.load_objective()
-        if (is_new := startup.is_new) and self.plan.needs_measuring:  # before m is fixed
-            values = self._evaluate(calibration.first_probe(startup))
-            self.plan = startup.plan = calibration.replan(startup, self.options.directory.path)
+        self._calibration.load_objective()
+        values = self._measure_first() if is_new and self.plan.needs_measuring else {}
         # Once there is a value, not even a signal may come before it is journalled.
         with contextlib.nullcontext() if values else self.requests.abortable():
-            run = open_run(self.lock, startup)
+            run = open_run(self.lock, self._startup)
         with run.mutex:  # so that the other threads wait until it has begun
-            self.run = self.heartbeat.run = run
-            checks = run.ledger.vitals.checks
-            recheck = Recheck(run, self._evaluator, run.directory, checks.carried, is_new=is_new)
+            self.heartbeat.run, checks = run, run.ledger.vitals.checks
+            recheck = Recheck(run, evaluator, run.directory, checks.carried, is_new=is_new)
             checks.carried = {}
             run.begin(self.plan, values)
             self._recheck, self._began_at = recheck, _progress(run)
         _log_start(run)
         self.heartbeat.state = RunState.RUNNING
-        self._control.announce()
+        self.announce()
+        if self.plan.needs_measuring:
+            self._measure_again(run, recheck)
+        self._limit_workers()
+        phases = PhaseLines()
+        phases.offer(run.search.state)
+        for _ in generations(run, evaluator, recheck, self.requests.interrupt, self._obey):
+            phases.offer(run.search.state)
+
+    def _obey(self) -> bool:
+        """Wait out a pause, and take new settings. An exit raises `Abandoned`."""
+        if not self.obey(self._evaluator):
+            raise Abandoned
+        self._evaluator.configure(self.plan.config.objective, self.plan.config.validation)
+        self._limit_workers()
+        return True
+
+    # Measuring the objective's memory
+
+    def _measure_first(self) -> dict[int, Result | Failure]:
+        """Before m is fixed. Return the results, for the new run to begin with."""
+        startup, calibration = self._startup, self._calibration
+        values = self._evaluate(calibration.first_probe(startup))
+        self.plan = startup.plan = calibration.replan(startup, self.lock.directory.path)
+        return values
+
+    def _measure_again(self, run: DurableRun, recheck: Recheck) -> None:
+        """After a fork to another objective, or when a limit is set for the first time."""
         while recheck.is_due:
             if self.requests.interrupt.level:
-                self._handle_requests()
+                self._obey()
             recheck.step()
-
-        # After a fork to another objective, or when a limit is set for the first time.
-        if self.plan.needs_measuring:
-            run.end_generation()  # a crash may have come between its last value and its tell
+        run.end_generation()  # a crash may have come between its last value and its tell
         if self.plan.needs_measuring and not run.rule_met:
-            for index, result in self._evaluate(calibration.probe(run)).items():
+            for index, result in self._evaluate(self._calibration.probe(run)).items():
                 run.take(index, result)
-            plan = calibration.with_share(self.plan)
+            plan = self._calibration.with_share(self.plan)
             run.status.worker_share = plan.measured_share  # for a fork to size m by, if this fails
             self._adopt(plan)
-        self._limit_workers()
-        return run, recheck
 
     def _evaluate(self, probe: Probe) -> dict[int, Result | Failure]:
         """Evaluate points one at a time until one succeeds. Return all the results, by index."""
         log.info("Measuring the objective's memory on one evaluation; worker_memory skips this.")
         while probe.pending:
             if self.requests.interrupt.level:
-                self._handle_requests()
+                self._obey()
             self._evaluator.evaluate(probe)
         limit = self.plan.config.objective.max_consecutive_failures
         return probe.require_value(self._evaluator.last_failure, limit)
 
-    # Between evaluations
-
-    def _handle_requests(self) -> None:
-        """Do what the interrupt was set for: wait out a pause, take new settings, or exit.
-
-        An exit raises `Abandoned`.
-        """
-        pause_if_asked(self.requests, self._evaluator, self.heartbeat, self._control.announce)
-        if self.requests.exit_status is not None:
-            raise Abandoned
-        self._evaluator.configure(self.plan.config.objective, self.plan.config.validation)
-        self._limit_workers()
-
     # For the control thread, at any moment
 
-    def reconfigure(self, config: Config) -> None:
+    def _reconfigure(self, config: Config) -> None:
         """Apply reloaded settings. A memory limit that is new uses the objective's peak so far."""
-        assert self.run
         plan = replace(self.plan, config=config)
         self._adopt(self._calibration.with_share(plan) if plan.needs_measuring else plan)
 
-    def give_up_on_objective(self) -> None:
+    def _give_up(self) -> None:
         """Close the run and end the process, since the main thread is stuck in the objective."""
         if self.closing.acquire(blocking=False):
             try:
-                self._close(None, stuck=True)
+                self.close(None)
                 self._terminal.close()
             except LmcmaError as error:
                 log.error("%s", error)
@@ -205,10 +207,8 @@ class Daemon:
         self.run.adopt(plan)
         before, self.plan = self.plan, plan
         now, was = plan.config, before.config
-        same_workers = (now.objective, now.validation.python) == (
-            was.objective,
-            was.validation.python,
-        )
+        same_validation = now.validation.python == was.validation.python
+        same_workers = now.objective == was.objective and same_validation
         if same_workers:
             self._limit_workers()
         if not same_workers or self.run.rule_met:
@@ -224,40 +224,29 @@ class Daemon:
 
     # Its status, and its end
 
-    def _status(self, status: Json) -> Json:
+    def _figures(self, status: Json) -> Json:
         """What a daemon adds to each heartbeat. This is also when progress goes to the log."""
         evaluator = self._evaluator
         own = self._throughput.figures(status, evaluator.objective_seconds, evaluator.memory_now())
         own |= {"kernels": KERNELS, "waiting_for": evaluator.waiting_for}
-        own |= status_keys(self.requests, status)
         self._progress.offer(status | own)
         return own
 
-    def _carry_repeats(self, run: DurableRun) -> None:
-        """Let the next job use this one's check, or jobs with time for one call never gain."""
-        out_of_time = self.requests.exit_status == OUT_OF_TIME
-        if self._recheck and out_of_time and _progress(run) == self._began_at:
+    def _close_run(self, error: BaseException | None) -> None:
+        """Also end the workers, and log the result."""
+        run, out_of_time = self.run, self.requests.exit_status == OUT_OF_TIME
+        # The next job may use this one's check, or jobs with time for one call would never gain.
+        if run and self._recheck and out_of_time and _progress(run) == self._began_at:
             run.ledger.vitals.checks.carried = self._recheck.repeats
-
-    def _close(self, error: BaseException | None, stuck: bool = False) -> None:
-        """Close the run, end the workers and threads, free the directory, and answer a `stop`."""
-        run, requests = self.run, self.requests
-        self._control.stop()
         try:
-            try:
-                if run:
-                    self._carry_repeats(run)
-                    run.close(error)
-            finally:
-                if not stuck:
-                    self._evaluator.close()
-                self.heartbeat.close(error)
-            if run and not error:
-                log.info("%s", result_line(run.report() | {"directory": str(run.directory.path)}))
-                if run.status.state == RunState.FINISHED and requests.exit_status == OUT_OF_TIME:
-                    requests.exit_status = 0
+            super()._close_run(error)
         finally:
-            self._control.release_directory()
+            if threading.current_thread() is not self.control.thread:  # else a call is stuck in it
+                self._evaluator.close()
+        if run and not error:
+            log.info("%s", result_line(run.report()))
+            if run.status.state == RunState.FINISHED and self.requests.exit_status == OUT_OF_TIME:
+                self.requests.exit_status = 0
 
 
 def _progress(run: DurableRun) -> object:

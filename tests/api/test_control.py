@@ -17,8 +17,7 @@ import pytest
 from lmcma_daemon import LMCMA, LockError, minimize
 from lmcma_daemon.search.draws import Draws
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.lock import Lock, is_held
-from lmcma_daemon.storage.status_file import write_status
+from lmcma_daemon.storage.lock import is_held
 from tests.project import bits, wait_for
 
 JOB, X0 = "runs/job", np.full(12, 3.0)
@@ -191,13 +190,6 @@ def test_a_snapshot_never_draws_the_generation(project, monkeypatch, method):
     with LMCMA(X0, 1.0, **settings):
         project.lmcma("snapshot", JOB)
     assert threads == {threading.get_ident()}
-
-
-def test_a_program_of_an_older_release_is_still_refused(project):
-    minimize(loss, X0, directory=project.run_dir, max_generations=1)
-    with Lock(directory := RunDirectory(project.run_dir)):
-        write_status(directory, {"state": "running"})
-        assert "takes no commands" in project.lmcma("stop", JOB, status=5).stderr
 
 
 def test_nothing_is_left_behind_and_a_run_in_memory_has_no_thread(tmp_path):
