@@ -1,12 +1,12 @@
 """The `lmcma` command. Each command has a file, and imports what it needs when it runs."""
 
 import contextlib
+import importlib
 import io
 import logging
 import os
 import signal
 import sys
-from typing import NoReturn
 
 import click
 
@@ -14,29 +14,12 @@ from lmcma_daemon import __version__
 from lmcma_daemon.host import without_credentials
 from lmcma_daemon.os_errors import as_ours
 
-from . import (
-    completion,
-    export,
-    fork,
-    init,
-    inspect,
-    pause,
-    plan,
-    plot,
-    repair,
-    resume,
-    run,
-    snapshot,
-    status,
-    stop,
-    verify,
-)
 from .common import Stderr
 from .streams import set_up_streams
 
 _COMMANDS = (
-    *(init, plan, run, status, pause, resume, stop, snapshot),
-    *(inspect, export, plot, verify, repair, fork, completion),
+    *("init", "plan", "run", "status", "pause", "resume", "stop", "snapshot"),
+    *("inspect", "export", "plot", "verify", "repair", "fork", "completion"),
 )
 
 
@@ -47,7 +30,7 @@ class _InOrder(click.Group):
 
 @click.group(
     cls=_InOrder,
-    commands=[module.command for module in _COMMANDS],
+    commands=[importlib.import_module(f".{name}", __name__).command for name in _COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="lmcma")
@@ -60,14 +43,6 @@ def lmcma() -> None:
       lmcma run my.toml --detach
       lmcma status runs/my --watch
     """
-
-
-def _fail(error: Exception) -> NoReturn:
-    if not (ours := as_ours(error)):
-        raise error
-    with contextlib.suppress(OSError):
-        click.echo(f"Error: {ours}", err=True)
-    sys.exit(ours.exit_status)
 
 
 def main() -> None:
@@ -87,4 +62,8 @@ def main() -> None:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         os.kill(os.getpid(), signal.SIGINT)
     except Exception as error:
-        _fail(error)
+        if not (ours := as_ours(error)):
+            raise
+        with contextlib.suppress(OSError):
+            click.echo(f"Error: {ours}", err=True)
+        sys.exit(ours.exit_status)

@@ -27,7 +27,7 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
     """
     from lmcma_daemon.config import format_size
     from lmcma_daemon.daemon.start_options import StartOptions
-    from lmcma_daemon.inspection.text import as_lines
+    from lmcma_daemon.inspection.text import as_lines, search_text
 
     directory = directory_for(config, where)
     plan = StartOptions(directory, config, list(sets)).preview()
@@ -36,10 +36,9 @@ def command(config: Path, where: str | None, sets: tuple[str, ...], as_json: boo
     report = plan.as_json()
     if as_json:
         return echo_json(report)
-    p, limit = plan.parameters, report["memory_limit_bytes"]
+    limit = report["memory_limit_bytes"]
     memory = format_size(plan.memory_bytes) + (f" of {format_size(limit)}" if limit else "")
-    method = "auto, " * (p.method == "auto") + "single precision, " * (p.precision == "single")
-    table = [("search", f"{method}n = {p.dimension:,}, m = {p.m}, population {p.population}")]
+    table = [("search", search_text(report))]
     disk = f"up to {format_size(plan.disk_bytes)}"
     if not report["journal_limit_bytes"]:
         each = format_size(plan.journal_bytes_per_evaluation)

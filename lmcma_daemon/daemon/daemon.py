@@ -16,7 +16,7 @@ from lmcma_daemon.durable.heartbeat import Throughput
 from lmcma_daemon.durable.startup import Startup, open_run
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import LmcmaError
-from lmcma_daemon.inspection.text import result_line
+from lmcma_daemon.inspection.text import result_line, search_text
 from lmcma_daemon.memory import Plan
 from lmcma_daemon.objective.interrupt import Abandoned, Interrupt
 from lmcma_daemon.objective.outcomes import Failure
@@ -256,14 +256,10 @@ def _progress(run: DurableRun) -> object:
 def _log_start(run: DurableRun) -> None:
     report = run.report()
     going_on = f"Going on from evaluation {report['evaluations']:,}"
-    log.info(
-        "%s in %s: %s%sn = %s, m = %d, population %d, seed %d, planned memory %s.",
-        going_on if report["starts"] > 1 else "Starting",
-        *(run.directory.path, "auto, " * (report["method"] == "auto")),
-        "single precision, " * (report["precision"] == "single"),
-        *(f"{report['dimension']:,}", report["m"], report["population"]),
-        *(report["seed"], format_size(report["memory_planned_bytes"])),
-    )
+    start = f"{going_on if report['starts'] > 1 else 'Starting'} in {run.directory.path}"
+    search = search_text(report | {"directions": None})
+    memory = format_size(report["memory_planned_bytes"])
+    log.info("%s: %s, seed %d, planned memory %s.", start, search, report["seed"], memory)
     if KERNELS != "c":
         log.warning(
             "This is the slow path: the C kernels are not in use, so NumPy computes the same "

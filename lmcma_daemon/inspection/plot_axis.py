@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from lmcma_daemon.aliases import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _WIDE = 50  # the ratio of sizes from which an axis is logarithmic
 _PENALTY = 1e6  # how many times larger than all the rest a size must be to stay off the axis
@@ -18,7 +16,7 @@ _MARGIN = 0.06
 
 
 def fit_axis(
-    axes: "Axes",
+    axes: Axes,
     leading: Sequence[Floats],
     others: Sequence[Floats] = (),
     optional: Sequence[Floats] = (),
@@ -49,7 +47,7 @@ def fit_axis(
     axes.set_ylim(*scale.inverted().transform(np.array([low - margin, high + margin])))
 
 
-def draw_curve(axes: "Axes", x: Floats, y: Floats, **style: Any) -> None:
+def draw_curve(axes: Axes, x: Floats, y: Floats, **style: Any) -> None:
     """Draw on a fitted axis. A value beyond it, infinite or not, is a triangle at the edge."""
     low, high = axes.get_ylim()
     inside = (low <= y) & (y <= high)
@@ -90,7 +88,7 @@ def _least_size(values: Floats, leading: Sequence[Floats], noise: float) -> floa
     return max(float(sizes[sizes > 0].min(initial=math.inf)), noise if low <= 0 else 0.0)
 
 
-def _set_scale(axes: "Axes", values: Floats, least: float) -> None:
+def _set_scale(axes: Axes, values: Floats, least: float) -> None:
     """Linear, unless the sizes from `least` up span decades."""
     low, high, largest = values.min(), values.max(), np.abs(values).max()
     if largest < _WIDE * least or (low <= _TINY and largest < 1 / _HUGE):

@@ -3,9 +3,13 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.storage.directory import RunDirectory
@@ -14,12 +18,7 @@ from . import plot_parts as parts
 from .plot_axis import draw_curve, fit_axis
 from .state import SavedState
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-    from matplotlib.gridspec import GridSpec
-
-Panels = dict[str, "Axes"]
+Panels = dict[str, Axes]
 _TITLES = {
     "lead": "Best value",
     "median_value": "Median of the generation",
@@ -37,9 +36,7 @@ _WIDTH, _LETTERS = 12, 165  # inches, and the letters of a legend that fit in th
 _LABEL_LETTERS = 40
 
 
-def draw_comparison(states: Sequence[SavedState], labels: Sequence[str]) -> "Figure":
-    from matplotlib.figure import Figure
-
+def draw_comparison(states: Sequence[SavedState], labels: Sequence[str]) -> Figure:
     colors = _colors(len(states))
     numbers = [str(k + 1) if len(states) > _FEW else "" for k in range(len(states))]
     texts = [
@@ -76,7 +73,7 @@ def _curves(state: SavedState) -> dict[str, Floats]:
     return {name: table[name] for name in _TITLES if name in table}
 
 
-def _add_panels(figure: "Figure", grid: "GridSpec", states: Sequence[SavedState]) -> Panels:
+def _add_panels(figure: Figure, grid: GridSpec, states: Sequence[SavedState]) -> Panels:
     """Two rows of empty panels, whose axes suit all the runs."""
     tables = [_curves(state) for state in states]
     curves = {name: [table[name] for table in tables if name in table] for name in _TITLES}
@@ -106,8 +103,8 @@ def _draw_run(panels: Panels, state: SavedState, color: Any, number: str) -> dic
     style = {"color": color, "lw": 1.0 if number else 1.5}
     for name, y in _curves(state).items():
         axes, met = panels[name], y
-        if name == "lead" and not parts.lead_of(state).best_is_luck:
-            met, violated = parts.split_by_feasibility(state, y)
+        if name == "lead":
+            met, violated = parts.split_by_feasibility(state, parts.lead_of(state))
             if not np.isnan(violated).all():
                 draw_curve(axes, x, violated, ls="--", **style)
                 marks["infeasible"] = parts.entry("infeasible", ls="--")
@@ -144,14 +141,12 @@ def _describe(state: SavedState, states: Sequence[SavedState]) -> str:
 
 
 def _colors(count: int) -> list[Any]:
-    from matplotlib import colormaps
-
     if count <= _FEW:
         return [colormaps["tab10"](k) for k in range(count)]
     return list(colormaps["turbo"](np.linspace(0.02, 0.98, count)))
 
 
-def _mark_events(axes: "Axes", state: SavedState, y: Floats, color: Any) -> dict[str, parts.Entry]:
+def _mark_events(axes: Axes, state: SavedState, y: Floats, color: Any) -> dict[str, parts.Entry]:
     """Put the restarts and forks on a run's curve, and return the legend's entries for them."""
     x, entries = state.history["evaluations"], {}
     for name, at in (("restart", parts.restarts_at(state)), ("fork", np.array(state.forked_at))):

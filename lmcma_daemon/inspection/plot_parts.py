@@ -1,9 +1,15 @@
 """What the plot of one run and a comparison share: which value leads, and the marks."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.quoting import printable
@@ -11,14 +17,8 @@ from lmcma_daemon.quoting import printable
 from .state import SavedState
 from .text import best_text, feasibility_text, number
 
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-    from matplotlib.legend import Legend
-
 WARNING_COLOR = "#b3261e"
-Entry = tuple["Artist", str]  # of a legend
+Entry = tuple[Artist, str]  # of a legend
 
 
 class Lead(NamedTuple):
@@ -56,8 +56,11 @@ def tolerance(state: SavedState) -> float:
     return float(state.config["problem"].get("constraint_tolerance", 0.0))
 
 
-def split_by_feasibility(state: SavedState, curve: Floats) -> tuple[Floats, Floats]:
-    """The curve while it is feasible, and while it is not. Each is NaN elsewhere."""
+def split_by_feasibility(state: SavedState, lead: Lead) -> tuple[Floats, Floats]:
+    """The leading curve while it is feasible, and while it is not. Each is NaN elsewhere."""
+    curve = state.history[lead.column]
+    if lead.best_is_luck:  # the violation is of another point
+        return curve, curve * np.nan
     # Before a fork that added the constraints the violation is NaN, and nothing was infeasible.
     violated = state.history.get("violation", np.zeros_like(curve)) > tolerance(state)
     beside = np.pad(violated, 1)
@@ -69,10 +72,8 @@ def restarts_at(state: SavedState) -> Floats:
     return state.history["evaluations"][np.diff(state.history["restarts"], prepend=0) > 0]
 
 
-def share_evaluations(panels: Sequence["Axes"], scale: str = "linear") -> None:
+def share_evaluations(panels: Sequence[Axes], scale: str = "linear") -> None:
     """Give the panels one horizontal axis, of evaluations."""
-    from matplotlib.ticker import EngFormatter
-
     for axes in panels[1:]:
         axes.sharex(panels[0])
     for axes in panels:
@@ -82,19 +83,17 @@ def share_evaluations(panels: Sequence["Axes"], scale: str = "linear") -> None:
 
 
 def entry(label: str, **style: Any) -> Entry:
-    from matplotlib.lines import Line2D
-
     style.setdefault("color", "0.3")
     return Line2D([], [], **style), label
 
 
-def off_scale_entries(figure: "Figure") -> list[Entry]:
+def off_scale_entries(figure: Figure) -> list[Entry]:
     found = {line.get_marker() for axes in figure.axes for line in axes.lines if line.get_gid()}
     sides = {"^": "above the scale", "v": "below the scale"}
     return [entry(side, marker=mark, ls="", ms=5) for mark, side in sides.items() if mark in found]
 
 
-def add_legend(owner: "Figure | Axes", entries: Sequence[Entry], **options: Any) -> "Legend":
+def add_legend(owner: Figure | Axes, entries: Sequence[Entry], **options: Any) -> Legend:
     """A legend of plain text. matplotlib would read math in a `$`, and drop a label with a `_`."""
     legend = owner.legend([handle for handle, _ in entries], [" "] * len(entries), **options)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):

@@ -2,9 +2,13 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import MaxNLocator
 
 from lmcma_daemon.quoting import printable
 from lmcma_daemon.run.history import PHASE_NAMES
@@ -15,14 +19,10 @@ from .spectrum import Spectrum
 from .state import SavedState
 from .text import NO_SPECTRUM
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 _SHADES = ("C7", "C9", "C8", "C6", "C4", "C5", "C3")  # of the phases
 
 
-def draw(state: SavedState, spectrum: Spectrum | None) -> "Figure":
+def draw(state: SavedState, spectrum: Spectrum | None) -> Figure:
     history, lead = state.history, parts.lead_of(state)
     extras = [key for key in ("violation", "validation_value") if key in history]
     middle = [["values", *extras][-2:]] if extras else []
@@ -48,11 +48,8 @@ def draw(state: SavedState, spectrum: Spectrum | None) -> "Figure":
     return figure
 
 
-def _titled_figure(state: SavedState, lead: parts.Lead, height: float) -> "Figure":
+def _titled_figure(state: SavedState, lead: parts.Lead, height: float) -> Figure:
     """A figure with `height` inches for panels, under the title and the findings."""
-    from matplotlib.figure import Figure
-    from matplotlib.layout_engine import ConstrainedLayoutEngine
-
     median = "" if lead.column == "median_value" else f", {parts.median_text(state)}"
     maximized = ", maximized" * bool(state.config["problem"].get("maximize"))
     title = (
@@ -74,7 +71,7 @@ def _titled_figure(state: SavedState, lead: parts.Lead, height: float) -> "Figur
     return figure
 
 
-def _draw_values(axes: "Axes", state: SavedState, lead: parts.Lead) -> None:
+def _draw_values(axes: Axes, state: SavedState, lead: parts.Lead) -> None:
     history, x = state.history, state.history["evaluations"]
     styles: dict[str, dict[str, Any]] = {
         "median_value": {"label": "median", "color": "C1", "lw": 0.9, "zorder": 2.3},
@@ -89,9 +86,7 @@ def _draw_values(axes: "Axes", state: SavedState, lead: parts.Lead) -> None:
     curves = [*(history[key] for key in others), np.array(start)]
     fit_axis(axes, [history[lead.column]], curves, luck, 3 * (state.mean_error or 0))
 
-    met, violated = parts.split_by_feasibility(state, history[lead.column])
-    if lead.best_is_luck:  # the violation is of another point
-        met, violated = history[lead.column], x * np.nan
+    met, violated = parts.split_by_feasibility(state, lead)
     name = styles[lead.column]["label"]
     for curve, style in (
         (met, {"label": name, "color": "C0"}),
@@ -112,7 +107,7 @@ def _draw_values(axes: "Axes", state: SavedState, lead: parts.Lead) -> None:
     axes.legend(fontsize="small")
 
 
-def _draw_violation(axes: "Axes", state: SavedState) -> None:
+def _draw_violation(axes: Axes, state: SavedState) -> None:
     violation, tolerance = state.history["violation"], parts.tolerance(state)
     fit_axis(axes, [violation], [np.array([tolerance])])
     draw_curve(axes, state.history["evaluations"], violation, color="C3")
@@ -122,7 +117,7 @@ def _draw_violation(axes: "Axes", state: SavedState) -> None:
     axes.legend(fontsize="small")
 
 
-def _draw_validation(axes: "Axes", state: SavedState) -> None:
+def _draw_validation(axes: Axes, state: SavedState) -> None:
     """The history repeats a value until the next one, so only the changes are marked."""
     history, best = state.history, state.best_validation_value
     x, scores = history["evaluations"], history["validation_value"]
@@ -137,7 +132,7 @@ def _draw_validation(axes: "Axes", state: SavedState) -> None:
         axes.legend(fontsize="small")
 
 
-def _mark_events(panels: Sequence["Axes"], state: SavedState) -> list[parts.Entry]:
+def _mark_events(panels: Sequence[Axes], state: SavedState) -> list[parts.Entry]:
     restart = "wider search" if state.method == "auto" else "restart"
     entries = []
     for label, places, color, dashes in (
@@ -149,7 +144,7 @@ def _mark_events(panels: Sequence["Axes"], state: SavedState) -> list[parts.Entr
     return entries
 
 
-def _shade_phases(panels: Sequence["Axes"], state: SavedState) -> list[parts.Entry]:
+def _shade_phases(panels: Sequence[Axes], state: SavedState) -> list[parts.Entry]:
     """A colour behind each phase. A row holds the phase that lasts from it to the next row."""
     evaluations, phases = state.history["evaluations"], state.history.get("phase", np.empty(0))
     changes = np.flatnonzero(np.diff(phases, prepend=-1))
@@ -165,10 +160,8 @@ def _shade_phases(panels: Sequence["Axes"], state: SavedState) -> list[parts.Ent
 
 
 def _draw_directions(
-    eigenvalues: "Axes", ages: "Axes", state: SavedState, spectrum: Spectrum | None
+    eigenvalues: Axes, ages: Axes, state: SavedState, spectrum: Spectrum | None
 ) -> None:
-    from matplotlib.ticker import MaxNLocator
-
     if spectrum:
         found = np.array(spectrum.eigenvalues)
         bulk = np.array([spectrum.bulk] * bool(spectrum.bulk_count))

@@ -12,8 +12,6 @@ from lmcma_daemon.storage.directory import is_ours
 
 from .earlier_exports import require_picture
 from .output import Outputs, check_output
-from .plot_comparison import draw_comparison, short_labels
-from .plot_run import draw
 from .state import SavedState
 
 if TYPE_CHECKING:
@@ -25,6 +23,8 @@ def plot(path: str, out: Path) -> None:
     with SavedState(path) as state:
         spectrum = state.spectrum()
     # Only now, with the rows freed, is there room for matplotlib within the run's limit.
+    from .plot_run import draw
+
     _save(draw(state, spectrum), out, outputs)
 
 
@@ -34,6 +34,8 @@ def compare(paths: Sequence[str], out: Path) -> None:
     for path in paths:
         with SavedState(path, rows=False) as state:  # closed, it has only its history and figures
             states.append(state)
+    from .plot_comparison import draw_comparison, short_labels
+
     _save(draw_comparison(states, short_labels(paths)), out, outputs)
 
 

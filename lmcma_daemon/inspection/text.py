@@ -44,6 +44,15 @@ def feasibility_text(feasible: bool | None, violation: float | None) -> str:
     return "feasible" if feasible else "infeasible" + (f" by {violation:.3g}" if violation else "")
 
 
+def search_text(report: Json) -> str:
+    """The method and the sizes of a run, or of a plan."""
+    method = "auto, " * (report["method"] == "auto")
+    precision = "single precision, " * (report["precision"] == "single")
+    filled = f" ({report['directions']} filled)" if report.get("directions") is not None else ""
+    sizes = f"n = {report['dimension']:,}, m = {report['m']}{filled}"
+    return f"{method}{precision}{sizes}, population {report['population']}"
+
+
 def is_estimate(report: Json) -> bool:
     """Whether the best value is that of the mean, under noise."""
     return bool(report.get("noisy") and report.get("phase"))
@@ -199,12 +208,7 @@ def _search_rows(r: Json) -> Rows:
         values = [("values", ", ".join(texts) or number(None))]
     return [
         ("objective", shlex.join(objective) if isinstance(objective, list) else objective),
-        (
-            "search",
-            f"{'auto, ' * bool(phase)}{'single precision, ' * (r.get('precision') == 'single')}"
-            f"n = {r['dimension']:,}, m = {r['m']} "
-            f"({r['directions']} filled), population {r['population']}, seed {r['seed']}",
-        ),
+        ("search", f"{search_text(r)}, seed {r['seed']}"),
         *_parent_rows(r),
         *phase,
         ("evaluations", counts),

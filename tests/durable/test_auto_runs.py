@@ -10,7 +10,7 @@ import pytest
 from lmcma_daemon import LMCMA, minimize, open_state
 from lmcma_daemon.daemon import logs
 from lmcma_daemon.durable.reader import SavedRun, Source
-from lmcma_daemon.inspection import plots
+from lmcma_daemon.inspection import plot_run
 from lmcma_daemon.run import history
 from lmcma_daemon.search.auto import PHASES
 from lmcma_daemon.storage.versions import FORMAT_VERSIONS
@@ -134,7 +134,7 @@ def test_a_fork_of_a_noisy_run_does_not_meet_a_target_on_its_parents_luck(noisy,
 
 def test_the_plot_marks_the_phases_x0_and_the_mean(noisy):
     state = open_state(noisy[0])
-    figure = plots.draw(state, state.spectrum())
+    figure = plot_run.draw(state, state.spectrum())
     assert {"x0", "mean"} <= set(figure.axes[0].get_legend_handles_labels()[1])
     assert figure.legends[0].get_texts()[-1].get_text() == "averaging"
 
@@ -144,7 +144,7 @@ def test_quasi_newton_rows_have_no_spectrum_and_survive_a_plain_fork(tmp_path):
     advance(run := tmp_path / "run", "smooth", stretch[len(stretch) // 2])
     assert command("inspect", run, "--spectrum", "--json").json["spectrum"] is None
     state = open_state(run)
-    assert plots.draw(state, state.spectrum()).axes[2].texts and len(state.P)
+    assert plot_run.draw(state, state.spectrum()).axes[2].texts and len(state.P)
     command("fork", run, tmp_path / "fork", "--set", "stop.max_generations=999")
     assert saved_bits(tmp_path / "fork") == saved_bits(run)
 
@@ -158,7 +158,7 @@ def test_a_stalled_run_of_the_papers_method_forks_to_auto_and_back(job):
     before, after = open_state(run), open_state(new)
     assert after.best_value < 1e-6 * before.best_value and after.config["problem"]["sigma0"] == 6
     assert (after.history["phase"][: before.generation] == -1).all()
-    plots.draw(after, after.spectrum())
+    plot_run.draw(after, after.spectrum())
 
     command("fork", new, back := job.parent / "back", "--set", "search.method=lmcma")
     command("resume", back, "--foreground", "--set", "stop.max_generations=160")

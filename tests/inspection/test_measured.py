@@ -11,7 +11,7 @@ from rich.console import Console
 from lmcma_daemon import InputError, minimize, open_state
 from lmcma_daemon.cli.view import render
 from lmcma_daemon.config import read_vector
-from lmcma_daemon.inspection import plots, summary
+from lmcma_daemon.inspection import plot_run, summary
 from lmcma_daemon.inspection.export import export
 from lmcma_daemon.inspection.forecast import forecast
 from lmcma_daemon.inspection.text import as_lines, progress_line, result_line, rows
@@ -86,7 +86,7 @@ def test_the_commands_say_that_the_best_point_is_infeasible(run, project):
     assert "infeasible by 99" in project.lmcma("export", run[0], "best", "best.npy").stderr
     report = project.json("inspect", run[0])
     assert (report["feasible"], report["violation"]) == (False, run[1].violation)
-    figure = plots.draw(state := open_state(run[0]), state.spectrum())
+    figure = plot_run.draw(state := open_state(run[0]), state.spectrum())
     assert "infeasible by 99" in figure.get_suptitle()
     panels = {axes.get_title(): axes for axes in figure.axes}
     labels = panels["Objective value"].get_legend_handles_labels()[1]
