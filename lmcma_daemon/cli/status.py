@@ -24,8 +24,8 @@ def command(paths: tuple[str, ...], watch: bool, as_json: bool) -> int:
       lmcma status runs/my --json
       lmcma status runs/*
     """
+    from lmcma_daemon.inspection.status_table import table
     from lmcma_daemon.inspection.summary import status
-    from lmcma_daemon.inspection.table import table
     from lmcma_daemon.inspection.text import as_lines, rows
 
     errors: dict[str, int] = {}  # the exit status of each that has been reported

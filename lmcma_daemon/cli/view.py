@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from lmcma_daemon.aliases import Json
-from lmcma_daemon.inspection.table import table as table_of
+from lmcma_daemon.inspection.status_table import table as table_of
 from lmcma_daemon.inspection.text import COMMAND, DIAGNOSIS, rows
 from lmcma_daemon.quoting import SHELL_WORD, printable
 from lmcma_daemon.states import RunState

@@ -14,7 +14,7 @@ from lmcma_daemon.errors import InputError
 from lmcma_daemon.run import history
 from lmcma_daemon.storage import disk
 
-from . import tables
+from . import text_files
 from .earlier_exports import require_within, require_within_vector
 from .output import MODEL_ENDINGS, VECTOR_ENDINGS, X0, Outputs, check_output
 from .state import SavedState
@@ -40,10 +40,10 @@ def export(
     if what == "evaluations":
         check_output(out, ".csv")
         table = saved.evaluations()
-        write(map(str.encode, tables.evaluations_csv(table, saved.info.parameters.constraints)))
+        write(map(str.encode, text_files.evaluations_csv(table, saved.info.parameters.constraints)))
         return table.note
     if what.endswith("totals"):
-        as_lines = {".json": tables.totals_json, ".csv": tables.totals_csv}
+        as_lines = {".json": text_files.totals_json, ".csv": text_files.totals_csv}
         ending = check_output(out, *as_lines)
         with SavedState(path, rows=False) as state:
             totals = state.totals if what == "totals" else state.validated_totals
