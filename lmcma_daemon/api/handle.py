@@ -5,7 +5,7 @@ import copy
 import os
 import threading
 from collections.abc import Callable
-from typing import Self
+from typing import NoReturn, Self
 
 from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.config import Config, Inputs
@@ -18,7 +18,7 @@ from lmcma_daemon.durable.inputs import read_inputs
 from lmcma_daemon.durable.reader import SavedRun
 from lmcma_daemon.durable.startup import open_run, prepare, space_of
 from lmcma_daemon.durable.writer import DurableRun
-from lmcma_daemon.errors import ObjectiveError
+from lmcma_daemon.errors import InputError, ObjectiveError
 from lmcma_daemon.memory import Plan, plan_run
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.run.run import Run
@@ -103,6 +103,13 @@ class DirectoryHandle(Handle):
                 elif any(self.run.search.marks):  # ask and tell has gone on past the stop rule
                     self.run.draw()
             on_failure.pop_all()
+
+    def __getstate__(self) -> NoReturn:
+        raise InputError(
+            "A search with a directory cannot be copied or pickled, since a directory has one "
+            "writer. It is saved already: make an LMCMA with the same directory= to go on, or "
+            "`lmcma fork` it."
+        )
 
     def begin(self) -> None:
         plan, self._plan = self._plan, None
