@@ -69,6 +69,21 @@ class Points(Sequence[Any]):
             yield self._as_asked(next(points))
 
 
+def _view(path: str) -> Any:
+    """A read-only attribute that is found along this path."""
+    return property(operator.attrgetter(path))
+
+
+def _figure(name: str) -> Any:
+    """A read-only attribute that is one of the answer's figures."""
+
+    def read(owner: "LMCMA") -> Any:
+        search = owner._search
+        return search.answer.figures(search.sign, bool(search.parameters.constraints))[name]
+
+    return property(read)
+
+
 class LMCMA:
     """LM-CMA as ask and tell.
 
@@ -82,6 +97,31 @@ class LMCMA:
     `lmcma snapshot` and `lmcma stop` then reach it; the latter sets `stop_reason`.
     Without one, it can be copied and pickled.
     """
+
+    dimension: int = _view("_search.parameters.dimension")
+    m: int = _view("_search.parameters.m")
+    #: If x0 had named tensors: its `split` gives any point as a dict of them.
+    layout: TensorLayout | None = _view("_handle.layout")
+    generation: int = _view("_search.state.generation")
+    evaluations: int = _view("_search.evaluations")
+    population: int = _view("_search.state.size")  #: the points that `ask` gives this time
+    pending: list[int] = _view("_search.pending")  #: the indices that have no value yet
+    #: The seed for this generation's evaluations: what `provide` passes as `seed`.
+    generation_seed: int = _view("_run.generation_seed")
+    #: The name of the stop rule that has been met, or "command" after `lmcma stop`.
+    stop_reason: str | None = _view("_handle.stop_reason")
+    #: The best point evaluated or, while `auto` takes the objective to be noisy, the mean.
+    best_x: Floats = _view("_search.answer_x")
+    mean: Floats = _view("_search.mean")
+    sigma: float = _view("_search.state.sigma")
+    #: Whether `best_x` meets the constraints. None without any, or if noise leaves a doubt.
+    feasible: bool | None = _figure("feasible")
+    violation: float | None = _figure("violation")  #: the largest constraint of `best_x`, or 0
+    #: What `auto` is doing. This and the next three are None where they are not known.
+    phase: str | None = _figure("phase")
+    start_value: float | None = _figure("start_value")
+    mean_value: float | None = _figure("mean_value")
+    mean_error: float | None = _figure("mean_error")  #: its standard error: 0 if it is exact
 
     def __init__(
         self,
@@ -210,99 +250,13 @@ class LMCMA:
         return self._run.snapshot(name)
 
     @property
-    def pending(self) -> list[int]:
-        """The indices of this generation that have no value yet."""
-        return self._search.pending
-
-    @property
-    def stop_reason(self) -> str | None:
-        """The name of the stop rule that has been met, or "command" after `lmcma stop`."""
-        return self._handle.stop_reason
-
-    @property
-    def best_x(self) -> Floats:
-        """The best point evaluated or, while `auto` takes the objective to be noisy, the mean."""
-        return self._search.answer_x
-
-    @property
     def best_value(self) -> float:
         return self._search.sign * self._search.answer.cost
-
-    @property
-    def feasible(self) -> bool | None:
-        """Whether `best_x` meets the constraints. None without any, or if noise leaves a doubt."""
-        return self._figure("feasible")  # type: ignore[no-any-return]
-
-    @property
-    def violation(self) -> float | None:
-        """The largest constraint of `best_x`, or 0."""
-        return self._figure("violation")  # type: ignore[no-any-return]
 
     @property
     def totals(self) -> Metrics:
         """A copy of each metric's sum over the finished generations."""
         return copy.deepcopy(self._run.totals)
-
-    @property
-    def generation_seed(self) -> int:
-        """The seed for this generation's evaluations: what `provide` passes as `seed`."""
-        return self._run.generation_seed
-
-    @property
-    def mean(self) -> Floats:
-        return self._search.mean
-
-    @property
-    def phase(self) -> str | None:
-        """What `auto` is doing. This and the next three are None where they are not known."""
-        return self._figure("phase")  # type: ignore[no-any-return]
-
-    @property
-    def start_value(self) -> float | None:
-        return self._figure("start_value")  # type: ignore[no-any-return]
-
-    @property
-    def mean_value(self) -> float | None:
-        return self._figure("mean_value")  # type: ignore[no-any-return]
-
-    @property
-    def mean_error(self) -> float | None:
-        """The standard error of `mean_value`: 0 on an exact objective."""
-        return self._figure("mean_error")  # type: ignore[no-any-return]
-
-    def _figure(self, name: str) -> Any:
-        search = self._search
-        return search.answer.figures(search.sign, bool(search.parameters.constraints))[name]
-
-    @property
-    def sigma(self) -> float:
-        return self._search.state.sigma
-
-    @property
-    def generation(self) -> int:
-        return self._search.state.generation
-
-    @property
-    def evaluations(self) -> int:
-        return self._search.evaluations
-
-    @property
-    def population(self) -> int:
-        """The number of points that `ask` gives for this generation."""
-        return self._search.state.size
-
-    @property
-    def dimension(self) -> int:
-        return self._search.parameters.dimension
-
-    @property
-    def layout(self) -> TensorLayout | None:
-        """If x0 had named tensors: its `split` gives any point as a dict of them."""
-        return self._handle.layout
-
-    @property
-    def m(self) -> int:
-        return self._search.parameters.m
 
     @property
     def result(self) -> Result:

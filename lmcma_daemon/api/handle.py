@@ -49,8 +49,6 @@ class Handle:
     def result(self, stop_reason: str | None = None) -> Result:
         """The outcome so far. A `stop_reason` that is given takes the place of the run's."""
         result, reason = result_of(self.run, self.layout), stop_reason or self.stop_reason
-        if self.layout:
-            result.layout, result.tensors = self.layout, self.layout.split(result.x)
         if reason in _MESSAGES:
             result.stop_reason, result.message = reason, _MESSAGES[reason]
         return result

@@ -14,9 +14,10 @@ from rich.segment import Segments
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.backends.backend import Work
 from lmcma_daemon.backends.evaluator import Evaluator
+from lmcma_daemon.durable.report import trends
 from lmcma_daemon.inspection.forecast import forecast
 from lmcma_daemon.inspection.remedies import as_sentences
-from lmcma_daemon.inspection.text import best_text, feasibility_text, number
+from lmcma_daemon.inspection.text import best_text, number
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.quoting import printable
@@ -68,13 +69,14 @@ class Progress:
         """A `note`, such as why the run has ended, takes the place of the time left."""
         run, count = self._run, self._run.search.evaluations
         seconds = run.seconds - self._start[0]
-        outlook = forecast(_status(run, (count - self._start[1]) / seconds if seconds else None))
+        status = _status(run, (count - self._start[1]) / seconds if seconds else None)
+        outlook = forecast(status)
         share, left = outlook["progress"], outlook["seconds_left"]
         if not note and left is not None:
             note = f"{format_duration(math.ceil(left))} left"
         elif note and note == outlook["next_stop"]:
             note = RunState.FINISHED
-        parts = [note, f"{count:,} eval{'s' * (count != 1)}", *_values(run)]
+        parts = [note, f"{count:,} eval{'s' * (count != 1)}", *_values(status)]
         done = "" if share is None else f"{math.floor(100 * share)}%"
         if self._console:
             self._write("\r" + self._line(self._console, share, _joined(done, *parts)))
@@ -126,28 +128,19 @@ def _joined(*parts: str | None) -> str:
     return ", ".join(filter(None, parts))
 
 
-def _values(run: Run) -> list[str]:
+def _values(status: Json) -> list[str]:
     """The value and the median. Under noise the best single value is luck, and is left out."""
-    search, answer = run.search, run.search.answer
-    median = finite(search.sign * search.state.median_cost)
+    leads, median = status["leads"], status["median_value"]
     medians = [] if median is None else [f"median {number(median)}"]
-    if answer.is_luck or (value := finite(search.sign * answer.cost)) is None:
+    if leads == "median" or status["best_value"] is None:
         return medians
-    figures = answer.figures(search.sign, bool(search.parameters.constraints))
-    text = "mean " if answer.noisy else "best "
-    text += best_text(value, figures["mean_error"], answer.noisy)
-    if search.parameters.constraints and not answer.feasible:
-        text += f" ({feasibility_text(figures['feasible'], figures['violation'])})"
-    return [text, *medians]
+    return [f"{leads} {best_text(status).removesuffix(' (feasible)')}", *medians]
 
 
 def _status(run: Run, rate: float | None) -> Json:
-    """The keys of a status that `forecast` reads. A run in memory has no report of its own."""
+    """The keys of a status that the bar reads. A run in memory has no report of its own."""
     s, sign, answer = run.search.state, run.search.sign, run.search.answer
-    noisy, history = answer.noisy, run.history_rows()
-    names = "evaluations", "median_value" if answer.is_luck else "best_value", "sigma"
-    rows = history[np.linspace(0, len(history) - 1, min(len(history), 48)).astype(int)]
-    trend = rows[:, [run.history.columns.index(name) for name in names]]
+    constraints = run.search.parameters.constraints
     return {
         "state": RunState.RUNNING,
         "stop": {key: value for key, value in vars(run.stop_rules).items() if value is not None},
@@ -157,14 +150,17 @@ def _status(run: Run, rate: float | None) -> Json:
         "generation": s.generation + 1 - len(run.search.pending) / s.size,
         "population": run.population,
         "running_seconds": run.seconds,
-        "failures": s.failures,
-        "restarts": s.restarts,
         "maximize": sign < 0,
-        "noisy": noisy,
-        "feasible": answer.feasible if run.search.parameters.constraints else None,
+        "noisy": answer.noisy,
+        "leads": "mean" if answer.is_mean else "median" if answer.is_luck else "best",
+        "best_value": finite(sign * answer.cost),
+        "median_value": finite(sign * s.median_cost),
+        "constraints": constraints,
         "validation_every": bool(run.scores),
-        "trend": [[finite(x) for x in row] for row in trend.tolist()],
-    } | (run.scores.report(sign) if run.scores else {})
+        **answer.figures(sign, bool(constraints)),
+        **(run.scores.report(sign) if run.scores else {}),
+        **trends(run),
+    }
 
 
 class ShownEvaluator(Evaluator):

@@ -13,7 +13,7 @@ from lmcma_daemon.diagnosis.findings import Action
 from lmcma_daemon.diagnosis.verdict import Verdict
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.inspection.remedies import diagnosis
-from lmcma_daemon.inspection.state import suitable_scales, validation_figures
+from lmcma_daemon.inspection.state import suitable_scales
 from lmcma_daemon.objective.results import Metrics
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.search.answer import finite
@@ -78,7 +78,7 @@ class Result(Mapping[str, Any]):
         return len(vars(self))
 
 
-def result_of(run: Run, layout: TensorLayout | None = None) -> Result:
+def result_of(run: Run, layout: TensorLayout | None) -> Result:
     search, s, answer, reason = run.search, run.search.state, run.search.answer, run.stop_reason
     with run.mutex:
         run.take_census()
@@ -88,7 +88,10 @@ def result_of(run: Run, layout: TensorLayout | None = None) -> Result:
         message += _LUCK if answer.is_luck else _ESTIMATE
     figures = answer.figures(search.sign, bool(search.parameters.constraints))
     needs_scales = any(finding["action"] == Action.RESCALE for finding in findings)
-    return Result(
+    directory = str(run.directory.path) if isinstance(run, DurableRun) else None
+    # The keys of a report by which a remedy is spelled.
+    setting = {"objective": None, "directory": directory, "noisy": answer.noisy}
+    result = Result(
         x=search.answer_x,
         fun=search.sign * answer.cost,
         nfev=search.evaluations,
@@ -105,18 +108,13 @@ def result_of(run: Run, layout: TensorLayout | None = None) -> Result:
         **figures,
         maxcv=figures["violation"],
         totals=copy.deepcopy(run.totals),
-        **copy.deepcopy(validation_figures(run))._asdict(),
         median_value=finite(search.sign * s.median_cost),
-        diagnosis=diagnosis(_setting_of(run, layout) | {"diagnosis": findings}),
+        diagnosis=diagnosis(setting | {"has_tensors": bool(layout), "diagnosis": findings}),
         suitable_scales=suitable_scales(run) if needs_scales else None,
     )
-
-
-def _setting_of(run: Run, layout: TensorLayout | None) -> Json:
-    """The keys of a report by which a remedy is spelled."""
-    return {
-        "objective": None,
-        "directory": str(run.directory.path) if isinstance(run, DurableRun) else None,
-        "noisy": run.search.answer.noisy,
-        "has_tensors": bool(layout),
-    }
+    if found := run.validation:
+        result.validation_value, result.best_validation_value = found.value, found.best_value
+        result.validated, result.validated_totals = copy.deepcopy((found.best_x, found.best_totals))
+    if layout:
+        result.layout, result.tensors = layout, layout.split(result.x)
+    return result

@@ -54,24 +54,23 @@ def render(report: Json | list[Json], width: int = 80) -> RenderableType:
     table.add_column(overflow="fold")
     styles = {
         "state": _COLOURS.get(report["state"], "yellow"),
-        **dict.fromkeys(("best value", "mean value", "median"), "cyan"),
-        "σ": "cyan",
+        **dict.fromkeys(("best value", "mean value", "median", "σ"), "cyan"),
         "note": "yellow",
     }
     if report.get("constraints") and not report["feasible"]:
         colour = "yellow" if report["feasible"] is None else "red"
         styles |= dict.fromkeys(("best value", "mean value", "constraints"), colour)
-    below, led = [], False  # outside the table, whose padding would spoil a pasted command
+    if leads := report.get("leads"):
+        first = "median" if leads == "median" else f"{leads} value"
+        styles[first] = f"bold {styles[first]}"
+    below = []  # outside the table, whose padding would spoil a pasted command
     for label, text in rows(report):
-        style = styles.get(label, "")
         if label == DIAGNOSIS:
             below.append(Text(f"\n{text}", style="yellow"))
         elif label == COMMAND:
             below.append(Text(_continued(text, width), style="bold"))
         else:
-            if label in ("best value", "mean value", "median") and not led:
-                style, led = f"bold {style}", True
-            table.add_row(label, Text(text, style=style))
+            table.add_row(label, Text(text, style=styles.get(label, "")))
     return Group(table, *below)
 
 

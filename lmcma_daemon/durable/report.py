@@ -42,7 +42,7 @@ def _assessment(run: Run, reason: str | None) -> Json:
     return {"success": success, "stop_message": message, "diagnosis": findings, "leads": leads}
 
 
-def _trends(run: Run) -> Json:
+def trends(run: Run) -> Json:
     """A few rows of evaluations, best value and σ, spread over the run, and their medians."""
     rows, columns = run.history_rows(), run.history.columns
     picks = np.linspace(0, len(rows) - 1, min(len(rows), TREND_ROWS)).astype(int)
@@ -114,5 +114,5 @@ def report(run: Run, info: RunInfo, status: RunStatus, config: Config) -> Json:
         "disk_bytes": status.disk_bytes,
         "journal_limit_bytes": config.resources.journal_limit,
         **_assessment(run, status.stop_reason),
-        **_trends(run),
+        **trends(run),
     }

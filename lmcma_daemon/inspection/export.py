@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,29 +33,15 @@ def export(
             f"{'--merge' if model else '--keep-types'} is for {', '.join(_POINTS)} as the tensors "
             "of a model. Leave it out."
         )
-    saved = SavedRun.of(Source.at(path))
-    outputs = Outputs(saved)
-    write = partial(_write, outputs, what, out)
     if what == "evaluations":
-        check_output(out, ".csv")
-        table = saved.evaluations()
-        write(map(str.encode, text_files.evaluations_csv(table, saved.info.parameters.constraints)))
-        return table.note
+        return _export_evaluations(path, out)
     if what.endswith("totals"):
-        as_lines = {".json": text_files.totals_json, ".csv": text_files.totals_csv}
-        ending = check_output(out, *as_lines)
-        with SavedState(path, rows=False) as state:
-            totals = state.totals if what == "totals" else state.validated_totals
-        if totals is None:
-            raise _not_validated(path, state)
-        write(map(str.encode, as_lines[ending](totals)))
-        return None if totals else "There are no totals: no finished generation had a metric."
+        return _export_totals(path, what, out)
     endings = VECTOR_ENDINGS + MODEL_ENDINGS * (what in _POINTS)
     ending, notes = "" if model else check_output(out, *endings), []
     with SavedState(path, rows=False) as state:
         array, around = _array(path, state, what), (state.start, *state.bounds, state.step_scales)
-    if what != "history":
-        write = partial(write, size=len(array))
+    outputs = Outputs(state.saved)
     if as_tensors:
         from .merge import merge
         from .model_export import write_model
@@ -73,17 +58,43 @@ def export(
             notes = merge(outputs, out, model, point, keep_types)
         else:
             notes = write_model(outputs, out, point, keep_types)
-    elif ending == ".npy":
-        write([npy_header(array), disk.as_bytes(array)])
-    elif what == "history":
-        text = history.as_text(array, list(state.history), "," if ending == ".csv" else " ")
-        write([b"# " * (ending == ".txt"), text.encode()])
     else:
-        blocks = (array[at : at + _LINES].tolist() for at in range(0, len(array), _LINES))
-        write("".join(f"{x!r}\n" for x in block).encode() for block in blocks)
+        data = _encoded(array, ending, list(state.history))
+        _write(outputs, what, out, data, 0 if what == "history" else len(array))
     if what == "best" and state.constraints and not state.feasible:
         notes.append(f"This point is {feasibility_text(state.feasible, state.violation)}.")
     return " ".join(notes) or None
+
+
+def _export_evaluations(path: str, out: Path) -> str | None:
+    check_output(out, ".csv")
+    saved = SavedRun.of(Source.at(path))
+    table = saved.evaluations()
+    lines = text_files.evaluations_csv(table, saved.info.parameters.constraints)
+    _write(Outputs(saved), "evaluations", out, map(str.encode, lines))
+    return table.note
+
+
+def _export_totals(path: str, what: str, out: Path) -> str | None:
+    formats = {".json": text_files.totals_json, ".csv": text_files.totals_csv}
+    as_lines = formats[check_output(out, *formats)]
+    with SavedState(path, rows=False) as state:
+        totals = state.totals if what == "totals" else state.validated_totals
+    if totals is None:
+        raise _not_validated(path, state)
+    _write(Outputs(state.saved), what, out, map(str.encode, as_lines(totals)))
+    return None if totals else "There are no totals: no finished generation had a metric."
+
+
+def _encoded(array: Floats, ending: str, columns: list[str]) -> Iterable[bytes | memoryview]:
+    """A vector, or the history with its `columns`."""
+    if ending == ".npy":
+        return npy_header(array), disk.as_bytes(array)
+    if array.ndim == 2:
+        text = history.as_text(array, columns, "," if ending == ".csv" else " ")
+        return b"# " * (ending == ".txt"), text.encode()
+    blocks = (array[at : at + _LINES].tolist() for at in range(0, len(array), _LINES))
+    return ("".join(f"{x!r}\n" for x in block).encode() for block in blocks)
 
 
 def _array(path: str, state: SavedState, what: str) -> Floats:

@@ -69,7 +69,7 @@ def draw_comparison(states: Sequence[SavedState], labels: Sequence[str]) -> Figu
 
 def _curves(state: SavedState) -> dict[str, Floats]:
     """The run's curve for each panel that it has one for."""
-    table = state.history | {"lead": state.history[parts.lead_of(state).column]}
+    table = state.history | {"lead": state.history[parts.lead_column(state)]}
     return {name: table[name] for name in _TITLES if name in table}
 
 
@@ -89,7 +89,7 @@ def _add_panels(figure: Figure, grid: GridSpec, states: Sequence[SavedState]) ->
                 fit_axis(axes, curves["lead"], curves[name], noise=noise)
             else:
                 fit_axis(axes, curves[name])
-    if any(parts.lead_of(state).column != "best_value" for state in states):
+    if any(state.leads != "best" for state in states):
         panels["lead"].set(title="Best value; under noise the mean's, or the median")
     lengths = [state.evaluations for state in states if state.evaluations]
     uneven = lengths and max(lengths) > _UNEVEN * min(lengths)
@@ -104,7 +104,7 @@ def _draw_run(panels: Panels, state: SavedState, color: Any, number: str) -> dic
     for name, y in _curves(state).items():
         axes, met = panels[name], y
         if name == "lead":
-            met, violated = parts.split_by_feasibility(state, parts.lead_of(state))
+            met, violated = parts.split_by_feasibility(state)
             if not np.isnan(violated).all():
                 draw_curve(axes, x, violated, ls="--", **style)
                 marks["infeasible"] = parts.entry("infeasible", ls="--")
@@ -137,7 +137,7 @@ def _describe(state: SavedState, states: Sequence[SavedState]) -> str:
     facts += [f"n = {state.dimension:,}"] * (len({other.dimension for other in states}) > 1)
     facts += ["maximized"] * bool(state.config["problem"].get("maximize"))
     codes = ", ".join(finding["code"] for finding in state.diagnosis)
-    return ", ".join([parts.lead_of(state).text, *facts]) + f" [{codes}]" * bool(codes)
+    return ", ".join([parts.lead_text(state), *facts]) + f" [{codes}]" * bool(codes)
 
 
 def _colors(count: int) -> list[Any]:

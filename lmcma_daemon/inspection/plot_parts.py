@@ -1,7 +1,7 @@
 """What the plot of one run and a comparison share: which value leads, and the marks."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -21,29 +21,20 @@ WARNING_COLOR = "#b3261e"
 Entry = tuple[Artist, str]  # of a legend
 
 
-class Lead(NamedTuple):
-    """The value by which to judge a run."""
-
-    column: str  # of the history
-    text: str  # its name, where it stands now, and whether that is feasible
-    best_is_luck: bool  # the column `best_value` holds single values of a noisy objective
+def lead_column(state: SavedState) -> str:
+    """Of the history: the value by which to judge the run."""
+    return f"{state.leads}_value"
 
 
-def lead_of(state: SavedState) -> Lead:
-    estimated = state.method == "auto" and state.noisy  # its best point is its mean
-    noisy = state.noisy or any(finding["code"] == "noise" for finding in state.diagnosis)
-    if not noisy:
-        column, text = "best_value", f"best value {number(state.best_value)}"
-        text = text if np.isfinite(state.best_value) else "no finite value yet"
-    elif state.method == "auto":
-        mean = best_text(state.mean_value, state.mean_error, estimated)
-        column, text = "mean_value", f"value of the mean {mean}"
-    else:  # the paper's method never evaluates its mean
-        column, text = "median_value", median_text(state)
-    lucky = noisy and not estimated
-    if state.constraints:
-        text += f" ({'best point ' * lucky}{feasibility_text(state.feasible, state.violation)})"
-    return Lead(column, text, lucky)
+def lead_text(state: SavedState) -> str:
+    """That value's name, where it stands now, and whether that is feasible."""
+    if state.leads == "median":
+        standing = f" (best point {feasibility_text(state.feasible, state.violation)})"
+        return median_text(state) + standing * bool(state.constraints)
+    if not np.isfinite(state.best_value):
+        return "no finite value yet"
+    name = "best value" if state.leads == "best" else "value of the mean"
+    return f"{name} {best_text(state.report)}"
 
 
 def median_text(state: SavedState) -> str:
@@ -56,10 +47,10 @@ def tolerance(state: SavedState) -> float:
     return float(state.config["problem"].get("constraint_tolerance", 0.0))
 
 
-def split_by_feasibility(state: SavedState, lead: Lead) -> tuple[Floats, Floats]:
+def split_by_feasibility(state: SavedState) -> tuple[Floats, Floats]:
     """The leading curve while it is feasible, and while it is not. Each is NaN elsewhere."""
-    curve = state.history[lead.column]
-    if lead.best_is_luck:  # the violation is of another point
+    curve = state.history[lead_column(state)]
+    if state.leads == "median":  # the violation is of another point
         return curve, curve * np.nan
     # Before a fork that added the constraints the violation is NaN, and nothing was infeasible.
     violated = state.history.get("violation", np.zeros_like(curve)) > tolerance(state)

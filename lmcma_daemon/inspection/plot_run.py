@@ -22,15 +22,15 @@ _SHADES = ("C7", "C9", "C8", "C6", "C4", "C5", "C3")  # of the phases
 
 
 def draw(state: SavedState, spectrum: Spectrum | None) -> Figure:
-    history, lead = state.history, parts.lead_of(state)
+    history = state.history
     extras = [key for key in ("violation", "validation_value") if key in history]
     middle = [["values", *extras][-2:]] if extras else []
-    figure = _titled_figure(state, lead, height=6.4 + 2.4 * len(middle))
+    figure = _titled_figure(state, height=6.4 + 2.4 * len(middle))
     layout: Any = [["values", "sigma"], *middle, ["eigenvalues", "ages"]]
     panels = figure.subplot_mosaic(layout, height_ratios=[4, *[3] * (len(layout) - 1)])
     over_time = [panels[name] for name in ("values", "sigma", *extras)]
     parts.share_evaluations(over_time)
-    _draw_values(panels["values"], state, lead)
+    _draw_values(panels["values"], state)
     fit_axis(panels["sigma"], [history["sigma"]])
     draw_curve(panels["sigma"], history["evaluations"], history["sigma"], color="C2")
     panels["sigma"].set(title="Step size σ")
@@ -47,12 +47,13 @@ def draw(state: SavedState, spectrum: Spectrum | None) -> Figure:
     return figure
 
 
-def _titled_figure(state: SavedState, lead: parts.Lead, height: float) -> Figure:
+def _titled_figure(state: SavedState, height: float) -> Figure:
     """A figure with `height` inches for panels, under the title and the findings."""
-    median = "" if lead.column == "median_value" else f", {parts.median_text(state)}"
+    lead = parts.lead_text(state)
+    median = "" if state.leads == "median" else f", {parts.median_text(state)}"
     maximized = ", maximized" * bool(state.config["problem"].get("maximize"))
     title = (
-        f"{lead.text[0].upper()}{lead.text[1:]}{median}\n{state.method}, n = {state.dimension:,}, "
+        f"{lead[0].upper()}{lead[1:]}{median}\n{state.method}, n = {state.dimension:,}, "
         f"m = {state.m}{maximized}, after {state.evaluations:,} evaluations"
     )
     texts = (printable(finding["text"]) for finding in state.diagnosis)
@@ -70,29 +71,28 @@ def _titled_figure(state: SavedState, lead: parts.Lead, height: float) -> Figure
     return figure
 
 
-def _draw_values(axes: Axes, state: SavedState, lead: parts.Lead) -> None:
+def _draw_values(axes: Axes, state: SavedState) -> None:
     history, x = state.history, state.history["evaluations"]
+    lead, is_luck = parts.lead_column(state), state.leads == "median"
     styles: dict[str, dict[str, Any]] = {
         "median_value": {"label": "median", "color": "C1", "lw": 0.9, "zorder": 2.3},
         "mean_value": {"label": "mean", "color": "k", "lw": 0.8, "zorder": 2.2},
         "best_value": {"label": "best so far"},
     }
-    others = [
-        key for key in ("median_value", "mean_value") if key in history and key != lead.column
-    ]
+    others = [key for key in ("median_value", "mean_value") if key in history and key != lead]
     start = [] if state.start_value is None else [state.start_value]
-    luck = [history["best_value"]] * lead.best_is_luck
+    luck = [history["best_value"]] * is_luck
     curves = [*(history[key] for key in others), np.array(start)]
-    fit_axis(axes, [history[lead.column]], curves, luck, 3 * (state.mean_error or 0))
+    fit_axis(axes, [history[lead]], curves, luck, 3 * (state.mean_error or 0))
 
-    met, violated = parts.split_by_feasibility(state, lead)
-    name = styles[lead.column]["label"]
+    met, violated = parts.split_by_feasibility(state)
+    name = styles[lead]["label"]
     for curve, style in (
         (met, {"label": name, "color": "C0"}),
         (violated, {"label": f"{name.split()[0]}, infeasible", "color": "C3", "ls": "--"}),
     ):
         if not np.isnan(curve).all():
-            draw_curve(axes, x, curve, lw=1.5 if lead.best_is_luck else 2.6, zorder=2.1, **style)
+            draw_curve(axes, x, curve, lw=1.5 if is_luck else 2.6, zorder=2.1, **style)
     for key in others:
         draw_curve(axes, x, history[key], **styles[key])
     for curve in luck:
@@ -111,7 +111,7 @@ def _draw_violation(axes: Axes, state: SavedState) -> None:
     fit_axis(axes, [violation], [np.array([tolerance])])
     draw_curve(axes, state.history["evaluations"], violation, color="C3")
     axes.axhline(tolerance, color="0.4", ls="--", lw=1, label="feasible up to here")
-    point = "mean" if state.method == "auto" and state.noisy else "best point"
+    point = "mean" if state.leads == "mean" else "best point"
     axes.set(title=f"Violation of the {point}")
     axes.legend(fontsize="small")
 

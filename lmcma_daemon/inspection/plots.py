@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.errors import InputError, missing_extra
 from lmcma_daemon.storage.directory import is_ours
 
@@ -19,8 +18,9 @@ if TYPE_CHECKING:
 
 
 def plot(path: str, out: Path) -> None:
-    outputs = _check(out, [path])
+    _check(out)
     with SavedState(path) as state:
+        outputs = _outputs(out, state)
         spectrum = state.spectrum()
     # Only now, with the rows freed, is there room for matplotlib within the run's limit.
     from .plot_run import draw
@@ -29,17 +29,18 @@ def plot(path: str, out: Path) -> None:
 
 
 def compare(paths: Sequence[str], out: Path) -> None:
-    outputs = _check(out, paths)
+    _check(out)
     states = []
     for path in paths:
         with SavedState(path, rows=False) as state:  # closed, it has only its history and figures
             states.append(state)
+    outputs = _outputs(out, *states)
     from .plot_comparison import draw_comparison, short_labels
 
     _save(draw_comparison(states, short_labels(paths)), out, outputs)
 
 
-def _check(out: Path, paths: Sequence[str]) -> Outputs:
+def _check(out: Path) -> None:
     if out.is_dir() or (out.is_file() and is_ours(out)):
         kind = "a folder" if out.is_dir() else "a state or a snapshot"
         raise InputError(
@@ -48,7 +49,10 @@ def _check(out: Path, paths: Sequence[str]) -> Outputs:
     check_output(out, ".png", ".svg", ".pdf")
     if not importlib.util.find_spec("matplotlib"):
         raise missing_extra("plot", "`lmcma plot`")
-    outputs = Outputs(*(SavedRun.of(Source.at(path)) for path in paths))
+
+
+def _outputs(out: Path, *states: SavedState) -> Outputs:
+    outputs = Outputs(*(state.saved for state in states))
     outputs.require_free(out)
     require_picture(out)
     return outputs

@@ -2,18 +2,17 @@
 
 import os
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats, Ints, Json
 from lmcma_daemon.config import to_table
-from lmcma_daemon.diagnosis import assess
 from lmcma_daemon.durable.evaluations import Table
-from lmcma_daemon.durable.reader import SavedRun, Source, load
+from lmcma_daemon.durable.reader import Source, load
+from lmcma_daemon.durable.report import report
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.run.run import Run
-from lmcma_daemon.search.answer import finite
 from lmcma_daemon.states import RunState
 from lmcma_daemon.tensors import TensorLayout
 
@@ -21,21 +20,6 @@ from .remedies import diagnosis
 from .spectrum import Spectrum, spectrum
 
 Totals = dict[str, float | Floats]
-
-
-class ValidationFigures(NamedTuple):
-    """What a run's validations have found. Each is None until there is one."""
-
-    validation_value: float | None = None
-    best_validation_value: float | None = None
-    validated: Floats | None = None
-    validated_totals: Totals | None = None
-
-
-def validation_figures(run: Run) -> ValidationFigures:
-    if not (found := run.validation):
-        return ValidationFigures()
-    return ValidationFigures(found.value, found.best_value, found.best_x, found.best_totals)
 
 
 def suitable_scales(run: Run) -> Floats:
@@ -46,16 +30,6 @@ def suitable_scales(run: Run) -> Floats:
     return scales
 
 
-def _diagnosis(saved: SavedRun, run: Run, report: Json) -> list[Json]:
-    """Of the replayed run, which may be later than the commit that the report judges."""
-    source = saved.source
-    run.configure(saved.config)
-    _, findings = assess(saved.status.stop_reason, run)
-    state = RunState.RUNNING if source.is_live else RunState.STOPPED
-    place = {"directory" if source.directory else "file": str(source.path), "state": state}
-    return diagnosis(report | place | {"diagnosis": findings})
-
-
 class SavedState:
     """The latest state at the time of opening. It does not change if the run goes on.
 
@@ -63,48 +37,54 @@ class SavedState:
     snapshot's are mapped.
     """
 
+    # Each of these is the `report`'s key of its name, which docs/commands.md explains.
+    dimension: int
+    m: int
+    population: int
+    generation: int
+    evaluations: int
+    failures: int
+    restarts: int
+    seed: int
+    constraints: int
+    method: str
+    precision: str
+    noisy: bool
+    leads: str
+    stop_reason: str | None
+    phase: str | None
+    parent: Json | None
+    sigma: float
+    median_value: float | None
+    start_value: float | None
+    mean_value: float | None
+    mean_error: float | None
+    feasible: bool | None
+    violation: float | None
+    validation_value: float | None
+    best_validation_value: float | None
+    best_validation_generation: int | None
+
     def __init__(self, path: str | os.PathLike[str], rows: bool = True) -> None:
-        saved, run = load(Source.at(path), rows)
+        saved, run = load(source := Source.at(path), rows)
         self._loaded: Run | None = run
-        self._release, self._evaluations = saved.release, saved.evaluations
-        search, answer, report = run.search, run.search.answer, saved.report()
-        self.dimension: int = report["dimension"]
-        self.m: int = report["m"]
-        self.population: int = report["population"]
-        self.generation: int = report["generation"]
-        self.evaluations: int = report["evaluations"]
-        self.failures: int = report["failures"]
-        self.restarts: int = report["restarts"]
-        self.seed: int = report["seed"]
-        self.stop_reason: str | None = report["stop_reason"]
-        self.sigma: float = search.state.sigma
-        self.best_value: float = search.sign * answer.cost  #: infinite until one is finite
-        self.median_value: float | None = finite(search.sign * search.state.median_cost)
+        run.configure(saved.config)
+        # Of the loaded run, whose figures are those of its points.
+        self.saved, self.report = saved, report(run, saved.info, saved.status, saved.config)
+        vars(self).update({name: self.report[name] for name in SavedState.__annotations__})
+        search, validation = run.search, run.validation
+        self.best_value: float = search.sign * search.answer.cost  #: infinite until one is finite
         #: If x0 had named tensors: its `split` gives any of the vectors as a dict of them.
         self.layout: TensorLayout | None = saved.info.layout
-        self.parent: Json | None = report["parent"]
         #: The evaluations at which this run and its ancestors were forked.
         self.forked_at: list[int] = saved.info.forked_at
-        self.diagnosis: list[Json] = _diagnosis(saved, run, report)
-        self.method: str = report["method"]
-        self.precision: str = report["precision"]
-        self.noisy: bool = answer.noisy
-        #: What `auto` has measured; None where it is not known.
-        figures = answer.figures(search.sign, bool(search.parameters.constraints))
-        self.phase: str | None = figures["phase"]
-        self.start_value: float | None = figures["start_value"]
-        self.mean_value: float | None = figures["mean_value"]
-        self.mean_error: float | None = figures["mean_error"]
+        state = RunState.RUNNING if source.is_live else RunState.STOPPED
+        place = {"directory" if source.directory else "file": str(source.path), "state": state}
+        self.diagnosis: list[Json] = diagnosis(self.report | place)
         self.phases: list[str] = run.history.phases  #: that the history's `phase` is an index of
-        self.constraints: int = search.parameters.constraints
-        #: Of `best_x`. Both are None without constraints, and `feasible` if noise leaves a doubt.
-        self.feasible, self.violation = figures["feasible"], figures["violation"]
         self.totals: Totals = run.totals  #: each metric's sum over the finished generations
-        #: The latest and the best, and the totals with which the best was scored.
-        self.validation_value, self.best_validation_value, _, self.validated_totals = (
-            validation_figures(run)
-        )
-        self.best_validation_generation: int | None = report["best_validation_generation"]
+        #: The totals with which the best validation value was scored.
+        self.validated_totals: Totals | None = validation.best_totals if validation else None
         self.config: dict[str, Any] = to_table(saved.config)
         table = run.history_rows()
         #: A column for each name in history.csv.
@@ -139,7 +119,7 @@ class SavedState:
     @cached_property
     def validated(self) -> Floats | None:
         """The mean that had the best validation value."""
-        return validation_figures(self._run).validated
+        return self._run.validation.best_x if self._run.validation else None
 
     @property
     def start(self) -> Floats:
@@ -163,7 +143,7 @@ class SavedState:
 
     def evaluation_table(self) -> Table:
         """The journalled evaluations up to the time of opening, which a loop over it streams."""
-        return self._evaluations()
+        return self.saved.evaluations()
 
     @cached_property
     def P(self) -> Floats:
@@ -191,7 +171,7 @@ class SavedState:
         if not search.answer.has_covariance:
             return None
         slots = search.directions.slots
-        return spectrum(search.rows.P, slots, search.parameters.c_1, touched=self._release)
+        return spectrum(search.rows.P, slots, search.parameters.c_1, touched=self.saved.release)
 
 
 def _read_only(array: Floats) -> Floats:

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.quoting import printable
 
-from .text import is_estimate, is_lucky
-
 _HEADER = ("run", "state", "evaluations", "value", "median", "σ", "validation", "diagnosis")
 _ON_THE_LEFT = ("run", "state", "diagnosis")
 _MARKS = {
@@ -23,17 +21,15 @@ def _number(value: float | None, digits: int) -> str:
 def _cells(r: Json, name: str) -> list[str]:
     if r.get("evaluations") is None:
         return [name, r["state"] or "unreadable", *"-" * 5, ""]
-    mark = "~" * (is_estimate(r) or is_lucky(r)) + "!" * bool(
-        r["constraints"] and not r["feasible"]
-    )
-    medians = [x for x in (*r.get("trend_medians", ()), r["median_value"]) if x is not None]
-    value = medians[-1] if is_lucky(r) and medians else r["best_value"]
+    mark = "~" * (r["leads"] != "best") + "!" * bool(r["constraints"] and not r["feasible"])
+    medians = [x for x in (*r["trend_medians"], r["median_value"]) if x is not None]
+    value = medians[-1] if r["leads"] == "median" and medians else r["best_value"]
     return [
         *(name, r["state"], f"{r['evaluations']:,}"),
         mark + _number(value, 5),
         *(_number(r["median_value"], 4), _number(r["sigma"], 2)),
         _number(r["validation_value"], 4),
-        ", ".join(finding["code"] for finding in r["diagnosis"] or ()),
+        ", ".join(finding["code"] for finding in r["diagnosis"]),
     ]
 
 

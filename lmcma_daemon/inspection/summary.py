@@ -9,7 +9,7 @@ from lmcma_daemon.states import ACTIVE, RunState
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held, is_status_older, pid_of_writer
 from lmcma_daemon.storage.status_file import is_fresh, read_status, stamp
-from lmcma_daemon.storage.versions import is_newer
+from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 
 from .forecast import forecast
 from .remedies import diagnosis
@@ -80,14 +80,10 @@ def _has_long_journal(beat: Json) -> bool:
 def status(directory: RunDirectory, quick: bool = False) -> Json:
     """If `quick`, a crashed run with much journal to count gives its last heartbeat instead."""
     beat = read_status(directory)
-    if is_newer("status", beat):
-        beat = {}  # a later release wrote it, and the saved run has the figures too
-    if (
-        is_fresh(beat)
-        and "evaluations" in beat
-        and is_held(directory)
-        and not is_status_older(directory)
-    ):
+    if beat.get("format_version") != FORMAT_VERSIONS["status"]:
+        beat = {}  # another release wrote it, and the saved run has the figures too
+    has_figures = is_fresh(beat) and "evaluations" in beat
+    if has_figures and is_held(directory) and not is_status_older(directory):
         report = beat | {"pid": pid_of_writer(directory, beat)}
     elif beat and not directory.holds_run():
         report = beat | {"pid": None} | _writer(directory, {})
@@ -112,10 +108,8 @@ def inspect(path: str) -> Json:
     report = _NULLS | _saved(path) | {"file": str(source.file)}
     if directory := source.directory:
         names = sorted(file.name for file in directory.snapshots.glob("*.h5"))
-        report |= _writer(directory, report) | {
-            "snapshots": names,
-            "directory": str(directory.path),
-        }
+        report |= _writer(directory, report)
+        report |= {"snapshots": names, "directory": str(directory.path)}
     else:  # a file on its own is not going anywhere
         report["state"] = RunState.FINISHED if report["stop_reason"] else RunState.STOPPED
     return report | {"diagnosis": diagnosis(report)}

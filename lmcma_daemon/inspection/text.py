@@ -14,8 +14,10 @@ from .remedies import as_sentences, diagnosis, without_repeats
 
 Rows = list[tuple[str, str]]
 _TEXT_WIDTH = 66  # beside the labels, in 80 columns
-_NOISE = "Under noise the best value is partly luck: prefer `lmcma export DIR mean`."
-_ESTIMATE = "The objective is noisy, so the best point is the mean, and its value an estimate."
+_NOISE_NOTES = {  # by the value that leads
+    "median": "Under noise the best value is partly luck: prefer `lmcma export DIR mean`.",
+    "mean": "The objective is noisy, so the best point is the mean, and its value an estimate.",
+}
 DIAGNOSIS, COMMAND = "diagnosis", "try"  # the labels of a finding's two rows
 NO_SPECTRUM = "none during quasi-Newton steps"
 _EDITED = "The objective has been edited, so the best value may be that of its earlier version."
@@ -28,13 +30,6 @@ _NEXT = {
 
 def number(value: float | None) -> str:
     return "none yet" if value is None else f"{value:.6g}"
-
-
-def best_text(value: float | None, error: float | None, estimated: bool) -> str:
-    """The best value, with its standard error if it is an estimate."""
-    if not estimated or value is None:
-        return number(value)
-    return f"{number(value)} ± {'?' if error is None else format(error, '.2g')}"
 
 
 def feasibility_text(feasible: bool | None, violation: float | None) -> str:
@@ -53,32 +48,26 @@ def search_text(report: Json) -> str:
     return f"{method}{precision}{sizes}, population {report['population']}"
 
 
-def is_estimate(report: Json) -> bool:
-    """Whether the best value is that of the mean, under noise."""
-    return bool(report.get("noisy") and report.get("phase"))
-
-
-def is_lucky(report: Json) -> bool:
-    """Whether it is one draw of a noisy objective: the paper's method never evaluates its mean."""
-    codes = [finding["code"] for finding in report.get("diagnosis") or ()]
-    return not report.get("phase") and bool(report.get("noisy") or "noise" in codes)
-
-
-def _median(report: Json) -> str:
-    median = report.get("median_value")
-    return "not finite" if median is None and report["generation"] else number(median)
-
-
-def _best(report: Json) -> str:
-    text = best_text(report["best_value"], report.get("mean_error"), is_estimate(report))
-    if report.get("constraints") and report["best_value"] is not None:
+def best_text(report: Json) -> str:
+    """The best value: with its standard error if it is the mean's, and whether it is feasible."""
+    text, error = number(report["best_value"]), report["mean_error"]
+    if report["best_value"] is None:
+        return text
+    if report["leads"] == "mean":
+        text += f" ± {'?' if error is None else format(error, '.2g')}"
+    if report["constraints"]:
         text += f" ({feasibility_text(report['feasible'], report['violation'])})"
     return text
 
 
+def _median(report: Json) -> str:
+    median = report["median_value"]
+    return "not finite" if median is None and report["generation"] else number(median)
+
+
 def _validation(report: Json) -> str | None:
     """The latest and the best validation value, for a run that validates."""
-    if not report.get("validation_every"):
+    if not report["validation_every"]:
         return None
     latest, best = report["validation_value"], report["best_validation_value"]
     if latest is None:
@@ -90,26 +79,18 @@ def _validation(report: Json) -> str | None:
     return f"{number(latest)} ({'infeasible; ' * better}best {number(best)})"
 
 
-def _noise_note(report: Json) -> str | None:
-    return _ESTIMATE if is_estimate(report) else _NOISE if is_lucky(report) else None
-
-
 def _rate(rate: float) -> str:
-    return (
-        f"{rate:,.{0 if rate > 100 else 1}f}/s"
-        if rate >= 1
-        else f"one in {format_duration(1 / rate)}"
-    )
+    if rate < 1:
+        return f"one in {format_duration(1 / rate)}"
+    return f"{rate:,.{0 if rate > 100 else 1}f}/s"
 
 
 def progress_line(status: Json) -> str:
-    best, median = _best(status), f"median {_median(status)}"
-    values = f"{'mean' if is_estimate(status) else 'best'} {best}, {median}"
-    if is_lucky(status):
-        values = f"{median}, luckiest {best}"
+    best, median, leads = best_text(status), f"median {_median(status)}", status["leads"]
+    values = f"{median}, luckiest {best}" if leads == "median" else f"{leads} {best}, {median}"
     line = f"evaluation {status['evaluations']:,}: {values}, σ {status['sigma']:.3g}"
-    if status.get("phase"):
-        mean = "" if status["noisy"] else f", mean {number(status['mean_value'])}"
+    if status["phase"]:
+        mean = "" if leads == "mean" else f", mean {number(status['mean_value'])}"
         line += f"{mean}, {status['phase']}"
     if validation := _validation(status):
         line += f", validation {validation}"
@@ -121,22 +102,17 @@ def progress_line(status: Json) -> str:
 
 
 def result_line(report: Json) -> str:
-    value = f"{'mean' if is_estimate(report) else 'best'} value {_best(report)}"
-    if is_lucky(report):
-        value = f"median {_median(report)} and {value}"
-    line = (
-        f"{report['state'].capitalize()} after {report['evaluations']:,} evaluations, with {value}"
-    )
+    leads = report["leads"]
+    first = f"median {_median(report)} and best" if leads == "median" else leads
+    line = f"{report['state'].capitalize()} after {report['evaluations']:,} evaluations, "
+    line += f"with {first} value {best_text(report)}"
     if report["start_value"] is not None:
-        start = (
-            f"{'the start' if report.get('parent') else 'x0'} had {number(report['start_value'])})"
-        )
+        start = f"{'the start' if report['parent'] else 'x0'} had {number(report['start_value'])})"
         line = f"{line[:-1]}; {start}" if line.endswith(")") else f"{line} ({start}"
     if validation := _validation(report):
         line += f" and validation {validation}"
     line += f": {report['stop_message']}." if report["stop_message"] else ". Run it again to go on."
-    notes = [line, report.get("warning"), _noise_note(report)]
-    notes.append(as_sentences(diagnosis(report)))
+    notes = [line, report["warning"], _NOISE_NOTES.get(leads), as_sentences(diagnosis(report))]
     return printable(" ".join(filter(None, notes)))
 
 
@@ -163,11 +139,11 @@ def rows(report: Json) -> Rows:
         state += ", on the slow NumPy kernels"
     table = [("state", state)]
     if r.get("evaluations") is not None:
-        table += _search_rows(r) + _progress_rows(r)
+        table += _run_rows(r) + _value_rows(r) + _progress_rows(r)
     findings = diagnosis(r)
     advice = None if findings else r.get("advice")  # which repeats them
     notes = [r.get("stop_message"), r.get("error"), advice, _NEXT.get(r["state"])]
-    notes += [r.get("warning"), _noise_note(r)]
+    notes += [r.get("warning"), _NOISE_NOTES.get(r.get("leads", "best"))]
     notes.append(_EDITED if r.get("objective_edited") else None)
     table += [("note", note) for note in notes if note]
     for code, text, command in without_repeats(findings):
@@ -177,77 +153,59 @@ def rows(report: Json) -> Rows:
     return [(label, printable(text)) for label, text in table]
 
 
-def _search_rows(r: Json) -> Rows:
+def _run_rows(r: Json) -> Rows:
     objective = r["objective"] or "a Python program's own"
-    trend = r.get("trend", [])
-    counts = f"{r['evaluations']:,} in {r['generation']:,} generations, {r['failures']:,} failed"
-    if r["restarts"]:
-        counts += f", {r['restarts']} {'wider searches' if r.get('phase') else 'restarts'}"
-    width = max(14, len(_best(r)) + 2)
-    bars = min(32, _TEXT_WIDTH - width)
-
-    def with_trend(text: str, values: list[float | None]) -> str:
-        return f"{text:<{width}}{sparkline(values, bars)}".rstrip()
-
-    label = "mean value" if is_estimate(r) else "best value"
-    best = label, with_trend(_best(r), [row[1] for row in trend])
-    median = "median", with_trend(_median(r), r.get("trend_medians", []))
-    leading = (
-        [median, (label, f"{_best(r)}, which under noise is luck")]
-        if is_lucky(r)
-        else [best, median]
-    )
-    phase, values = [], []
-    if r.get("phase"):
-        phase = [("phase", f"{r['phase']} ({r['phase_text']})")]
-        known = [
-            ("start" if r.get("parent") else "x0", "start_value"),
-            *[("mean", "mean_value")] * (not is_estimate(r)),
-        ]
-        texts = [f"{name} {number(r[key])}" for name, key in known if r[key] is not None]
-        values = [("values", ", ".join(texts) or number(None))]
-    return [
+    table = [
         ("objective", shlex.join(objective) if isinstance(objective, list) else objective),
         ("search", f"{search_text(r)}, seed {r['seed']}"),
-        *_parent_rows(r),
-        *phase,
-        ("evaluations", counts),
-        *leading,
-        *_constraint_rows(r),
-        *values,
-        *_validation_rows(r),
-        ("σ", with_trend(number(r["sigma"]), [row[2] for row in trend])),
     ]
+    if parent := r["parent"]:
+        place = f"{from_here(parent['run'])} at evaluation {parent['evaluation']:,}"
+        changed = f"; changed {', '.join(parent['changed'])}" if parent["changed"] else ""
+        table.append(("parent", place + changed))
+    if r["phase"]:
+        table.append(("phase", f"{r['phase']} ({r['phase_text']})"))
+    counts = f"{r['evaluations']:,} in {r['generation']:,} generations, {r['failures']:,} failed"
+    if r["restarts"]:
+        counts += f", {r['restarts']} {'wider searches' if r['phase'] else 'restarts'}"
+    return [*table, ("evaluations", counts)]
 
 
-def _parent_rows(r: Json) -> Rows:
-    if not (parent := r.get("parent")):
-        return []
-    place = from_here(parent["run"])
-    changed = f"; changed {', '.join(parent['changed'])}" if parent["changed"] else ""
-    return [("parent", f"{place} at evaluation {parent['evaluation']:,}{changed}")]
+def _value_rows(r: Json) -> Rows:
+    """The value that leads comes first."""
+    best, leads = best_text(r), r["leads"]
+    width = max(14, len(best) + 2)
 
+    def with_trend(text: str, values: list[float | None]) -> str:
+        return f"{text:<{width}}{sparkline(values, min(32, _TEXT_WIDTH - width))}".rstrip()
 
-def _constraint_rows(r: Json) -> Rows:
-    if not r.get("constraints"):
-        return []
-    if r["feasible"] is None:
-        text = f"the noise leaves a doubt; the violation is about {r['violation'] or 0:.3g}"
-    elif r["feasible"]:
-        text = "met by the best point"
-    elif is_estimate(r):
-        text = "not met by the mean"
+    median = "median", with_trend(_median(r), r["trend_medians"])
+    if leads == "median":
+        table = [median, ("best value", f"{best}, which under noise is luck")]
     else:
-        text = "no point has met them yet, so the best is the nearest"
-    return [("constraints", f"{r['constraints']:,}: {text}")]
+        table = [(f"{leads} value", with_trend(best, [row[1] for row in r["trend"]])), median]
+    if r["constraints"]:
+        table.append(("constraints", f"{r['constraints']:,}: {_constraints(r)}"))
+    if r["phase"]:
+        mean = None if leads == "mean" else r["mean_value"]
+        known = {"start" if r["parent"] else "x0": r["start_value"], "mean": mean}
+        texts = [f"{name} {number(value)}" for name, value in known.items() if value is not None]
+        table.append(("values", ", ".join(texts) or number(None)))
+    if text := _validation(r):
+        if (generation := r["best_validation_generation"]) is not None:
+            text = f"{text[:-1]} in generation {generation:,})"
+        table.append(("validation", text))
+    return [*table, ("σ", with_trend(number(r["sigma"]), [row[2] for row in r["trend"]]))]
 
 
-def _validation_rows(r: Json) -> Rows:
-    if not (text := _validation(r)):
-        return []
-    if (generation := r["best_validation_generation"]) is not None:
-        text = f"{text[:-1]} in generation {generation:,})"
-    return [("validation", text)]
+def _constraints(r: Json) -> str:
+    if r["feasible"] is None:
+        return f"the noise leaves a doubt; the violation is about {r['violation'] or 0:.3g}"
+    if r["feasible"]:
+        return "met by the best point"
+    if r["leads"] == "mean":
+        return "not met by the mean"
+    return "no point has met them yet, so the best is the nearest"
 
 
 def _progress_rows(r: Json) -> Rows:
@@ -258,9 +216,8 @@ def _progress_rows(r: Json) -> Rows:
         if r["seconds_left"] is not None and r["state"] == RunState.RUNNING:
             text += f", {format_duration(r['seconds_left'])} left"
         table.append(("progress", text))
-    time = (
-        f"{format_duration(r['running_seconds'])} in {r['starts']} start{'s' * (r['starts'] != 1)}"
-    )
+    time = f"{format_duration(r['running_seconds'])} in {r['starts']} start"
+    time += "s" * (r["starts"] != 1)
     if "commit_age_seconds" in r:
         time += f", last commit {format_duration(r['commit_age_seconds'])} ago"
     table.append(("running time", time))
@@ -268,16 +225,12 @@ def _progress_rows(r: Json) -> Rows:
         share = r.get("objective_share")
         waited = "" if share is None else f", {share:.0%} of the time in the objective"
         table.append(("rate", _rate(r["evaluations_per_second"]) + waited))
-    if r.get("workers", 0) > 1 and r["busy_share"] is not None:
+    if r["workers"] > 1 and r["busy_share"] is not None:
         table.append(("workers", f"{r['workers']:,}, busy {r['busy_share']:.0%} of the time"))
-    sizes = (
-        ("now", r.get("memory_bytes")),
-        ("planned", r["memory_planned_bytes"]),
-        ("limit", r["memory_limit_bytes"]),
-    )
-    table.append(
-        ("memory", ", ".join(f"{format_size(size)} {what}" for what, size in sizes if size))
-    )
+    now = r.get("memory_bytes")
+    sizes = {"now": now, "planned": r["memory_planned_bytes"], "limit": r["memory_limit_bytes"]}
+    known = (f"{format_size(size)} {what}" for what, size in sizes.items() if size)
+    table.append(("memory", ", ".join(known)))
     return table + _journal_rows(r)
 
 

@@ -13,7 +13,7 @@ FORMAT_VERSIONS: dict[FileKind, int] = {
     "state": 3,
     "snapshot": 3,
     "journal": 3,
-    "status": 1,
+    "status": 2,
     "control": 1,
 }
 

@@ -101,7 +101,7 @@ def test_the_commands_say_that_the_best_point_is_infeasible(run, project):
 )
 def test_every_view_gives_the_standing_and_the_validation_in_80_columns(run, feasible, words):
     report = summary.status(RunDirectory(run[0])) | {"feasible": feasible, "violation": 0.01234}
-    report |= {"best_value": -1.23456e-100, "noisy": True, "mean_error": 1.2e-100}
+    report |= {"best_value": -1.23456e-100, "leads": "mean", "mean_error": 1.2e-100}
     report |= {"trend": [[k, k, k] for k in range(48)], "error": "[red]a\x1b[2J\rb"}
     console = Console(file=io.StringIO(), width=80)
     console.print(render(report))
