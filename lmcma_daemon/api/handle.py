@@ -87,7 +87,8 @@ class DirectoryHandle(Handle):
         with explained(directory.path), contextlib.ExitStack() as on_failure:
             lock = on_failure.enter_context(Lock(directory))
             saved = SavedRun.find(directory)
-            inputs = read_inputs(config, (saved.info, saved.status) if saved else None, False)
+            stored = (saved.info, saved.status) if saved else None
+            inputs = read_inputs(config, stored, in_daemon=False)
             startup = prepare(directory, saved, complete(config, inputs), inputs, in_daemon=False)
             self._plan: Plan | None = startup.plan  # until the run is begun with it
             self._owner = owner = Owner(lock, requests, Throughput().figures)

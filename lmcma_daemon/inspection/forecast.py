@@ -29,7 +29,7 @@ def forecast(status: Json) -> Json:
 
 
 def _cost(status: Json, value: float) -> float:
-    return -value if status.get("maximize") else value
+    return -value if status["maximize"] else value
 
 
 def _is_infeasible(status: Json) -> bool:
@@ -38,7 +38,7 @@ def _is_infeasible(status: Json) -> bool:
 
 def _trend(status: Json) -> list[tuple[float, float, float]]:
     """The run's trend, as rows of evaluations, best cost and σ."""
-    rows = [row for row in status.get("trend", []) if None not in row]
+    rows = [row for row in status["trend"] if None not in row]
     return [(evaluations, _cost(status, best), sigma) for evaluations, best, sigma in rows]
 
 
@@ -83,7 +83,7 @@ def _rules(status: Json) -> list[tuple[str, float, float | None]]:
         if rate and earlier > now:
             left = now / (earlier - now) * (points[2][0] - points[1][0]) / rate
         share = 1 - now / first if 0 < first < math.inf else float(not now)
-        if status.get("noisy"):  # the stop rule wants more evidence than this
+        if status["noisy"]:  # the stop rule wants more evidence than this
             share = min(share, 0.99)
         if _is_infeasible(status):  # a value as good as the target is then worth nothing
             share, left = 0.0, None

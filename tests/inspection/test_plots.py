@@ -105,6 +105,7 @@ def runs(tmp_path_factory):
         "plain": (lambda x: x @ x, {}),
         "restarts": (lambda x: np.floor(x @ x), {"max_restarts": 1, "max_generations": 300}),
         "noisy": (noisy, {"noisy": True}),
+        "undeclared": (noisy, {"max_generations": 150}),
         "auto": (noisy, {"method": "auto"}),
         "limited": (lambda x: (x @ x, {"constraints": [1 + x @ x]}), limited),
         "infinite": (lambda x: -np.inf, {"maximize": True, "max_generations": 1}),
@@ -143,10 +144,9 @@ def test_under_noise_auto_leads_with_its_mean(runs):
     assert texts(figure.axes[0].get_legend()) == ["mean", "median", "x0"]
 
 
-@pytest.mark.parametrize(("name", "diagnosis"), [("noisy", []), ("plain", [finding("noise")])])
-def test_under_noise_the_papers_method_leads_with_its_median(runs, name, diagnosis):
+@pytest.mark.parametrize("name", ["noisy", "undeclared"])
+def test_under_noise_the_papers_method_leads_with_its_median(runs, name):
     state = open_state(runs / name)
-    state.diagnosis = diagnosis
     figure = draw(state, None)
     assert figure.get_suptitle().startswith(f"Median {state.median_value:.6g}\n")
     lines = curves(figure.axes[0])

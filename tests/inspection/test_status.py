@@ -17,6 +17,9 @@ from lmcma_daemon.inspection import summary
 from lmcma_daemon.inspection.summary import status
 from lmcma_daemon.inspection.text import number, progress_line, result_line, rows
 from lmcma_daemon.storage.directory import RunDirectory
+from lmcma_daemon.storage.lock import Lock
+from lmcma_daemon.storage.status_file import write_status
+from lmcma_daemon.storage.versions import FORMAT_VERSIONS
 from tests.diagnosis.ailments import noisy, sphere
 from tests.project import wait_for
 
@@ -113,6 +116,22 @@ def test_a_table_does_not_count_the_long_journal_of_a_crashed_run(project, monke
     quick = status(directory, quick=True)
     assert quick["evaluations"] == beat["evaluations"] <= exact["evaluations"]
     assert [(one["state"], one["pid"]) for one in (quick, exact)] == [("crashed", None)] * 2
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_a_status_of_an_earlier_release_gives_the_writer_and_no_figure(
+    tmp_path, monkeypatch, quick
+):
+    result = minimize(sphere, [1, 2], max_generations=3, directory=tmp_path)
+    old = {"state": "running", "evaluations": 10**6, "evaluations_per_second": 1e6}
+    with Lock(directory := RunDirectory(tmp_path)):
+        with monkeypatch.context() as earlier_release:
+            earlier_release.setitem(FORMAT_VERSIONS, "status", 1)
+            write_status(directory, old)
+        live = status(directory, quick)
+    assert (live["state"], live["pid"]) == ("running", os.getpid())
+    for report in (live, status(directory, quick)):
+        assert dict(rows(report))["evaluations"].startswith(f"{result.nfev} in 3 generations")
 
 
 def test_a_command_that_the_live_view_has_broken_into_lines_pastes_as_it_was(runs):
