@@ -3,9 +3,13 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.storage.directory import RunDirectory
@@ -14,12 +18,7 @@ from . import plot_parts as parts
 from .plot_axis import draw_curve, fit_axis
 from .state import SavedState
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-    from matplotlib.gridspec import GridSpec
-
-Panels = dict[str, "Axes"]
+Panels = dict[str, Axes]
 _TITLES = {
     "lead": "Best value",
     "median_value": "Median of the generation",
@@ -37,9 +36,7 @@ _WIDTH, _LETTERS = 12, 165  # inches, and the letters of a legend that fit in th
 _LABEL_LETTERS = 40
 
 
-def draw_comparison(states: Sequence[SavedState], labels: Sequence[str]) -> "Figure":
-    from matplotlib.figure import Figure
-
+def draw_comparison(states: Sequence[SavedState], labels: Sequence[str]) -> Figure:
     colors = _colors(len(states))
     numbers = [str(k + 1) if len(states) > _FEW else "" for k in range(len(states))]
     texts = [
@@ -72,11 +69,11 @@ def draw_comparison(states: Sequence[SavedState], labels: Sequence[str]) -> "Fig
 
 def _curves(state: SavedState) -> dict[str, Floats]:
     """The run's curve for each panel that it has one for."""
-    table = state.history | {"lead": state.history[parts.lead_of(state).column]}
+    table = state.history | {"lead": state.history[parts.lead_column(state)]}
     return {name: table[name] for name in _TITLES if name in table}
 
 
-def _add_panels(figure: "Figure", grid: "GridSpec", states: Sequence[SavedState]) -> Panels:
+def _add_panels(figure: Figure, grid: GridSpec, states: Sequence[SavedState]) -> Panels:
     """Two rows of empty panels, whose axes suit all the runs."""
     tables = [_curves(state) for state in states]
     curves = {name: [table[name] for table in tables if name in table] for name in _TITLES}
@@ -92,7 +89,7 @@ def _add_panels(figure: "Figure", grid: "GridSpec", states: Sequence[SavedState]
                 fit_axis(axes, curves["lead"], curves[name], noise=noise)
             else:
                 fit_axis(axes, curves[name])
-    if any(parts.lead_of(state).column != "best_value" for state in states):
+    if any(state.leads != "best" for state in states):
         panels["lead"].set(title="Best value; under noise the mean's, or the median")
     lengths = [state.evaluations for state in states if state.evaluations]
     uneven = lengths and max(lengths) > _UNEVEN * min(lengths)
@@ -106,8 +103,8 @@ def _draw_run(panels: Panels, state: SavedState, color: Any, number: str) -> dic
     style = {"color": color, "lw": 1.0 if number else 1.5}
     for name, y in _curves(state).items():
         axes, met = panels[name], y
-        if name == "lead" and not parts.lead_of(state).best_is_luck:
-            met, violated = parts.split_by_feasibility(state, y)
+        if name == "lead":
+            met, violated = parts.split_by_feasibility(state)
             if not np.isnan(violated).all():
                 draw_curve(axes, x, violated, ls="--", **style)
                 marks["infeasible"] = parts.entry("infeasible", ls="--")
@@ -140,18 +137,16 @@ def _describe(state: SavedState, states: Sequence[SavedState]) -> str:
     facts += [f"n = {state.dimension:,}"] * (len({other.dimension for other in states}) > 1)
     facts += ["maximized"] * bool(state.config["problem"].get("maximize"))
     codes = ", ".join(finding["code"] for finding in state.diagnosis)
-    return ", ".join([parts.lead_of(state).text, *facts]) + f" [{codes}]" * bool(codes)
+    return ", ".join([parts.lead_text(state), *facts]) + f" [{codes}]" * bool(codes)
 
 
 def _colors(count: int) -> list[Any]:
-    from matplotlib import colormaps
-
     if count <= _FEW:
         return [colormaps["tab10"](k) for k in range(count)]
     return list(colormaps["turbo"](np.linspace(0.02, 0.98, count)))
 
 
-def _mark_events(axes: "Axes", state: SavedState, y: Floats, color: Any) -> dict[str, parts.Entry]:
+def _mark_events(axes: Axes, state: SavedState, y: Floats, color: Any) -> dict[str, parts.Entry]:
     """Put the restarts and forks on a run's curve, and return the legend's entries for them."""
     x, entries = state.history["evaluations"], {}
     for name, at in (("restart", parts.restarts_at(state)), ("fork", np.array(state.forked_at))):
