@@ -1,67 +1,70 @@
-"""The layers of docs/architecture.md: imports point downwards only."""
+"""The layers of docs/architecture.md: imports point downwards only, and never round a cycle."""
 
 import ast
+import graphlib
 import importlib.util
-
-import pytest
 
 from tests.project import ROOT
 
-BELOW_THE_WRITERS = [
-    "core",
+FILES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+    for file in (ROOT / "lmcma_daemon").rglob("*.py")
+}
+# A part imports only from the rows before its own. The leaves in the first may import each other.
+LAYERS = [
+    "aliases errors forks host os_errors quoting states tensors units",
+    "search storage variables",
     "config",
-    "storage",
-    "objectives",
+    "objective",
+    "backends",
     "memory",
+    "run",
+    "diagnosis migrations",
     "durable",
-    "inspection",
-    "control",
+    "inspection control",
+    "daemon api",
+    "cli",
+    "__main__",
 ]
-LEAVES = [
-    "aliases",
-    "errors",
-    "forks",
-    "host",
-    "os_errors",
-    "quoting",
-    "states",
-    "tensors",
-    "units",
-]
-MAY_IMPORT = {
-    "core": [],
-    "config": [],
-    "storage": [],
-    "objectives": ["core", "config"],
-    "memory": ["core", "config", "storage", "objectives"],
-    "durable": ["core", "config", "storage", "objectives", "memory"],
-    "inspection": ["config", "storage", "durable"],
-    "control": ["storage", "objectives", "durable"],
-    "daemon": BELOW_THE_WRITERS,
-    "api": BELOW_THE_WRITERS,
-    "cli": ["config", "storage", "durable", "inspection", "control", "daemon"],
-} | {name: [] for name in LEAVES}
-FOR_ALL = {*LEAVES, "__version__"}
+ROW = {part: row for row, parts in enumerate(LAYERS) for part in parts.split()}
 
 
-def imported_parts(file):
+def imported_by(file):
+    """Also within functions, and for types alone."""
     package = ".".join(file.relative_to(ROOT).parts[:-1])
     for node in ast.walk(ast.parse(file.read_bytes())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            origin = "." * getattr(node, "level", 0) + (getattr(node, "module", "") or "")
-            prefix = f"{importlib.util.resolve_name(origin, package)}." if origin else ""
-            names = [(prefix + alias.name).split(".") for alias in node.names]
-            yield from (name[1] for name in names if name[0] == "lmcma_daemon")
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            for name in (f"{origin}.{alias.name}" for alias in node.names):
+                yield name if name in FILES or name.endswith(".__version__") else origin
 
 
-def test_every_part_has_a_layer():
-    parts = {path.stem for path in (ROOT / "lmcma_daemon").glob("[a-z]*")} - {"py"}
-    assert parts == MAY_IMPORT.keys()
+IMPORTS = {name: set(imported_by(file)) & FILES.keys() for name, file in FILES.items()}
+EDGES = [(a, b) for a in IMPORTS.keys() - {"lmcma_daemon"} for b in IMPORTS[a]]
 
 
-@pytest.mark.parametrize("part", MAY_IMPORT)
-def test_a_part_imports_only_what_lies_below_it(part):
-    place = ROOT / "lmcma_daemon" / part
-    files = list(place.rglob("*.py")) or [place.with_suffix(".py")]
-    found = {name for file in files for name in imported_parts(file)}
-    assert found - FOR_ALL - {part} == set(MAY_IMPORT[part])
+def part(name):
+    return name.split(".")[1]
+
+
+def test_a_part_imports_only_what_lies_below_it():
+    assert {part(name) for name in FILES.keys() - {"lmcma_daemon"}} == ROW.keys()
+    upwards = [(a, b) for a, b in EDGES if ROW[part(b)] >= max(ROW[part(a)], 1)]
+    assert [(a, b) for a, b in upwards if part(a) != part(b)] == []
+
+
+def test_no_file_imports_itself_round_a_cycle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
+
+
+def test_nothing_above_the_search_imports_a_method_or_a_rule():
+    methods = "lmcma_daemon.search.auto", "lmcma_daemon.search.paper"
+    assert [(a, b) for a, b in EDGES if b.startswith(methods) and part(a) != "search"] == []
+
+
+def test_a_rule_imports_no_other_but_the_one_that_it_extends():
+    rules = "lmcma_daemon.search.auto.rules."
+    between = [(a, b) for a, b in EDGES if a.startswith(rules) and b.startswith(rules)]
+    assert between == [(f"{rules}sequential", f"{rules}quasi_newton")]

@@ -17,6 +17,7 @@ from lmcma_daemon.diagnosis import assess
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objective.results import Metrics
+from lmcma_daemon.run.stop_rules import within_budget
 from lmcma_daemon.search import Search
 from lmcma_daemon.tensors import TensorLayout, same_point
 
@@ -35,7 +36,7 @@ class Points(Sequence[Any]):
 
     def __init__(self, owner: "LMCMA") -> None:
         self._owner, self._generation = owner, owner.generation
-        self._size = owner._search.state.size
+        self._size = owner.population
 
     def _current(self) -> Search:
         """The search, which must still be open and at this generation."""
@@ -104,8 +105,6 @@ class LMCMA:
     layout: TensorLayout | None = _view("_handle.layout")
     generation: int = _view("_search.state.generation")
     evaluations: int = _view("_search.evaluations")
-    population: int = _view("_search.state.size")  #: the points that `ask` gives this time
-    pending: list[int] = _view("_search.pending")  #: the indices that have no value yet
     #: The seed for this generation's evaluations: what `provide` passes as `seed`.
     generation_seed: int = _view("_run.generation_seed")
     #: The name of the stop rule that has been met, or "command" after `lmcma stop`.
@@ -198,7 +197,7 @@ class LMCMA:
             points._current()
         if not self._asked:
             raise InputError("There is nothing to tell. Call ask() first, once for each tell().")
-        size = self._search.state.size
+        size = self.population
         checked = [told.checked(value, self._run) for value in told.one_for_each(values, size)]
         if not len(points) == len(checked) == size:
             raise InputError(
@@ -219,7 +218,7 @@ class LMCMA:
     def tell_one(self, index: int, value: Any) -> None:
         """The value of `ask()[index]`. With the last one, the search goes on."""
         self._run.require_open()
-        marks = self._search.marks
+        marks = self._search.marks[: self.population]
         if not self._asked:
             raise InputError("There is nothing to tell. Call ask() for the next generation first.")
         if not isinstance(index, numbers.Integral) or not 0 <= index < len(marks):
@@ -248,6 +247,18 @@ class LMCMA:
         if not isinstance(self._run, DurableRun):
             raise InputError("A snapshot needs a directory. Make the search with directory=...")
         return self._run.snapshot(name)
+
+    @property
+    def population(self) -> int:
+        """The points that `ask` gives this time: of a gradient, only those within the budget."""
+        search, size = self._search, self._search.state.size
+        paid = within_budget(self._run.stop_rules, search)  # unless the caller has gone past that
+        return int(paid) if search.marks.find(0) < paid < size else size
+
+    @property
+    def pending(self) -> list[int]:
+        """The indices of those that have no value yet."""
+        return self._search.pending[: self._search.marks.count(0, 0, self.population)]
 
     @property
     def best_value(self) -> float:

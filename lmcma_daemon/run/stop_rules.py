@@ -54,7 +54,7 @@ def target_is_met(target: float, search: Search, history: History) -> bool:
     return bool((enough & np.logical_and.accumulate(lead >= 0))[EVIDENCE - 1 :].any())
 
 
-def _within_budget(stop: Stop, search: Search) -> float:
+def within_budget(stop: Stop, search: Search) -> float:
     """The points of this generation that `max_evaluations` pays for. Infinite if it is to be whole.
 
     It is, unless that would take a whole population more.
@@ -65,12 +65,10 @@ def _within_budget(stop: Stop, search: Search) -> float:
 
 def affordable(stop: Stop, search: Search, seconds: float) -> float:
     """The index up to which a long batch is evaluated before the stop rules are asked again."""
-    in_time, done = math.inf, search.evaluations
-    if stop.max_time is not None and seconds:  # at the speed so far
-        in_time = (
-            search.marks.find(0) + search.population + (stop.max_time - seconds) * done / seconds
-        )
-    return min(_within_budget(stop, search), max(in_time, search.marks.find(0) + 1))
+    if stop.max_time is None or not seconds:
+        return within_budget(stop, search)
+    in_time = max(0.0, stop.max_time - seconds) * search.evaluations / seconds  # at its speed
+    return min(within_budget(stop, search), search.marks.find(0) + search.population + in_time)
 
 
 def stop_reason(
@@ -94,7 +92,7 @@ def stop_reason(
     if answer.settled and all(getattr(stop, key) is None for key in BUDGETS):
         return answer.settled
     left = (stop.max_evaluations or math.inf) - s.evaluations
-    if left <= 0 or (left < s.size and search.marks.find(0) >= _within_budget(stop, search)):
+    if left <= 0 or (left < s.size and search.marks.find(0) >= within_budget(stop, search)):
         return "max_evaluations"
     if stop.max_generations is not None and s.generation >= stop.max_generations:
         return "max_generations"

@@ -43,7 +43,9 @@ def advance(search, evaluations):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("at", [0, 13, 454])
-@pytest.mark.parametrize("options", [{}, {"noisy": True, "learn_scales": True, "lower": 0.5}])
+@pytest.mark.parametrize(
+    "options", [{}, {"noisy": True, "learn_scales": True, "lower": 0.5}, {"method": "auto"}]
+)
 def test_a_copy_goes_on_by_itself_to_the_same_bits(way, at, options):
     search = LMCMA(np.ones(6), 0.5, seed=1, m=3, max_generations=70, **options)
     before = advance(search, at)
@@ -51,6 +53,16 @@ def test_a_copy_goes_on_by_itself_to_the_same_bits(way, at, options):
     after = advance(twin, 10_000)
     assert advance(search, at) == before != after
     assert advance(search, 10_000) == after and after[-1] == "max_generations"
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_copy_keeps_its_settings_and_so_names_the_same_remedy(way):
+    normal = np.random.default_rng(1).normal
+    search = LMCMA(np.ones(6), 0.5, seed=1, learn_scales=True, max_generations=400)
+    while not search.stop_reason:
+        search.tell(points := search.ask(), [x @ x + normal() for x in points])
+    (finding,) = way(search).result.diagnosis
+    assert [finding] == search.result.diagnosis and "learn_scales=None" in finding["command"]
 
 
 def test_points_that_are_copied_with_their_search_can_be_told_to_the_copy():
