@@ -1,14 +1,14 @@
 """Files that repeat what the state holds, for people: config.toml, history.csv and points."""
 
 import io
-import tomllib
+import json
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config import Config, from_stored, to_toml
+from lmcma_daemon.aliases import Floats, Json
+from lmcma_daemon.config import Config, live_table, to_toml
 from lmcma_daemon.errors import DamageError
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.run import history
@@ -21,6 +21,8 @@ _EXPLANATION = (
     b"# The settings in force. To change them, use `lmcma resume --set`, edit the file that you\n"
     b"# gave to `lmcma run`, or edit this one and give it to `lmcma run`.\n\n"
 )
+# The TOML leaves out each default, and a later release may have another.
+_LIVE = b"\n# For `lmcma repair`: "
 
 
 def _first_line(body: bytes) -> bytes:
@@ -28,7 +30,8 @@ def _first_line(body: bytes) -> bytes:
 
 
 def write_config(directory: RunDirectory, config: Config) -> None:
-    body = _EXPLANATION + to_toml(config).encode()
+    live = json.dumps(live_table(config))
+    body = _EXPLANATION + to_toml(config).encode() + _LIVE + f"{live}\n".encode()
     disk.save(directory.config, _first_line(body) + b"\n" + body)
 
 
@@ -44,11 +47,12 @@ def check_config(directory: RunDirectory) -> None:
             )
 
 
-def read_config(directory: RunDirectory) -> Config | None:
-    """The settings in config.toml, or None unless it is there as it was written."""
+def read_live_settings(directory: RunDirectory) -> Json | None:
+    """Those in config.toml, or None unless it is there as it was written."""
     try:
         check_config(directory)
-        return from_stored(tomllib.loads(directory.config.read_text("utf-8")))
+        _, found, table = directory.config.read_bytes().rpartition(_LIVE)
+        return dict(json.loads(table)) if found else None
     except (DamageError, FileNotFoundError):
         return None
 

@@ -31,7 +31,7 @@ _GROWTH_BYTES = 256  # that a status may gain between two changes of the setting
 
 def known_fields(kind: type, stored: Json) -> Json:
     """The stored fields of a class. One that only a later release knows is refused."""
-    if unknown := stored.keys() - inspect.get_annotations(kind).keys():
+    if unknown := stored.keys() - inspect.signature(kind).parameters.keys():
         raise unknown_to_this_release(f"the field {min(unknown)}")
     return stored
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
-from lmcma_daemon.config import fixed_changes, live_table
+from lmcma_daemon.config import live_table
 from lmcma_daemon.errors import DamageError
 from lmcma_daemon.search import Search
 from lmcma_daemon.storage import disk
@@ -181,10 +181,10 @@ def _rebuild_state(directory: RunDirectory, report: Report) -> list[CommitCounts
 
 def _take_later_settings(directory: RunDirectory, info: RunInfo, status: RunStatus) -> None:
     """Take the live settings from config.toml: a snapshot has only those of its own time."""
-    before, now = info.config_in_force(status), derived_files.read_config(directory)
-    if now and not fixed_changes(before, now) and live_table(now) != live_table(before):
+    live = derived_files.read_live_settings(directory)
+    if live and live != live_table(info.config_in_force(status)):
         # Or `resume` would apply the older --sets again.
-        status.live, status.source, status.sets = live_table(now), None, []
+        status.live, status.source, status.sets = live, None, []
 
 
 def _rebuild_journal(

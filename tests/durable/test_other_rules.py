@@ -1,7 +1,7 @@
 """A run whose rules this release lacks: what readers give of it, and how it goes on."""
 
 import contextlib
-import functools
+import itertools
 import logging
 import random
 import shutil
@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from lmcma_daemon import LMCMA, minimize, open_state
+from lmcma_daemon import minimize, open_state
 from lmcma_daemon.config import Stop, from_keywords
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import SavedRun, Source, load
@@ -258,7 +258,7 @@ def test_a_blow_during_the_change_leaves_one_whole_run(root, ending, blow):
 @pytest.mark.parametrize("method", ["lmcma", "auto"])
 def test_the_change_stays_within_the_planned_memory(tmp_path, method):
     n = 100_000
-    config = from_keywords(dimension=n, x0=1.0, sigma0=0.1, m=2, population=4, method=method)
+    config = from_keywords(dimension=n, x0=1.0, sigma0=0.1, m=2, population=6, method=method)
     with every_answer(), opened(tmp_path, config) as run:
         run.record(1, 1.0)
         planned = run.search.memory_parts(run.search.parameters, False, False, 1)
@@ -273,18 +273,21 @@ def test_the_change_stays_within_the_planned_memory(tmp_path, method):
 @pytest.mark.parametrize("shape", ["smooth", "noisy"])
 @pytest.mark.parametrize("method", ["lmcma", "auto"])
 def test_a_start_still_knows_its_objective_and_finishes(root, method, shape):
-    def f(x, index):
-        return shapes.SHAPES[shape](x, index + len(calls.append(1) or calls) * (shape == "noisy"))
+    def f(x):
+        if (call := next(calls)) == 400:  # what a kill would leave
+            shutil.copytree(root / "finished", root / "killed")
+        return shapes.SHAPES[shape](x, call)
 
-    calls, settings = [], phases.AUTO | {"method": method, "sigma0": 0.5, "directory": root / "run"}
-    go = functools.partial(minimize, f, provide=["index"])
-    with LMCMA(**settings) as search:
-        for _ in range(60):
-            phases.step(search, f)
-        shutil.copytree(root / "run", root / "killed")
+    def go(name, generations):
+        settings = phases.AUTO | {"method": method, "sigma0": 0.5, "x0": 30.0}
+        result = minimize(f, **settings, directory=root / name, max_generations=generations)
+        assert verify(Source.at(root / name)).verdict == "clean"
+        assert np.array_equal(np.load(root / name / "best.npy"), result.x)
+        return result
+
+    calls = itertools.count()
+    first = go("finished", 70)
     with other_rules():
-        for name in ("run", "killed"):
-            result = go(**settings | {"directory": root / name}, max_generations=70)
-            assert result.generations == 70 and verify(Source.at(root / name)).verdict == "clean"
-    assert go(**settings, max_generations=70).evaluations == open_state(root / "run").evaluations
-    assert verify(Source.at(root / "run")).verdict == "clean"
+        again = go("finished", 70)
+        assert (again.fun, again.nfev, again.success) == (first.fun, first.nfev, first.success)
+        assert go("killed", 80).nit == go("finished", 80).nit == 80
