@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.config import Inputs, Problem, Uniform, fixed_changes, resolve, with_sets
+from lmcma_daemon.config import Config, Problem, Uniform, fixed_changes, resolve, with_sets
 from lmcma_daemon.config.changes import changes_between
 from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.config.inputs import LengthError
@@ -20,10 +20,12 @@ from lmcma_daemon.diagnosis.evidence import Evidence
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.memory import plan_run
 from lmcma_daemon.objective.sources import source_digest
-from lmcma_daemon.run.ledger import OBJECTIVE, VALIDATION, Ledger
+from lmcma_daemon.run.ledger import Ledger
+from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.totals import keys_of, numbers_in
-from lmcma_daemon.search import Search, Space
+from lmcma_daemon.search import Parameters, Search, Space, State
 from lmcma_daemon.search.adapt import Changes, adapt, most_useful
+from lmcma_daemon.search.state import Private
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.tensors import TensorLayout
@@ -42,7 +44,7 @@ _STEP_RULE = {f"search.{key}" for key in ("method", "noisy", "c_sigma", "d_sigma
 _TAKE_MEMORY = {"search.method", "search.population", "search.precision"}
 _WHERE = ("python", "command", "folder")
 _MEANING_OF_VALUES = {
-    *("problem.maximize", "problem.constraints", "problem.constraint_tolerance"),
+    *("problem.maximize", "problem.constraints", "problem.constraint_tolerance", "problem.tensors"),
     "search.precision",  # an objective may compute in the type of its point
 }
 
@@ -67,65 +69,22 @@ def fork(source: Source, directory: RunDirectory, sets: Sequence[str]) -> Durabl
 
 def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> str | None:
     """Write the new run. Return its `source_digest`: which code gave its values."""
-    parent, before, status = saved.info, saved.config, saved.status
-    n, keys = parent.parameters.dimension, {text.partition("=")[0].strip() for text in sets}
-    config = with_sets(before, sets)
-    for section in ("objective", "validation"):
-        if config.objective.is_named and LIBRARY_ARGS in getattr(config, section).args:
-            config = with_sets(config, [f"{section}.args.{LIBRARY_ARGS}=none"])
-    if "resources.memory" in keys and "search.m" not in keys:
-        config = replace(config, search=replace(config.search, m=None))
-    if config.problem.dimension not in (n, None):
-        raise InputError(f"A fork keeps problem.dimension, {n}. Start a new run instead.")
-    run = saved.load()
-    if not run.search.private():
+    keys = {text.partition("=")[0].strip() for text in sets}
+    config, run = _settings(saved, sets, keys), saved.load()
+    if not run.search.tag():
         run.cut_short()
-    old, fingerprints = run.search, parent.fingerprints
-    space, layout = old.space, parent.layout
-    given = {key.removeprefix("problem.") for key in keys if key.startswith("problem.")}
-    if "tensors" in given:  # they are chosen from the file, whose names then count alone
-        layout = None
-    if given & {"x0", "tensors"}:
-        given |= {"x0", "tensors"}
-    if given:
-        problem = _with_stored_vectors(config.problem, given, parent, space)
-        # A restart clips the old x0.
-        inputs = _resolve(problem, "x0" in given, layout, config.resources.memory)
-        space, layout = space_of(inputs), inputs.layout
-        fingerprints = fingerprints | {k: v for k, v in inputs.fingerprints().items() if k in given}
-    check_named(config, layout)
-    changed = {key for key, _, _ in fixed_changes(before, config)}
-    changed |= {f"problem.{k}" for k, v in parent.fingerprints.items() if v != fingerprints[k]}
-    if other_variables := "problem.tensors" in changed:  # of which the search has learned nothing
-        changed.add("problem.x0")
-    changed |= keys & {"problem.sigma0", "problem.x0"}  # given again, they start afresh
-    if keys & {f"objective.{key}" for key in _WHERE}:
-        same_name = (
-            Path(before.objective.python or "").name == Path(config.objective.python or "").name
-        )
-        # Naming it again as it was says that it has changed, in a way that no digest need show.
-        again = all(getattr(config.objective, k) == getattr(before.objective, k) for k in _WHERE)
-        if again or source_digest(config.objective) != status.source_digest:
-            changed.add("objective.python")
-        elif same_name and status.source_digest:  # it has only moved
-            changed.discard("objective.python")
-    checks = run.ledger.vitals.checks
-    if checks.differs == OBJECTIVE:
-        changed.add("objective.python")
-
+    old = run.search
+    space, layout, fingerprints = _problem(saved.info, config, keys, old.space)
+    changed, new_scores = _changed_keys(saved, config, keys, fingerprints)
     new_objective = any(key.startswith("objective.") for key in changed)
-    new_values = new_objective or other_variables or bool(changed & _MEANING_OF_VALUES)
-    # The validation steers nothing. Its function may be given again because it was edited.
-    new_scores = {key for key in changed if key.startswith("validation.")}
-    changed -= new_scores
-    new_scores |= keys & {"validation.python", "validation.command"} | changed & {"search.seed"}
-    new_scores |= {"validation.python"} if checks.differs == VALIDATION else set()
+    new_values = new_objective or bool(changed & _MEANING_OF_VALUES)
+
     plan_for = partial(
         plan_run,
-        dimension=n,
+        dimension=old.parameters.dimension,
         space=space,
         directory=lock.directory.path,
-        measured_share=status.worker_share,
+        measured_share=saved.status.worker_share,
         layout=layout,
     )
     try:
@@ -140,48 +99,112 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> str | None:
         plan.check()
     if new_objective:
         plan = replace(plan, measured_share=None)  # the next start measures it
+
     unchanged = plan.parameters == old.parameters and not changed and not old.answer.ended
     ages = list(range(old.state.directions))
-    if not unchanged:
-        ages = [] if other_variables else most_useful(old, plan.parameters)
+    if not unchanged:  # it has learned nothing of other tensors
+        ages = [] if "problem.tensors" in changed else most_useful(old, plan.parameters)
     rows = _rows(old, ages) if len(old.rows.P) else stored_rows(saved.commit, ages, old.parameters)
-    sigma, stuck = old.state.sigma, "search.method" in changed and bool(collapse(Evidence(run)))
     if unchanged:
         state, private = old.state, old.private()
     else:
-        changes = Changes(
-            start="problem.x0" in changed,
-            sigma0="problem.sigma0" in changed or stuck,
-            scales=bool(changed & {"problem.scales", "problem.lower", "problem.upper"}),
-            values=new_values,
-            problem=any(key.startswith("problem.") for key in changed),
-        )
-        state, private = adapt(old, plan.parameters, space, ages, changes)
-    if changed & _STEP_RULE and "problem.sigma0" not in changed:
-        _say_what_became_of(sigma, state.sigma, space.sigma0)
+        state, private = _adapted(run, plan.parameters, space, ages, changed, new_values)
     if new_scores:  # so that the diagnosis does not compare them with the earlier ones
         state.changed_at = state.generation
-    others = {key for key, _, _ in changes_between(before, config, live=True)}
+
+    others = {key for key, _, _ in changes_between(saved.config, config, live=True)}
     evaluation = state.evaluations + int(np.count_nonzero(state.marks))
-    origin = parent.origin_of_fork(
-        str(saved.source.path), evaluation, sorted(changed | new_scores | others)
-    )
-    info = RunInfo.new(plan, fingerprints, origin)
+    origin = str(saved.source.path), evaluation, sorted(changed | new_scores | others)
+    info = RunInfo.new(plan, fingerprints, saved.info.origin_of_fork(*origin))
     history, ledger = info.new_history(), info.new_ledger()
     history.inherit(run.history)
     if not new_values:
-        ledger.vitals.checks.best_origin = checks.best_origin
+        ledger.vitals.checks.best_origin = run.ledger.vitals.checks.best_origin
     if not (new_objective or "problem.x0" in changed):
         _keep_totals(run.ledger, ledger, unchanged)
     if not (new_values or new_scores):
         _keep_validations(run.ledger, ledger, space, unchanged)
-    populate = copy_of(
-        info, space, Contents(state, private, history, ledger, run.seconds), rows, anew=True
-    )
+    contents = Contents(state, private, history, ledger, run.seconds)
     del run, old  # so that the parent's rows are freed once they are copied
-    lock.directory.keep_as_private_as(saved.source.file, status.source)
-    create(lock, plan, info, space, populate)
-    return source_digest(config.objective) if new_objective else status.source_digest
+    lock.directory.keep_as_private_as(saved.source.file, saved.status.source)
+    create(lock, plan, info, space, copy_of(info, space, contents, rows, anew=True))
+    return source_digest(config.objective) if new_objective else saved.status.source_digest
+
+
+def _settings(saved: SavedRun, sets: Sequence[str], keys: set[str]) -> Config:
+    config, n = with_sets(saved.config, sets), saved.info.parameters.dimension
+    for section in ("objective", "validation"):
+        if config.objective.is_named and LIBRARY_ARGS in getattr(config, section).args:
+            config = with_sets(config, [f"{section}.args.{LIBRARY_ARGS}=none"])
+    if "resources.memory" in keys and "search.m" not in keys:
+        config = replace(config, search=replace(config.search, m=None))
+    if config.problem.dimension not in (n, None):
+        raise InputError(f"A fork keeps problem.dimension, {n}. Start a new run instead.")
+    return config
+
+
+def _problem(
+    parent: RunInfo, config: Config, keys: set[str], space: Space
+) -> tuple[Space, TensorLayout | None, dict[str, str]]:
+    """The fork's space, layout and fingerprints: the parent's, but for the vectors given."""
+    given = {key.removeprefix("problem.") for key in keys if key.startswith("problem.")}
+    # Tensors are chosen from the file, whose names then count alone.
+    layout, fingerprints = None if "tensors" in given else parent.layout, parent.fingerprints
+    if given & {"x0", "tensors"}:
+        given |= {"x0", "tensors"}
+    if given:
+        problem = _with_stored_vectors(config.problem, given, parent, space)
+        try:  # only a new x0 is checked, since a restart clips the old one
+            inputs = resolve(problem, "x0" in given, layout, config.resources.memory)
+        except LengthError as error:
+            raise InputError(
+                f"{error} A fork keeps the number of variables: for another, start a new run."
+            ) from None
+        space, layout = space_of(inputs), inputs.layout
+        fingerprints = fingerprints | {k: v for k, v in inputs.fingerprints().items() if k in given}
+    check_named(config, layout)
+    return space, layout, fingerprints
+
+
+def _changed_keys(
+    saved: SavedRun, config: Config, keys: set[str], fingerprints: dict[str, str]
+) -> tuple[set[str], set[str]]:
+    """Those that change the search, and those that make the validations so far void."""
+    old, new, digest = saved.config.objective, config.objective, saved.status.source_digest
+    changed = {key for key, _, _ in fixed_changes(saved.config, config)}
+    changed |= {f"problem.{k}" for k, v in saved.info.fingerprints.items() if v != fingerprints[k]}
+    changed |= keys & {"problem.sigma0", "problem.x0"}  # given again, they start afresh
+    if "problem.tensors" in changed:
+        changed.add("problem.x0")
+    if keys & {f"objective.{key}" for key in _WHERE}:
+        # Naming it again as it was says that it has changed, in a way that no digest need show.
+        if all(getattr(new, k) == getattr(old, k) for k in _WHERE) or source_digest(new) != digest:
+            changed.add("objective.python")
+        elif digest and Path(old.python or "").name == Path(new.python or "").name:
+            changed.discard("objective.python")  # it has only moved
+    if section := saved.run.ledger.vitals.checks.differs:
+        changed.add(f"{section}.python")
+    # The validation steers nothing. Its function may be given again because it was edited.
+    scores = {key for key in changed if key.startswith("validation.")}
+    again = keys & {"validation.python", "validation.command"}
+    return changed - scores, scores | again | changed & {"search.seed"}
+
+
+def _adapted(
+    run: Run, p: Parameters, space: Space, ages: list[int], changed: set[str], new_values: bool
+) -> tuple[State, Private | None]:
+    stuck = "search.method" in changed and bool(collapse(Evidence(run)))
+    changes = Changes(
+        start="problem.x0" in changed,
+        sigma0="problem.sigma0" in changed or stuck,
+        scales=bool(changed & {"problem.scales", "problem.lower", "problem.upper"}),
+        values=new_values,
+        problem=any(key.startswith("problem.") for key in changed),
+    )
+    state, private = adapt(run.search, p, space, ages, changes)
+    if changed & _STEP_RULE and "problem.sigma0" not in changed:
+        _say_what_became_of(run.search.state.sigma, state.sigma, space.sigma0)
+    return state, private
 
 
 def _say_what_became_of(before: float, sigma: float, sigma0: float) -> None:
@@ -216,17 +239,6 @@ def _keep_validations(old: Ledger, new: Ledger, space: Space, same_mean: bool) -
         new.validation = replace(old.validation, settings=new.validation.settings)
         if not same_mean:
             new.validation.scores.generation = 0  # so that the new one may be scored
-
-
-def _resolve(
-    problem: Problem, check_start: bool, layout: TensorLayout | None, limit: int | None
-) -> Inputs:
-    try:
-        return resolve(problem, check_start, layout, limit)
-    except LengthError as error:
-        raise InputError(
-            f"{error} A fork keeps the number of variables: for another, start a new run."
-        ) from None
 
 
 def _with_stored_vectors(problem: Problem, given: set[str], info: RunInfo, space: Space) -> Problem:
