@@ -66,6 +66,7 @@ def adapt(
     moves = not goes_on or changes.start or space is not old.space
     if not goes_on:
         s.restarts, s.mean[:] = 0, old.mean if found.noisy or found.cost == math.inf else s.best_x
+        s.restarted_at = s.generation
         if found.noisy:  # it was luck, and the fork would take it to be exact
             s.answer = Answer()
         if not (changes.values or changes.start or changes.scales):  # other bounds may shut x0 out

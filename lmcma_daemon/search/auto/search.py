@@ -94,7 +94,7 @@ class AutoSearch(Search):
         space.unfold(state.mean)
         self._schedule.begin(self._handover(), None)
         rule = self._schedule.rule
-        state.size, state.restarted_at = rule.size, state.generation
+        state.size = rule.size
         state.answer = state.answer._replace(phase=rule.phase, phase_text=rule.text)
 
     def scalars(self) -> Json:

@@ -83,7 +83,7 @@ class PaperSearch(Search):
         self._scaling = Scaling(state.scales, space.scales, *paths) if p.learn_scales else None
         if not private:
             space.unfold(state.mean)
-            state.restarted_at, was = state.generation, state.answer
+            was = state.answer
             state.answer = Answer(was.best_cost, ended=was.ended, blocked=was.blocked)
         state.answer = state.answer._replace(noisy=p.noisy, confirmed=not p.noisy, wall_share=WALL)
         self._size_population()
