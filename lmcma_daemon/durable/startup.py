@@ -104,6 +104,7 @@ def open_run(lock: Lock, startup: Startup) -> DurableRun:
     if warning := seed_warning(run.config):
         log.warning("%s", warning)
     run.stop_rules = startup.plan.config.stop
+    startup.finished &= run.stop_reason is not None  # new rules may owe a validation
     digest = source_digest(startup.plan.config.objective)
     if digest != run.status.source_digest:
         run.ledger.vitals.checks.carried = {}

@@ -291,3 +291,26 @@ def test_a_start_still_knows_its_objective_and_finishes(root, method, shape):
         again = go("finished", 70)
         assert (again.fun, again.nfev, again.success) == (first.fun, first.nfev, first.success)
         assert go("killed", 80).nit == go("finished", 80).nit == 80
+
+
+ENDINGS = {
+    "a target under noise": ("noisy", PAPER | {"noisy": True, "target": 6}),
+    "a collapse": ("smooth", PAPER | {"d_sigma": 0.003}),
+    "a target of the mean": ("noisy", {"target": 6, "lower": -5, "upper": 5}),
+    "a budget inside a batch": ("smooth", {"dimension": 60, "max_evaluations": 500}),
+}
+
+
+@pytest.mark.parametrize("validation", [None, {"every": 1000}])
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_finished_run_keeps_its_verdict(root, ending, validation):
+    (shape, settings), calls = ENDINGS[ending], itertools.count()
+
+    def verdict():
+        more = settings | {"directory": root / "run", "validation": validation}
+        result = minimize(lambda x: shapes.SHAPES[shape](x, next(calls)), **phases.AUTO | more)
+        return result.stop_reason, result.success, result.message, result.nfev, result.fun
+
+    first = verdict()
+    with other_rules():
+        assert verdict() == first
