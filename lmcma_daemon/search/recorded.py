@@ -88,6 +88,11 @@ class Recorded(Search):
     def _empty_point(self) -> Floats:
         return np.empty_like(self.state.best_x)  # a reader of figures has no vectors
 
+    @property
+    def answer_x(self) -> Floats:
+        """Even if that is the mean, which only its rules could round to the same point."""
+        return self.best_x
+
     def form_best(self, out: Target) -> None:
         write(out, copy_into, self.state.best_x)
 

@@ -40,6 +40,7 @@ CASES = {
     "gradient": ("smooth", "quasi_newton", {}),
     "cumulation": ("rough", "cumulation", {}),
     "averaging": ("noisy", "averaging", auto_cuts.BOUNDS),
+    "averaging, single": ("noisy", "averaging", auto_cuts.BOUNDS | {"precision": "single"}),
     "measured gradient": ("smooth", "quasi_newton", measured.named("smooth")),
     "measured averaging": ("noisy", "averaging", measured.named("noisy") | auto_cuts.BOUNDS),
 }
@@ -121,7 +122,7 @@ def test_it_is_read_whole_and_goes_on(root, case, ending):
                 assert run.search.evaluations == was.search.evaluations
                 assert run.first_number == was.first_number + 6 and not any(run.search.marks)
                 assert run.search.answer.cost == was.search.answer.cost
-                np.testing.assert_allclose(run.search.answer_x, was.search.answer_x, 1e-12)
+                np.testing.assert_allclose(run.search.answer_x, was.search.answer_x, 1e-6)
                 assert not run.totals or run.totals["count"] > was.totals["count"]
                 advance(run, case, 3)
                 take(run, case, [0])
