@@ -41,12 +41,18 @@ import os, runpy, time
 import model
 shapes = runpy.run_path({shapes.__file__!r})
 
-def loss(x, shape, pause):
+def wait(x, pause, index):
+    if os.path.exists(flag := f"slow-{{index}}"):  # once, so that a kill falls in this batch
+        os.remove(flag)
+        pause = 0.3
     model.loss(x, pause)
+
+def loss(x, shape, pause, index):
+    wait(x, pause, index)
     return shapes[shape](x)
 
 def measured(x, shape, index, totals):
-    model.loss(x, 0.001)
+    wait(x, 0.001, index)
     return shapes["measured"](x, shape, index, totals)
 
 def score(x, shape, index, totals):
@@ -94,7 +100,9 @@ def _use_auto(project, rng, kills, kind, shape):
     if kind == "measured":
         settings |= measured.named(shape, file) | {"journal_limit": rng.choice((2**16, None))}
         project.table["validation"] = settings.pop("validation")
-    elif shape == "noisy":
+    elif shape != "noisy":
+        project.configure(objective={"provide": ["index"]})
+    else:
         workers = max(project.table["objective"]["workers"], 1)
         project.configure(objective={"python": None, "args": None, "workers": workers})
         project.configure(objective=shapes.NOISY_COMMAND)
@@ -104,7 +112,10 @@ def _use_auto(project, rng, kills, kind, shape):
     turns = itertools.islice(itertools.cycle(phases.stretches(course)), kills)
     generations = [phases.aim(rng, course, phase) for phase in turns]
     generations[-1] = len(course) - 1  # in a wider search, if it comes to one
-    return sorted(course.numbers[generation].start + 1 for generation in generations)
+    inside = {g: course.middle(g) for g in generations if g in course.gradients}
+    for number in inside.values():
+        (project.folder / f"slow-{number}").touch()
+    return sorted(inside.get(g, course.numbers[g].start) + 1 for g in generations)
 
 
 def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(signal.SIGKILL,)):
