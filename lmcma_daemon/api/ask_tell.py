@@ -137,9 +137,8 @@ class LMCMA:
         self._run.require_open()
         if ended := self._search.state.answer.ended:
             self._run.take_census()
-            verdict, _ = assess(ended, self._run)
-            assert verdict
-            raise InputError(f"The search has ended ({ended}): {verdict.message}.")
+            explanation = assess(ended, self._run).explanation
+            raise InputError(f"The search has ended ({ended}): {explanation}.")
         self._handle.begin()
         self._validate()
         self._asked = True

@@ -10,7 +10,6 @@ from typing import Any
 from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.diagnosis import assess
 from lmcma_daemon.diagnosis.findings import Action
-from lmcma_daemon.diagnosis.verdict import Verdict
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.inspection.remedies import diagnosis
 from lmcma_daemon.inspection.state import suitable_scales, validation_figures
@@ -82,8 +81,8 @@ def result_of(run: Run, layout: TensorLayout | None = None) -> Result:
     search, s, answer, reason = run.search, run.search.state, run.search.answer, run.stop_reason
     with run.mutex:
         run.take_census()
-        verdict, findings = assess(reason, run)
-    success, message, _ = verdict or Verdict(False, "the search has not ended")
+        assessment = assess(reason, run)
+    success, message, findings = assessment.success, assessment.explanation, assessment.findings
     if answer.noisy:
         message += _LUCK if answer.is_luck else _ESTIMATE
     figures = answer.figures(search.sign, bool(search.parameters.constraints))

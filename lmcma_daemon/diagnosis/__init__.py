@@ -1,93 +1,101 @@
-"""Why a run is going badly, and what to do about it. docs/diagnosis.md lists the findings.
+"""Whether a run has succeeded, what is wrong with it, and what to do. See docs/diagnosis.md.
 
-Like the verdict, it reads only what a commit stores, and steers nothing.
+Each sign of trouble is a function that gives a `Finding` or None. They read only what a commit
+stores, so a saved run is judged as the live one was, and they steer nothing.
 """
+
+from typing import NamedTuple
+
+import numpy as np
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.run.run import Run
+from lmcma_daemon.run.stop_rules import BUDGETS
 
-from .collapse import collapse
-from .evidence import Evidence
-from .findings import (
-    NOTHING_LEFT,
-    Action,
-    Finding,
-    Remedy,
-    budgets,
-    cumulation,
-    other_search,
-    with_budget,
-)
+from .descent import CONVERGED
+from .doubts import changed, infeasible, luck, no_value
+from .findings import GRAVE, SICK
 from .overfitting import overfitting
-from .variables import at_floor, on_bounds, rescaled, unmoved
-from .verdict import GO_ON, Verdict, verdict
+from .stuck import kink, no_gain, noise, plateau, stall, wall
+from .variables import at_floor, left_behind, on_bounds, unmoved
 from .waste import idle_workers, losses, small_budget
 
-__all__ = ["SICK", "assess"]
+__all__ = ["GRAVE", "SICK", "Assessment", "assess", "is_stuck"]
 
-# The codes that say that the search itself is sick, so that more evaluations alone will not help.
-SICK = ("noise", "kink", "wall", "stall", "floor")
-_NO_SETTING = " No other setting is likely to help, so take what there is."
-
-# The faults of a verdict that a finding can add a remedy to: its code, and its text.
-_FAULTS = {
-    "noise": ("noise", "σ has collapsed while the values still jumped."),
-    "wall": ("wall", "The search has ended at a wall of infinite, failed or penalized points."),
-    "plateau": ("stall", "The search has ended on a plateau, and never improved on it."),
-    "no_gain": ("stall", "The search has ended with no clear gain, given the noise."),
-    "frozen": ("unmoved", "A variable's steps are lost in rounding."),
-    "units": ("unmoved", "A variable is so much larger than another that it has hardly moved."),
-    "violated": (
-        "infeasible",
-        "The best point violates a constraint, and more time may mend that.",
-    ),
-    "unsure": ("infeasible", "More evaluations may show whether the mean is feasible."),
+# Rival causes of a search that gets nowhere. One may show the signs of a later one, so only the
+# first that is found counts.
+CAUSES = no_value, noise, wall, kink, left_behind, stall, at_floor, plateau, no_gain
+ENDINGS = {
+    "": "the search has not ended",
+    "target": "the target was reached",
+    **{key: f"{key} was reached" for key in BUDGETS},
+    "converged": "a wider search found nothing better",
+    "flat": "the values no longer differ",
+    "stalled": "the values have stopped improving, as far as the noise lets that be seen",
+    "infeasible": "every value was infinite",
+    "sigma_collapsed": "σ has collapsed",
+    "sigma_diverged": "σ has diverged: the objective seems unbounded; check its sign (maximize), "
+    "or set lower and upper",
 }
 
 
-def _of_fault(fault: str | None, e: Evidence) -> Finding | None:
-    """The finding for a fault that shows only once a run has finished."""
-    code, text = _FAULTS.get(fault or "", ("", ""))
-    if code == "infeasible" and (e.answer.ended or e.state.restarts):
-        text = "Not even a wider search has met the constraints. Check that they can all be met."
-        return Finding(code, text, NOTHING_LEFT)
-    if code == "infeasible":
-        more = {} if budgets(e) else {"stop.max_evaluations": 2 * e.state.evaluations}
-        return Finding(code, text, Remedy(Action.RESUME, more))
-    remedies = {
-        "noise": other_search,
-        "stall": other_search,
-        "wall": cumulation,
-        "unmoved": rescaled,
-    }
-    return Finding(code, text, remedies[code](e)) if code in remedies else None
+class Assessment(NamedTuple):
+    success: bool
+    message: str  # it only names the grave findings, since a view shows them beside it
+    findings: list[Json]  # the grave ones first, for `inspection.remedies.diagnosis`
+
+    @property
+    def explanation(self) -> str:
+        """The message for a reader who sees nothing else."""
+        texts = " ".join(one["text"] for one in self.findings if one["code"] in GRAVE)
+        return f"{self.message}: {texts.removesuffix('.')}" if texts else self.message
 
 
-def assess(reason: str | None, run: Run) -> tuple[Verdict | None, list[Json]]:
-    """The verdict on a run that has stopped for `reason`, and the findings, the gravest first.
+def _has_arrived(run: Run, ending: str) -> bool:
+    """What speaks for a success: all that it takes, unless a grave finding speaks against it."""
+    return ending == "target" or (ending in CONVERGED and run.stop_rules.target is None)
 
-    `inspection.remedies.diagnosis` turns each one's action and settings into a command.
-    """
-    e = Evidence(run)
-    found = verdict(reason, e.stop.target, e) if reason else None
-    if found and found.success and reason == "target":
-        return found, []
-    # A variable that is large only by its offset needs no longer steps. The verdict can tell.
-    search, still = collapse(e), None if found and found.success else unmoved(e)
-    ending = _of_fault(found.fault, e) if found else None
-    if ending and ending.code in SICK:
-        search, ending = search or ending, None
-    if not search and (search := at_floor(e)):
-        still = None
-    findings = [overfitting(e), still or ending, search, on_bounds(e)]
-    if not (found and found.success):  # or it has no use for more evaluations
-        findings += losses(e, search), idle_workers(e), small_budget(e)
-    if found and (search or findings[0]):
-        found = found._replace(
-            message=found.message.replace(GO_ON, "; see the diagnosis before you raise it")
-        )
-    return found, [
-        {"code": code, "text": text + _NO_SETTING * (remedy is NOTHING_LEFT)}
-        | with_budget(remedy, e)._asdict()
-        for code, text, remedy in filter(None, findings)
-    ]
+
+@np.errstate(all="ignore")  # costs may be infinite, or near the largest number
+def assess(reason: str | None, run: Run) -> Assessment:
+    """Judge a run that has finished for `reason`, or that has not finished."""
+    # A search that had settled is judged on that, though it went on until its budget was spent.
+    settled = run.search.state.answer.settled
+    ending = settled if settled and reason in BUDGETS else reason or ""
+    found, cause = [sign(run, ending) for sign in (changed, infeasible, luck)], None
+    if ending != "target":  # or else it does not matter how the search was doing
+        cause = next(filter(None, (sign(run, ending) for sign in CAUSES)), None)
+        found += cause, overfitting(run), on_bounds(run)
+    success = _has_arrived(run, ending) and not any(one and one.code in GRAVE for one in found)
+    if not success and ending != "target":  # these matter only to a run that has further to go
+        found = [unmoved(run, cause), *found]
+        found += losses(run, cause), idle_workers(run), small_budget(run)
+    findings = sorted(filter(None, found), key=lambda one: one.code not in GRAVE)
+    message = _message(reason, ending, run, success, [one.code for one in findings])
+    return Assessment(success, message, [one.as_json(run) for one in findings])
+
+
+def _message(reason: str | None, ending: str, run: Run, success: bool, codes: list[str]) -> str:
+    parts = [ENDINGS[reason]] if reason and reason != ending else []
+    parts.append(ENDINGS.get(ending, ending))
+    if ending == "target" and run.scores:
+        parts[-1] += " by the validated mean"
+    elif success and ending != "target":
+        parts[-1] = f"the search has converged: {parts[-1]}"
+        if reason == run.search.state.answer.settled:
+            parts.append("to search on, set max_evaluations or max_time")
+    elif ending in CONVERGED and run.stop_rules.target is not None:
+        parts.append("the target was not reached")
+    if run.scores and run.scores.failure and ending != "target":
+        parts.append("the last validation failed")
+    if named := [code for code in codes if code in GRAVE]:
+        parts.append(f"see the diagnosis ({', '.join(named)})")
+    elif ending in BUDGETS and "overfitting" not in codes:
+        parts.append("raise it to go on")
+    return "; ".join(parts)
+
+
+@np.errstate(all="ignore")
+def is_stuck(run: Run) -> bool:
+    """Whether its σ says nothing of how near the optimum is, so that a fork needs a fresh one."""
+    return any(sign(run, "") for sign in (noise, wall, kink, stall))

@@ -6,11 +6,15 @@ from typing import NamedTuple
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.config.settings import SETTINGS
+from lmcma_daemon.run.run import Run
 from lmcma_daemon.search.parameters import LEAST_AUTO_POPULATION, Parameters
 
-from .evidence import Evidence
+from .descent import first_step, is_auto
 
+SICK = "noise", "kink", "wall", "stall", "floor"  # more evaluations alone will not help these
+GRAVE = *SICK, "unmoved", "no_value", "infeasible", "luck", "changed"  # no success has one of these
 FRESH = 0.1  # a fresh σ, over the first: the mean is then much nearer the optimum than x0 was
+LARGER = 4  # a last population, over the usual one: it halves the noise of a step
 
 
 class Action(StrEnum):
@@ -29,77 +33,72 @@ class Remedy(NamedTuple):
     settings: Json  # by section.key; None is one that the fork drops by itself
 
 
+NOTHING_LEFT = Remedy(Action.EXPORT_BEST, {})  # only a change of the objective can help
+
+
 class Finding(NamedTuple):
     code: str
-    text: str  # the evidence, and what it means
+    text: str  # the evidence, its cause, and what may help
     remedy: Remedy
 
-
-NOTHING_LEFT = Remedy(Action.EXPORT_BEST, {})  # only a change of the objective can help
+    def as_json(self, run: Run) -> Json:
+        """A remedy that goes on gives anew each budget that is over half spent."""
+        (action, settings), text = self.remedy, self.text
+        if self.remedy is NOTHING_LEFT:
+            text += " No other setting is likely to help, so take what there is."
+        elif action in (Action.FORK, Action.RESUME, Action.RESCALE):
+            settings = settings | {
+                f"stop.{key}": (2 + math.floor(used / limit - 0.5)) * limit
+                for key, limit, used in budgets(run)
+                if used > limit / 2 and f"stop.{key}" not in settings
+            }
+        return {"code": self.code, "text": text, "action": action, "settings": settings}
 
 
 def rounded(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def first_step(e: Evidence) -> float:
-    return e.answer.first_step or e.sigma0
+def budgets(run: Run) -> list[tuple[str, float, float]]:
+    """Each budget that is set: its key, its limit, and how much of it is spent."""
+    stop = run.stop_rules
+    every = [
+        ("max_evaluations", stop.max_evaluations, run.search.evaluations),
+        ("max_generations", stop.max_generations, run.generation),
+        ("max_time", stop.max_time, run.seconds),
+    ]
+    return [(key, limit, used) for key, limit, used in every if limit]
 
 
 def fork_with(settings: Json) -> Remedy:
     return Remedy(Action.FORK, settings)
 
 
-def _larger_population(e: Evidence) -> Remedy:
+def _larger_population(run: Run) -> Remedy:
     """The last thing to try, so that following one remedy after another comes to an end."""
-    p = e.parameters
+    p, sigma0 = run.search.parameters, run.search.space.sigma0
     usual = Parameters.of(p.dimension, 0, method=p.method, constraints=p.constraints).population
-    if p.population > 2 * usual or e.answer.best_cost == math.inf:
+    if 2 * p.population > LARGER * usual or run.search.answer.best_cost == math.inf:
         return NOTHING_LEFT
-    return fork_with({"search.population": 4 * usual, "problem.sigma0": e.sigma0})
+    return fork_with({"search.population": LARGER * usual, "problem.sigma0": sigma0})
 
 
-def other_search(e: Evidence) -> Remedy:
+def other_search(run: Run) -> Remedy:
     """For a search that gets nowhere: `auto`, without the settings that it would refuse."""
-    if e.answer.phase:
-        return _larger_population(e)
-    given = {
-        key: one for key, one in SETTINGS["search"].items() if getattr(e.search, key) != one.default
-    }
-    settings: Json = {f"search.{key}": None for key, one in given.items() if one.only_for}
-    if e.parameters.population < LEAST_AUTO_POPULATION and "population" in given:
+    if is_auto(run):
+        return _larger_population(run)
+    known, chosen = SETTINGS["search"], run.search_settings
+    given = [key for key in known if getattr(chosen, key) != known[key].default]
+    settings: Json = {f"search.{key}": None for key in given if known[key].only_for}
+    if run.search.parameters.population < LEAST_AUTO_POPULATION and "population" in given:
         settings["search.population"] = 2 * LEAST_AUTO_POPULATION
     return fork_with({"search.method": "auto"} | settings)
 
 
-def cumulation(e: Evidence) -> Remedy:
+def cumulation(run: Run) -> Remedy:
     """For a search that is stuck at an edge: a fresh σ, and a rule that keeps it there."""
-    p = e.parameters
-    if e.answer.noisy or p.constraints:
-        return _larger_population(e)
-    method = {"search.method": "lmcma"} if e.answer.phase else {}
-    sigma0 = rounded(FRESH * max(e.sigma0, first_step(e)))
+    if run.search.state.answer.noisy or run.search.parameters.constraints:
+        return _larger_population(run)
+    method = {"search.method": "lmcma"} if is_auto(run) else {}
+    sigma0 = rounded(FRESH * max(run.search.space.sigma0, first_step(run)))
     return fork_with({**method, "search.noisy": True, "problem.sigma0": sigma0})
-
-
-def budgets(e: Evidence) -> list[tuple[str, float, float]]:
-    """Each budget that is set: its key, its limit, and how much of it is spent."""
-    s = e.state
-    spent = {
-        "max_evaluations": s.evaluations,
-        "max_generations": s.generation,
-        "max_time": e.seconds,
-    }
-    return [(key, limit, used) for key, used in spent.items() if (limit := getattr(e.stop, key))]
-
-
-def with_budget(remedy: Remedy, e: Evidence) -> Remedy:
-    """The remedy, with each budget that is over half spent given anew."""
-    if remedy.action not in (Action.FORK, Action.RESUME, Action.RESCALE):
-        return remedy
-    anew = {
-        f"stop.{key}": (2 + math.floor(used / limit - 0.5)) * limit
-        for key, limit, used in budgets(e)
-        if used > limit / 2 and f"stop.{key}" not in remedy.settings
-    }
-    return remedy._replace(settings=remedy.settings | anew)

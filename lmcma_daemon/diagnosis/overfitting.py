@@ -3,8 +3,9 @@
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.run.run import Run
 
-from .evidence import Evidence
+from .descent import is_auto
 from .findings import Action, Finding, Remedy
 
 FEWEST = 10  # validations with distinct values
@@ -17,18 +18,17 @@ def _noise(values: Floats) -> float:
     return 0.6 * float(np.median(np.abs(np.diff(values, 2))))
 
 
-@np.errstate(all="ignore")  # a penalty may be near the largest number
-def overfitting(e: Evidence) -> Finding | None:
+def overfitting(run: Run) -> Finding | None:
     """Compares the typical value at the end of a descent with that about its best validation."""
-    p, s = e.parameters, e.state
-    if not e.scores or e.scores.best_generation is None:
+    p, s, sign = run.search.parameters, run.search.state, run.search.sign
+    if not run.scores or run.scores.best_generation is None:
         return None
 
     def column(name: str) -> Floats:
-        return e.column(name, s.changed_at)
+        return run.column(name, s.changed_at)
 
-    scores = e.sign * column("validation_value")
-    costs = e.sign * column("best_value" if e.answer.phase else "median_value")
+    scores = sign * column("validation_value")
+    costs = sign * column("best_value" if is_auto(run) else "median_value")
     # The history repeats a value until the next one.
     counts = np.isfinite(scores) & np.isfinite(costs) & (np.diff(scores, prepend=np.nan) != 0)
     if p.constraints:
@@ -48,7 +48,7 @@ def overfitting(e: Evidence) -> Finding | None:
     if not (turned and objective[best] - objective[-1] > _noise(costs)):
         return None
     evaluation = column("evaluations")[counts][starts[best] + width // 2]
-    was, now, before, after = e.sign * np.append(typical[[best, -1]], objective[[best, -1]])
+    was, now, before, after = sign * np.append(typical[[best, -1]], objective[[best, -1]])
     text = (
         f"Since evaluation {evaluation:,.0f} the validation has gone from {was:.4g} to {now:.4g}, "
         f"while the objective improved from {before:.4g} to {after:.4g}: it is overfitting. Use "

@@ -15,8 +15,8 @@ from lmcma_daemon.config import Inputs, Problem, Uniform, fixed_changes, resolve
 from lmcma_daemon.config.changes import changes_between
 from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.config.inputs import LengthError
-from lmcma_daemon.diagnosis.collapse import COLLAPSE, collapse
-from lmcma_daemon.diagnosis.evidence import Evidence
+from lmcma_daemon.diagnosis import is_stuck
+from lmcma_daemon.diagnosis.descent import COLLAPSE
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.memory import plan_run
 from lmcma_daemon.objective.sources import source_digest
@@ -145,7 +145,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> str | None:
     if not unchanged:
         ages = [] if other_variables else most_useful(old, plan.parameters)
     rows = _rows(old, ages) if len(old.rows.P) else stored_rows(saved.commit, ages, old.parameters)
-    sigma, stuck = old.state.sigma, "search.method" in changed and bool(collapse(Evidence(run)))
+    sigma, stuck = old.state.sigma, "search.method" in changed and is_stuck(run)
     if unchanged:
         state, private = old.state, old.private()
     else:

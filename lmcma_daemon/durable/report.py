@@ -32,14 +32,12 @@ def seed_warning(config: Config) -> str | None:
 
 def _assessment(run: Run, reason: str | None) -> Json:
     """How well the run has really done."""
-    verdict, findings = assess(reason, run)
-    success, message = verdict[:2] if verdict else (None, None)
-    if verdict and (differs := run.ledger.vitals.checks.differs):
-        success, message = False, f"the {differs} has changed since it finished"
+    success, message, findings = assess(reason, run)
+    verdict = {"success": success, "stop_message": message}
     answer, codes = run.search.state.answer, [finding["code"] for finding in findings]
-    is_luck = answer.is_luck or ("noise" in codes and not answer.phase)
+    is_luck = answer.is_luck or "noise" in codes
     leads = "mean" if answer.is_mean else "median" if is_luck else "best"
-    return {"success": success, "stop_message": message, "diagnosis": findings, "leads": leads}
+    return (verdict if reason else dict.fromkeys(verdict)) | {"diagnosis": findings, "leads": leads}
 
 
 def _trends(run: Run) -> Json:

@@ -50,7 +50,7 @@ def _diagnosis(saved: SavedRun, run: Run, report: Json) -> list[Json]:
     """Of the replayed run, which may be later than the commit that the report judges."""
     source = saved.source
     run.configure(saved.config)
-    _, findings = assess(saved.status.stop_reason, run)
+    findings = assess(saved.status.stop_reason, run).findings
     state = RunState.RUNNING if source.is_live else RunState.STOPPED
     place = {"directory" if source.directory else "file": str(source.path), "state": state}
     return diagnosis(report | place | {"diagnosis": findings})

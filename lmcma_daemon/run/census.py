@@ -7,16 +7,24 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lmcma_daemon.aliases import Floats
 from lmcma_daemon.search import Search
 from lmcma_daemon.search.kernels.reference import blocks, part, wide
 
-YOUNG = 60  # generations, before which a search has shown nothing
+from .history import History
+
+YOUNG = 60  # generations, or populations' worth of evaluations, before a search shows anything
 # A variable is on a bound within this share of 1, or of its first step if that is less. Neither σ
 # nor the box is a measure: both may be vast beside the variable. The second is for a noisy mean.
 NEAR, NEAR_UNDER_NOISE = 1e-5, 1e-4
 _EXACT = 1e-14  # within this share it is on the bound, however small σ has been
 STILL = 1e-7  # a share of a variable's size; single precision would not show it
+
+
+def is_young(search: Search, history: History, since: int) -> bool:
+    """Whether it has done little since this generation. One of a gradient counts for many."""
+    s = search.state
+    first = history.column("evaluations", s.generation, since).min(initial=s.evaluations)
+    return bool(max(s.generation - since, (s.evaluations - first) / search.population) < YOUNG)
 
 
 class Census(NamedTuple):
@@ -31,15 +39,16 @@ class Census(NamedTuple):
     floor: float = 0.0
 
     @classmethod
-    def of(cls, search: Search, sigmas: Floats) -> Self:
+    def of(cls, search: Search, history: History) -> Self:
         """Of the best point, or under noise the mean.
 
-        A variable whose distance from a bound the least of the `sigmas` has resolved is not on it.
+        A variable whose distance from a bound the least σ has resolved is not on it.
         """
         p, s, space = search.parameters, search.state, search.space
         floored, floor = search.floor
-        if s.generation - s.changed_at < YOUNG:
+        if is_young(search, history, s.changed_at):
             return cls(floored=floored, floor=floor)
+        sigmas = history.column("sigma", s.generation, max(s.changed_at, s.valid_from))
         point = search.mean_view if s.answer.noisy else s.best_x
         step = max(space.sigma0, s.answer.first_step)
         share, least = NEAR_UNDER_NOISE if s.answer.noisy else NEAR, sigmas.min(initial=s.sigma)

@@ -330,8 +330,7 @@ class Run:
 
     def take_census(self) -> None:
         """It takes a pass over the variables, so only a commit and a result do it."""
-        sigmas = self.column("sigma", self.search.state.changed_at)
-        self.ledger.vitals.census = Census.of(self.search, sigmas)
+        self.ledger.vitals.census = Census.of(self.search, self.history)
 
     # Its end
 

@@ -52,6 +52,7 @@ class Answer(NamedTuple):
     phase_text: str = ""
     first_step: float = 0.0  # the σ that it has found for x0, or 0 if it takes σ0
     has_covariance: bool = True  # the rows of P are the paper's directions
+    gradient_share: float = 0.0  # of the recent evaluations, taken by rules that measure gradients
 
     def with_best_cost(self, cost: float) -> "Answer":
         """As `_replace` would give it, in a third of the time."""

@@ -34,6 +34,7 @@ SAME = 1e-6  # a repeat that differs by under this share may differ by rounding 
 # Faint noise is at most this many times what a few repeats have shown, and at most the scatter of
 # this many of the mean's last costs, which includes its progress.
 UNDERSTATED, LAST_COSTS = 100, 16
+RECENCY = 6  # a share that fades at this rate has 90% of its weight in the last third of the run
 
 
 @dataclass(slots=True)
@@ -240,6 +241,8 @@ class AutoSearch(Search):
     def _observe_after(self, rule: Rule[Any]) -> None:
         s, seen = self.state, self._seen
         seen.blocked = rule.blocked(seen.blocked, s.previous_costs[: s.size])
+        share, rate = s.answer.gradient_share, min(1.0, RECENCY * s.size / s.evaluations)
+        s.answer = s.answer._replace(gradient_share=share + rate * ((not rule.samples) - share))
         if estimate := rule.estimate:
             seen.mean_cost, seen.mean_error = estimate.cost, estimate.error
         elif noise := rule.terrain.noise:
@@ -346,5 +349,6 @@ class AutoSearch(Search):
             phase_text=rule.text,
             first_step=terrain.first_step,
             has_covariance=rule.samples,
+            gradient_share=self.state.answer.gradient_share,
         )
         return self._constraints.judge(answer) if self._constraints else answer

@@ -1,0 +1,57 @@
+"""Findings about the answer of a finished run, which may not be what it seems."""
+
+import math
+
+from lmcma_daemon.run.run import Run
+from lmcma_daemon.run.stop_rules import target_is_met
+
+from .findings import NOTHING_LEFT, Action, Finding, Remedy, budgets, fork_with, other_search
+
+
+def _go_on(run: Run) -> Remedy:
+    more = {} if budgets(run) else {"stop.max_evaluations": 2 * run.search.evaluations}
+    return Remedy(Action.RESUME, more)
+
+
+def changed(run: Run, ending: str) -> Finding | None:
+    if not (ending and (section := run.ledger.vitals.checks.differs)):
+        return None
+    text = f"The {section} has changed since the run finished. Undo that, or go on in a new run."
+    return Finding("changed", text, fork_with({}))
+
+
+def no_value(run: Run, ending: str) -> Finding | None:
+    if not ending or run.search.answer.best_cost < math.inf:
+        return None
+    text = (
+        "No value was finite. Start from a feasible x0 with shorter steps, or return finite values "
+        "with problem.constraints."
+    )
+    return Finding("no_value", text, other_search(run))
+
+
+def infeasible(run: Run, ending: str) -> Finding | None:
+    search, answer = run.search, run.search.answer
+    is_known = ending and search.parameters.constraints and answer.best_cost < math.inf
+    if not is_known or answer.feasible:
+        return None
+    if answer.feasible is None:
+        text = "Under the noise it is not sure that the mean is feasible. Average more samples"
+    else:
+        by = f" by {answer.violation:.3g}" if 0 < answer.violation < math.inf else ""
+        text = f"The best point violates a constraint{by}. Check that they can all be met"
+    text += ", or raise constraint_tolerance."
+    if answer.ended or search.state.restarts:
+        return Finding("infeasible", f"{text} A wider search has failed too.", NOTHING_LEFT)
+    return Finding("infeasible", f"{text} More evaluations may mend it too.", _go_on(run))
+
+
+def luck(run: Run, ending: str) -> Finding | None:
+    search, answer, target = run.search, run.search.state.answer, run.stop_rules.target
+    if not ending or target is None or run.scores or answer.best_cost > search.sign * target:
+        return None
+    is_infeasible = search.parameters.constraints and answer.feasible is False
+    if is_infeasible or target_is_met(target, search, run.history):
+        return None
+    text = "Only single values have met the target, which under noise may be luck."
+    return Finding("luck", text, other_search(run) if answer.ended else _go_on(run))
