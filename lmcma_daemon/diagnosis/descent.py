@@ -13,6 +13,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.run.census import is_young
 from lmcma_daemon.run.run import Run
+from lmcma_daemon.search.walls import CLIFF
 
 CONVERGED = (
     "converged",
@@ -121,7 +122,8 @@ def collapse(run: Run, ending: str) -> Collapse:
     # Below the floor of single precision, rounding would pass for noise or a kink.
     below = np.flatnonzero(sigmas < census.floor * bool(census.floored))
     rows, is_noise = int(below.min(initial=len(sigmas))), False
-    if ending in CONVERGED and s.answer.blocked <= s.answer.wall_share:
+    is_blocked = s.answer.blocked > s.answer.wall_share
+    if ending in CONVERGED and not is_blocked:
         # σ has fallen as far as it will, which shows faint noise too, and rare jumps. Values that
         # have not ended all equal jump by more than rounding, even below the floor.
         kept = rows if ending == "flat" else len(sigmas)
@@ -138,7 +140,8 @@ def collapse(run: Run, ending: str) -> Collapse:
     gain, least = recent[:LAST].min() - now, rounding(run, now, SINGLE_ROUNDING)
     jump = quantile(changes[changes > 0]) if changes.any() else 0.0  # values may be counts
     power, further = (_power(sigmas, costs, least, apart, TYPICAL) for apart in (FEW, FEW + 1))
-    is_noise |= bool(power < LEVEL and gain < JUMPS * jump)
+    is_penalty = is_blocked and jump > CLIFF * abs(now)
+    is_noise |= bool(power < LEVEL and gain < JUMPS * jump and not is_penalty)
     linear = power <= LINEAR and not is_noise
     span = s.evaluations - run.column("evaluations", since)[start]
     return Collapse(is_noise, linear, linear and further <= LINEAR, gain, abs(now), jump, span)

@@ -47,6 +47,8 @@ def _writer(directory: RunDirectory, report: Json) -> Json:
         if beat.get("state") not in ACTIVE or is_status_older(directory):  # an earlier writer's
             return {"state": RunState.STARTING}
         state = beat["state"] if is_fresh(beat) else RunState.UNREACHABLE
+        if is_fresh(beat) and "diagnosis" in beat:  # no journal says how the workers are doing
+            who["diagnosis"] = beat["diagnosis"]
         return who | {"state": state, "pid": pid_of_writer(directory, beat), "host": beat["host"]}
     # A writer that could not commit at its end has still said how it ended.
     ending = beat["state"] if beat and beat["heartbeat"] >= report.get("committed_at", 0) else None

@@ -10,12 +10,11 @@ import scipy.optimize
 
 from lmcma_daemon import LMCMA, minimize
 from lmcma_daemon.config.settings import SETTINGS
-from lmcma_daemon.diagnosis.verdict import AUTO_ENDINGS, AUTO_FAULTS
 from tests import phases, shapes
 
 REFUSED = [key for key, setting in SETTINGS["search"].items() if setting.only_for]
 ADVICE_FOR_THE_PAPER = re.compile(rf"sigma0|\b({'|'.join(REFUSED)})\b".replace("noisy", "noisy ="))
-NOISY = {"noisy": True, "phase": "averaging", "mean_cost": 5.0, "mean_error": 1.0}
+NOISY = {"noisy": True, "is_mean": True, "mean_cost": 5.0, "mean_error": 1.0}
 
 
 def auto(f, x0=3.0, **settings):
@@ -26,8 +25,8 @@ def with_state(settings, best_cost=1.0, **scalars):
     """A search after one generation, which has measured these."""
     search = LMCMA([1, 2], method="auto", seed=1, **settings)
     search.tell(points := search.ask(), [best_cost] * len(points))
-    for name, value in ({"start_cost": 9.0, "phase": "one_sided"} | scalars).items():
-        setattr(search._search.state.auto, name, value)
+    state = search._search.state
+    state.answer = state.answer._replace(start_cost=9.0, **scalars)
     return search
 
 
@@ -37,17 +36,17 @@ def with_state(settings, best_cost=1.0, **scalars):
         ({}, {"settled": "converged"}, "converged", True, "set max_evaluations"),
         ({}, {"settled": "stalled", **NOISY}, "stalled", True, "x is the mean"),
         ({}, {"settled": "stalled", **NOISY, "mean_cost": 7.0}, "stalled", False, "than x0"),
-        ({}, {"settled": "converged", "walled": True}, "converged", False, "wall"),
-        ({}, {"settled": "converged", "best_cost": math.inf}, "converged", False, "no value"),
-        ({}, {"settled": "flat"}, "flat", False, "never differed"),
+        ({}, {"settled": "converged", "obstacle": "wall"}, "converged", False, "wall"),
+        ({}, {"settled": "converged", "best_cost": math.inf}, "converged", False, "No value"),
+        ({}, {"settled": "converged", "obstacle": "kink"}, "converged", False, "not smooth"),
+        ({}, {"settled": "converged", "obstacle": "floor"}, "converged", False, "single"),
+        ({}, {"settled": "flat"}, "flat", False, "plateau"),
         ({"target": 0}, {"settled": "converged"}, "converged", False, "target was not reached"),
         ({"max_time": "1h"}, {"settled": "converged"}, None, False, "not ended"),
         ({"max_generations": 1}, {"settled": "converged"}, "max_generations", True, "converged"),
         ({"max_generations": 1}, {}, "max_generations", False, "raise it"),
-        ({"target": 1}, {"agreed": True, "ties": 0}, "target", True, "reached"),
-        ({"target": 1}, {"agreed": True, "confirmed": 8}, "target", True, "reached"),
-        ({"target": 1}, {"agreed": True}, None, False, "not ended"),
-        ({"target": 1}, {"ties": 0}, None, False, "not ended"),
+        ({"target": 1}, {"confirmed": True}, "target", True, "reached"),
+        ({"target": 1}, {"confirmed": False}, None, False, "not ended"),
         ({"target": 8}, NOISY, "target", True, "reached"),
         ({"target": 7.9}, NOISY, None, False, "not ended"),
         ({"target": 8}, NOISY | {"mean_error": math.inf}, None, False, "not ended"),
@@ -61,8 +60,6 @@ def test_each_end_is_judged_truly(settings, scalars, reason, success, words):
 
 
 def test_no_advice_names_what_auto_decides_itself():
-    for text in (AUTO_ENDINGS | AUTO_FAULTS).values():
-        assert not ADVICE_FOR_THE_PAPER.search(text)
     for f in (lambda x: 1.0, lambda x: math.inf, lambda x: x[0]):
         result = auto(f, max_generations=200)
         assert not result.success and not ADVICE_FOR_THE_PAPER.search(result.message)

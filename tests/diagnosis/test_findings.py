@@ -157,6 +157,24 @@ def test_workers_are_idle_only_if_their_wait_recurs(monkeypatch, slow, found):
         assert codes(search.result.diagnosis) == found
 
 
+def test_generations_of_a_gradient_count_by_their_evaluations():
+    n = 60
+    result = minimize(
+        beyond, np.full(n, 3.0), 1.0, method="auto", upper=4, seed=1, max_generations=55
+    )
+    assert result.nfev > 60 * 16 and codes(result.diagnosis) == ["bounds"]
+
+
+def test_a_slow_descent_on_gradients_is_no_kink():
+    with LMCMA(**START | {"seed": 3}, method="auto", max_evaluations=11_000) as search:
+        while not search.stop_reason:
+            search.tell(points := search.ask(), map(ridges, points))
+        assert codes(search.result.diagnosis) == ["kink"]
+        state = search._search.state
+        state.answer = state.answer._replace(gradient_share=0.5)
+        assert not search.result.diagnosis
+
+
 def test_a_replay_restores_the_counts_of_each_kind(tmp_path):
     with LMCMA(**START, directory=tmp_path / "run") as search:
         for _ in range(30):

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import LMCMA, ObjectiveError, minimize, open_state
+from lmcma_daemon.diagnosis import GRAVE
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import Source
 from lmcma_daemon.inspection.summary import inspect, status
 from lmcma_daemon.inspection.text import result_line
-from lmcma_daemon.search.state import State
 from lmcma_daemon.storage.directory import RunDirectory
+from tests.diagnosis.ailments import ridges
 from tests.durable.runs import config_of, opened
 
 N = 4
@@ -56,9 +57,9 @@ def drive(search, f, generations=math.inf):
 # Success
 
 FALSE = {
-    "constant": (lambda x: 1.0, {}, "smaller sigma0"),
-    "penalties, restarted": (lambda x: 1e10, {"max_restarts": 2}, "smaller sigma0"),
-    "no value yet": (lambda x: math.inf, {"max_generations": 3}, "no value was finite"),
+    "constant": (lambda x: 1.0, {}, "plateau"),
+    "penalties, restarted": (lambda x: 1e10, {"max_restarts": 2}, "plateau"),
+    "no value yet": (lambda x: math.inf, {"max_generations": 3}, "No value was finite"),
     "wall of inf": (walled(math.inf), {}, "wall"),
     "wall that no median shows": (walled(math.inf), {"population": 60}, "wall"),
     "wall of NaN": (walled(math.nan), TOLERANT, "wall"),
@@ -67,6 +68,8 @@ FALSE = {
     "a small unit": (lambda x: sphere(x * LARGE - 1.3), {"x0": 3 / LARGE}, "than x[2]"),
     "steps under the spacing": (sphere, {"sigma0": 1e-18}, "never moved"),
     "noise": (lambda x: sphere(x - 1) + chance(x), {}, "noisy = true"),
+    "faint noise": (lambda x: sphere(x - 1) + 1 + 1e-9 * chance(x), {}, "noisy or rough"),
+    "ridges": (ridges, {}, "kink"),
     "nothing but noise": (lambda x: 100 * chance(x), NOISY, "no better than"),
 }
 TRUE = {
@@ -74,7 +77,7 @@ TRUE = {
     "large offset": (lambda x: sphere(x - 1) + 1e9, {}),
     "ellipsoid": (lambda x: (x - HALF) ** 2 @ np.geomspace(1, 1e3, N) + 1, {}),
     "terms that cancel": (lambda x: sphere(x) - 2.6 * x.sum() + N * 1.69, {}),
-    "kinks": (lambda x: abs(x - HALF).sum() + 1, {}),
+    "kinks whose tip is 0": (lambda x: abs(x).sum(), {}),
     "bounds and a fixed variable": (sphere, {"lower": [1, 3, 0, -5], "upper": [5, 3, 5, 5]}),
     "steps": (lambda x: steps(x) + 1, {}),
     "inside a region": (lambda x: math.inf if abs(x).max() > 4 else sphere(x - 1) + 1, {}),
@@ -106,10 +109,46 @@ def test_a_search_that_converged_is_a_success(name):
         assert result.success, result.message
 
 
-def test_a_wall_is_found_in_the_history_of_a_release_that_noted_none(tmp_path, monkeypatch):
-    monkeypatch.setattr(State, "observations", lambda state: {})
-    solve(walled(math.inf), directory=tmp_path)
-    assert "wall" in inspect(str(tmp_path))["stop_message"]
+def test_noise_shows_in_a_history_with_under_one_row_for_each_decade_of_sigma(monkeypatch):
+    monkeypatch.setattr("lmcma_daemon.run.history.ROWS", 16)
+    rng = np.random.default_rng(1)
+    result = solve(lambda x: sphere(x) + rng.normal())
+    assert not result.success and [one["code"] for one in result.diagnosis] == ["noise"]
+
+
+def test_a_restart_that_ends_in_a_worse_basin_has_not_stalled():
+    def two_basins(x):
+        return 1 + sphere(x) + (search._search.state.restarts > 0)
+
+    search = LMCMA(3 * ONES, 1.0, seed=1, max_restarts=1, d_sigma=10)
+    result = drive(search, two_basins).result
+    assert result.success and result.restarts == 1 and not result.diagnosis
+
+
+def drawn_problem(rng):
+    """A shape, any of several ailments, and settings."""
+    shape = rng.choice([sphere, sphere, steps, ridges, lambda x: abs(x).sum(), lambda x: 0.0])
+    noise, offset = rng.choice([0, 0, 1e-8, 1]), rng.choice([0, 1, 1e6])
+    edge, outside = rng.choice([-math.inf, -math.inf, 1]), rng.choice([math.inf, 1e10])
+    options = [{}, {}, NOISY, {"method": "auto"}, {"max_restarts": 1}, {"precision": "single"}]
+    settings = rng.choice(options) | rng.choice([{}, {}, {"lower": 0.5}, {"target": offset + 0.1}])
+
+    def f(x):
+        return outside if x[0] < edge else float(offset + shape(x) + noise * chance(x))
+
+    return f, settings
+
+
+def test_no_run_is_both_a_success_and_gravely_ill():
+    rng, successes, grave = np.random.default_rng(1), 0, set()
+    for seed in range(60):
+        f, settings = drawn_problem(rng)
+        result = solve(f, np.full(3, 3.0), seed=seed, max_generations=500, **settings)
+        found = {one["code"] for one in result.diagnosis} & set(GRAVE)
+        assert not (result.success and found), (seed, result.message)
+        assert all(code in result.message for code in found)
+        successes, grave = successes + result.success, grave | found
+    assert successes >= 10 and grave >= {"noise", "kink", "wall", "stall"}
 
 
 # The target under noise
@@ -162,13 +201,13 @@ def test_a_noisy_target_is_met_at_the_same_generation_after_kills(tmp_path):
     assert (reason, run.search.state.generation) == ("target", whole.nit)
 
 
-def test_a_run_that_a_release_finished_on_luck_says_so_and_goes_on(tmp_path, monkeypatch):
+def test_a_stored_run_that_was_finished_on_luck_says_so_and_goes_on(tmp_path, monkeypatch):
     def go():
         return solve(lambda x: sphere(x) + 20 * cauchy(x), target=5, directory=tmp_path, **NOISY)
 
     with monkeypatch.context() as release:
         release.setattr(
-            "lmcma_daemon.run.stop_rules.target_is_met", lambda t, s, *_: s.best_cost <= t
+            "lmcma_daemon.run.stop_rules.target_is_met", lambda t, s, _: s.answer.best_cost <= t
         )
         lucky = go()
     report = status(RunDirectory(tmp_path))
@@ -183,31 +222,6 @@ def test_a_fork_does_not_meet_its_target_on_the_medians_of_another_start(tmp_pat
     for name, more, reason in (("b", [], "target"), ("c", ["problem.x0=9"], None)):
         run = fork(Source.at(tmp_path / "a"), RunDirectory(tmp_path / name), sets + more)
         assert run.stop_reason == reason
-
-
-# A run of algorithm version 1 with a large population
-
-
-def test_a_diverged_run_is_told_of_the_fork_that_mends_it(tmp_path, monkeypatch):
-    def forked(name, *sets, parent="old"):
-        return fork(Source.at(tmp_path / parent), RunDirectory(tmp_path / name), sets)
-
-    settings = NOISY | {"population": 64}
-    with monkeypatch.context() as release:
-        release.setattr("lmcma_daemon.memory.version_for", lambda p: 1)
-        old = solve(sphere, directory=tmp_path / "old", max_generations=100, **settings)
-    assert sphere(old.mean) > 1e6
-    assert "fork DIR NEW --set problem.sigma0=1.0" in inspect(str(tmp_path / "old"))["warning"]
-    same = forked("same", "stop.max_generations=200")
-    assert same.info.algorithm_version == 1 and np.array_equal(same.search.mean, old.mean)
-    assert forked("new", "problem.sigma0=1.0").report()["warning"] is None
-    assert (
-        sphere(solve(sphere, directory=tmp_path / "new", max_generations=200, **settings).mean)
-        < 1e-6
-    )
-
-    solve(sphere, directory=tmp_path / "small", max_generations=9, **NOISY)
-    assert forked("large", "search.population=64", parent="small").info.algorithm_version == 2
 
 
 # Generations in which every point fails

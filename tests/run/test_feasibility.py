@@ -3,7 +3,7 @@
 import h5py
 import pytest
 
-from lmcma_daemon.diagnosis.verdict import verdict
+from lmcma_daemon.diagnosis import assess
 from lmcma_daemon.durable.reader import SavedRun, Source, load
 from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.search import Answer
@@ -59,8 +59,8 @@ def test_only_a_surely_feasible_answer_is_a_success(violation, scalars, words, t
     run.search.state.generation = 1
     run.search.state.answer = Answer(1.0, violation, violation <= 0.1, **known)
     assert run.stop_reason == ("target" if target and not words else "converged")
-    success, message, _ = verdict(run.stop_reason, target, run.evidence)
-    assert success == (not words) and (words or "") in message
+    found = assess(run.stop_reason, run)
+    assert found.success == (not words) and (words or "") in found.explanation
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 
 from lmcma_daemon.backends.usage import Usage
 from lmcma_daemon.config import from_keywords
-from lmcma_daemon.diagnosis.verdict import verdict
+from lmcma_daemon.diagnosis import assess
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import SavedRun, Source, load
 from lmcma_daemon.durable.repair import repair
@@ -60,7 +60,7 @@ class Scripted:
 
 
 def judged(run):
-    return verdict(run.stop_reason, run.stop_rules.target, run.evidence)
+    return assess(run.stop_reason, run)
 
 
 def test_it_is_scored_when_due_and_at_the_end_with_one_seed_and_changes_no_point():
@@ -102,7 +102,7 @@ def test_it_alone_meets_the_target(sign):
     run = Scripted([sign * 3e6, sign * 2e6, sign * 1e6]).finish(in_memory(config))
     assert (run.stop_reason, run.generation, judged(run).success) == ("target", 6, True)
     run = Scripted([sign * 2e6] * 10).finish(in_memory(config))
-    assert run.stop_reason == "max_generations" and judged(run)[::2] == (False, None)
+    assert run.stop_reason == "max_generations" and judged(run)[::2] == (False, [])
 
 
 def test_only_a_feasible_mean_is_kept_or_meets_the_target():
