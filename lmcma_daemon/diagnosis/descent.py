@@ -15,12 +15,7 @@ from lmcma_daemon.run.census import is_young
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.search.walls import CLIFF
 
-CONVERGED = (
-    "converged",
-    "flat",
-    "sigma_collapsed",
-    "stalled",
-)  # the endings that may be at a minimum
+CONVERGED = "converged", "flat", "sigma_collapsed", "stalled"  # endings that may be at a minimum
 COLLAPSE = 1000  # how far σ must have fallen
 ROUNDING, SINGLE_ROUNDING = 1e-12, 3e-7  # shares of a value, as doubles and as float32 compute it
 LEVEL, LINEAR = 0.5, 1.4  # the highest powers of σ that count as 0 and as 1

@@ -70,7 +70,7 @@ def test_an_edit_is_refused_and_a_plain_fork_goes_on_without_the_old_best(
         call(f, root / "a", 100, method=method, target=target)
     report = inspect(str(root / "a"))
     assert saved_bits(root / "a") == before and report["objective_edited"] and not report["success"]
-    assert [finding["code"] for finding in report["diagnosis"]] == ["changed"]
+    assert [finding["code"] for finding in report["diagnosis"]] == ["changed"] * bool(target)
     fork(Source.at(root / "a"), RunDirectory(root / "b"), [])
     assert inspect(str(root / "b"))["best_value"] is None
     f.shift = 0.0
