@@ -15,8 +15,8 @@ from lmcma_daemon.config import Config, Problem, Uniform, fixed_changes, resolve
 from lmcma_daemon.config.changes import changes_between
 from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.config.inputs import LengthError
-from lmcma_daemon.diagnosis.collapse import COLLAPSE, collapse
-from lmcma_daemon.diagnosis.evidence import Evidence
+from lmcma_daemon.diagnosis import is_stuck
+from lmcma_daemon.diagnosis.descent import COLLAPSE
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.memory import plan_run
 from lmcma_daemon.objective.sources import source_digest
@@ -193,7 +193,7 @@ def _changed_keys(
 def _adapted(
     run: Run, p: Parameters, space: Space, ages: list[int], changed: set[str], new_values: bool
 ) -> tuple[State, Private | None]:
-    stuck = "search.method" in changed and bool(collapse(Evidence(run)))
+    stuck = "search.method" in changed and is_stuck(run)
     changes = Changes(
         start="problem.x0" in changed,
         sigma0="problem.sigma0" in changed or stuck,

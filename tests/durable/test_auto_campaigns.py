@@ -7,6 +7,7 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
+import pytest
 import tomli_w
 
 from lmcma_daemon.config import from_keywords, to_table
@@ -35,6 +36,7 @@ def test_power_cuts_change_no_total_validation_or_row(monkeypatch):
     assert counts["rows of the table compared"]
 
 
+@pytest.mark.processes
 def test_damage_to_a_run_of_auto_is_found_and_mended():
     with scratch() as folder:
         made = damage.originals(Path(folder), lambda root: damage.auto_configs(root, ["gradient"]))
@@ -42,6 +44,7 @@ def test_damage_to_a_run_of_auto_is_found_and_mended():
             damage.play(made, Path(folder) / "run", seed)
 
 
+@pytest.mark.processes
 def test_a_lost_commit_record_costs_nothing_though_the_journal_was_trimmed():
     with scratch() as folder:
         root = Path(folder)

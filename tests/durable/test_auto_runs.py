@@ -60,6 +60,7 @@ def noisy(tmp_path_factory):
     return path, advance(path, "noisy", 60)
 
 
+@pytest.mark.processes
 def test_a_run_goes_on_with_sigma0_still_left_out_and_its_vector_file_gone(job):
     log = command("run", job, "--dir", run := job.parent / "run").err
     assert "evaluation 0: phase opening" in log and "phase one_sided" in log and "x0 had" in log
@@ -73,6 +74,7 @@ def test_a_run_goes_on_with_sigma0_still_left_out_and_its_vector_file_gone(job):
     assert report["start_value"] == shapes.smooth(np.full(4, 3.0)) and "Warning" not in log
 
 
+@pytest.mark.processes
 def test_the_papers_method_shows_no_figure_of_auto(tmp_path):
     minimize(shapes.smooth, [1, 2], method="lmcma", max_generations=3, directory=tmp_path)
     assert tuple(open_state(tmp_path).history) == history.COLUMNS
@@ -82,6 +84,7 @@ def test_the_papers_method_shows_no_figure_of_auto(tmp_path):
     assert {report[key] for key in ("phase", "start_value", "mean_value", "mean_error")} == {None}
 
 
+@pytest.mark.processes
 def test_under_noise_every_file_and_view_leads_with_the_mean(noisy, tmp_path):
     path, search = noisy
     command("export", path, "best", tmp_path / "best.npy")
@@ -98,6 +101,7 @@ def test_under_noise_every_file_and_view_leads_with_the_mean(noisy, tmp_path):
     assert command("verify", path, "--json").json["verdict"] == "clean"
 
 
+@pytest.mark.processes
 def test_a_fork_of_a_noisy_run_does_not_meet_a_target_on_its_parents_luck(noisy, tmp_path):
     sets = "search.seed=2", "stop.target=1e9", "stop.max_generations=none"
     said = command("fork", noisy[0], tmp_path, *(f"--set={text}" for text in sets)).err
@@ -111,6 +115,7 @@ def test_the_plot_marks_the_phases_x0_and_the_mean(noisy):
     assert figure.legends[0].get_texts()[-1].get_text() == "averaging"
 
 
+@pytest.mark.processes
 def test_quasi_newton_rows_have_no_spectrum_and_survive_a_plain_fork(tmp_path):
     stretch = phases.stretches(phases.course("smooth"))["quasi_newton"][0]
     advance(run := tmp_path / "run", "smooth", stretch[len(stretch) // 2])
@@ -121,6 +126,7 @@ def test_quasi_newton_rows_have_no_spectrum_and_survive_a_plain_fork(tmp_path):
     assert saved_bits(tmp_path / "fork") == saved_bits(run)
 
 
+@pytest.mark.processes
 def test_a_stalled_run_of_the_papers_method_forks_to_auto_and_back(job):
     paper = ["search.method=lmcma", "problem.sigma0=1e-300", "search.max_restarts=1"]
     run, sets = job.parent / "my run", [f"--set={s}" for s in (*paper, "stop.max_generations=99")]

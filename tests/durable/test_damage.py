@@ -22,12 +22,14 @@ def crashed(originals, tmp_path):
     return originals[2], tmp_path / "run"
 
 
+@pytest.mark.processes
 def test_damage_ends_on_the_same_bits_or_in_a_remedy_that_works(originals):
     with scratch() as root:
         outcomes = {damage.play(originals, Path(root) / "run", seed) for seed in range(24)}
     assert outcomes >= {"went on", "repaired: nothing lost", "repaired: the exact loss"}
 
 
+@pytest.mark.processes
 def test_a_deleted_state_is_restored_exactly(crashed):
     original, path = crashed
     (path / "state.h5").unlink()
@@ -37,6 +39,7 @@ def test_a_deleted_state_is_restored_exactly(crashed):
     assert saved_bits(path) == original.bits
 
 
+@pytest.mark.processes
 def test_snapshots_alone_are_a_run_to_repair_and_never_cleared_away(crashed):
     original, path = crashed
     (path / "state.h5").unlink()
@@ -48,6 +51,7 @@ def test_snapshots_alone_are_a_run_to_repair_and_never_cleared_away(crashed):
     assert saved_bits(path) == original.final_bits
 
 
+@pytest.mark.processes
 def test_with_nothing_to_rebuild_from_repair_says_so_and_keeps_the_journal(crashed):
     _, path = crashed
     (path / "state.h5").unlink()
@@ -59,6 +63,7 @@ def test_with_nothing_to_rebuild_from_repair_says_so_and_keeps_the_journal(crash
     assert {file: file.read_bytes() for file in path.glob("journal/*")} == journal
 
 
+@pytest.mark.processes
 def test_a_flipped_bit_in_the_result_is_found_and_mended(originals, tmp_path):
     best = shutil.copytree(originals[0].path, tmp_path / "run") / "best.npy"
     whole = best.read_bytes()
@@ -69,6 +74,7 @@ def test_a_flipped_bit_in_the_result_is_found_and_mended(originals, tmp_path):
     assert isolated(succeed, "status", best.parent, "--json").json["state"] == "finished"
 
 
+@pytest.mark.processes
 def test_a_repair_that_is_cut_short_leaves_the_journal_that_the_snapshots_need(crashed):
     original, path = crashed
     with min(path.glob("journal/*")).open("r+b") as file:
@@ -84,6 +90,7 @@ def test_a_repair_that_is_cut_short_leaves_the_journal_that_the_snapshots_need(c
     assert saved_bits(path) == original.bits
 
 
+@pytest.mark.processes
 def test_a_snapshot_of_another_run_is_not_rebuilt_from(originals, crashed):
     original, path = crashed
     shutil.copy(max(originals[4].path.glob("snapshots/*")), path / "snapshots/other.h5")

@@ -42,6 +42,7 @@ def test_v_is_mapped_and_is_whole_after(project, command):
         assert np.array_equal(v_in_file(project.run_dir), state.V)
 
 
+@pytest.mark.processes
 def test_a_forked_worker_keeps_no_copy_of_v(tmp_path):
     with opened(tmp_path, config_of(dimension=3000)) as run:
         advance(run, 5)
@@ -49,6 +50,7 @@ def test_a_forked_worker_keeps_no_copy_of_v(tmp_path):
         assert not any(evaluate(function=lambda x: float(V.any()), workers=1)) and V.any()
 
 
+@pytest.mark.processes
 def test_a_fork_of_the_callers_forms_the_same_points(tmp_path):
     with opened(tmp_path, config_of(dimension=3000)) as run:
         advance(run, 5)

@@ -41,6 +41,7 @@ def is_full(result):
     return result.status == 6 and "No space left on device. Make room" in result.err
 
 
+@pytest.mark.processes
 def test_a_start_without_room_fails_before_any_evaluation(tmp_path):
     config = write_config(tmp_path / "my.toml", max_generations=3)
     expected = undisturbed(config)
@@ -62,6 +63,7 @@ def test_a_start_without_room_fails_before_any_evaluation(tmp_path):
     on_small_disk(tmp_path, 8 * MiB, test)
 
 
+@pytest.mark.processes
 def test_a_disk_that_fills_ends_the_daemon_and_no_evaluation_is_repeated(tmp_path):
     config = write_config(tmp_path / "my.toml", max_generations=40, journal_limit=8192)
     expected = undisturbed(config)
@@ -85,6 +87,7 @@ def test_a_disk_that_fills_ends_the_daemon_and_no_evaluation_is_repeated(tmp_pat
     on_small_disk(tmp_path, 2 * MiB, test)
 
 
+@pytest.mark.processes
 def test_a_snapshot_that_does_not_fit_fails_alone(tmp_path):
     config = write_config(tmp_path / "my.toml", dimension=20_000, snapshot_every=0.05)
 
@@ -120,6 +123,7 @@ def test_a_snapshot_that_does_not_fit_fails_alone(tmp_path):
     on_small_disk(tmp_path, 32 * MiB, test)
 
 
+@pytest.mark.processes
 def test_a_full_disk_costs_no_result_however_large_and_no_failure_ends_the_run(tmp_path):
     largest = Measured(1.0, (), {"sums": np.ones(MOST_METRIC_NUMBERS)})
 

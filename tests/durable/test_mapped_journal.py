@@ -17,6 +17,7 @@ def refuse(*arguments, **keywords):
     raise OSError(errno.ENODEV, os.strerror(errno.ENODEV))
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("page_seconds", "can_map", "mapped"),
     [(math.inf, True, True), (math.inf, False, False), (0.0, True, False)],

@@ -27,6 +27,7 @@ def test_no_schedule_loses_a_synced_value_or_changes_a_bit(root):
     assert counts["event", "restarts of the search"]
 
 
+@pytest.mark.processes
 def test_nor_does_one_in_single_precision():
     script = ROOT / "scripts/storage_campaign.py"
     out = subprocess.check_output([sys.executable, script, "power", "--single", "--count=12"])

@@ -25,6 +25,7 @@ def only_float32(x):
     return shifted(x) if x.ndim == 1 else [shifted(row) for row in x]
 
 
+@pytest.mark.processes
 @each_method
 def test_every_way_to_evaluate_gets_the_same_float32_points(method):
     def run(**more):
@@ -105,6 +106,7 @@ def test_an_unbounded_objective_gets_only_finite_points(method):
     assert not minimize(plane, np.zeros(4), 1e30, **settings).success
 
 
+@pytest.mark.processes
 def test_a_snapshot_has_float32_rows_and_a_mean_of_doubles(tmp_path):
     minimize(shifted, np.zeros(9), 1.0, max_generations=9, directory=tmp_path, **SINGLE)
     isolated(succeed, "snapshot", tmp_path, "--name", "end")

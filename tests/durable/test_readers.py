@@ -18,6 +18,7 @@ from tests.durable.mounts import on_small_disk
 from tests.durable.runs import advance, bits, config_of, opened, saved_bits, scratch
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(("dimension", "rounds"), [(30, 12), (50_000, 2)])
 def test_readers_of_a_busy_daemon_see_only_true_states(tmp_path, dimension, rounds):
     counts = read_while_busy(tmp_path, dimension, rounds)
@@ -65,6 +66,7 @@ def crashed(tmp_path):
     return config, tmp_path / "run"
 
 
+@pytest.mark.processes
 def test_a_read_only_copy_of_a_crashed_run_can_be_read(tmp_path, crashed):
     _, original = crashed
     best = load(Source.at(original))[1].search.best_x
@@ -85,6 +87,7 @@ def test_a_read_only_copy_of_a_crashed_run_can_be_read(tmp_path, crashed):
     on_small_disk(tmp_path, 2**22, test)
 
 
+@pytest.mark.processes
 def test_a_moved_and_a_copied_directory_go_on(tmp_path, crashed):
     config, original = crashed
     isolated(succeed, "run", config, "--dir", tmp_path / "whole")
@@ -97,6 +100,7 @@ def test_a_moved_and_a_copied_directory_go_on(tmp_path, crashed):
     assert not original.exists()
 
 
+@pytest.mark.processes
 def test_h5py_may_read_a_live_state_but_not_write_it(tmp_path, monkeypatch):
     monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
     path = tmp_path / "run/state.h5"

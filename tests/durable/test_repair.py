@@ -162,6 +162,7 @@ lmcma_daemon.cli.main()
 """
 
 
+@pytest.mark.processes
 def test_repair_stays_within_the_memory_limit(tmp_path):
     limit, path = 145 * 2**20, tmp_path / "run"
     config = write_config(

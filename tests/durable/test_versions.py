@@ -39,6 +39,7 @@ def released(tmp_path):
 # Other formats
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("newer", ["state", "journal"])
 def test_a_newer_version_is_refused_by_name_and_left_alone(tmp_path, monkeypatch, newer):
     config, path = write_config(tmp_path / "my.toml"), tmp_path / "run"
@@ -107,6 +108,7 @@ def change_defaults(monkeypatch, **defaults):
         monkeypatch.setattr(init, "__defaults__", values)
 
 
+@pytest.mark.processes
 def test_a_run_stores_every_setting(released):
     saved = SavedRun.of(Source.at(released))
     stored = {key for keys in saved.info.stored["config"].values() for key in keys}
@@ -117,6 +119,7 @@ def test_a_run_stores_every_setting(released):
         assert live <= saved.status.live.get(section, {}).keys()
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("lost", [None, "state.h5"])
 def test_a_stored_run_keeps_its_meaning_when_defaults_change(released, monkeypatch, lost):
     def go_on(path):
@@ -136,6 +139,7 @@ def test_a_stored_run_keeps_its_meaning_when_defaults_change(released, monkeypat
     assert go_on(released) == go_on(fork) == truth
 
 
+@pytest.mark.processes
 def test_a_repair_keeps_later_live_settings_when_defaults_change(released, monkeypatch):
     isolated(succeed, "resume", released, "--foreground", "--set=stop.max_generations=9")
     before = SavedRun.of(Source.at(released)).config
@@ -168,6 +172,7 @@ def test_a_setting_of_a_later_release_is_refused_by_name():
         from_stored({"search": {"colour": "red"}})
 
 
+@pytest.mark.processes
 def test_a_field_that_a_later_release_has_committed_is_refused_by_name(released, monkeypatch):
     later = dataclasses.make_dataclass("Later", [("added", int, 7)], bases=(metadata.RunStatus,))
     with monkeypatch.context() as later_release:
@@ -177,6 +182,7 @@ def test_a_field_that_a_later_release_has_committed_is_refused_by_name(released,
     assert refusal.status == 4 and "field added" in refusal.err and "Upgrade" in refusal.err
 
 
+@pytest.mark.processes
 def test_a_repair_writes_the_runs_description_back_as_it_was(released, monkeypatch):
     """Its checksum tells the files of one run, so a new parameter must not get into it."""
     later = dataclasses.make_dataclass(

@@ -27,6 +27,7 @@ def is_refused(directory):
     return False
 
 
+@pytest.mark.processes
 def test_the_holder_can_neither_take_it_twice_nor_drop_it_by_looking(directory, tmp_path):
     with Lock(directory):
         (tmp_path / "link").symlink_to(directory.path)
@@ -36,6 +37,7 @@ def test_the_holder_can_neither_take_it_twice_nor_drop_it_by_looking(directory, 
     assert not isolated(is_refused, directory)
 
 
+@pytest.mark.processes
 def test_it_ends_with_its_process_though_a_forked_child_lives(directory, tmp_path):
     def writer():
         with Lock(directory):
@@ -75,6 +77,7 @@ def test_another_hosts_heartbeat_counts_while_it_is_fresh(
     assert is_held(directory) == refused == is_refused(directory)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("trouble", ["the file is deleted", "there are no locks"])
 def test_the_heartbeat_guards_where_the_lock_cannot(directory, monkeypatch, trouble):
     def no_locks(*_):
