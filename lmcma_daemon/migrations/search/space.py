@@ -1,0 +1,113 @@
+"""The user's coordinates: where a search starts, its bounds, its scales and its sign."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.search.kernels import kernels
+from lmcma_daemon.search.kernels.reference import blocks, margins, part, store_within
+from lmcma_daemon.search.randomness import uniform
+
+REACH = 0.3  # the parabola at a bound begins this many initial steps inside it
+STEPS_PER_BOX = 3  # no variable starts with a step over this share of its range
+
+
+@dataclass(frozen=True)
+class Space:
+    """Maps between the user's coordinates and the search's, and draws a start in [low, high].
+
+    Each vector has n numbers, or one for all variables.
+    """
+
+    start_low: Floats
+    start_high: Floats  # empty when the start is the point `start_low`
+    scales: Floats
+    lower: Floats
+    upper: Floats
+    sigma0: float
+    maximize: bool
+
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.maximize else 1.0
+
+    def longest_step(self, scales: Floats) -> float:
+        """The σ beyond which no variable has room for its step. It is infinite without a box."""
+        longest = 0.0
+        for columns in blocks(len(scales)):
+            with np.errstate(all="ignore"):  # fmax drops the NaN of a fixed variable
+                room = (part(self.upper, columns) - part(self.lower, columns)) / scales[columns]
+            longest = float(np.fmax.reduce(room, initial=longest))
+        return longest / STEPS_PER_BOX
+
+    def start(self, seed: int, restart: int, mean: Floats) -> None:
+        for columns in blocks(len(mean)):
+            lower, upper = part(self.lower, columns), part(self.upper, columns)
+            x = np.clip(part(self.start_low, columns), lower, upper)
+            if self.start_high.size:
+                high = np.clip(self.start_high, lower, upper)
+                share = uniform(seed, restart, columns)
+                with np.errstate(over="ignore"):
+                    x = np.clip(x * (1 - share) + high * share, x, high)
+            mean[columns] = x
+        self.unfold(mean)
+
+    def clip(self, x: Floats, out: Floats) -> None:
+        """The nearest point of the box to x, which may be one number for all variables."""
+        for columns in blocks(len(out)):
+            lower, upper = part(self.lower, columns), part(self.upper, columns)
+            store_within(out[columns], np.clip(part(x, columns), lower, upper), lower, upper)
+
+    def fold(self, x: Floats) -> None:
+        """From the search's coordinates to the user's, in place."""
+        if self.bounded:
+            kernels.fold(x, self.lower, self.upper, self.scales, REACH * self.sigma0)
+
+    def unfold(self, x: Floats) -> None:
+        """The inverse of fold, for a point within the bounds."""
+        for columns in blocks(len(x)) if self.bounded else ():
+            y, lower, upper = x[columns], part(self.lower, columns), part(self.upper, columns)
+            with np.errstate(all="ignore"):  # branches that are not taken meet infinite bounds
+                margin = margins(lower, upper, part(self.scales, columns), REACH * self.sigma0)
+                left = lower - margin + 2 * np.sqrt(margin) * np.sqrt(y - lower)
+                right = upper + margin - 2 * np.sqrt(margin) * np.sqrt(upper - y)
+            y[:] = np.where(y < lower + margin, left, np.where(y > upper - margin, right, y))
+
+    def stretch(self, mean: Floats, scales: Floats, lag: float, out: Floats) -> None:
+        """The scales, raised for variables that are on a parabola but far from its vertex.
+
+        The parabola suits an optimum beyond the bound, whose variable stays near the vertex. One
+        exactly on the bound becomes a fourth power, whose variable lags ever more steps behind.
+        So a scale is at least the distance to the vertex over `lag`, as long as that makes
+        no longer a step in the user's coordinates than the variable would take in the open.
+        """
+        for columns in blocks(len(mean)):
+            lower, upper = part(self.lower, columns), part(self.upper, columns)
+            given, own = part(self.scales, columns), part(scales, columns)
+            x = mean[columns].copy()
+            kernels.fold(x, lower, upper, given, REACH * self.sigma0)
+            with np.errstate(all="ignore"):  # fmax drops the NaN of a fixed variable
+                root = np.sqrt(margins(lower, upper, given, REACH * self.sigma0))
+                gap = np.sqrt(np.minimum(x - lower, upper - x))
+                wanted = np.minimum(gap * (2 * root / lag), own * root / gap)
+            np.fmax(own, wanted, out=out[columns])
+
+    def confine(self, mean: Floats, scales: Floats, sigma: float, out: Floats) -> None:
+        """The scales, lowered for variables whose probes at σ would be mirrored at a bound.
+
+        Such a pair is lopsided, and far ones would take a bound for an optimum.
+        """
+        for columns in blocks(len(mean)):
+            lower, upper = part(self.lower, columns), part(self.upper, columns)
+            given, x = part(self.scales, columns), mean[columns].copy()
+            kernels.fold(x, lower, upper, given, REACH * self.sigma0)
+            room = np.minimum(x - lower, upper - x) + margins(
+                lower, upper, given, REACH * self.sigma0
+            )
+            np.minimum(scales[columns], room / sigma, out=out[columns])
