@@ -2,7 +2,7 @@
 
 from lmcma_daemon.storage.segment import Record
 
-# A result, the end of a generation, failures made pending again, and from version 2 on a validation.
+# Results, the end of a generation, failures made pending again, and from version 2 on validations.
 VALUE, FAILURE, TOLD, RETRY, VALIDATED, NOT_VALIDATED = range(1, 7)
 
 
