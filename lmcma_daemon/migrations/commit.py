@@ -1,13 +1,19 @@
 """Reads a commit of format 1 or 2, from a state file or a snapshot. Nothing leaves unchecked."""
 
+import contextlib
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.aliases import Floats, Json
+from lmcma_daemon.errors import DamageError
 from lmcma_daemon.storage.container import Container
+from lmcma_daemon.storage.disk import File
+from lmcma_daemon.storage.sealed import unseal
+from lmcma_daemon.storage.segment import Position
 
 
 class OldCommit:
@@ -17,6 +23,8 @@ class OldCommit:
         self.container, self.record, self.is_snapshot = container, record, container.is_snapshot
         self._side = 0 if self.is_snapshot else record["sequence"] % 2  # of the two copies
         self._group = "search" if self.is_snapshot else "live"
+        self.path = container.file.path
+        self.position: Position = tuple(record["position"])
 
     def run_info(self) -> Json:
         """The JSON that was stored when the run was created."""
@@ -50,3 +58,15 @@ class OldCommit:
         dataset = matrix if self.is_snapshot else f"live/{matrix}"
         row = self.record["slots"][age] if matrix == "P" else age
         self.container.read(dataset, row * out.nbytes, out, self.record[matrix][age])
+
+
+def newest_automatic(snapshots: Path, run_id: int) -> Position | None:
+    """Where in the journal the run's last automatic snapshot stands, if it is intact."""
+    for path in sorted(snapshots.glob("auto-*.h5"))[-1:]:
+        with contextlib.suppress(DamageError), File(path) as file:
+            container = Container.open(file)
+            place = container.datasets["search/commit"]["offset"], container.nbytes("search/commit")
+            commit = (record := unseal(file.read(*place))) and OldCommit(container, record)
+            if commit and commit.run_info()["run_id"] == run_id:
+                return commit.position
+    return None

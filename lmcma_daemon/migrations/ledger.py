@@ -4,6 +4,8 @@ import copy
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from lmcma_daemon.aliases import Floats, Json
 
 from .commit import OldCommit
@@ -43,7 +45,7 @@ class Ledger:
             totals.first_left_out = tuple(left_out)
 
         self.scores = Scores(**stored.get("validation", {})) if validates else None
-        self.validated: Floats = commit.array("validated")  # the best mean, or empty
+        self.validated: Floats = np.empty(0)  # the best mean, once it is read
         self.validated_totals = _read_metrics(commit, "validated_totals")
 
 

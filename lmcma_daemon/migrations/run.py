@@ -12,18 +12,18 @@ from lmcma_daemon.storage.segment import Record
 from .commit import OldCommit
 from .ledger import Ledger
 from .payload import unpack_kind, unpack_numbers
-from .records import FAILURE, NOT_VALIDATED, RETRY, TOLD, VALIDATED, VALUE, generations_ahead
+from .records import FAILURE, NOT_VALIDATED, RETRY, TOLD, VALIDATED, VALUE, generations_ahead, index_of
 from .search.auto_state import PHASES
 from .search.feasibility import violation
 from .search.parameters import Parameters
-from .search.rows import MemoryRows
+from .search.rows import Rows
 from .search.space import Space
 from .search.state import FAILED, OBSERVATIONS, State
 from .search.versions import SEARCHES
 from .settings import completed
-from .totals import MOST_METRIC_NUMBERS
 
 HISTORY_ROWS = 1024
+_VECTORS = "mean", "path", "best_x", "sigma_path", "scales", "scale_path", "swing", "anchor"
 
 
 def _stride(generation: int) -> int:
@@ -32,7 +32,7 @@ def _stride(generation: int) -> int:
 
 
 class OldRun:
-    """The search, its history and its ledger. P and V are read only once they are needed."""
+    """The search, its history and its ledger. Vectors and rows are read once they are needed."""
 
     def __init__(self, commit: OldCommit) -> None:
         self.commit, self.info, record = commit, commit.run_info(), commit.record
@@ -47,19 +47,28 @@ class OldRun:
             (HISTORY_ROWS, 8 + 2 * bool(s.auto) + bool(p.constraints) + validates)
         )
         for name, array in (s.arrays() | {"history": self.history}).items():
-            commit.read(name, array)
+            if name not in _VECTORS:
+                commit.read(name, array)
         s.slots[: s.directions] = range(s.directions)
-        self.has_rows = False
+        self._has_vectors = self._has_rows = False
 
         problem = self.config["problem"]
         space = Space(**commit.space(), sigma0=problem["sigma0"], maximize=problem["maximize"])
-        rows = MemoryRows(p.m, p.dimension, p.dtype)
+        rows = Rows(p.m, p.dimension, p.dtype)
         self.search = SEARCHES[self.info["algorithm_version"]](p, space, rows, s)
-        most = self.info.get("metric_numbers", MOST_METRIC_NUMBERS)
+        most = self.info.get("metric_numbers", 0)
         self.ledger = Ledger(commit, most, validates, self.search.population)
 
+    def read_vectors(self) -> None:
+        if self._has_vectors:
+            return
+        for name, array in self.state.arrays().items():
+            if name in _VECTORS:
+                self.commit.read(name, array)
+        self.ledger.validated, self._has_vectors = self.commit.array("validated"), True
+
     def read_rows(self) -> None:
-        if self.has_rows:
+        if self._has_rows:
             return
         rows, count = self.search.rows, self.state.directions
         for age in reversed(range(count)):  # a live writer reuses the newest rows first
@@ -70,7 +79,7 @@ class OldRun:
             except DamageError:  # V in a state file may be stale, and follows from P
                 self.search.directions.compute_v(age, 1)
                 break
-        self.has_rows = True
+        self._has_rows = True
 
     def replay(self, records: Iterable[Record]) -> int:
         """Return how many records did not follow from the run, as only in a damaged journal."""
@@ -119,19 +128,19 @@ class OldRun:
         if record.kind == VALUE:
             constraints, metrics = unpack_numbers(record.data)
             if constraints:
-                search.record_constraints(record.index, constraints)
-            ledger.totals.take(record.index, metrics, search.population)
-            search.record(record.index, record.value)
+                search.record_constraints(index_of(record), constraints)
+            ledger.totals.take(index_of(record), metrics, search.population)
+            search.record(index_of(record), record.value)
         elif record.kind == FAILURE:
             ledger.losses.add_failure(unpack_kind(record.data))
-            search.record(record.index, None)
+            search.record(index_of(record), None)
         elif record.kind == RETRY:
             self._retry_failures()
         elif record.kind in (VALIDATED, NOT_VALIDATED):
             self._take_score(record)
         else:
             self._tell()
-            if search.digest() != record.index:
+            if search.digest() != index_of(record):
                 raise StateError(
                     f"The replay of generation {record.generation} differs from the search that "
                     "the journal recorded: this host or build computes other bits. Go on where "
@@ -143,6 +152,7 @@ class OldRun:
         self.ledger.losses.untold = {}
 
     def _tell(self) -> None:
+        self.read_vectors()
         self.read_rows()
         search, s, size, totals = (
             self.search,
@@ -176,6 +186,7 @@ class OldRun:
             scores.failure, scores.failures = None, 0
             excess = violation(unpack_numbers(record.data)[0])
             if scores.cost < scores.best_cost and excess <= self.parameters.constraint_tolerance:
+                self.read_vectors()
                 scores.best_cost, scores.best_generation = scores.cost, generation
                 ledger.validated, ledger.validated_totals = (
                     self.search.mean_point,

@@ -70,6 +70,11 @@ class Commit:
         return self.container.file.path
 
     @property
+    def is_old(self) -> bool:
+        """Whether only migrations/ knows what its record and its arrays mean."""
+        return self.container.version < 3
+
+    @property
     def position(self) -> tuple[int, int]:
         segment, index = self.record["position"]
         return segment, index

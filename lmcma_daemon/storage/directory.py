@@ -53,6 +53,7 @@ class RunDirectory:
 
     state = _Entry("state.h5")
     journal = _Entry("journal")
+    old_journal = _Entry("journal.old")  # during a migration
     snapshots = _Entry("snapshots")
     control = _Entry("control")
     config = _Entry("config.toml")

@@ -180,9 +180,22 @@ def keep_as(source: Path, target: Path) -> None:
     sync_directory(target.parent)
 
 
+def rename(source: Path, target: Path) -> None:
+    """Within one folder."""
+    with explained(target):
+        os.replace(source, target)
+    sync_directory(target.parent)
+
+
 def remove(path: Path, *, durable: bool = True) -> None:
+    """A file, or a folder with all that it holds."""
     with explained(path), contextlib.suppress(FileNotFoundError):
-        os.unlink(path)
+        if path.is_dir() and not path.is_symlink():
+            for inner in list(path.iterdir()):
+                remove(inner, durable=False)
+            os.rmdir(path)
+        else:
+            os.unlink(path)
     if durable:
         sync_directory(path.parent)
 

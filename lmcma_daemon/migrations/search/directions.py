@@ -93,7 +93,6 @@ class Directions:
         longest = LONGEST_SQUARED[self._p.precision]
         while trusted and not max(s.norms[:trusted].tolist()) <= longest:
             trusted -= 1
-        rows.will_change_v(first)
         if first < trusted:
             kernels.mix(self._L, m, rows.P, n, s.slots[:trusted], first, rows.V, threads)
         for k in range(max(first, trusted), s.directions):
