@@ -53,7 +53,8 @@ def _arrays(run: Run) -> Iterator[tuple[str, Any]]:
     del arrays["mean"], arrays["best_x"]
     yield from (arrays | {PRIVATE + name: array for name, array in private.items()}).items()
     yield "mean", search.mean_view
-    yield "best_x", s.best_x if search.leader()[1] is None else search.best_x
+    is_stored = search.leader()[1] is None and not s.answer.is_mean
+    yield "best_x", s.best_x if is_stored else search.answer_x
 
 
 def write_commit(store: StateFile, run: Run, status: RunStatus, position: Position) -> Commit:

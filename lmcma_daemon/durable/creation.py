@@ -16,6 +16,7 @@ from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.storage.segment import Position
 from lmcma_daemon.storage.state_file import StateFile, constants
 
+from . import derived_files
 from .contents import Contents, stored_shapes, write_commit
 from .metadata import RunInfo, RunStatus
 from .room import extra_places
@@ -87,5 +88,21 @@ def copy_of(
             run.search.directions.measure(age, 1)
         run.search.directions.compute_v(0, 1)
         return run
+
+    return populate
+
+
+def with_our_rules(directory: RunDirectory, info: RunInfo, run: Run) -> Populate:
+    """Populates with this release's rules, which begin from the portable part of a run."""
+    log.info("The rules of the search have changed. It goes on from its mean and its best point.")
+    run.cut_short()
+    contents = Contents(run.search.state, None, run.history, run.ledger, run.seconds)
+    anew = copy_of(info, run.search.space, contents, (), anew=True)
+
+    def populate(store: StateFile) -> Run:
+        new = anew(store)
+        if directory.best.exists():  # a mean within bounds may move by its last bit
+            derived_files.write_points(directory, new)
+        return new
 
     return populate

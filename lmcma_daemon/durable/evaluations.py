@@ -63,7 +63,7 @@ class Table:
             number: path_of(folder, number)
             for folder in sorted(directory.damaged.glob("*/"))
             for number in numbers_in(folder)
-            if number < self._first
+            if info.stored.get("migrated_at_segment", 0) <= number < self._first
         }
         self.count = 0
         self.metrics: dict[str, int | None] = {}  # the longest list of each, or None for a number
@@ -71,12 +71,15 @@ class Table:
 
     def __iter__(self) -> Iterator[Evaluation]:
         try:
-            for generation, addresses in self._generations(self._records()):
-                in_order = (addresses[number] for number in sorted(addresses))
-                for record in records_at(self._path, self._info.run_id, in_order):
-                    yield _row(record.number, generation, record)
+            yield from self._rows()
         except DamageError as error:
             raise self._explain(error) from None
+
+    def _rows(self) -> Iterator[Evaluation]:
+        for generation, addresses in self._generations(self._records()):
+            in_order = (addresses[number] for number in sorted(addresses))
+            for record in records_at(self._path, self._info.run_id, in_order):
+                yield row_of(record, generation)
 
     @property
     def note(self) -> str | None:
@@ -155,7 +158,8 @@ class Table:
         return DamageError(f"{error}\n{self._directory.repair_advice}")
 
 
-def _row(number: int, generation: int, record: Record) -> Evaluation:
+def row_of(record: Record, generation: int) -> Evaluation:
+    number = record.number
     if record.kind is VALUE:
         numbers = unpack_numbers(record.data)
         return Evaluation(number, generation, record.value, None, record.seconds, *numbers)

@@ -62,7 +62,12 @@ class RunStatus:
 
     @classmethod
     def of(cls, commit: Commit) -> Self:
-        status = cls(**known_fields(cls, commit.record["notes"]))
+        notes = commit.record["notes"]
+        if commit.is_old:
+            from lmcma_daemon.migrations import stored
+
+            notes = stored.notes(dict(commit.record))
+        status = cls(**known_fields(cls, notes))
         status.state = RunState(status.state)
         return status
 
@@ -129,6 +134,10 @@ class RunInfo:
 
     @classmethod
     def of(cls, commit: Commit) -> Self:
+        if commit.is_old:
+            from lmcma_daemon.migrations import stored
+
+            return cls._decode(stored.run_info(commit.run_info()))
         return cls._decode(commit.run_info())
 
     @staticmethod
@@ -160,6 +169,10 @@ class RunInfo:
     def forked_at(self) -> list[int]:
         """The evaluations at which it and its ancestors were forked."""
         return list(self.stored.get("forked_at", ()))
+
+    @property
+    def is_migrated(self) -> bool:
+        return "migrated_from" in self.stored
 
     @property
     def most_metric_numbers(self) -> int:

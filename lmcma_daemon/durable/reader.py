@@ -31,6 +31,7 @@ from lmcma_daemon.storage.segment import (
 from .contents import Contents, figures_of
 from .evaluations import Table
 from .metadata import RunInfo, RunStatus
+from .migration import OldTable, migrated, old_journal
 from .replay import catch_up, replay
 from .report import report
 from .snapshots import first_needed
@@ -131,6 +132,10 @@ class SavedRun:
     """
 
     def __init__(self, source: Source, commit: Commit) -> None:
+        self._old = None
+        if commit.is_old:
+            journal = old_journal(commit, source.directory) if source.directory else None
+            commit = self._old = migrated(commit, journal)
         self.source, self.commit = source, commit
         self.info, self.status = RunInfo.of(commit), RunStatus.of(commit)
         self.config = self.info.config_in_force(self.status)
@@ -157,20 +162,23 @@ class SavedRun:
         return figures
 
     def _scan(self) -> Iterator[Record]:
-        if directory := self.source.directory:
+        if (directory := self.source.directory) and not self._old:
             scan = Scan(directory.journal, self.info.run_id, self.commit.position, self._end)
             yield from scan
             self._end = scan.end
 
     def evaluations(self) -> Table:
         """The journal's evaluations. It opens the segments anew, so it outlives the state file."""
-        if not (self.source.directory and self._end):
+        directory, search = self.source.directory, self.run.search
+        if directory and self._old:
+            with advising_repair(directory):
+                return OldTable(self._old, directory, search, self.info)
+        if not (directory and self._end):
             raise InputError(
                 f"{self.source.file} has no journal beside it, and only the journal holds the "
                 "single evaluations: a snapshot does not. Name the run's directory."
             )
-        oldest = self.source.oldest_segment
-        return Table(self.source.directory, self.info, self.run.search, self._end, oldest)
+        return Table(directory, self.info, search, self._end, self.source.oldest_segment)
 
     def load(self, rows: bool = False) -> Run:
         """The latest state. P and V are there if `rows` asks for them or the replay needs them."""

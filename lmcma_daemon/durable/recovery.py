@@ -10,13 +10,14 @@ from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.journal import Journal
 from lmcma_daemon.storage.lock import Lock, share_with_readers
-from lmcma_daemon.storage.segment import Position, Scan, numbers_in, path_of
+from lmcma_daemon.storage.segment import Scan, numbers_in, path_of
 from lmcma_daemon.storage.state_file import StateFile
 
-from . import derived_files, snapshots
+from . import snapshots
 from .contents import Contents, has_our_rules
-from .creation import copy_of, writing_state
+from .creation import with_our_rules, writing_state
 from .metadata import RunInfo, RunStatus
+from .migration import migrated, migrating, old_journal
 from .reader import advising_repair
 from .replay import catch_up
 from .writer import DurableRun
@@ -33,13 +34,22 @@ def recover(lock: Lock) -> DurableRun:
         share_with_readers(file)
         commit = newest_commit(file)
         info, status = RunInfo.of(commit), RunStatus.of(commit)
+        if commit.is_old:
+            (old := old_journal(commit, directory)).check()
+            commit = migrated(commit, old)
+            with migrating(directory, commit, RunStatus.of(commit)):
+                on_failure.close()
+            del commit
+            return recover(lock)
         run, store = restore(commit, info, status)
         scan = Scan(directory.journal, info.run_id, commit.position)
         if catch_up(run, commit, scan):
             raise DamageError(f"{directory.journal} does not follow from {directory.state}.")
         if not has_our_rules(commit, info.parameters):
-            _change_rules(directory, info, status, run, scan.end)
-            del run, store
+            populate = with_our_rules(directory, info, run)
+            with writing_state(directory, info, run.search.space, status, scan.end, populate):
+                pass
+            del run, store, populate
             on_failure.close()
             return recover(lock)
         if status.first_segment is None:
@@ -47,28 +57,11 @@ def recover(lock: Lock) -> DurableRun:
         journal = Journal(directory, info.run_id, scan.end)
         on_failure.callback(journal.close)
         writer = DurableRun(run, directory, info, status, store, journal)
+        if directory.old_journal.exists():
+            writer.automatic_snapshot(needed=True)  # the older ones go on from the old journal
+            disk.remove_folder(directory.old_journal)
         on_failure.pop_all()
     return writer
-
-
-def _change_rules(
-    directory: RunDirectory, info: RunInfo, status: RunStatus, run: Run, position: Position
-) -> None:
-    """Replace the state by one in which this release's rules begin from the portable part."""
-    log.info("The rules of the search have changed. It goes on from its mean and its best point.")
-    run.cut_short()
-    search, had_points = run.search, directory.best.exists()
-    contents = Contents(search.state, None, run.history, run.ledger, run.seconds)
-    populate = copy_of(info, search.space, contents, (), anew=True)
-
-    def with_points(store: StateFile) -> Run:
-        new = populate(store)
-        if had_points:  # a mean within bounds may move by its last bit
-            derived_files.write_points(directory, new)
-        return new
-
-    with writing_state(directory, info, search.space, status, position, with_points):
-        pass
 
 
 def restore(commit: Commit, info: RunInfo, status: RunStatus) -> tuple[Run, StateFile]:

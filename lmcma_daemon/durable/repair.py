@@ -24,6 +24,7 @@ from . import derived_files
 from .contents import Contents, figures_of, has_our_rules, stored_rows, write_commit
 from .creation import copy_of, writing_state
 from .metadata import RunInfo, RunStatus
+from .migration import migrated, migrating, old_journal
 from .reader import Source
 from .recovery import recover, restore, sync_directory_tree
 from .replay import Reached, catch_up, count_reached, salvageable
@@ -40,10 +41,12 @@ class CommitCounts:
 
     @classmethod
     def of(cls, commit: Commit, info: RunInfo) -> Self:
-        found = commits(commit.container)
-        newest = len(found) == 2 and found[0].record == commit.record
-        final = newest and RunStatus.of(commit).closed
-        return cls(commit.position, figures_of(commit, info).search, final)
+        return cls(commit.position, figures_of(commit, info).search, _is_final(commit))
+
+
+def _is_final(commit: Commit) -> bool:
+    found = commits(commit.container)
+    return len(found) == 2 and found[0].record == commit.record and RunStatus.of(commit).closed
 
 
 @dataclass
@@ -71,9 +74,16 @@ def repair(directory: RunDirectory) -> Report:
         for folder in (directory.journal, directory.snapshots):
             if not folder.is_dir():
                 disk.make_directory(folder)
-        counts = _rebuild_state(directory, report) if directory.state in damage else []
-        segments = numbers_in(directory.journal)
-        reached = _rebuild_journal(directory, report, counts)
+        counts, reached = [], None
+        if directory.state in damage or _has_old_state(directory):
+            with contextlib.ExitStack() as files:
+                base, own, status = _choose(directory, files)
+                if base.is_old:
+                    reached = _rebuild_old(directory, report, base, own, status)
+                else:
+                    counts = _rebuild_state(directory, report, base, own, status)
+        segments = [] if reached else numbers_in(directory.journal)
+        reached = reached or _rebuild_journal(directory, report, counts)
         for path in damage.keys() - {directory.state, directory.journal}:
             _set_aside(directory, path, report)
         disk.remove(directory.status, durable=False)  # its figures may no longer be the run's
@@ -134,44 +144,80 @@ def _owns_journal(directory: RunDirectory, run_id: int) -> bool:
     return False
 
 
-def _rebuild_state(directory: RunDirectory, report: Report) -> list[CommitCounts]:
-    """Rewrite state.h5 from the latest whole commit. Return what each commit shows of the run."""
-    with contextlib.ExitStack() as files:
-        found = list(_candidates(directory, files))
-        whole = []
-        for commit in found:
-            with contextlib.suppress(DamageError):
-                whole.append((_owns_journal(directory, RunInfo.run_id_of(commit)), commit))
-        # A snapshot that someone copied in from another run comes last.
-        whole.sort(key=lambda pair: (pair[0], pair[1].position), reverse=True)
-        for _, base in whole:
-            with contextlib.suppress(DamageError):
-                base.check()
-                break
-        else:
-            raise DamageError(
-                f"{directory.path} has no intact state or snapshot to rebuild from. Copy a "
-                f"snapshot of this run into {directory.snapshots} and repair again, or start anew."
-            )
-        info = RunInfo.of(base)
-        # The settings come from the newest record, which may be intact where its data is not.
-        own = [commit for commit in found if _run_checksum(commit) == _run_checksum(base)]
-        newest = max(own, key=lambda commit: RunStatus.of(commit).committed_at)
-        status = replace(RunStatus.of(newest), closed=False)
-        if newest.path != directory.state:
-            _take_later_settings(directory, info, status)
-        if info.config_in_force(status).resources.journal_limit:
-            status.first_segment = None  # it may have been trimmed since that record
-        space, contents = info.read_space(base), Contents.read(base, info)
-        rows = stored_rows(base, range(contents.state.directions), info.parameters)
-        populate = copy_of(info, space, contents, rows)
-        with writing_state(directory, info, space, status, base.position, populate):
-            _keep(directory, directory.state, report)  # and in place, until it is replaced
-        report.rebuilt_from, counts = base.path, []
-        for commit in own:
-            with contextlib.suppress(DamageError):
-                counts.append(CommitCounts.of(commit, info))
-        return counts
+def _has_old_state(directory: RunDirectory) -> bool:
+    with disk.File(directory.state) as file:
+        return newest_commit(file).is_old
+
+
+def _choose(
+    directory: RunDirectory, files: contextlib.ExitStack
+) -> tuple[Commit, list[Commit], RunStatus]:
+    """The latest whole commit, all those of its run, and the status to go on with."""
+    found = list(_candidates(directory, files))
+    whole = []
+    for commit in found:
+        with contextlib.suppress(DamageError):
+            whole.append((_owns_journal(directory, RunInfo.run_id_of(commit)), commit))
+    # A snapshot that someone copied in from another run comes last.
+    whole.sort(key=lambda pair: (pair[0], pair[1].position), reverse=True)
+    for _, base in whole:
+        with contextlib.suppress(DamageError):
+            base.check()
+            break
+    else:
+        raise DamageError(
+            f"{directory.path} has no intact state or snapshot to rebuild from. Copy a "
+            f"snapshot of this run into {directory.snapshots} and repair again, or start anew."
+        )
+    info = RunInfo.of(base)
+    # The settings come from the newest record, which may be intact where its data is not.
+    own = [commit for commit in found if _run_checksum(commit) == _run_checksum(base)]
+    newest = max(own, key=lambda commit: RunStatus.of(commit).committed_at)
+    status = replace(RunStatus.of(newest), closed=False)
+    if newest.path != directory.state:
+        _take_later_settings(directory, info, status)
+    if info.config_in_force(status).resources.journal_limit:
+        status.first_segment = None  # it may have been trimmed since that record
+    return base, own, status
+
+
+def _rebuild_state(
+    directory: RunDirectory, report: Report, base: Commit, own: list[Commit], status: RunStatus
+) -> list[CommitCounts]:
+    """Rewrite state.h5 from `base`. Return what each commit shows of the run."""
+    info = RunInfo.of(base)
+    space, contents = info.read_space(base), Contents.read(base, info)
+    rows = stored_rows(base, range(contents.state.directions), info.parameters)
+    populate = copy_of(info, space, contents, rows)
+    with writing_state(directory, info, space, status, base.position, populate):
+        _keep(directory, directory.state, report)  # and in place, until it is replaced
+    report.rebuilt_from, counts = base.path, []
+    for commit in own:
+        with contextlib.suppress(DamageError):
+            counts.append(CommitCounts.of(commit, info))
+    return counts
+
+
+def _rebuild_old(
+    directory: RunDirectory, report: Report, base: Commit, own: list[Commit], status: RunStatus
+) -> Reached:
+    """Migrate what is left of an old run, from `base` on. Return how far it had come."""
+    journal, damage = old_journal(base, directory), report.findings.damage
+    journal.first = status.first_segment
+    report.findings.attempt(directory.journal, journal.check, max(one.position for one in own))
+    journal.is_damaged, reached = directory.journal in damage, Reached(0, True)
+    if journal.is_damaged:
+        from lmcma_daemon.migrations.loss import evaluations_reached
+
+        found = evaluations_reached([(commit, _is_final(commit)) for commit in own], journal)
+        reached = _with_last_report(Reached(*found), directory, RunInfo.of(base))
+    with migrating(directory, migrated(base, journal), status):
+        if directory.state in damage:
+            _keep(directory, directory.state, report)
+            report.rebuilt_from = base.path
+        for number in numbers_in(journal.folder) * journal.is_damaged:
+            _keep(directory, path_of(journal.folder, number), report)
+    return reached
 
 
 def _take_later_settings(directory: RunDirectory, info: RunInfo, status: RunStatus) -> None:
@@ -206,9 +252,7 @@ def _rebuild_journal(
         else:
             salvaged = salvage(folder, run_id, last.position)
             reached = count_reached(last.search, salvaged)
-        if not reached.exact:
-            reported = _last_reported(directory, info.parameters.max_batch)
-            reached = Reached(max(reached.evaluations, reported), False)
+        reached = _with_last_report(reached, directory, info)
         run, store = restore(commit, info, status)
         catch_up(run, commit, salvageable(run, salvage(folder, run_id, commit.position)))
         if not has_our_rules(commit, info.parameters):
@@ -222,9 +266,9 @@ def _rebuild_journal(
     return reached
 
 
-def _last_reported(directory: RunDirectory, largest_batch: int) -> int:
-    """Evaluations by the last heartbeat, less the failures that may have been withdrawn since."""
-    status = read_status(directory)
-    if "evaluations" not in status:
-        return 0
-    return int(status["evaluations"] - min(status["failures"], largest_batch))
+def _with_last_report(reached: Reached, directory: RunDirectory, info: RunInfo) -> Reached:
+    """Raise a lower bound to the last heartbeat, less the failures that may have been withdrawn."""
+    if reached.exact or "evaluations" not in (status := read_status(directory)):
+        return reached
+    reported = status["evaluations"] - min(status["failures"], info.parameters.max_batch)
+    return Reached(max(reached.evaluations, reported), False)

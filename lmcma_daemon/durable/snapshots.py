@@ -99,7 +99,7 @@ def newest_automatic(
     for path in directory.automatic_snapshots()[-1:]:
         with contextlib.suppress(DamageError), disk.File(path) as file:
             commit = newest_commit(file)
-            if RunInfo.run_id_of(commit) == run_id and rules in (None, commit.record["rules"]):
+            if RunInfo.run_id_of(commit) == run_id and rules in (None, commit.record.get("rules")):
                 return commit.position[0], RunStatus.of(commit).seconds
     return None
 

@@ -86,6 +86,7 @@ def prepare(
         status.worker_share,
         in_daemon,
         layout=info.layout,
+        migrated=info.is_migrated,
     )
     saved.run.stop_rules = config.stop
     reason = saved.run.rule_met

@@ -14,6 +14,7 @@ from lmcma_daemon.storage.segment import Position, Scan, numbers_in, path_of
 
 from .derived_files import check_config, check_npy
 from .metadata import RunInfo, RunStatus
+from .migration import old_journal
 from .reader import SavedRun, Source
 
 
@@ -85,6 +86,8 @@ def verify(source: Source) -> Findings:
     def check_values(commit: Commit) -> None:
         assert directory
         saved = SavedRun(source, commit)
+        if commit.is_old:
+            return old_journal(commit, directory).check()
         check_journal(directory, saved.info.run_id, commit.position)
         source.oldest_segment()
 

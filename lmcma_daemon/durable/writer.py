@@ -313,13 +313,13 @@ class DurableRun(Run):
             self._write_snapshot(path)
             return path
 
-    def automatic_snapshot(self) -> None:
-        """Take a snapshot, and delete the oldest. If it does not fit, the run goes on without."""
+    def automatic_snapshot(self, needed: bool = False) -> None:
+        """Take a snapshot, and delete the oldest. Unless it is `needed`, one may fail to fit."""
         path = snapshots.automatic_path(self.directory, self.search.evaluations)
         try:
             self._write_snapshot(path)
         except (ResourceError, InputError) as error:
-            if self._broken:
+            if self._broken or needed:
                 raise
             log.warning("No automatic snapshot: %s", error)
             self._retry_snapshot_at = self.seconds + SNAPSHOT_RETRY_SECONDS

@@ -20,6 +20,7 @@ _COUNTS = (
     *("sigma", "generation", "evaluations", "failures", "restarts", "restarted_at", "directions"),
     *("median_cost", "flat_for", "valid_from", "changed_at"),
 )
+_USAGE = "workers", "calls", "offered", "busy", "starved", "waiting_for"
 _TABLES = "costs", "marks", "constraints", "slots", "born", "gram", "norms"
 _PRIVATE_SCALARS = "success", "has_previous", "lowest_median", "lowest_at", "overshoot"
 _PRIVATE_VECTORS = "path", "sigma_path", "scale_path", "swing"
@@ -33,7 +34,8 @@ def content(run: OldRun) -> Json:
     checks = dict(ledger.checks)
     if run.commit.record["notes"].get("edited"):  # the next start checks the stored answer
         checks["differs"] = checks.get("differs") or "objective"
-    vitals = {"usage": {}, "census": []} | ledger.vitals
+    usage = {key: value for key, value in ledger.vitals.get("usage", {}).items() if key in _USAGE}
+    vitals = {"usage": usage, "census": ledger.vitals.get("census", [])}
     return {
         "scalars": scalars | {"answer": _answer(run)},
         "phases": list(PHASES) if s.auto else [],
@@ -49,7 +51,9 @@ def content(run: OldRun) -> Json:
 
 def _answer(run: OldRun) -> Json:
     s, a, p = run.state, run.state.auto, run.parameters
-    answer = {name: getattr(s, name) for name in ("best_cost", "best_violation", "ended", "blocked")}
+    answer = {
+        name: getattr(s, name) for name in ("best_cost", "best_violation", "ended", "blocked")
+    }
     if not a:
         return answer | {"noisy": p.noisy, "confirmed": not p.noisy}
     same = (
@@ -92,7 +96,9 @@ def _named(dataset: str, keys: list[Key]) -> Arrays:
 
 
 def _flattened(dataset: str, metrics: Metrics) -> Arrays:
-    return _named(dataset, keys_of(metrics)) | {dataset: np.hstack([np.empty(0), *metrics.values()])}
+    return _named(dataset, keys_of(metrics)) | {
+        dataset: np.hstack([np.empty(0), *metrics.values()])
+    }
 
 
 def _private_vectors(s: State, bounded: bool) -> Arrays:

@@ -5,7 +5,9 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from lmcma_daemon.errors import DamageError
+from lmcma_daemon.aliases import Json
+from lmcma_daemon.errors import DamageError, LockError
+from lmcma_daemon.storage.container import Container
 from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.salvage import UNKNOWN, salvage
 from lmcma_daemon.storage.segment import (
@@ -33,12 +35,22 @@ def _is_newer(path: Path) -> bool:
 class OldJournal:
     """The journal beside a commit. Of one that `is_damaged`, only the intact records are read."""
 
-    def __init__(self, run: Path, commit: OldCommit) -> None:
-        self._run, self._commit, self._run_id = run, commit, int(commit.run_info()["run_id"])
-        # A migration moves it aside before it writes the new one.
-        self.folder = aside if (aside := run / "journal.old").exists() else run / "journal"
+    def __init__(self, run: Path, container: Container, record: Json) -> None:
+        self._run, self._commit = run, OldCommit(container, record)
+        self._run_id = int(self._commit.run_info()["run_id"])
         self.end: Position | None = None  # as `tail` has first found it
+        self.first: int | None = record.get("upkeep", {}).get("first_segment")
         self.is_damaged = False
+
+    @property
+    def folder(self) -> Path:
+        """A migration moves it aside before it writes the new one."""
+        return aside if (aside := self._run / "journal.old").exists() else self._run / "journal"
+
+    @property
+    def _is_replaced(self) -> bool:
+        """An old snapshot may be all that is left to repair a migrated run from."""
+        return any(_is_newer(path_of(self.folder, number)) for number in numbers_in(self.folder))
 
     def tail(self) -> Iterator[Record]:
         """The records after the commit."""
@@ -46,24 +58,26 @@ class OldJournal:
         self.end = scan.end
 
     def salvaged(self, start: Position) -> Salvaged:
-        # An old snapshot may be all that is left to repair a migrated run from.
-        if any(_is_newer(path_of(self.folder, number)) for number in numbers_in(self.folder)):
+        if self._is_replaced:
             return iter([(UNKNOWN, None)])
         return salvage(self.folder, self._run_id, start)
 
     def oldest(self) -> int:
         """The number that it begins with. Raises if an earlier one should be there."""
         found = numbers_in(self.folder)[:1]
-        first = self._commit.record.get("upkeep", {}).get("first_segment")
-        if first is None:  # it was never trimmed past a snapshot
+        if found and _is_newer(path_of(self.folder, found[0])):
+            raise LockError(f"{self._run} was migrated while it was read. Open it again.")
+        if (first := self.first) is None:  # it was never trimmed past a snapshot
             snapshot = newest_automatic(self._run / "snapshots", self._run_id)
-            first = min(found + [snapshot[0]] if snapshot else found, default=0)
+            first = min([*found, snapshot[0]] if snapshot else found, default=0)
         if not found or found[0] > first:
             raise DamageError(f"{path_of(self.folder, first)} is missing.")
         return found[0]
 
     def check(self, needed: Position | None = None) -> None:
         """Read all of it. It must reach the commit, and any position that is `needed`."""
+        if self._is_replaced:
+            raise DamageError(f"{self.folder} does not follow from {self._commit.path}.")
         needed, numbers = max(needed or (0, 0), self._commit.position), numbers_in(self.folder)
         scan = Scan(self.folder, self._run_id, (min(self.oldest(), self._commit.position[0]), 0))
         for _ in scan:

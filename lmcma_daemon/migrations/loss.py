@@ -1,14 +1,37 @@
 """Works out from a damaged journal of version 1 or 2 how many evaluations there were."""
 
+import contextlib
+
+from lmcma_daemon.errors import DamageError
+from lmcma_daemon.storage.commit import Commit
 from lmcma_daemon.storage.salvage import UNKNOWN
 
-from .journal import Salvaged
-from .numbering import Counts
+from .commit import OldCommit
+from .journal import OldJournal, Salvaged
+from .numbering import Counts, counts_of
 from .records import FAILURE, RETRY, TOLD, VALUE, generations_ahead, index_of, tally_of
 from .search.parameters import Parameters
+from .search.state import State
 
 
-def count_reached(c: Counts, salvaged: Salvaged, p: Parameters, version: int) -> tuple[int, bool]:
+def evaluations_reached(
+    commits: list[tuple[Commit, bool]], journal: OldJournal
+) -> tuple[int, bool]:
+    """The count, and whether it is exact. Each commit is given with whether the run ended on it."""
+    for commit, is_final in sorted(commits, key=lambda c: (c[0].position, c[1]), reverse=True):
+        old = OldCommit(commit.container, dict(commit.record))
+        with contextlib.suppress(DamageError):
+            p = Parameters(**old.run_info()["parameters"])
+            state = State.blank(p, **old.record["scalars"])
+            old.read("marks", state.marks)
+            counts = counts_of(state)
+            if is_final:
+                return counts.evaluations + len(counts.succeeded), True
+            return _count(counts, journal.salvaged(old.position), p, commit.container.version)
+    return 0, False
+
+
+def _count(c: Counts, salvaged: Salvaged, p: Parameters, version: int) -> tuple[int, bool]:
     """From a commit's counts and the journal after it: the count, and whether it is exact.
 
     If not, it is a lower bound. It counts by generations where their size is known, and across a

@@ -1,7 +1,6 @@
 """An old commit and the journal after it, behind the interface of a commit of format 3."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -15,29 +14,10 @@ from lmcma_daemon.storage.segment import Record
 from . import format_3
 from .commit import OldCommit
 from .journal import OldJournal
-from .loss import count_reached
 from .numbering import counts_of, numbered
 from .run import OldRun
-from .search.parameters import Parameters
 from .search.rows import Rows
-from .search.state import State
 from .stored import notes
-
-
-def journal_of(commit: Commit, run: Path) -> OldJournal:
-    return OldJournal(run, OldCommit(commit.container, cast(Json, commit.record)))
-
-
-def reached(commit: Commit, journal: OldJournal | None) -> tuple[int, bool]:
-    """The evaluations that a commit and any damaged journal show, and whether that is exact."""
-    old = OldCommit(commit.container, cast(Json, commit.record))
-    p, version = Parameters(**old.run_info()["parameters"]), commit.container.version
-    state = State.blank(p, **old.record["scalars"])
-    old.read("marks", state.marks)
-    counts = counts_of(state)
-    if not journal:
-        return counts.evaluations + len(counts.succeeded), True
-    return count_reached(counts, journal.salvaged(old.position), p, version)
 
 
 class MigratedCommit(Commit):
@@ -68,6 +48,10 @@ class MigratedCommit(Commit):
         elif journal and run.replay(journal.tail()):
             raise DamageError(f"{journal.folder} does not follow from {self._old.path}.")
         return run
+
+    def release(self) -> None:
+        """Give back the vectors that nobody has read."""
+        self._vectors = {}
 
     def _replay_again(self) -> None:
         self._vectors, self._rows = {}, None

@@ -12,7 +12,16 @@ from lmcma_daemon.storage.segment import Record
 from .commit import OldCommit
 from .ledger import Ledger
 from .payload import unpack_kind, unpack_numbers
-from .records import FAILURE, NOT_VALIDATED, RETRY, TOLD, VALIDATED, VALUE, generations_ahead, index_of
+from .records import (
+    FAILURE,
+    NOT_VALIDATED,
+    RETRY,
+    TOLD,
+    VALIDATED,
+    VALUE,
+    generations_ahead,
+    index_of,
+)
 from .search.auto_state import PHASES
 from .search.feasibility import violation
 from .search.parameters import Parameters

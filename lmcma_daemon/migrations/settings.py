@@ -31,7 +31,22 @@ WHEN_ABSENT: dict[str, Json] = {
         "journal_limit": None,  # also for runs that were trimmed to 1 GiB, which nobody asked for
     },
 }
+_LIVE = (  # of [objective]
+    "batch folder workers scheduler worker_memory timeout retries on_failure "
+    "max_consecutive_failures recheck"
+)
 
 
 def completed(table: Json) -> Json:
     return {section: keys | table.get(section, {}) for section, keys in WHEN_ABSENT.items()}
+
+
+def completed_live(table: Json) -> Json:
+    """For the settings that may change during a run."""
+    whole, objective = completed(table), WHEN_ABSENT["objective"]
+    return {
+        "objective": {key: objective[key] for key in _LIVE.split()} | table.get("objective", {}),
+        "validation": {"every": whole["validation"]["every"]} | table.get("validation", {}),
+        "stop": whole["stop"],
+        "resources": whole["resources"],
+    }

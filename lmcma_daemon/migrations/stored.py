@@ -5,7 +5,7 @@ from dataclasses import asdict
 from lmcma_daemon.aliases import Json
 
 from .search.parameters import Parameters
-from .settings import completed
+from .settings import completed, completed_live
 from .totals import MOST_METRIC_NUMBERS
 
 _METRIC_BYTES = 2 * 2**20  # of one generation, which every plan has room for
@@ -27,4 +27,4 @@ def notes(record: Json) -> Json:
     old: Json = record["notes"]
     first_segment = record.get("upkeep", {}).get("first_segment")
     new = {key: value for key, value in old.items() if key != "edited"}
-    return new | {"live": completed(old["live"]), "first_segment": first_segment}
+    return {"first_segment": first_segment} | new | {"live": completed_live(old["live"])}

@@ -77,6 +77,11 @@ class Recorded(Search):
     def recipe(self, index: int) -> NoReturn:
         self._form(index, self.state.mean)
 
+    @property
+    def answer_x(self) -> Floats:
+        """As it was stored: a mean that is rounded here might leave its bounds."""
+        return self.best_x
+
     def form_best(self, out: Target) -> None:
         write(out, copy_into, self.state.best_x)
 

@@ -188,16 +188,18 @@ def rename(source: Path, target: Path) -> None:
 
 
 def remove(path: Path, *, durable: bool = True) -> None:
-    """A file, or a folder with all that it holds."""
     with explained(path), contextlib.suppress(FileNotFoundError):
-        if path.is_dir() and not path.is_symlink():
-            for inner in list(path.iterdir()):
-                remove(inner, durable=False)
-            os.rmdir(path)
-        else:
-            os.unlink(path)
+        os.unlink(path)
     if durable:
         sync_directory(path.parent)
+
+
+def remove_folder(path: Path) -> None:
+    """With its files. A power cut may bring any of it back."""
+    with explained(path), contextlib.suppress(FileNotFoundError):
+        for file in list(path.iterdir()):
+            remove(file, durable=False)
+        os.rmdir(path)
 
 
 @contextlib.contextmanager
