@@ -13,6 +13,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from tests import phases
 from tests.durable import auto_cuts, busy, damage, faults, runs, syncs
+from tests.migrations.power_cuts import Migration
 
 
 def each(cases, play):
@@ -30,7 +31,7 @@ def each(cases, play):
 
 
 def power(root, first, count):
-    """Simulated power cuts, mixed with kills, failed syncs and damage."""
+    """Simulated power cuts, mixed with kills, failed syncs and damage. A tenth more migrate."""
     logging.disable()
     counts = Counter()
 
@@ -39,7 +40,21 @@ def power(root, first, count):
         return "same bits, nothing lost"
 
     outcomes = each(range(first, first + (count or 20_000)), play)
+    if migrations := (count or 20_000) // 10:
+        outcomes += power_in_migrations(root, first, migrations)
     return outcomes + Counter({": ".join(key): n for key, n in counts.items() if key[0] != "sync"})
+
+
+def power_in_migrations(root, first, count):
+    logging.disable()
+    counts = Counter()
+
+    def play(seed):
+        Migration(root / "disk", seed, counts).play()
+        return "migrated whole, and went on"
+
+    outcomes = each(range(first, first + (count or 2000)), play)
+    return outcomes + Counter({key: n for key, n in counts.items() if isinstance(key, str)})
 
 
 def power_with_auto(root, first, count, schedule=auto_cuts.AutoSchedule):
@@ -110,6 +125,7 @@ def main():
         action="store_true",
         help="power or damage: with constraints, metrics, totals and validation",
     )
+    kinds.add_argument("--old", action="store_true", help="power: only migrations of old runs")
     parser.add_argument("--single", action="store_true", help="power or syncs: in single precision")
     options = parser.parse_args()
     if options.single:
@@ -126,8 +142,10 @@ def main():
             "power": partial(power_with_auto, schedule=auto_cuts.MeasuredSchedule),
             "damage": partial(spoil, configs=damage.measured_configs),
         }
+    elif options.old:
+        campaigns = {"power": power_in_migrations}
     if options.campaign not in campaigns:
-        parser.error("--auto and --measured are for power and damage")
+        parser.error("--auto and --measured are for power and damage, and --old for power")
     with runs.scratch() as root:
         outcomes = campaigns[options.campaign](Path(root), options.first, options.count)
     for outcome, number in sorted(outcomes.items()):

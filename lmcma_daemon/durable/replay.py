@@ -92,6 +92,8 @@ def catch_up(run: Run, commit: Commit, records: Iterable[Record]) -> int:
     if later := commit.later_answer(search.evaluations):
         answer, point = Answer(**later[0]), later[1]
     search.keep_to(answer, point)
+    if answer.is_mean:  # the point of the best single evaluation is not at hand
+        run.ledger.vitals.checks.best_origin = None
     if validation and was:
         scores, (old, validation.best_x, validation.best_totals) = validation.scores, was
         scores.best_cost, scores.best_generation = old.best_cost, old.best_generation

@@ -38,7 +38,7 @@ VALIDATION = -1  # among the indices of a generation
 _layouts = {}
 
 
-def _lay_out_once(shapes, attributes):
+def lay_out_once(shapes, attributes):
     """HDF5's layout is a pure function, and would take most of the time."""
     key = repr((shapes, attributes))
     if key not in _layouts:
@@ -98,7 +98,7 @@ class Schedule:
         return value_at(run.search, index)
 
     def play(self):
-        with self.disk, mock.patch.object(container, "lay_out", _lay_out_once):
+        with self.disk, mock.patch.object(container, "lay_out", lay_out_once):
             self.blows()
             self.disk.before = lambda call, site: None
             if not self.finished:

@@ -219,6 +219,22 @@ class SimulatedDisk:
         folder, name = self._find(path)
         folder.change({name: None})
 
+    def rmdir(self, path):
+        self.step("rmdir")
+        os.rmdir(path)
+        folder, name = self._find(path)
+        folder.change({name: None})
+
+    def put(self, path, data):
+        """A file that has long been on the disk. It appears with the next cut."""
+        folder = self.top
+        for name in path.parts:
+            if name not in folder.live:
+                folder.change({name: FileNode() if name == path.name else FolderNode()})
+                folder.sync()
+            folder = folder.live[name]
+        folder.data, folder.size = bytearray(data), len(data)
+
     def reap(self):
         """The process is gone, and the next one may start."""
         for fd in list(self.files):
