@@ -1,6 +1,7 @@
 """Runs of the old releases in every phase, killed or closed, open whole and go on."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -11,10 +12,12 @@ from lmcma_daemon import open_state
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.durable.verify import verify
-from lmcma_daemon.errors import DamageError, LockError
+from lmcma_daemon.errors import DamageError, LockError, ResourceError
 from lmcma_daemon.inspection.summary import status
+from lmcma_daemon.storage.commit import newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.disk import File
+from lmcma_daemon.storage.sealed import seal
 from lmcma_daemon.storage.segment import intact_header
 from tests.migrations import archives
 from tests.migrations.archives import contents, known, require_as_stored, unpack
@@ -88,6 +91,29 @@ def test_a_run_of_format_1_keeps_metrics_once_it_is_migrated(tmp_path):
             points = search.ask()
             search.tell(points, [{"value": 1.0, "count": 1}] * len(points))
     assert open_state(run).totals == {"count": 1 + 8}
+
+
+def test_a_run_that_its_release_let_over_its_memory_limit_goes_on(tmp_path):
+    with search_of("paper", run := unpack("paper", "killed", tmp_path / "first")):
+        planned = status(RunDirectory(run))["memory_planned_bytes"]
+    with pytest.raises(ResourceError):
+        search_of("paper", memory=planned - 1)
+    run = unpack("paper", "killed", tmp_path / "second")
+    for _ in ("old", "migrated"):
+        search_of("paper", run, memory=planned - 1).close()
+    with pytest.raises(ResourceError):
+        search_of("paper", run, memory=planned // 2)
+
+
+def test_a_run_that_went_on_after_an_edit_still_says_so(tmp_path):
+    run = unpack("line", "closed", tmp_path)
+    assert not status(RunDirectory(run))["objective_edited"]
+    with File(run / "state.h5", os.O_RDWR) as file:
+        commit = newest_commit(file)
+        commit.record["notes"]["edited"], size = True, commit.container.nbytes("live/commit") // 2
+        at = commit.record["sequence"] % 2 * size
+        commit.container.write("live/commit", at, seal(commit.record, size))
+    assert status(RunDirectory(run))["objective_edited"]
 
 
 def test_a_table_that_is_read_across_a_migration_says_so(tmp_path):

@@ -1,4 +1,4 @@
-"""The projects of formats 1 and 2 in tests/fixtures, through the real commands."""
+"""The projects of each format in tests/fixtures, through the real commands."""
 
 import json
 import shutil
@@ -10,7 +10,7 @@ import pytest
 from lmcma_daemon import open_state
 from tests.project import ROOT, bits
 
-RUNS = sorted((ROOT / "tests/fixtures").glob("format-[12]/*"))
+RUNS = sorted((ROOT / "tests/fixtures").glob("format-*/*"))
 
 
 def runs_with(file):
