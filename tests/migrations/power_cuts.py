@@ -94,7 +94,8 @@ class Migration:
 
     def check(self):
         """Return where the migration stands."""
-        assert not (damage := verify(source := Source.at(self.path)).damage), damage
+        source = Source.at(self.path)
+        assert verify(source).damage == {}
         is_old = source.read_with_retry(lambda commit: commit.is_old)
         new_rules = archives.is_auto(self.name) and not is_old
         archives.require_as_stored(self.path, self.stored, new_rules)
