@@ -9,6 +9,7 @@ from lmcma_daemon.memory import Plan
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.search import Space, new_search
 from lmcma_daemon.search.precision import converted
+from lmcma_daemon.search.recorded import Recorded
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.journal import create_segment, segment_bytes
@@ -89,3 +90,22 @@ def copy_of(
         return run
 
     return populate
+
+
+def with_our_rules(directory: RunDirectory, info: RunInfo, status: RunStatus, run: Run) -> Populate:
+    """Populates with this release's rules, which begin from the portable part of a run."""
+    search = run.search
+    assert isinstance(search, Recorded) and search.latest
+    log.info("The rules of the search have changed. It goes on from its mean and its best point.")
+    if search.latest.cost != search.answer.cost:
+        log.warning(
+            "The run had reached %.9g, at a point that only the earlier rules could form. It goes "
+            "on from the last one that was stored, with %.9g.",
+            *(search.sign * answer.cost for answer in (search.latest, search.answer)),
+        )
+    if search.answer.is_mean:  # it may move by its last bit, so `announce_rules` writes it again
+        disk.remove(directory.best)
+    run.cut_short()
+    status.new_rules = True
+    contents = Contents(search.state, None, run.history, run.ledger, run.seconds)
+    return copy_of(info, search.space, contents, (), anew=True)

@@ -2,13 +2,14 @@
 
 import io
 import json
+import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json
-from lmcma_daemon.config import Config, live_table, to_toml
+from lmcma_daemon.config import Config, from_stored, live_table, to_toml
 from lmcma_daemon.errors import DamageError
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.run import history
@@ -51,8 +52,9 @@ def read_live_settings(directory: RunDirectory) -> Json | None:
     """Those in config.toml, or None unless it is there as it was written."""
     try:
         check_config(directory)
-        _, found, table = directory.config.read_bytes().rpartition(_LIVE)
-        return dict(json.loads(table)) if found else None
+        _, found, text = directory.config.read_bytes().rpartition(_LIVE)
+        # The file of a run that has yet to be migrated has no such line.
+        return live_table(from_stored(json.loads(text) if found else tomllib.loads(text.decode())))
     except (DamageError, FileNotFoundError):
         return None
 

@@ -5,7 +5,6 @@ import logging
 
 from lmcma_daemon.errors import DamageError, InputError
 from lmcma_daemon.run.run import Run
-from lmcma_daemon.search.recorded import Recorded
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.commit import Commit, commits, newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
@@ -16,8 +15,9 @@ from lmcma_daemon.storage.state_file import StateFile
 
 from . import snapshots
 from .contents import Contents
-from .creation import copy_of, writing_state
+from .creation import with_our_rules, writing_state
 from .metadata import RunInfo, RunStatus
+from .migration import migrated, migrating, old_journal
 from .reader import advising_repair
 from .replay import catch_up
 from .writer import DurableRun
@@ -34,6 +34,13 @@ def recover(lock: Lock) -> DurableRun:
         share_with_readers(file)
         commit = newest_commit(file)
         info, status = RunInfo.of(commit), RunStatus.of(commit)
+        if commit.is_old:
+            (old := old_journal(commit, directory)).check()
+            commit = migrated(commit, old)
+            with migrating(directory, commit, RunStatus.of(commit)):
+                on_failure.close()
+            del commit
+            return recover(lock)
         run, store = restore(commit, info, status)
         scan = Scan(directory.journal, info.run_id, commit.position)
         if catch_up(run, commit, scan):
@@ -51,6 +58,9 @@ def recover(lock: Lock) -> DurableRun:
         new_rules, status.new_rules = status.new_rules, False
         if new_rules and scan.end == commit.position:
             writer.announce_rules()
+        if directory.old_journal.exists():
+            writer.automatic_snapshot(needed=True)  # the older ones go on from the old journal
+            disk.remove_folder(directory.old_journal)
         on_failure.pop_all()
     return writer
 
@@ -59,21 +69,9 @@ def change_rules(
     directory: RunDirectory, info: RunInfo, status: RunStatus, run: Run, position: Position
 ) -> None:
     """Replace the state by one in which this release's rules begin from the portable part."""
-    search = run.search
-    assert isinstance(search, Recorded) and search.latest
-    log.info("The rules of the search have changed. It goes on from its mean and its best point.")
-    if search.latest.cost != search.answer.cost:
-        log.warning(
-            "The run had reached %.9g, at a point that only the earlier rules could form. It goes "
-            "on from the last one that was stored, with %.9g.",
-            *(search.sign * answer.cost for answer in (search.latest, search.answer)),
-        )
-    run.cut_short()
-    status.new_rules = True
-    contents = Contents(search.state, None, run.history, run.ledger, run.seconds)
-    populate = copy_of(info, search.space, contents, (), anew=True)
-    with writing_state(directory, info, search.space, status, position, populate):
-        disk.remove(directory.best)  # and written again: a mean may move by its last bit
+    populate = with_our_rules(directory, info, status, run)
+    with writing_state(directory, info, run.search.space, status, position, populate):
+        pass
 
 
 def restore(commit: Commit, info: RunInfo, status: RunStatus) -> tuple[Run, StateFile]:

@@ -117,6 +117,8 @@ def catch_up(run: Run, commit: Commit, records: Iterable[Record]) -> int:
     else:
         search.keep_to(answer, None)
         search.state.recent[:] = recent
+    if search.answer.is_mean:  # the point of the best single evaluation is not at hand
+        run.ledger.vitals.checks.best_origin = None
     search.hear({"directions": directions, "has_covariance": covariance})  # of the commit's rows
     if (now := run.validation) and (scores := committed[0]) and (was := committed[1]):
         now.best_x, now.best_totals = was.best_x, was.best_totals

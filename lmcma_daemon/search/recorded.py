@@ -90,7 +90,7 @@ class Recorded(Search):
 
     @property
     def answer_x(self) -> Floats:
-        """Even if that is the mean, which only its rules could round to the same point."""
+        """As it was stored: a mean that is rounded here might leave its bounds."""
         return self.best_x
 
     def form_best(self, out: Target) -> None:

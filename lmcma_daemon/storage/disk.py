@@ -178,11 +178,26 @@ def keep_as(source: Path, target: Path) -> None:
     sync_directory(target.parent)
 
 
+def rename(source: Path, target: Path) -> None:
+    """Within one folder."""
+    with explained(target):
+        os.replace(source, target)
+    sync_directory(target.parent)
+
+
 def remove(path: Path, *, durable: bool = True) -> None:
     with explained(path), contextlib.suppress(FileNotFoundError):
         os.unlink(path)
     if durable:
         sync_directory(path.parent)
+
+
+def remove_folder(path: Path) -> None:
+    """With its files. A power cut may bring any of it back."""
+    with explained(path), contextlib.suppress(FileNotFoundError):
+        for file in list(path.iterdir()):
+            remove(file, durable=False)
+        os.rmdir(path)
 
 
 @contextlib.contextmanager
