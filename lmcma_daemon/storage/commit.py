@@ -120,7 +120,7 @@ class Commit:
     def later_answer(self, after: list[int], until: list[int]) -> tuple[Json, NDArray[Any]] | None:
         """The newest intact answer since this commit with its point, within this progress."""
         container, found = self.container, []
-        for side in () if self.is_snapshot else (0, 1):
+        for side in (0, 1) if "live/answer" in container.datasets else ():
             at = container.datasets["live/answer_record"]["offset"] + side * ANSWER_BYTES
             slot = unseal(container.file.read(at, ANSWER_BYTES))
             if slot and slot["sequence"] == self.record["sequence"]:
