@@ -38,7 +38,7 @@ _INLINE_BYTES, _INLINE_IN_INTERPRETER = 250, 40_000
 # For the metrics of one generation. A run that passes their totals on pays for the larger room.
 _METRICS_IN_INTERPRETER, _METRICS_FOR_TOTALS = 2 * MiB, 32 * MiB
 _AUTO_TOLD_PLACES = 4  # about, with the news of a generation
-_NEW_TABLES = 4096  # bytes, at most, that a search has beyond those of format 2
+_OBJECTS = 4_190_000  # bytes for a run's small tables and Python objects
 KEPT_FAILURES = 5  # whose inputs stay in the run directory
 _FAILURE_BYTES = 1 << 18  # beside the point: its text, and the totals
 
@@ -82,7 +82,6 @@ class Plan:
     in_daemon: bool = True  # a library's caller pays for the interpreter and its own objective
     m_without_disk: int | None = None  # what m would be, if free disk has lowered it
     layout: TensorLayout | None = None  # if the variables are named tensors
-    migrated: bool = False  # from format 1 or 2
 
     @property
     def limit(self) -> int:
@@ -148,7 +147,7 @@ class Plan:
             "interpreter": INTERPRETER * self.in_daemon + self.inline_bytes + names,
             "directions": search["directions"],
             "vectors": search["vectors"] + self.space_bytes + self._validated_bytes,
-            "buffers": search["buffers"] + 4 * MiB + metrics + evaluation,
+            "buffers": search["buffers"] + _OBJECTS + metrics + evaluation,
             "workers": workers * self.worker_share,
         }
 
@@ -246,10 +245,6 @@ class Plan:
 
     def check_with_fixed_m(self) -> None:
         """`check` for a run that exists, where only a fork can lower m."""
-        if self.migrated:  # its m was chosen without the config's lists, and perhaps its bounds
-            counted = replace(self, bounded=False).memory_bytes - self.inline_bytes - _NEW_TABLES
-            if counted <= self.limit:
-                return
         self.check("; `lmcma fork` with --set resources.memory=... makes a run with a smaller m")
 
     def check(self, remedy: str = "") -> None:

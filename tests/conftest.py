@@ -15,3 +15,10 @@ def project(tmp_path):
 def pytest_configure():
     # A shell's background job ignores SIGINT, and would pass that on to the processes under test.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "project" in item.fixturenames:
+            item.add_marker("processes")

@@ -29,10 +29,13 @@ def command(directory: RunDirectory) -> None:
     if report.exact and not report.lost:
         lines.append("No evaluation was lost.")
     elif report.exact:
-        lines.append(f"Lost: {count}. The run will evaluate the same points again.")
+        lines.append(
+            f"Lost: {count}. Under the same rules, the run evaluates the same points again."
+        )
     else:
         lines.append(
             f"Lost: {f'at least {count}' if report.lost else 'any later evaluations'}; the damage "
-            "hides how far the run had come. It will evaluate the same points again."
+            "hides how far the run had come. Under the same rules, it evaluates the same "
+            "points again."
         )
     click.echo("\n".join(lines))

@@ -54,7 +54,7 @@ def _require_room(
                 f"has {p.dimension}. Start it in another directory."
             )
         known = config, p, most, info.bounded, status.worker_share
-        Plan(*known, in_daemon, layout=info.layout, migrated=info.is_migrated).check_with_fixed_m()
+        Plan(*known, in_daemon, layout=info.layout).check_with_fixed_m()
     elif not demand.is_exact:
         raise ResourceError(
             f"{demand.source} has over {n:,} numbers, too many for a search in "

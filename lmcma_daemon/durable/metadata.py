@@ -172,10 +172,6 @@ class RunInfo:
         return list(self.stored.get("forked_at", ()))
 
     @property
-    def is_migrated(self) -> bool:
-        return "migrated_from" in self.stored
-
-    @property
     def most_metric_numbers(self) -> int:
         return int(self.stored["metric_numbers"])
 

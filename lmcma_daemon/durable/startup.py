@@ -86,7 +86,6 @@ def prepare(
         status.worker_share,
         in_daemon,
         layout=info.layout,
-        migrated=info.is_migrated,
     )
     saved.run.stop_rules = config.stop
     reason = saved.run.rule_met

@@ -65,4 +65,7 @@ def force(search, rule):
     with mock.patch.object(schedule, "_best", lambda _: rule):
         schedule.check = None
         search._hand_over(start._replace(cost_before=math.inf))
-    search.state.size, search.state.answer = schedule.active.size, search._answer("")
+    search.state.size, search.state.answer = (
+        schedule.active.size,
+        search._observer.answer(schedule.rule),
+    )
