@@ -38,6 +38,7 @@ def test_the_commands_run(project, page):
             project.lmcma(*words)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_python_examples_run(page, tmp_path):
     script = "\n".join(blocks(page, "python"))
@@ -112,6 +113,7 @@ def test_a_cancelled_job_is_not_requeued_though_its_time_was_up(project):
     assert outcome(job) == ("", 75)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("variables", "warns"),
     [
@@ -127,6 +129,7 @@ def test_detaching_inside_a_batch_job_warns(variables, warns):
     assert (b"inside a batch job" in done.stderr) == warns
 
 
+@pytest.mark.processes
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
 def test_systemd_accepts_the_unit(tmp_path):
     unit = (ROOT / "configs/lmcma@.service").read_text()

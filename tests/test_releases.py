@@ -15,6 +15,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 each_kernels = pytest.mark.parametrize("kernels", ["c", "numpy"])
 
 
+@pytest.mark.processes
 @each_kernels
 @pytest.mark.parametrize("version", sorted(f.stem for f in FIXTURES.glob("algorithm-*.json")))
 def test_whole_trajectories_have_the_points_of_their_version(version, kernels):

@@ -139,6 +139,7 @@ def test_several_threads_may_close_it_at_once(tmp_path):
     assert ending(tmp_path) == ("stopped", None)
 
 
+@pytest.mark.processes
 def test_a_forked_child_closes_only_its_copy(tmp_path):
     def child():
         search.close()

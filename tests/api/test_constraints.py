@@ -47,6 +47,7 @@ def test_a_tolerance_takes_the_place_of_the_slack(tmp_path):
     assert rows(tmp_path)[0].constraints == (-3, 3)
 
 
+@pytest.mark.processes
 def test_they_give_the_same_table_wherever_and_however_f_runs(tmp_path):
     from distributed import LocalCluster
 

@@ -80,6 +80,7 @@ def test_a_search_with_a_directory_says_why_it_has_no_copy(way, tmp_path):
         assert advance(search, 20)
 
 
+@pytest.mark.processes
 def test_workers_can_use_openmp_after_their_caller_has(tmp_path):
     build = ["cc", "-fopenmp", "-shared", "-fPIC", "-xc", "-", "-o", "f.so"]
     if (
@@ -91,6 +92,7 @@ def test_workers_can_use_openmp_after_their_caller_has(tmp_path):
     assert out.split() == [b"5.0", b"16", b"5.0"]
 
 
+@pytest.mark.processes
 @pytest.mark.skipif(not os.path.exists("/proc/self/syscall"), reason="this kernel does not tell")
 def test_workers_that_wait_for_their_callers_threads_are_refused_with_the_way_out():
     with ThreadPoolExecutor(1) as pool:
@@ -123,6 +125,7 @@ def test_workers_after_torch_or_jax_work_or_are_refused(library, body, outcome):
     )
 
 
+@pytest.mark.processes
 def test_a_worker_that_waits_for_its_own_alarm_is_not_deadlocked():
     def f(x):
         rung = threading.Event()
@@ -133,6 +136,7 @@ def test_a_worker_that_waits_for_its_own_alarm_is_not_deadlocked():
     assert minimize(f, np.ones(3), workers=2, population=2, maxiter=1).nfev == 2
 
 
+@pytest.mark.processes
 def test_workers_can_use_joblib_after_their_caller_has():
     script = (
         "import joblib, lmcma_daemon as L\n"

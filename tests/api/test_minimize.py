@@ -38,6 +38,7 @@ def test_an_objective_may_overwrite_its_point():
     assert np.array_equal(a.x, b.x) and not a.success
 
 
+@pytest.mark.processes
 def test_workers_give_the_same_bits():
     a, b = (minimize(lambda x: sphere(x), X0, seed=1, maxiter=9, workers=w) for w in (0, 2))
     assert np.array_equal(a.mean, b.mean)
@@ -120,6 +121,7 @@ print(calls)
 """
 
 
+@pytest.mark.processes
 def test_killed_or_interrupted_and_called_again_it_ends_on_the_same_bits(tmp_path):
     def call(name, number):
         command = [sys.executable, "-c", SCRIPT, tmp_path / name, str(int(number))]

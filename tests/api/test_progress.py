@@ -66,6 +66,7 @@ def test_a_pipe_gets_a_few_plain_lines_and_the_search_is_the_same(tmp_path, capf
     )
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("workers", [0, 2])
 def test_a_terminal_gets_one_line_of_its_width(monkeypatch, workers):
     monkeypatch.setattr(progress, "_REDRAW_SECONDS", 0)

@@ -81,6 +81,7 @@ def test_limits_are_any_number(limit, generations):
     assert solve(options={"maxiter": limit, "maxfun": 40, "population": 10}).nit == generations
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     "more",
     [
@@ -160,5 +161,6 @@ assert pickle.load(sys.stdin.buffer).nit == 5
 """
 
 
+@pytest.mark.processes
 def test_scipy_is_needed_neither_to_run_nor_to_read_a_pickled_result():
     subprocess.run([sys.executable, "-c", WITHOUT_SCIPY], input=pickle.dumps(solve()), check=True)

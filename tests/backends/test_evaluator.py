@@ -25,6 +25,7 @@ def restore_the_import_path(monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path[:])
 
 
+@pytest.mark.processes
 def test_every_way_to_evaluate_gives_the_same_bits(tmp_path):
     settings = python_objective(tmp_path, "return np.cumsum(x * x, axis=-1)[..., -1]")
     expected = evaluate(**settings, workers=0)
@@ -35,6 +36,7 @@ def test_every_way_to_evaluate_gives_the_same_bits(tmp_path):
     assert evaluate(command=command, input_format="text") == expected
 
 
+@pytest.mark.processes
 @everywhere
 def test_a_closure_may_keep_and_change_its_x(workers):
     kept = []
@@ -47,6 +49,7 @@ def test_a_closure_may_keep_and_change_its_x(workers):
     assert evaluate(FakeWork(3), function=function, workers=workers) == [10, 21, 33]
 
 
+@pytest.mark.processes
 @everywhere
 def test_failures_are_recorded_and_each_kind_is_logged_in_full_once(tmp_path, workers, caplog):
     body = """
@@ -61,6 +64,7 @@ def test_failures_are_recorded_and_each_kind_is_logged_in_full_once(tmp_path, wo
     assert "lmcma_daemon/" not in caplog.text
 
 
+@pytest.mark.processes
 @everywhere
 @pytest.mark.parametrize(("retries", "first"), [(1, None), (2, 3.0)])
 def test_a_point_is_tried_again_as_often_as_allowed(workers, retries, first):
@@ -74,6 +78,7 @@ def test_a_point_is_tried_again_as_often_as_allowed(workers, retries, first):
     assert values == [first, retries + 2]
 
 
+@pytest.mark.processes
 @everywhere
 def test_a_failed_batch_costs_only_the_point_that_caused_it(workers):
     def function(x):
@@ -89,6 +94,7 @@ def test_a_batch_that_returns_one_number_is_told_what_is_expected():
         evaluate(function=np.sum, batch=4)
 
 
+@pytest.mark.processes
 @everywhere
 def test_an_objective_that_always_fails_stops_the_generation_until_it_is_fixed(tmp_path, workers):
     settings = python_objective(tmp_path, "return 1 / 0")
@@ -102,6 +108,7 @@ def test_an_objective_that_always_fails_stops_the_generation_until_it_is_fixed(t
     assert work.ordered == [1] * 6
 
 
+@pytest.mark.processes
 @everywhere
 def test_the_streak_spans_generations_and_a_value_ends_it(workers):
     def function(x):
@@ -114,6 +121,7 @@ def test_the_streak_spans_generations_and_a_value_ends_it(workers):
     assert work.values == {}
 
 
+@pytest.mark.processes
 @everywhere
 def test_on_failure_stop_starts_nothing_after_the_first_failure(workers):
     work = FakeWork()
@@ -122,6 +130,7 @@ def test_on_failure_stop_starts_nothing_after_the_first_failure(workers):
     assert work.values == {0: -2, 1: -1}
 
 
+@pytest.mark.processes
 @everywhere
 def test_draining_starts_nothing_more_and_the_rest_follows_later(workers):
     interrupt = Interrupt()
@@ -199,6 +208,7 @@ def test_no_point_is_held_while_the_next_is_formed():
     assert evaluate(Watching(), function=function) == [1, 1, None, None, 1, 5]
 
 
+@pytest.mark.processes
 @everywhere
 def test_time_in_the_objective_is_visible_while_it_runs(tmp_path, workers):
     def function(x):
@@ -216,6 +226,7 @@ def test_time_in_the_objective_is_visible_while_it_runs(tmp_path, workers):
         assert running.objective_seconds == running.objective_seconds > 0.05
 
 
+@pytest.mark.processes
 @everywhere
 def test_megabytes_of_output_neither_block_nor_fill_the_log(tmp_path, workers, caplog, capfd):
     caplog.set_level(logging.INFO, "lmcma_daemon")
@@ -225,6 +236,7 @@ def test_megabytes_of_output_neither_block_nor_fill_the_log(tmp_path, workers, c
     assert len(caplog.text) + sum(map(len, capfd.readouterr())) < 10_000
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("top", "change", "message", "workers"),
     [
@@ -244,6 +256,7 @@ def test_an_unusable_objective_is_refused_at_start(tmp_path, top, change, messag
         evaluator(**settings, workers=workers).start()
 
 
+@pytest.mark.processes
 def test_the_objective_gets_its_args_and_finds_its_neighbours(tmp_path):
     (tmp_path / "neighbour.py").write_text("TEN = 10")
     (tmp_path / "data.txt").write_text("100")

@@ -12,6 +12,7 @@ MODEL = """
 """
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("workers", [0, 1])
 def test_a_validation_shares_the_objectives_module_and_borrows_its_constraints(tmp_path, workers):
     body = "return {'value': x[:, 0], 'constraints': x[:, 1], 'pid': [os.getpid()] * len(x)}"
@@ -40,6 +41,7 @@ def test_the_objective_itself_validates_with_other_args(tmp_path):
     assert not evaluator(validation={}, **settings).validates_otherwise
 
 
+@pytest.mark.processes
 def test_a_command_validates_any_objective_and_has_the_timeout_and_the_memory_of_a_worker(tmp_path):
     text = "[ {index} = 100 ] || sleep 600; head -c 99000000 /dev/zero | tail -c 99000000 | wc -c"
     validation, work = {"command": ("sh", "-c", text)}, FakeWork(1)

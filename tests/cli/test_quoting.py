@@ -28,6 +28,7 @@ def words_in_bash(line):
     return out.split(b"\0")[:-1]
 
 
+@pytest.mark.processes
 @settings(max_examples=10, deadline=None)
 @given(st.lists(st.binary().map(lambda name: name.replace(b"\0", b"")), min_size=20))
 def test_bash_reads_any_words_back(names):
@@ -36,6 +37,7 @@ def test_bash_reads_any_words_back(names):
     assert line.isprintable() and words_in_bash(line) == names
 
 
+@pytest.mark.processes
 def test_a_path_is_shortened_only_where_it_stays_the_same(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     kept = [f"{tmp_path}/~", f"{tmp_path}/-a", f"/else {tmp_path}/b"]

@@ -211,6 +211,7 @@ def test_nothing_is_left_behind_and_a_run_in_memory_has_no_thread(tmp_path):
     assert not is_held(RunDirectory(tmp_path / "b"))
 
 
+@pytest.mark.processes
 def test_the_commands_need_no_numpy_and_minimize_no_rich():
     script = """
 import sys, lmcma_daemon.cli

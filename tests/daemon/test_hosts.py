@@ -151,6 +151,7 @@ def test_rows_that_do_not_fit_in_the_address_space_do_not_blame_the_disk(short):
     assert "ulimit -v" in error and "disk" not in error and not short.run_dir.exists()
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("module", "call", "code", "words"),
     [
@@ -195,6 +196,7 @@ def test_no_flock_is_taken_where_it_would_bar_our_own_writes(tmp_path, monkeypat
     assert flocks() == 0
 
 
+@pytest.mark.processes
 def test_a_run_on_tmpfs_is_said_to_be_in_memory(tmp_path):
     config = write_config(tmp_path / "my.toml", max_generations=1)
 

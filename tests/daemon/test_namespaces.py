@@ -56,6 +56,7 @@ def test_a_dead_writer_is_known_by_its_lock_whoever_has_its_number(tmp_path, mon
         assert status(directory)["state"] == inspect(tmp_path)["state"] == "starting"
 
 
+@pytest.mark.processes
 def test_a_hidden_process_counts_while_the_lock_cannot_tell(tmp_path, monkeypatch):
     LMCMA([1, 2], 1.0, directory=tmp_path).close()
     directory, writer = RunDirectory(tmp_path), subprocess.Popen(["cat"], stdin=subprocess.PIPE)

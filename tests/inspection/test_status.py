@@ -134,6 +134,7 @@ def test_a_status_of_an_earlier_release_gives_the_writer_and_no_figure(
         assert dict(rows(report))["evaluations"].startswith(f"{result.nfev} in 3 generations")
 
 
+@pytest.mark.processes
 def test_a_command_that_the_live_view_has_broken_into_lines_pastes_as_it_was(runs):
     words = ["lmcma", "fork", *[f"/it's a/long folder/{k}" for k in range(9)], "--set", "a=1"]
     finding = {"code": "noise", "text": "Some words. " * 20, "command": shlex.join(words)}

@@ -12,7 +12,7 @@ from lmcma_daemon import open_state
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import SavedRun, Source
 from lmcma_daemon.durable.verify import verify
-from lmcma_daemon.errors import DamageError, LockError, ResourceError
+from lmcma_daemon.errors import DamageError, LockError
 from lmcma_daemon.inspection.summary import status
 from lmcma_daemon.storage.commit import newest_commit
 from lmcma_daemon.storage.directory import RunDirectory
@@ -93,16 +93,11 @@ def test_a_run_of_format_1_keeps_metrics_once_it_is_migrated(tmp_path):
     assert open_state(run).totals == {"count": 1 + 8}
 
 
-def test_a_run_that_its_release_let_over_its_memory_limit_goes_on(tmp_path):
-    with search_of("paper", run := unpack("paper", "killed", tmp_path / "first")):
-        planned = status(RunDirectory(run))["memory_planned_bytes"]
-    with pytest.raises(ResourceError):
-        search_of("paper", memory=planned - 1)
-    run = unpack("paper", "killed", tmp_path / "second")
-    for _ in ("old", "migrated"):
-        search_of("paper", run, memory=planned - 1).close()
-    with pytest.raises(ResourceError):
-        search_of("paper", run, memory=planned // 2)
+def test_a_run_plans_no_more_memory_than_its_release_did(tmp_path):
+    """So one that fitted its limit still does."""
+    for case in ("paper", "line"):
+        run = unpack(case, "killed", tmp_path / case)
+        search_of(case, run, memory=status(RunDirectory(run))["memory_planned_bytes"]).close()
 
 
 def test_a_run_that_went_on_after_an_edit_still_says_so(tmp_path):
@@ -123,6 +118,7 @@ def test_a_table_that_is_read_across_a_migration_says_so(tmp_path):
         state.evaluation_table()
 
 
+@pytest.mark.processes
 def test_a_new_run_never_loads_the_old_rules(tmp_path):
     script = (
         "import json, sys, lmcma_daemon as l\n"

@@ -78,6 +78,7 @@ def test_an_old_snapshot_alone_rebuilds_a_migrated_run(tmp_path):
     archives.require_that_it_goes_on("paper", run)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("room", [20_000, 300_000], ids=["for no journal", "for no state"])
 def test_a_full_disk_leaves_the_old_run_as_it_was(tmp_path, room):
     def stored_files(run):

@@ -9,6 +9,8 @@ from sklearn.datasets import load_digits
 
 from tests.backends.support import FakeWork, evaluate
 
+pytestmark = pytest.mark.processes
+
 CONFIGS = Path(__file__).parents[2] / "configs"
 
 

@@ -180,6 +180,7 @@ def reports_its_context(x, seed, generation, index, worker, totals):
     return {1: 1.0, 2: result | {"sum": [1]}}.get(x[0], result)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("batch", [None, 3])
 @pytest.mark.parametrize("workers", [0, 1])
 def test_results_failures_and_context_are_the_same_wherever_it_runs(workers, batch):
@@ -203,6 +204,7 @@ def test_results_failures_and_context_are_the_same_wherever_it_runs(workers, bat
             assert (len(work.totals), work.totals["sum"][0]) == (2, generation)
 
 
+@pytest.mark.processes
 def test_the_largest_result_and_totals_pass_through_a_worker():
     work = FakeWork(2)
     work.totals = {f"{i:064}": np.random.default_rng(i).random(64) for i in range(64)}

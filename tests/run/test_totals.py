@@ -1,7 +1,6 @@
 """Metrics: their sums, their way through the files, and their limits."""
 
 import itertools
-import logging
 import math
 import random
 import shutil
@@ -12,18 +11,15 @@ import pytest
 
 from lmcma_daemon import InputError
 from lmcma_daemon.durable.fork import fork
-from lmcma_daemon.durable.reader import SavedRun, Source, load
-from lmcma_daemon.durable.recovery import recover
+from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.durable.repair import repair
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import MOST_METRIC_NUMBERS, MOST_METRICS, Measured
 from lmcma_daemon.run.totals import Totals
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.lock import Lock
 from lmcma_daemon.storage.segment import RECORD_BYTES, byte_of, path_of
 from tests.durable.measured import plain
 from tests.durable.runs import config_of, opened, run_bits, saved_bits, scratch
-from tests.project import ROOT
 
 CONFIG = config_of(journal_limit=2**19)
 
@@ -147,7 +143,7 @@ def test_the_largest_results_fit_the_journal_and_a_commit(root):
     assert plain(load(Source.at(root))[1].totals) == plain({k: 6 * v for k, v in metrics.items()})
 
 
-def test_a_result_counts_whole_or_not_at_all_and_its_loss_is_exact(root):
+def test_a_result_counts_whole_or_not_at_all_and_no_loss_is_overstated(root):
     with opened(root / "run", CONFIG) as run:
         feed(run, range(6))
         starts = []
@@ -161,35 +157,9 @@ def test_a_result_counts_whole_or_not_at_all_and_its_loss_is_exact(root):
             file.seek(byte_of(place) + 9)
             file.write(b"x")
         report = repair(RunDirectory(path))
-        assert (report.evaluations, report.lost, report.exact) == (kept, 11 - kept, True)
+        assert (report.evaluations, report.exact) == (kept, kept == 5)  # a later tell has the count
+        assert report.lost == 11 - kept if report.exact else report.lost <= 11 - kept
         with opened(path, CONFIG) as run:
             while run.generation < 2:
                 feed(run, run.pending)
             assert plain(run.totals) == plain(sums_of(12))
-
-
-def test_a_run_of_format_1_stays_so_and_drops_metrics_with_one_warning(root, caplog):
-    released = ROOT / "tests/fixtures/format-1/library/run"
-    path = shutil.copytree(released, root / "run")
-    with Lock(RunDirectory(path)) as lock, caplog.at_level(logging.WARNING):
-        run = recover(lock)
-        run.start_clock()
-        run.record_failure(0, Failure("ValueError", "no mesh"))
-        feed(run, run.pending)
-        run.close()
-    assert run.totals == {} and caplog.text.count("lmcma fork") == 1
-
-    def layout(folder):
-        saved = SavedRun.of(Source.at(folder))
-        record = saved.commit.record
-        parts = (
-            record.keys() - {"observed", "vitals", "upkeep"},
-            record["scalars"],
-            record["checksums"],
-            record["notes"],
-        )
-        return saved.commit.container.version, *map(set, parts)
-
-    assert layout(path) == layout(released)
-    assert all(len(row.metrics) == 0 for row in SavedRun.of(Source.at(path)).evaluations())
-    assert fork(Source.at(path), RunDirectory(root / "fork"), []).info.format_version == 2

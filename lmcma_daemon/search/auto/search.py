@@ -1,4 +1,4 @@
-"""`auto` as ask and tell. It runs the rule that the schedule has chosen, and keeps the best point."""
+"""`auto` as ask and tell. It runs the schedule's rule, and keeps the best point."""
 
 import math
 from dataclasses import asdict

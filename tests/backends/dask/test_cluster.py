@@ -39,6 +39,8 @@ from tests.backends.support import (
 )
 from tests.project import bits, wait_for
 
+pytestmark = pytest.mark.processes
+
 PYTHONPATH = f"{Path(__file__).parents[3]}:{os.environ.get('PYTHONPATH', '')}".rstrip(":")
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 # Evaluation 1 notes its process and hangs, the first time only.

@@ -26,6 +26,8 @@ from tests.backends.support import (
 )
 from tests.project import wait_for
 
+pytestmark = pytest.mark.processes
+
 MIB = 2**20
 # Starts a child in another session, notes both, and hangs in C with the GIL held.
 HANG = """

@@ -21,6 +21,8 @@ from lmcma_daemon.objective.results import as_result
 from tests.backends.support import FakeWork, alive, evaluate, evaluator, pids_in, plain, spec_of
 from tests.project import wait_for
 
+pytestmark = pytest.mark.processes
+
 X = np.array([0.1, -1 / 3, 5e-324, 1e300])
 INDEXED = r'echo "{\"index\": $i, \"value\": $i}"'
 UNINDEXED = r'echo "{\"value\": $i}"'

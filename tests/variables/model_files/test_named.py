@@ -26,6 +26,7 @@ def flat_loss(x, centre=0.0):
     return float(x[0] ** 2 + np.sum((x[1:] - centre) ** 2))
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("f", "keywords"),
     [
