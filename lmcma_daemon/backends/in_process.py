@@ -73,13 +73,13 @@ class InProcess(Backend):
     def evaluate(self, work: Work, context: Context, policy: FailurePolicy) -> None:
         spec = self._spec.parts[context.validating]
         usage, watch = self._shared.usage, self._shared.watch
-        before, count = watch.mark, len(work.pending)
+        before, indices = watch.mark, work.pending
+        count = len(indices)
         with self._capture, self._measuring(count if spec.batch else 0):
             try:
                 if spec.batch:
                     self._in_batches(work, context, policy, spec.batch)
                 else:
-                    indices = work.pending
                     while indices:
                         indices = self._one_by_one(work, context, policy, indices)
             except Abandoned:

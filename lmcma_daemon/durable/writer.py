@@ -51,7 +51,10 @@ from .room import extra_places
 log = logging.getLogger("lmcma_daemon")
 EVALUATIONS_PER_COMMIT = 1 << 17  # at most, so that readers and recovery have little to scan
 SNAPSHOT_RETRY_SECONDS = 300.0
-ANSWER_SHARE, ANSWER_CREDIT_SECONDS = 0.01, 10.0  # of the running time, for answers between commits
+ANSWER_SHARE, ANSWER_CREDIT_SECONDS = (
+    0.005,
+    20.0,
+)  # of the running time, for answers between commits
 
 
 class DurableRun(Run):
@@ -289,7 +292,7 @@ class DurableRun(Run):
         """Take an automatic snapshot or commit, if either is due, and trim the journal."""
         resources, now = self.config.resources, self.seconds
         limit = resources.journal_limit
-        excess = self.journal.excess(limit) if limit and self._may_be_too_long else []
+        excess = self.journal.excess(limit) if limit and self._may_be_too_long else ()
         due = now - self._snapshot_at >= resources.snapshot_every
         needed = excess and excess[-1] >= self._snapshot_segment  # before those segments can go
         if (due or needed) and now >= self._retry_snapshot_at:
@@ -299,7 +302,7 @@ class DurableRun(Run):
             or self._state.evaluations - self._committed_evaluations >= EVALUATIONS_PER_COMMIT
         ):
             self.commit()
-        if trimmed := [number for number in excess if number < self._snapshot_segment]:
+        if excess and (trimmed := [number for number in excess if number < self._snapshot_segment]):
             self._commit_first_segment(trimmed[-1] + 1)
             for number in trimmed:
                 self.journal.remove(number)

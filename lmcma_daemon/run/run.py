@@ -18,7 +18,7 @@ from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured, Metrics, Result
 from lmcma_daemon.search import Search, Space, new_search
 from lmcma_daemon.search.search import FLAT_GENERATIONS
-from lmcma_daemon.search.state import FAILED
+from lmcma_daemon.search.state import FAILED, PENDING
 
 from .census import Census
 from .history import History
@@ -230,9 +230,9 @@ class Run:
 
         One that has `failed_for_good` is not told: it is pending again, and this raises.
         """
-        if not all(self.search.marks):
+        if PENDING in (marks := self.search.marks):
             return
-        if self.failed_for_good:
+        if marks[0] == FAILED and self.failed_for_good:
             self.retry_failures()
             raise all_failed_error(last_failure, hopeless=self._last_chance)
         self.tell()
