@@ -77,7 +77,8 @@ class DurableRun(Run):
         self.error: str | None = None  # why it was closed as failed
         self.history_lock = threading.Lock()  # for history.csv, which the heartbeat writes too
         self._store, self._state = store, self.search.state
-        self._committed_seconds, self._committed_evaluations = self.seconds, self._state.evaluations
+        self._committed_seconds = self.seconds
+        self._commit_by = self._state.evaluations + EVALUATIONS_PER_COMMIT
         # The journal segment and the running time at which the last automatic snapshot was taken.
         newest = snapshots.newest_automatic(directory, info.run_id, self.search.tag())
         if newest and not is_unbroken(directory.journal, newest[0], journal.position[0]):
@@ -160,6 +161,7 @@ class DurableRun(Run):
     def _apply_settings(self) -> None:
         self.config = self.info.config_in_force(self.status)
         self.configure(self.config)
+        self._look_at = 0.0  # the running time before which no commit or snapshot is due
         self._extra_places = extra_places(self.info, self.config.resources.journal_limit)
 
     # The journal
@@ -258,7 +260,8 @@ class DurableRun(Run):
         now = self.seconds
         self._append_news(TOLD, self._state.generation - 1, now, self._news())
         self._reserve()
-        self.directory.following(self._checkpoint_if_due)
+        if now >= self._look_at or self._state.evaluations >= self._commit_by:
+            self.directory.following(self._checkpoint_if_due)
         if now >= self._answer_due:
             self._keep_answer()
 
@@ -284,7 +287,7 @@ class DurableRun(Run):
         if places > self.journal.free_places:
             limit = self.config.resources.journal_limit
             self.directory.following(lambda: self.journal.reserve(places, limit))
-            self._may_be_too_long = True
+            self._may_be_too_long, self._look_at = True, 0.0
 
     # Commits and snapshots
 
@@ -299,7 +302,7 @@ class DurableRun(Run):
             self.automatic_snapshot()
         elif (
             now - self._committed_seconds >= resources.checkpoint_every
-            or self._state.evaluations - self._committed_evaluations >= EVALUATIONS_PER_COMMIT
+            or self._state.evaluations >= self._commit_by
         ):
             self.commit()
         if excess and (trimmed := [number for number in excess if number < self._snapshot_segment]):
@@ -307,6 +310,8 @@ class DurableRun(Run):
             for number in trimmed:
                 self.journal.remove(number)
         self._may_be_too_long = False
+        snapshot_at = max(self._snapshot_at + resources.snapshot_every, self._retry_snapshot_at)
+        self._look_at = min(snapshot_at, self._committed_seconds + resources.checkpoint_every)
 
     def _commit_first_segment(self, number: int) -> None:
         """Both records must have it before earlier segments go, or those might count as missing."""
@@ -326,7 +331,7 @@ class DurableRun(Run):
             self.status.closed = closed
             commit = write_commit(self._store, self, self.status, self.journal.position)
             self._committed_seconds = self.status.seconds
-            self._committed_evaluations = self._state.evaluations
+            self._commit_by = self._state.evaluations + EVALUATIONS_PER_COMMIT
             self._stored_answer = self._answer_identity()
             return commit
 

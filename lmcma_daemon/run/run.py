@@ -62,7 +62,7 @@ class Run:
         self.max_consecutive_failures: int | None = None
         self.mutex = threading.RLock()
         self.closed = False
-        self._offered = math.inf  # the evaluator gets only the points before this index
+        self._offered: float | None = None  # the evaluator gets only the points before this index
         self._end_validated = False  # the last validation came after a stop rule was met
         self._broken = False  # a change was left half done
         self._broken_by: LmcmaError | None = None  # why, if that was one of our errors
@@ -114,7 +114,7 @@ class Run:
     @property
     def pending(self) -> list[int]:
         pending = self.search.pending
-        return pending if self._offered == math.inf else [i for i in pending if i < self._offered]
+        return pending if self._offered is None else [i for i in pending if i < self._offered]
 
     @property
     def population(self) -> int:
@@ -253,7 +253,7 @@ class Run:
             self.retry_failures()  # so that they are evaluated anew once the objective is mended
             raise
         finally:
-            self._offered = math.inf
+            self._offered = None
         self.end_generation(evaluator.last_failure)
         if self.validation:
             self.validate_if_due(evaluator)

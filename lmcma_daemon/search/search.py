@@ -173,8 +173,8 @@ class Search(ABC):
     @property
     def pending(self) -> list[int]:
         marks = self.marks
-        if (count := marks.count(PENDING)) in (0, len(marks)):
-            return list(range(count))
+        if not marks.strip(b"\0"):
+            return list(range(len(marks)))
         return [i for i, mark in enumerate(marks) if not mark]
 
     def retry_failures(self) -> None:
