@@ -53,8 +53,9 @@ def _arrays(run: Run) -> Iterator[tuple[str, Any]]:
     del arrays["mean"], arrays["best_x"]
     yield from (arrays | {PRIVATE + name: array for name, array in private.items()}).items()
     yield "mean", search.mean_view
-    is_stored = search.leader()[1] is None and not s.answer.is_mean
-    yield "best_x", s.best_x if is_stored else search.answer_x
+    _, untold_index = search.leader()
+    needs_forming = s.answer.is_mean or untold_index is not None
+    yield "best_x", search.answer_x if needs_forming else s.best_x
 
 
 def write_commit(store: StateFile, run: Run, status: RunStatus, position: Position) -> Commit:
@@ -78,7 +79,7 @@ def write_commit(store: StateFile, run: Run, status: RunStatus, position: Positi
 
 
 class Contents(NamedTuple):
-    """All of a run but its rows."""
+    """All of a run but the matrices P and V."""
 
     state: State
     private: Private | None
@@ -90,7 +91,7 @@ class Contents(NamedTuple):
     def read(cls, commit: Commit, info: RunInfo, vectors: bool = True, rules: bool = True) -> Self:
         """Without `vectors` those are empty, and without `rules` there is no private part."""
         p, record, private = info.parameters, commit.record, None
-        known_fields(Answer, record["scalars"]["answer"])
+        known_fields(Answer, record["scalars"]["answer"])  # or it raises
         scalars = known_fields(State, record["scalars"])
         state = State.blank(p if vectors else replace(p, dimension=0), **scalars)
         history, ledger = replace(info.new_history(), phases=record["phases"][:]), info.new_ledger()

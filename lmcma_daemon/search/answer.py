@@ -1,4 +1,4 @@
-"""What a search has found, and how well that is known. Code above the search sees nothing else."""
+"""What a search has found, and how well that is known. Code above it sees no rule's state."""
 
 import math
 from typing import NamedTuple

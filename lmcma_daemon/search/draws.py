@@ -24,7 +24,10 @@ def pairs_at_once(p: Parameters, pairs: int) -> int:
 
 
 class Draws:
-    """The random signs and depths of each generation, within one restart."""
+    """The random signs and depths of each generation, within one restart.
+
+    `auto` gives each phase's number as the `restart`, for a stream of its own.
+    """
 
     def __init__(self, p: Parameters, restart: int, pairs: int) -> None:
         self._p, self._restart, self._pairs = p, restart, pairs

@@ -1,4 +1,4 @@
-"""Notes how often candidates hit a wall, for the verdict and the diagnosis. It steers nothing."""
+"""Notes how often candidates hit a wall: points whose costs are infinite, or a penalty."""
 
 import math
 from bisect import bisect_left, bisect_right

@@ -112,9 +112,10 @@ class Journal:
     ) -> None:
         """Write a record. It then survives a kill of the process, but not yet a power cut."""
         at = self._at
-        body = _pack_body(
-            kind, number >> 32, number & 0xFFFFFFFF, generation & 0xFFFFFFFF, seconds, value
-        )
+        if number < 1 << 29 > generation:  # cutting them to size is 1% of a cheap evaluation
+            body = _pack_body(kind, 0, number, generation, seconds, value)
+        else:
+            body = _pack_body(kind, *divmod(number, 2**32), generation % 2**32, seconds, value)
         check = xxh3_64_intdigest(body, self._key ^ at)
         if at < self._mapped_until and 0 <= time() - self._page_began < FAST_PAGE_SECONDS:
             _store_record(self._window, at % _WINDOW, body, check)  # type: ignore[arg-type]

@@ -98,6 +98,9 @@ class Differences:
 
     A gradient is one batch, or as few as there is room for. It is infinite where it is not yet
     known. Like the `widths` and any `jacobian`, it is in units of the given scales.
+
+    The rule declares the arrays `gradient` and `widths`. Before `begin` it gives the widths and
+    `energy` positive first guesses, and before each `tell` it has its state `take` point 0's cost.
     """
 
     def __init__(self, shared: Shared, own: DifferencesState, arrays: dict[str, Floats]) -> None:

@@ -103,7 +103,7 @@ class Lagrangian:
         rows = np.ascontiguousarray(np.nan_to_num(rule.slopes(_without_cliffs(table))).T)
         self._d, self._D, self._sizes = rows[0], rows[1:], norms(rows[1:])
         self._length = max(own.stride, STRIDE * self._noisy) * rule.at.sigma
-        self._gain = HALF_LIFE / (HALF_LIFE + rule.turn) if self._noisy else 1.0
+        self._gain = HALF_LIFE / (HALF_LIFE + rule.age) if self._noisy else 1.0
         self._loud = (known.noise > 0) & self._noisy
         steps_back, overrun = own.far, self._review_step()
 
@@ -131,7 +131,7 @@ class Lagrangian:
             mean_cost=float(table[0, 0] + kernels.dot(g, self._multipliers)),
             is_held=bool(self._multipliers.any()),
             is_returning=bool(own.far),
-            is_excused=bool(own.far) and rule.turn < self._patience,
+            is_excused=bool(own.far) and rule.age < self._patience,
             steps_back=steps_back,
             overrun=overrun,
         )
@@ -163,7 +163,7 @@ class Lagrangian:
         g = self._g + MARGIN * self._known.doubt
         levels = g / reach + self._bias + 2 * self._error + INSIDE
         if self._loud.any():  # noisy slopes promise too much, so a shift makes up for what is left
-            shift = self._bias * bool(self._rule.turn)
+            shift = self._bias * bool(self._rule.age)
             shift += self._gain * SHIFT_RATE * np.clip(g, -BAND * noise, BAND * noise)
             self._bias[self._loud] = np.clip(shift, -noise, BAND * noise)[self._loud]
             levels = np.where(self._loud, self._gain * (g + self._bias) / reach, levels)

@@ -61,8 +61,10 @@ class Observer:
         best, worst = s.previous_costs.item(0), s.previous_costs.item(s.size - 1)
         given, differ = s.constraints[: s.size], False
         if self.constraints:
-            turn = rule.turn if rule.estimate else None
-            self.constraints.observe(costs, given, rule.repeats_answer, rule.repeats_at_1, turn)
+            age = rule.age if rule.estimate else None
+            self.constraints.observe(
+                costs, given, rule.repeats_answer, rule.evaluates_mean_twice, age
+            )
             differ = bool((given != given[0]).any())
         s.flat_for = s.flat_for + 1 if best == worst and not (differ and best < math.inf) else 0
         if not own.varied:
@@ -80,7 +82,7 @@ class Observer:
         s, own = self.state, self.own
         own.blocked = rule.blocked(own.blocked, s.previous_costs[: s.size])
         rate = min(1.0, RECENCY * s.size / s.evaluations)
-        own.gradient_share += rate * ((not rule.samples) - own.gradient_share)
+        own.gradient_share += rate * (rule.takes_gradients - own.gradient_share)
         if estimate := rule.estimate:
             own.mean_cost, own.mean_error = estimate.cost, estimate.error
         elif noise := rule.terrain.noise:

@@ -44,15 +44,15 @@ class Handover(NamedTuple):
     terrain: Terrain
     cost: float  # the mean's
     cost_before: float  # the mean's, when the last rule began
-    blocked: float  # the smoothed share of points that hit a wall
-    turns: dict[str, int]  # that each phase has ended since the last restart
+    blocked: float  # the smoothed share of points that were infinite, failed or penalized
+    turns: dict[str, int]  # that each phase has had since the last restart
     spent: int = 0  # evaluations of the rule that is being checked
 
 
 class Position(Protocol):
     """The part of the search's `State` that a rule sees. It may change the first three."""
 
-    mean: Floats  # before it is folded into the bounds
+    mean: Floats  # it may lie outside the bounds: `sampler.box` folds each point into them
     sigma: float
     scales: Floats
 
@@ -73,20 +73,24 @@ class Shared(NamedTuple):
     constraints: Constraints | None
 
 
-class Results(NamedTuple):
-    """A generation's costs, and the way to step from them.
+def _no_move(weights: Floats, length: float, trust: float) -> Step:
+    raise TypeError("only a SamplingRule steps by `move`; any other changes `at.mean` itself")
 
-    Under constraints a `SamplingRule` is wrapped by lagrangian.py. It then gets merits for costs, a
-    `move` that keeps to the constraints, and the other fields, whose defaults mean a free search.
+
+class Results(NamedTuple):
+    """A generation's costs. The other fields are for a `SamplingRule`.
+
+    Under constraints lagrangian.py wraps such a rule. It then gets merits for costs, a `move` that
+    keeps to the constraints and may correct the weights in place, and the fields after that.
     """
 
     costs: Floats
-    move: Callable[[Floats, float, float], Step]  # as `Sampler.move`
+    move: Callable[[Floats, float, float], Step] = _no_move  # as `Sampler.move`
     mean_cost: float | None = None  # what the next generation's costs compare with
     is_held: bool = False  # constraints decide the step, so costs may tie
-    is_returning: bool = False  # it is on its way back to them, so costs may rise
-    is_excused: bool = False  # and so lately that this is no stall
-    steps_back: float = 0.0  # that the way took as of the last step, or 0 if one would do
+    is_returning: bool = False  # the mean is on its way back to them, so costs may rise
+    is_excused: bool = False  # it is returning early in the turn, so rising costs are no stall
+    steps_back: float = 0.0  # that the way back still took before the last step; 0 if one would do
     overrun: float = 0.0  # how far that step overran the constraints, over what it should gain
 
 
@@ -100,32 +104,37 @@ class Estimate(NamedTuple):
 
 
 class Rule(ABC, Generic[S]):
-    """One way to spend generations. Point 0 is always the answer, and a rule forms the others."""
+    """One way to spend generations. Point 0 is the mean or the `estimate`; `form` has the rest."""
 
     state_type: type[S]  # a dataclass of JSON values with defaults; `own` is one
     phase: ClassVar[str]  # its name for users
     text: ClassVar[str]  # and what it is doing
     version = 1  # raise it with any change to its points or its state: it is in the search's tag
-    # If set, the schedule has surveys check that this is still the need, and which rule suits it.
+    obeys_constraints = False  # or else it is never chosen for a problem that has them
+    takes_gradients = False  # so that where it ends, the slopes have vanished
+    # If set, a survey interrupts it now and then, to check that this is still the need. Only then
+    # can another rule that suits better take over. The rule must sample, as the survey does.
     checked_as: Need | None = None
-    samples = False  # it draws from the learned directions; if not, it may use their memory and P
-    depth = 1.0  # of its directions, over the paper's m_σ
+    positions: tuple[str, ...] = ()  # its arrays that hold a point, which a check may fold anew
+    # Whether it uses the learned directions. If not, P and the memory of their paths are its own,
+    # and of the sampler it may use only `draw`, `key`, `directions` and the spaces.
+    samples = False
+    depth = 1.0  # how many rows of P a direction takes in, over the paper's m_σ
     mirrored = False  # from point 2 on, `form` may get a pair at once, as two rows
-    repeats_at_1 = False  # point 1 is the answer too
-    spares_1 = False  # the search may put a repeat of the best point there
-    positions: tuple[str, ...] = ()  # its arrays that hold a point, and follow a change of the fold
+    evaluates_mean_twice = False  # point 1 is the same as point 0
+    lends_point_1 = False  # to the search, for a repeat of the best point; it needs three points
 
     def __init__(self, shared: Shared, start: Handover, own: S, arrays: dict[str, Floats]) -> None:
         self.at, self.sampler, self.repeats, self.constraints = shared
         self.start, self.own, self.arrays = start, own, arrays
         self.p = self.sampler.p
         self.n, self.population = self.p.dimension, self.p.population
-        self.turn = 0  # the generations that it has been told; the schedule counts them
+        self.age = 0  # the generations that it has been told in this turn; the schedule counts them
 
     @classmethod
     @abstractmethod
     def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
-        """The rule with the highest number is chosen. 0 is no."""
+        """The highest is chosen: 0 is no, 1 the usual rule for a need, and 2 a better one."""
 
     @staticmethod
     def sizes(p: Parameters) -> Sizes:
@@ -154,7 +163,11 @@ class Rule(ABC, Generic[S]):
 
     @abstractmethod
     def tell(self, results: Results) -> Need | None:
-        """Learn from the generation. Name a need to end the turn."""
+        """Learn from the generation. Name a need to end the turn.
+
+        The search ends it too: for `WIDER` once σ has collapsed or the constraints stay violated,
+        and for `NOISY` if a repeat of the best point differs. So keep `at.sigma` near the step.
+        """
 
     def end(self, need: Need) -> None:
         """Leave the mean, σ and the scales as the next rule should find them."""
@@ -184,12 +197,15 @@ class Rule(ABC, Generic[S]):
 class SamplingRule(Rule[S]):
     """A rule that probes along random directions, and steps by a weighted sum of them."""
 
-    samples = True
+    samples = obeys_constraints = True
     mean_index = 0  # of the point that is the mean
     looks_ahead = False  # point 1 is no probe, and is compared with the last mean
 
     def slopes(self, results: Floats) -> Floats:
-        """From a row of results for each point, a row of slopes for each direction."""
+        """From a row of results for each point, a row of slopes for each direction.
+
+        This is for mirrored pairs at σ from point 2 on. A rule with other points has its own.
+        """
         slopes, pairs = np.zeros((self.draws, results.shape[1])), len(results) // 2 - 1
         slopes[:pairs] = (results[2:-1:2] - results[3::2]) / (2 * self.at.sigma)
         return slopes

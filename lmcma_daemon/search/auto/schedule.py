@@ -40,7 +40,7 @@ class Schedule:
         self._shared, self._arrays, self._p = shared, arrays, shared.sampler.p
         self.rule: Rule[Any]
         self.check: Rule[Any] | None = None
-        self._check_at = self._spent = 0  # the turn of the next check; the rule's evaluations
+        self._check_at = self._spent = 0  # its age at the next check; the rule's evaluations
 
     @property
     def active(self) -> Rule[Any]:
@@ -49,16 +49,16 @@ class Schedule:
 
     def scalars(self) -> Json:
         def of(rule: Rule[Any]) -> list[Any]:
-            return [type(rule).__name__, rule.start, asdict(rule.own), rule.turn]
+            return [type(rule).__name__, rule.start, asdict(rule.own), rule.age]
 
         turns = {"rule": of(self.rule), "check": self.check and of(self.check)}
         return turns | {"counts": [self._check_at, self._spent]}
 
     def restore(self, stored: Json) -> None:
-        def made(name: str, start: list[Any], own: Json, turn: int) -> Rule[Any]:
+        def made(name: str, start: list[Any], own: Json, age: int) -> Rule[Any]:
             kind = next(rule for rule in RULES if rule.__name__ == name)
             rule = self._make(kind, Handover(Need(start[0]), Terrain(*start[1]), *start[2:]), own)
-            rule.turn = turn
+            rule.age = age
             return rule
 
         self.rule, self.check = made(*stored["rule"]), stored["check"] and made(*stored["check"])
@@ -86,7 +86,8 @@ class Schedule:
 
     def _best(self, start: Handover) -> type[Rule[Any]]:
         bounded = self._shared.sampler.space.bounded
-        return max(RULES, key=lambda rule: rule.suits(self._p, bounded, start))
+        able = (rule for rule in RULES if rule.obeys_constraints or not self._p.constraints)
+        return max(able, key=lambda rule: rule.suits(self._p, bounded, start))
 
     def begin(self, start: Handover, after: Rule[Any] | None) -> None:
         """Give the turn to the rule that suits best."""
@@ -102,7 +103,7 @@ class Schedule:
         `now` has the search's figures. The rest of it is filled in here.
         """
         rule, told = self.rule, self.active
-        told.turn += 1
+        told.age += 1
         self._spent += size * (told is rule)
         if need and isinstance(told, Survey):
             self._shared.sampler.fit_margins([rule.arrays[name] for name in rule.positions])
@@ -110,11 +111,11 @@ class Schedule:
             terrain=told.terrain, cost_before=rule.start.cost, turns=rule.start.turns
         )
         if self.check and need:
-            self.check, wait = None, max(CHECK_EVERY, int(CHECK_SHARE * rule.turn))
+            self.check, wait = None, max(CHECK_EVERY, int(CHECK_SHARE * rule.age))
             rule.start = rule.start._replace(terrain=now.terrain)
             self._select()
             is_lost = now.terrain.base == math.inf  # the rule must first find its way back
-            self._check_at = rule.turn + (1 if is_lost else wait)
+            self._check_at = rule.age + (1 if is_lost else wait)
             if is_lost or need == rule.checked_as:
                 now = now._replace(need=need, spent=self._spent)
                 return None if is_lost or self._best(now) is type(rule) else self._ended(now)
@@ -122,7 +123,7 @@ class Schedule:
             return self._ended(now._replace(need=need))
         if rule.checked_as and not self.check:
             now = now._replace(need=rule.checked_as, spent=self._spent)
-            if rule.turn >= self._check_at or self._best(now) is not type(rule):
+            if rule.age >= self._check_at or self._best(now) is not type(rule):
                 self.check = self._make(Survey, now, {})
                 self._begin(self.check)
         return None

@@ -74,14 +74,14 @@ class AutoSearch(Search):
         self._schedule = schedule.Schedule(shared, arrays)
         if private:
             self._schedule.restore(stored["schedule"])
-            return
-        if was.is_mean:
-            self._observer.forget_luck(was, state.mean)
-        space.unfold(state.mean)
-        self._schedule.begin(self._handover(), None)
-        rule = self._schedule.rule
-        state.size = rule.size
-        state.answer = state.answer._replace(phase=rule.phase, phase_text=rule.text)
+        else:
+            if was.is_mean:
+                self._observer.forget_luck(was, state.mean)
+            space.unfold(state.mean)
+            self._schedule.begin(self._handover(), None)
+            rule = self._schedule.rule
+            state.answer = state.answer._replace(phase=rule.phase, phase_text=rule.text)
+        self._plan_generation()
 
     def scalars(self) -> Json:
         parts: Json = {"observed": self._observer.own, "repeats": self._repeats}
@@ -114,14 +114,14 @@ class AutoSearch(Search):
     def _at_x0(self) -> bool:
         """Whether the mean is the given point, whose last bit a fold into the bounds could move."""
         rule = self._schedule.rule
-        is_first = rule.start.need == Need.OPENING and rule.turn == self.state.generation
+        is_first = rule.start.need == Need.OPENING and rule.age == self.state.generation
         return is_first and not self.space.start_high.size
 
-    @property
-    def _repeats_best(self) -> bool:
-        """Whether point 1 is the best point again."""
-        in_doubt = self._repeats.best_is_in_doubt and self.state.answer.best_cost < math.inf
-        return in_doubt and self._schedule.active.spares_1
+    def _plan_generation(self) -> None:
+        """Fix its size and whether point 1 is the best point again, until its tell has ended."""
+        rule, has_best = self._schedule.active, self.state.answer.best_cost < math.inf
+        self.state.size = rule.size
+        self._repeats_best = has_best and rule.lends_point_1 and self._repeats.best_is_in_doubt
 
     def _form(self, first: int, out: Floats) -> Floats:
         self._sampler.threads, rule, box = self.threads, self._schedule.active, self._box
@@ -146,7 +146,7 @@ class AutoSearch(Search):
 
     def _form_known(self, index: int, out: AnyTarget) -> bool:
         """Write point 0 or 1, if it is the answer or the best point. Else it is the rule's."""
-        if index == 0 or self._schedule.active.repeats_at_1:
+        if index == 0 or self._schedule.active.evaluates_mean_twice:
             self.form_mean(out)
         elif self._repeats_best:
             write(out, np.copyto, self.state.best_x)
@@ -166,7 +166,9 @@ class AutoSearch(Search):
         self._sort_costs()
         self._observer.before_tell(rule, costs)
         self._keep_best()
-        if self._lagrangian and isinstance(rule, SamplingRule):
+        if not isinstance(rule, SamplingRule):
+            need = rule.tell(Results(costs))
+        elif self._lagrangian:
             need = self._lagrangian.tell(rule, costs)
         else:
             need = rule.tell(Results(costs, self._sampler.move))
@@ -180,10 +182,8 @@ class AutoSearch(Search):
             if gap:  # though the surveys saw no noise
                 start = start._replace(terrain=start.terrain._replace(noise=gap))
             ended = self._hand_over(start)
-        s.size, s.answer = (
-            self._schedule.active.size,
-            self._observer.answer(self._schedule.rule, ended),
-        )
+        s.answer = self._observer.answer(self._schedule.rule, ended)
+        self._plan_generation()
 
     def _keep_best(self) -> None:
         """Take the generation's best point, if it is better. It must be clear of any noise."""
@@ -245,7 +245,7 @@ class AutoSearch(Search):
         kinked = restarts.obstacle == "kink"
         if self._lagrangian and not restarts.end_violation:
             # Only a rule with gradients can show that the end is a true one.
-            kinked = self._lagrangian.is_stuck or (kinked and rule.samples)
+            kinked = self._lagrangian.is_stuck or (kinked and not rule.takes_gradients)
         walled = self._observer.is_walled(rule)
         signs = {"wall": walled, "kink": kinked, "floor": self.floor.reached_by}
         restarts.settled, restarts.obstacle = "", next(filter(signs.get, signs), "")

@@ -65,7 +65,5 @@ def force(search, rule):
     with mock.patch.object(schedule, "_best", lambda _: rule):
         schedule.check = None
         search._hand_over(start._replace(cost_before=math.inf))
-    search.state.size, search.state.answer = (
-        schedule.active.size,
-        search._observer.answer(schedule.rule),
-    )
+    search.state.answer = search._observer.answer(schedule.rule)
+    search._plan_generation()

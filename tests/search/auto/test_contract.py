@@ -28,7 +28,8 @@ SETTINGS = {
 def can_be_chosen(rule, settings):
     p = Parameters.of(N, 1, method="auto", constraints=settings.get("constraints"))
     starts = (Handover(need, Terrain(), 0.0, 0.0, 0.0, {}, 10**9) for need in Need)
-    return any(rule.suits(p, "space" in settings, start) for start in starts)
+    is_able = rule.obeys_constraints or not p.constraints
+    return is_able and any(rule.suits(p, "space" in settings, start) for start in starts)
 
 
 @pytest.fixture(

@@ -39,6 +39,17 @@ def test_one_variable_is_solved(f):
     assert result.success and result.x[0] == pytest.approx(3, abs=1e-9)
 
 
+def test_the_best_cost_is_that_of_the_best_point_while_ties_come_and_go():
+    def f(x):
+        return np.floor(np.abs(x - 1)).sum()
+
+    for seed in range(80, 140):
+        search = auto(8.0 + np.arange(5), seed=seed)
+        for _ in range(30):
+            step(search, f)
+            assert search.answer.best_cost == f(search.best_x)
+
+
 def test_a_centre_of_symmetry_is_left():
     search = auto(np.zeros(N))
     run(search, lambda x: sphere(x * x - 1), 15_000, 1e-10)

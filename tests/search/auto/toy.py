@@ -34,11 +34,12 @@ class Compass(Rule[CompassState]):
 
     @property
     def size(self):
-        return 1 + 2 * (1 + self.turn % 2)
+        return 1 + 2 * (1 + self.age % 2)
 
     def _move(self, index):
         variable = (self.own.first + (index - 1) // 2) % self.n
-        return variable, self.arrays["steps"].item(variable) * (1 if index % 2 else -1)
+        step = self.arrays["steps"].item(variable) * self.at.scales.item(variable)
+        return variable, step if index % 2 else -step
 
     def form(self, index, out):
         write(out, _nudged, self.at.mean, *self._move(index))
@@ -50,3 +51,4 @@ class Compass(Rule[CompassState]):
         else:
             self.arrays["steps"][self.own.first] /= 2
         self.own.first = (self.own.first + 1) % self.n
+        self.at.sigma = self.arrays["steps"].max().item()  # the search widens once that collapses

@@ -63,7 +63,7 @@ PAIR_SCATTER = 0.42  # the median scatter of a pair's average, over the distance
 MEMORY = 10  # it averages the last tenth of the means
 FEWEST, KEPT = 16, 64  # of its costs: those that give an error, and the most that are averaged
 FAINT, FAINT_AFTER = 0.002, 40  # noise under this share of the spread needs no averaging, once sure
-STALL, STALL_EACH = 1000, 10  # generations without a record, and more for each variable, as `noisy`
+STALL, STALL_EACH = 1000, 10  # generations without a record, and more for each variable
 
 
 @dataclass(slots=True)
@@ -109,18 +109,18 @@ class Averaging(SamplingRule[AveragingState]):
 
     @property
     def repeats_answer(self) -> bool:
-        return self.turn % 2 == 1
+        return self.age % 2 == 1
 
     @property
     def estimate(self) -> Estimate:
         own = self.own
-        has_stalled = self.turn > 2 * own.lowest_at + STALL + STALL_EACH * self.n
+        has_stalled = self.age > 2 * own.lowest_at + STALL + STALL_EACH * self.n
         return Estimate(self.arrays["average"], own.cost, own.error, has_stalled)
 
     @property
     def _has_inner_pair(self) -> bool:
         """Whether the last pair has half the radius, to show if the objective levels off."""
-        is_due = self.population >= INNER_FROM and self.turn % 2 == 0
+        is_due = self.population >= INNER_FROM and self.age % 2 == 0
         return is_due and not self.terrain.shares_noise
 
     @property
@@ -153,7 +153,7 @@ class Averaging(SamplingRule[AveragingState]):
             self.sampler.form(index - 2, self.at.sigma / (1 + inner), out)
 
     def tell(self, results: Results) -> Need | None:
-        own, at, costs, t = self.own, self.at, results.costs, self.turn + 1
+        own, at, costs, t = self.own, self.at, results.costs, self.age + 1
         (answer, here), last, gap = costs[:2].tolist(), self.arrays["costs"].item(-1), math.inf
         own.last_level = math.inf if results.is_returning else own.last_level
         own.lowest = math.inf if results.is_excused else own.lowest
@@ -222,7 +222,7 @@ class Averaging(SamplingRule[AveragingState]):
         """Average the answer's recent costs. They were not selected, so they hold no luck."""
         own = self.own
         push(self.arrays["costs"], cost)
-        last = self.arrays["costs"][-max(2 * FEWEST, self.turn // 4) :]
+        last = self.arrays["costs"][-max(2 * FEWEST, self.age // 4) :]
         last, own.cost, own.error = last[np.isfinite(last)], math.inf, math.inf
         if len(last):  # in halves, as the largest double is a common penalty
             own.cost = min(2 * math.fsum(last / (2 * len(last))), float(last.max()))
@@ -230,11 +230,11 @@ class Averaging(SamplingRule[AveragingState]):
             # Values that all agree, as rare failures of a trial do, keep the error of the noise.
             own.error = (rms(last - own.cost) or self.terrain.noise) / math.sqrt(len(last) - 1)
         if own.cost + own.error < own.lowest:
-            own.lowest, own.lowest_at = own.cost + own.error, self.turn
+            own.lowest, own.lowest_at = own.cost + own.error, self.age
 
     def _smooth(self, signal: float, even: Floats, inner: float, here: float, gap: float) -> float:
         """Take in a generation's statistics, in a unit that no outlier moves. Return the unit."""
-        own, t = self.own, self.turn + 1
+        own, t = self.own, self.age + 1
         scatter = median(np.abs(np.diff(even))) / math.sqrt(2)
         unit, rate = signal + scatter, max(RATE, 1 / t)
         if not 0 < unit < math.inf:
@@ -285,7 +285,7 @@ class Averaging(SamplingRule[AveragingState]):
         own = self.own
         own.window += 1
         own.level += here / own.window - own.level / own.window
-        if own.window < max(WINDOW, self.turn // WINDOW):
+        if own.window < max(WINDOW, self.age // WINDOW):
             return
         fall, error = own.last_level - own.level, noise * math.sqrt(WINDOW_VARIANCE / own.window)
         if fall < -error:

@@ -1,8 +1,9 @@
 """For a rough objective, and for a wider search: mirrored pairs, and σ by cumulation.
 
-A rule of success would shrink σ into the nearest pit. This is the rule of `noisy`, with steps that
-are shorter than its probes call for. Cumulation makes up for that with a larger σ, which sees over
-more of the roughness, as a larger population would. Each restart shortens them further.
+A rule of success would shrink σ into the nearest pit. This is the rule that the setting `noisy`
+gives the paper's method, with steps that are shorter than its probes call for. Cumulation makes up
+for that with a larger σ, which sees over more of the roughness, as a larger population would. Each
+restart shortens them further.
 """
 
 import math
@@ -42,7 +43,7 @@ class Cumulation(SamplingRule[CumulationState]):
 
     state_type = CumulationState
     phase, text = "cumulation", "rough: mirrored sampling with cumulation"
-    checked_as, mirrored, spares_1, positions = Need.ROUGH, True, True, ("last_mean",)
+    checked_as, mirrored, lends_point_1, positions = Need.ROUGH, True, True, ("last_mean",)
 
     @classmethod
     def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
@@ -87,7 +88,7 @@ class Cumulation(SamplingRule[CumulationState]):
         (weights, mu_w), net = recombination(len(probes)), np.zeros(self.draws)
         _, winner, best, middle, _ = kernels.rank(probes, np.zeros(len(probes)), weights, net)
         if middle < (math.inf if results.is_excused else own.lowest_median):
-            own.lowest_median, own.lowest_at = middle, self.turn
+            own.lowest_median, own.lowest_at = middle, self.age
         if results.costs[0] < math.inf:
             self.arrays["last_mean"][:] = at.mean
         if best == math.inf:
@@ -105,7 +106,7 @@ class Cumulation(SamplingRule[CumulationState]):
             change += step_size.correction(own.likeness, path, True, best > own.lowest_median)
             at.sigma *= exp(change)
         patience = PATIENCE + PATIENCE_EACH * self.n // self.population
-        waited = self.turn - own.lowest_at - int(PATIENCE_SHARE * own.lowest_at)
+        waited = self.age - own.lowest_at - int(PATIENCE_SHARE * own.lowest_at)
         if at.flat_for < FLAT_GENERATIONS and waited <= patience:
             return None
         # Far probes keep the mean off curved constraints, so a descent has one try at those.

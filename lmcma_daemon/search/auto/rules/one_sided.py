@@ -96,7 +96,7 @@ class OneSided(SamplingRule[OneSidedState]):
             at.sigma, own.trend, own.last_cost = at.sigma / 2, 0.0, math.inf
             return None
         finite = ranked[ranked < math.inf].tolist()
-        may_tie = self.turn <= 2 or results.is_returning or results.is_held  # at first by symmetry
+        may_tie = self.age <= 2 or results.is_returning or results.is_held  # at first by symmetry
         if not may_tie and 2 * len(set(finite)) < min(len(finite), self.n):
             return Need.OPENING  # most values tie: this near, the objective comes in steps
         if own.last_cost < math.inf and (ahead < math.inf or not by_chance):

@@ -66,6 +66,7 @@ class QuasiNewtonState(DifferencesState):
 class QuasiNewton(Rule[QuasiNewtonState]):
     state_type = QuasiNewtonState
     phase, text = "quasi_newton", "smooth: quasi-Newton steps on differences"
+    takes_gradients = True
 
     @classmethod
     def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
@@ -74,7 +75,7 @@ class QuasiNewton(Rule[QuasiNewtonState]):
 
     @staticmethod
     def _due(p: Parameters, bounded: bool) -> float:
-        return math.inf if p.constraints else EARLY * p.dimension
+        return EARLY * p.dimension
 
     @staticmethod
     def sizes(p: Parameters) -> Sizes:

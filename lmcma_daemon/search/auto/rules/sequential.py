@@ -56,6 +56,8 @@ def _on_arc(
 
 
 class Sequential(QuasiNewton):
+    obeys_constraints = True
+
     @staticmethod
     def _due(p: Parameters, bounded: bool) -> float:
         due = max(EARLY * p.dimension * (BOUNDED if bounded else 1), SETTLE * p.population)

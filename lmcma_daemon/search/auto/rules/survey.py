@@ -65,7 +65,7 @@ class Survey(Rule[SurveyState]):
 
     state_type = SurveyState
     phase, text = "opening", "finding the step and the kind of objective"
-    samples = repeats_at_1 = True
+    samples = evaluates_mean_twice = obeys_constraints = True
 
     @classmethod
     def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
@@ -98,7 +98,8 @@ class Survey(Rule[SurveyState]):
     def form(self, index: int, out: Target) -> None:
         line, place = divmod(index - 2, 4)
         radius = self.at.sigma * self.own.zoom * (1.0 if place < 2 else INNER)
-        self.sampler.form(2 * (line + 1) + place % 2, radius, out)  # direction 0 is the deep one
+        # Direction 0 takes in ten times the rows of P, and so is unlike the others.
+        self.sampler.form(2 * (line + 1) + place % 2, radius, out)
 
     def tell(self, results: Results) -> Need | None:
         costs = self.constraints.blend(results.costs) if self.constraints else results.costs
@@ -188,7 +189,8 @@ class Survey(Rule[SurveyState]):
         bend, inner_bend = (half[:, ::2] + half[:, 1::2] - own.base).T
         odd, inner_odd, even = rms(slope), rms(inner_slope), median(np.abs(bend))
         own.signal, own.bend, own.roughness = odd, even, 1.0
-        level = (inner_slope == 0) & ((slope != 0) | (inner_bend == 0))  # and not by symmetry
+        is_sloped = np.abs(slope) > LEVEL * abs(own.base)
+        level = (inner_slope == 0) & (is_sloped | (inner_bend == 0))  # and not by symmetry
         if inner_odd and FEWEST_LINES * level.sum() < len(level):
             growth = kernels.dot(slope / inner_odd, inner_slope / inner_odd) / len(slope)
             own.roughness = clip(1 - INNER * growth, -ROUGHEST, ROUGHEST)

@@ -52,3 +52,11 @@ def test_each_kind_of_objective_is_told_apart(f, phase):
     while search.answer.phase == "opening":
         step(search, f)
     assert (search.answer.phase, search.state.restarts) == (phase, 0)
+
+
+def test_a_line_that_is_level_by_symmetry_is_no_plateau():
+    for seed in range(40):
+        search = auto(np.full(4, 3.0), seed=seed)
+        while search.answer.phase == "opening":
+            step(search, lambda x: np.sum((x - 1) ** 2))
+        assert search.answer.phase == "one_sided"
