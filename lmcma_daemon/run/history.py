@@ -20,7 +20,7 @@ _COUNTS = ("generation", "evaluations", "restarts", "failures", "phase")
 
 def stride(generation: int) -> int:
     """How many generations lie between two rows: row i is generation (i + 1) * stride."""
-    return 1 << (max(generation - 1, 0) // ROWS).bit_length()
+    return 1 << ((generation - 1) // ROWS).bit_length() if generation else 1
 
 
 @dataclass

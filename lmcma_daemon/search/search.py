@@ -145,9 +145,9 @@ class Search(ABC):
         return np.empty(self.parameters.dimension, self.parameters.dtype)
 
     def stream(self, indices: Sequence[int]) -> Iterator[Floats]:
-        """These points, each in memory of its own. A whole generation shares work in blocks."""
+        """The points of these rising indices, each in its own memory. All of them share work."""
         step, size = self._block_size, self.state.size
-        if not step or len(indices) < size or list(indices) != list(range(size)):
+        if not step or len(indices) < size:
             yield from map(self.point, indices)
             return
         for first in range(0, size, step):
