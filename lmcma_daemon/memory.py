@@ -166,7 +166,7 @@ class Plan:
     @property
     def journal_of_budget(self) -> int:
         """What the evaluations take that the stop rules allow, or 0 if they allow any number."""
-        stop, population = self.config.stop, self.parameters.max_population
+        stop, population = self.config.stop, self.parameters.max_batch
         budgets = stop.max_evaluations, stop.max_generations and stop.max_generations * population
         return self.journal_bytes_per_evaluation * min(filter(None, budgets), default=0)
 
@@ -227,6 +227,7 @@ class Plan:
             "m": p.m,
             "population": p.population,
             "max_population": p.max_population,
+            "max_batch": p.max_batch,
             "kernels": KERNELS,
             "memory_limit_bytes": self.config.resources.memory,
             "memory_planned_bytes": self.memory_bytes,

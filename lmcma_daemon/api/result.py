@@ -101,7 +101,7 @@ def result_of(run: Run, layout: TensorLayout | None) -> Result:
         stop_reason=reason,
         mean=search.mean,
         sigma=s.sigma,
-        failures=s.failures,
+        failures=search.failures,
         restarts=s.restarts,
         seed=search.parameters.seed,
         **figures,

@@ -33,6 +33,10 @@ def remedies(allow: str | None) -> str:
     )
 
 
+class FailureStreak(ObjectiveError):
+    """Too many evaluations in a row have failed."""
+
+
 class FailurePolicy:
     """Records what came of each call, and decides what is tried again and when to give up."""
 
@@ -101,7 +105,8 @@ class FailurePolicy:
             if reason := self._reason_to_stop(work):
                 self.streak = 0
                 work.keep_failure(index, failure)
-                self.fatal_error = ObjectiveError(f"{reason}\n{subject}: {failure.text}")
+                kind = ObjectiveError if self._settings.on_failure == "stop" else FailureStreak
+                self.fatal_error = kind(f"{reason}\n{subject}: {failure.text}")
                 return False
         self._report(failure.kind, f"{subject} failed", failure)
         if not retry:

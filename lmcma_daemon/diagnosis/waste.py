@@ -33,7 +33,8 @@ ROUNDS = 3  # generations, or calls for each worker, by when the start counts fo
 
 def losses(run: Run, cause: Finding | None) -> Finding | None:
     """`cause` is what is wrong with the search. Its remedy serves here too."""
-    evaluations, kinds = run.ledger.vitals.losses.recent()
+    untold = run.search.evaluations - run.search.state.evaluations  # a gradient may have many
+    evaluations, kinds = run.ledger.vitals.losses.recent(untold)
     lost, objective = sum(count for _, count in kinds), run.objective
     if lost < FEWEST or lost <= MANY * evaluations:
         return None

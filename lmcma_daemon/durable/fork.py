@@ -95,8 +95,8 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> str | None:
         # The parent's m may fill the limit, and leave no room for more vectors, or wider ones.
         plan = plan_for(replace(config, search=replace(config.search, m=None)))
     if not changed and plan.parameters.m == old.parameters.m:
-        plan = replace(plan, parameters=old.parameters)
-        plan.check()
+        as_before = replace(plan, parameters=old.parameters)  # unless its batches no longer fit
+        plan = as_before if as_before.memory_bytes <= plan.limit else plan
     if new_objective:
         plan = replace(plan, measured_share=None)  # the next start measures it
 
@@ -105,6 +105,8 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> str | None:
     if not unchanged:  # it has learned nothing of other tensors
         ages = [] if "problem.tensors" in changed else most_useful(old, plan.parameters)
     rows = _rows(old, ages) if len(old.rows.P) else stored_rows(saved.commit, ages, old.parameters)
+    if not unchanged and old.state.size > old.population:  # a gradient's results are many
+        run.ledger.totals.add_generation(old.state.size)
     if unchanged:
         state, private = old.state, old.private()
     else:

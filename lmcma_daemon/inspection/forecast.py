@@ -63,10 +63,12 @@ def _way_to_target(status: Json) -> list[tuple[float, float]]:
 def _rules(status: Json) -> list[tuple[str, float, float | None]]:
     """Each rule's name, the share done, and the seconds left."""
     stop, rate = status["stop"], status.get("evaluations_per_second")
+    # A gradient of `auto` is one generation.
+    size = max(status["population"], status["evaluations"] / (status["generation"] + 1))
     rules = []
     for name, done, per_second in (
         ("max_evaluations", status["evaluations"], rate),
-        ("max_generations", status["generation"], rate and rate / status["population"]),
+        ("max_generations", status["generation"], rate and rate / size),
         ("max_time", status["running_seconds"], status["state"] == RunState.RUNNING),
     ):
         if limit := stop.get(name):

@@ -42,7 +42,12 @@ class Losses:
     def forget(self) -> None:
         self.evaluations, self.windows = [0, 0], [{}, {}]
 
-    def recent(self) -> tuple[int, list[tuple[str, int]]]:
-        """How many evaluations the windows span, and their losses, the commonest kind first."""
-        kinds = Counter(self.windows[0]) + Counter(self.windows[1])
-        return sum(self.evaluations), sorted(kinds.items(), key=lambda item: (-item[1], item[0]))
+    def recent(self, untold: int = 0) -> tuple[int, list[tuple[str, int]]]:
+        """How many evaluations the windows span, and their losses, the commonest kind first.
+
+        They may include the `untold` evaluations of the generation in progress.
+        """
+        kinds = sum(map(Counter, [*self.windows, self.untold if untold else {}]), Counter[str]())
+        return sum(self.evaluations) + untold, sorted(
+            kinds.items(), key=lambda item: (-item[1], item[0])
+        )

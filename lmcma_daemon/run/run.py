@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import math
+import secrets
 import threading
 import time
 from collections.abc import Iterator
@@ -10,20 +11,21 @@ from typing import Any, Self
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.backends.evaluator import Evaluator
-from lmcma_daemon.backends.policy import RAISE_THE_LIMIT, remedies
+from lmcma_daemon.backends.policy import RAISE_THE_LIMIT, FailureStreak, remedies
 from lmcma_daemon.config import Config, Objective, SearchSettings, Stop
 from lmcma_daemon.errors import InputError, LmcmaError, ObjectiveError
 from lmcma_daemon.memory import Plan
+from lmcma_daemon.objective.context import Context
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured, Metrics, Result
 from lmcma_daemon.search import Search, Space, new_search
 from lmcma_daemon.search.search import FLAT_GENERATIONS
-from lmcma_daemon.search.state import FAILED, PENDING
+from lmcma_daemon.search.state import FAILED, KNOWN, PENDING
 
 from .census import Census
 from .history import History
 from .ledger import Ledger, Origin
-from .stop_rules import affordable, stop_reason
+from .stop_rules import affordable, is_spent, stop_reason
 from .validation import PointAsWork, Score, Validation
 
 
@@ -140,12 +142,13 @@ class Run:
         It may while `max_consecutive_failures` allows. But failures never finish a run, since a
         mended objective could not take it up again.
         """
-        s, size = self.search.state, self.search.state.size
-        if self.search.marks.count(FAILED) < size:
+        s, marks = self.search.state, self.search.marks
+        if KNOWN in marks or (PENDING in marks and not is_spent(self.stop_rules, self.search)):
             return False
+        size = marks.count(FAILED)
         in_a_row = size * (1 + (s.flat_for if s.median_cost == math.inf else 0))
         limit = self.max_consecutive_failures or self.failure_limit
-        return self._last_chance or not allows_failures(in_a_row, limit)
+        return bool(size) and (self._last_chance or not allows_failures(in_a_row, limit))
 
     @property
     def _last_chance(self) -> bool:
@@ -230,12 +233,13 @@ class Run:
 
         One that has `failed_for_good` is not told: it is pending again, and this raises.
         """
-        if PENDING in (marks := self.search.marks):
+        if PENDING in (marks := self.search.marks) and not is_spent(self.stop_rules, self.search):
             return
         if marks[0] == FAILED and self.failed_for_good:
             self.retry_failures()
             raise all_failed_error(last_failure, hopeless=self._last_chance)
-        self.tell()
+        if PENDING not in marks:
+            self.tell()
 
     def step(self, evaluator: Evaluator) -> None:
         """Evaluate the pending points and end the generation, unless an interrupt comes first.
@@ -249,7 +253,9 @@ class Run:
             self._offered = affordable(self.stop_rules, self.search, self.seconds)
         try:
             evaluator.evaluate(self)
-        except ObjectiveError:
+        except ObjectiveError as error:
+            if isinstance(error, FailureStreak) and self._is_at_a_wall(evaluator):
+                return None
             self.retry_failures()  # so that they are evaluated anew once the objective is mended
             raise
         finally:
@@ -257,6 +263,20 @@ class Run:
         self.end_generation(evaluator.last_failure)
         if self.validation:
             self.validate_if_due(evaluator)
+
+    def _is_at_a_wall(self, evaluator: Evaluator) -> bool:
+        """Whether a streak of failures within a long batch is the points' fault.
+
+        All probes of a gradient may lie behind a wall, with no point between them that is known to
+        work. So the mean is evaluated again. That is not recorded, and steers nothing.
+        """
+        limit = self.max_consecutive_failures or self.failure_limit
+        if not (self.population <= limit and self.search.state.size > self.population):
+            return False
+        unused = 2**30 + secrets.randbits(30)  # an objective may name its files by the number
+        context = Context(unused, self.generation_seed, self.generation, self.totals)
+        result = evaluator.repeat(PointAsWork(self, self.search.form_mean), context)
+        return not isinstance(result, Failure)
 
     # Validation
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Stop
-from lmcma_daemon.search import Search
+from lmcma_daemon.search import Answer, Search
 from lmcma_daemon.search.answer import SURE
 
 from .history import History
@@ -20,14 +20,14 @@ AT_THE_FLOOR = 0.2  # in place of half, for a target that values reach but never
 BUDGETS = ("max_evaluations", "max_generations", "max_time")
 
 
-def target_is_met(target: float, search: Search, history: History) -> bool:
+def target_is_met(target: float, search: Search, answer: Answer, history: History) -> bool:
     """Whether the best value has met the target or, under noise, the typical one.
 
     For `auto` that is its estimate at the mean. For the paper's method it is a sign test on the
     medians since the last restart, so it holds for any tails. Each generation is one draw, since
     its values may share their noise. With constraints, the best point must surely be feasible.
     """
-    s, sign, answer = search.state, search.sign, search.state.answer
+    s, sign = search.state, search.sign
     goal, constrained = sign * target, search.parameters.constraints
     if not s.generation or (constrained and not answer.feasible):
         return False
@@ -63,6 +63,13 @@ def within_budget(stop: Stop, search: Search) -> float:
     return left if left + search.population <= search.state.size else math.inf
 
 
+def is_spent(stop: Stop, search: Search) -> bool:
+    """Whether `max_evaluations` has stopped the run, perhaps within a generation."""
+    left = (stop.max_evaluations or math.inf) - search.state.evaluations
+    is_near = left < search.state.size
+    return left <= 0 or (is_near and search.marks.find(0) >= within_budget(stop, search))
+
+
 def affordable(stop: Stop, search: Search, seconds: float) -> float:
     """The index up to which a long batch is evaluated before the stop rules are asked again."""
     if stop.max_time is None or not seconds:
@@ -79,11 +86,11 @@ def stop_reason(
     The order in which values arrive does not count. A run that has `scores` of validations meets
     its target by them alone.
     """
-    s, answer = search.state, search.state.answer
+    s, answer, spent = search.state, search.state.answer, is_spent(stop, search)
     if stop.target is not None and (
         scores.best_cost <= search.sign * stop.target
         if scores
-        else target_is_met(stop.target, search, history)
+        else target_is_met(stop.target, search, search.answer if spent else answer, history)
     ):
         return "target"
     if answer.ended:
@@ -91,8 +98,7 @@ def stop_reason(
     # With a budget, `auto` spends the rest of it on wider searches.
     if answer.settled and all(getattr(stop, key) is None for key in BUDGETS):
         return answer.settled
-    left = (stop.max_evaluations or math.inf) - s.evaluations
-    if left <= 0 or (left < s.size and search.marks.find(0) >= within_budget(stop, search)):
+    if spent:
         return "max_evaluations"
     if stop.max_generations is not None and s.generation >= stop.max_generations:
         return "max_generations"

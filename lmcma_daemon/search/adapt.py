@@ -51,6 +51,9 @@ def adapt(
     s.best_x, s.mean = old.best_x, was.mean
     s.answer = Answer(*found[:3], blocked=found.blocked)
     s.flat_for, s.changed_at = 0, s.generation
+    if was.size > old.population:  # the results of a long batch still count
+        s.evaluations, s.failures = old.evaluations, old.failures
+        s.first_number += len(old.marks.rstrip(b"\0"))
     s.directions, s.born[:count] = count, was.born[ages]
     s.gram[:count, :count] = was.gram[np.ix_(ages, ages)]
     if p.learn_scales and old.parameters.learn_scales and not changes.scales:

@@ -207,7 +207,7 @@ def test_a_stored_run_that_was_finished_on_luck_says_so_and_goes_on(tmp_path, mo
 
     with monkeypatch.context() as release:
         release.setattr(
-            "lmcma_daemon.run.stop_rules.target_is_met", lambda t, s, _: s.answer.best_cost <= t
+            "lmcma_daemon.run.stop_rules.target_is_met", lambda t, s, a, _: a.best_cost <= t
         )
         lucky = go()
     report = status(RunDirectory(tmp_path))
