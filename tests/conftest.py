@@ -1,6 +1,11 @@
+import gc
+import os
 import signal
 
 import pytest
+
+# Before NumPy is imported. BLAS's idle threads spin, here and in each process that a test starts.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from tests.project import Project
 
@@ -15,6 +20,16 @@ def project(tmp_path):
 def pytest_configure():
     # A shell's background job ignores SIGINT, and would pass that on to the processes under test.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Imports make little garbage, and looking for it would take a fifth of their time."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.enable()
 
 
 @pytest.hookimpl(tryfirst=True)

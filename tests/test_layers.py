@@ -4,6 +4,8 @@ import ast
 import graphlib
 import importlib.util
 
+import pytest
+
 from tests.project import ROOT
 
 FILES = {
@@ -41,30 +43,36 @@ def imported_by(file):
                 yield name if name in FILES or name.endswith(".__version__") else origin
 
 
-IMPORTS = {name: set(imported_by(file)) & FILES.keys() for name, file in FILES.items()}
-EDGES = [(a, b) for a in IMPORTS.keys() - {"lmcma_daemon"} for b in IMPORTS[a]]
+@pytest.fixture(scope="module")
+def imports():
+    return {name: set(imported_by(file)) & FILES.keys() for name, file in FILES.items()}
+
+
+@pytest.fixture
+def edges(imports):
+    return [(a, b) for a in imports.keys() - {"lmcma_daemon"} for b in imports[a]]
 
 
 def part(name):
     return name.split(".")[1]
 
 
-def test_a_part_imports_only_what_lies_below_it():
+def test_a_part_imports_only_what_lies_below_it(edges):
     assert {part(name) for name in FILES.keys() - {"lmcma_daemon"}} == ROW.keys()
-    upwards = [(a, b) for a, b in EDGES if ROW[part(b)] >= max(ROW[part(a)], 1)]
+    upwards = [(a, b) for a, b in edges if ROW[part(b)] >= max(ROW[part(a)], 1)]
     assert [(a, b) for a, b in upwards if part(a) != part(b)] == []
 
 
-def test_no_file_imports_itself_round_a_cycle():
-    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
+def test_no_file_imports_itself_round_a_cycle(imports):
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(FILES)
 
 
-def test_nothing_above_the_search_imports_a_method_or_a_rule():
+def test_nothing_above_the_search_imports_a_method_or_a_rule(edges):
     methods = "lmcma_daemon.search.auto", "lmcma_daemon.search.paper"
-    assert [(a, b) for a, b in EDGES if b.startswith(methods) and part(a) != "search"] == []
+    assert [(a, b) for a, b in edges if b.startswith(methods) and part(a) != "search"] == []
 
 
-def test_a_rule_imports_no_other_but_the_one_that_it_extends():
+def test_a_rule_imports_no_other_but_the_one_that_it_extends(edges):
     rules = "lmcma_daemon.search.auto.rules."
-    between = [(a, b) for a, b in EDGES if a.startswith(rules) and b.startswith(rules)]
+    between = [(a, b) for a, b in edges if a.startswith(rules) and b.startswith(rules)]
     assert between == [(f"{rules}sequential", f"{rules}quasi_newton")]

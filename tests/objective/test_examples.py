@@ -4,8 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.special import log_softmax
-from sklearn.datasets import load_digits
 
 from tests.backends.support import FakeWork, evaluate
 
@@ -15,6 +13,9 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 def test_the_digits_network_equals_its_plain_definition():
+    from scipy.special import log_softmax
+    from sklearn.datasets import load_digits  # slow, and every worker collects this file
+
     hidden, (pixels, labels) = 70, load_digits(return_X_y=True)
     x = np.random.default_rng(0).uniform(-1, 1, 74 * hidden)
     inward, outward = np.split(x, [64 * hidden])

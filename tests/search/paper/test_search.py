@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from scipy.stats import rankdata
 
 from lmcma_daemon.objective.benchmarks import benchmark
 from lmcma_daemon.search import directions, portable
@@ -47,7 +46,8 @@ class DensePaper:
         if self.t % int(math.log(self.n)) == 0:
             self.store()
         if self.last is not None:
-            ranks = rankdata([*self.last, *values])
+            both = np.array([*self.last, *values])
+            ranks = np.array([(both < v).sum() + ((both == v).sum() + 1) / 2 for v in both])
             z = (ranks[: self.size].sum() - ranks[self.size :].sum()) / self.size**2 - 0.25
             self.s = 0.7 * self.s + 0.3 * z
             self.sigma *= math.exp(self.s)
