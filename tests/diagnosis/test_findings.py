@@ -4,11 +4,13 @@ import logging
 import math
 import shutil
 from itertools import count
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from lmcma_daemon import LMCMA, minimize, open_state
+from lmcma_daemon.api import minimizing
 from lmcma_daemon.backends import usage
 from lmcma_daemon.diagnosis import SICK
 from lmcma_daemon.durable.fork import fork
@@ -32,10 +34,15 @@ def codes_on_the_way(f, **settings):
     found = set()
 
     def note(intermediate_result):
-        if intermediate_result.nit % 10 == 0:
-            found.update(codes(intermediate_result.diagnosis))
+        found.update(codes(intermediate_result.diagnosis))
 
-    result = minimize(f, **START | settings, callback=note)
+    def every_tenth(*arguments, notifier=minimizing._notifier):
+        """A diagnosis costs more than a generation."""
+        notify = notifier(*arguments)
+        return lambda handle: handle.run.generation % 10 != 0 or notify(handle)
+
+    with mock.patch.object(minimizing, "_notifier", every_tenth):
+        result = minimize(f, **START | settings, callback=note)
     return found | set(codes(result.diagnosis))
 
 

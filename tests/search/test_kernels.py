@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xxhash
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -24,9 +25,11 @@ def trajectory(kernels, n, generations, threads=1, limit=None, **options):
             patch.setattr(core.directions, "CANCELLATION_LIMIT", limit)
         search = new_search(n, **{"period": 1} | options)
         search.threads = threads
-        # Rounded, so that there are ties.
-        points = [step(search, lambda x: np.round(x[:9] @ x[:9])) for _ in range(generations)]
-        return hash(np.concatenate(points).tobytes()), bits(search)
+        points = xxhash.xxh3_64()
+        for _ in range(generations):
+            # Rounded, so that there are ties.
+            points.update(step(search, lambda x: round(float(x[:9] @ x[:9]))))
+        return points.digest(), bits(search)
 
 
 _IN_NUMPY = {}

@@ -67,6 +67,7 @@ def test_it_ends_with_its_process_though_a_forked_child_lives(directory, tmp_pat
 def test_another_hosts_heartbeat_counts_while_it_is_fresh(
     directory, monkeypatch, state, age, refused
 ):
+    monkeypatch.setattr("lmcma_daemon.storage.lock.LEASE_SECONDS", 0)  # no writer to wait for
     directory.path.mkdir(parents=True)
     directory.lock.touch()
     with monkeypatch.context() as elsewhere:

@@ -20,6 +20,6 @@ def test_a_local_end_is_followed_by_a_wider_search():
     while not search.state.restarts:
         step(search, rastrigin)
     assert search.answer.best_cost > 80  # the pit that it began in
-    while search.state.evaluations < 40_000:
+    while search.state.evaluations < 40_000 and search.answer.best_cost >= 20:
         step(search, rastrigin)
     assert search.answer.best_cost < 20
