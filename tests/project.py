@@ -95,14 +95,14 @@ class Project:
         return self
 
     def _environment(self):
-        return os.environ | {"OPENBLAS_NUM_THREADS": "1", "TEST_PROJECT": self._mark}
+        return os.environ | {"OPENBLAS_NUM_THREADS": "1", warm.MARK: self._mark}
 
-    def _needs_a_fresh_process(self, words):
-        """Whether it may measure its own memory, or leave a daemon for `processes` to find."""
-        if not words or words[0] not in ("run", "resume"):
-            return False
-        detaches = "--detach" in words if words[0] == "run" else "--foreground" not in words
-        return detaches or "memory" in f"{words} {self.table['resources']}"
+    def _launch(self, *words, **options):
+        """Warm, unless it has options for `start` or may measure its own memory."""
+        runs = bool(words) and words[0] in ("run", "resume")
+        if options or (runs and "memory" in f"{words} {self.table['resources']}"):
+            return self.start(*words, **options)
+        return warm.Process(words, self.folder, self._environment())
 
     def start(self, *words, env=None, prefix=(), **options):
         return subprocess.Popen(
@@ -115,13 +115,9 @@ class Project:
         )
 
     def lmcma(self, *words, status=0, **options):
-        if options or self._needs_a_fresh_process(words):
-            process = self.start(*words, **options)
-            out, err = process.communicate(timeout=600)
-            returned = process.returncode
-        else:
-            returned, out, err = warm.run(words, self.folder, self._environment())
-        assert returned == status, (returned, out, err)
+        process = self._launch(*words, **options)
+        out, err = process.communicate(timeout=600)
+        assert process.returncode == status, (process.returncode, out, err)
         assert "Traceback" not in err or "model.py" in err, err
         return subprocess.CompletedProcess(words, status, out, err)
 
@@ -146,7 +142,7 @@ class Project:
     def daemon(self, *words, **options):
         """A foreground daemon that has begun to evaluate."""
         before = len(self.calls())
-        process = self.start("run", "job.toml", *words, **options)
+        process = self._launch("run", "job.toml", *words, **options)
         wait_for(lambda: len(self.calls()) > before or process.poll() is not None)
         wait_for(lambda: self.beat().get("pid") == process.pid or process.poll() is not None)
         return process
@@ -184,7 +180,7 @@ class Project:
         found = []
         for process in psutil.process_iter():
             with contextlib.suppress(psutil.Error):
-                if process.environ().get("TEST_PROJECT") == self._mark:
+                if process.environ().get(warm.MARK) == self._mark:
                     found.append(process)
         return found
 

@@ -4,7 +4,7 @@ They are most of what a short command costs. The fork has its own folder, enviro
 standard streams, and exits as the command does. Its memory is not that of a fresh start.
 """
 
-import contextlib
+import ctypes
 import functools
 import gc
 import importlib
@@ -14,10 +14,18 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 from pathlib import Path
 
-IMPORTS = "cli", "daemon.serve", "control.files", "durable.fork", "inspection.summary"
+IMPORTS = (
+    *("cli", "daemon.serve", "control.files", "durable.fork", "durable.repair"),
+    *("inspection.summary", "inspection.export"),
+)
 SECONDS = 600
+MARK = "TEST_PROJECT"  # the variable by which a project finds its processes
+_MARK_BYTES = 4096
+_asking = threading.Lock()
 
 
 @functools.cache
@@ -25,32 +33,66 @@ def _server():
     """It ends with this process, which holds its standard input."""
     return subprocess.Popen(
         [sys.executable, "-P", __file__],
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # a fork would not survive threads
+        # A fork would not survive threads.
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", MARK: "-" * _MARK_BYTES},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
     )
 
 
-def run(words, folder, environment):
-    """The exit status, output and errors of `python -m lmcma_daemon`. One call at a time."""
-    server = _server()
-    with tempfile.NamedTemporaryFile("r") as out, tempfile.NamedTemporaryFile("r") as err:
-        request = [*map(str, words)], str(folder), environment, out.name, err.name
-        print(json.dumps(request), file=server.stdin, flush=True)
-        pid = int(server.stdout.readline())
-        try:
-            status = int(server.stdout.readline())
-        except BaseException:
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
-            server.stdout.readline()
-            raise
-        return status, out.read(), err.read()
+def _ask(*request):
+    with _asking:
+        print(json.dumps(request), file=_server().stdin, flush=True)
+        return json.loads(_server().stdout.readline())
+
+
+class Process:
+    """`python -m lmcma_daemon`, as the server's child, with what the tests use of Popen."""
+
+    def __init__(self, words, folder, environment):
+        self.args, self.returncode = [*map(str, words)], None
+        self._streams = [tempfile.NamedTemporaryFile("r") for _ in range(2)]  # noqa: SIM115
+        names = [stream.name for stream in self._streams]
+        self.pid = _ask("start", self.args, str(folder), environment, *names)
+
+    def poll(self):
+        if self.returncode is None:
+            self.returncode = _ask("poll", self.pid)
+        return self.returncode
+
+    def wait(self, timeout=SECONDS):
+        began = time.monotonic()
+        while self.poll() is None:
+            if (waited := time.monotonic() - began) > timeout:
+                raise subprocess.TimeoutExpired(self.args, timeout)
+            time.sleep(min(0.003 + waited / 20, 0.05))
+        return self.returncode
+
+    def communicate(self, timeout=SECONDS):
+        self.wait(timeout)
+        return tuple(stream.read() for stream in self._streams)
+
+    def send_signal(self, number):
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+    terminate = functools.partialmethod(send_signal, signal.SIGTERM)
+    kill = functools.partialmethod(send_signal, signal.SIGKILL)
+
+
+def _show_the_mark(mark):
+    """Other processes see the environment that the server began with, so it is overwritten."""
+    getenv = ctypes.CDLL(None).getenv
+    getenv.restype = ctypes.c_void_p
+    text = os.fsencode(mark) + b"\0"
+    assert len(text) <= _MARK_BYTES
+    ctypes.memmove(getenv(MARK.encode()), text, len(text))
 
 
 def _become_the_command(words, folder, environment, out, err):
     os.setsid()
+    _show_the_mark(environment[MARK])
     signal.alarm(SECONDS)
     for fd, path in enumerate((os.devnull, out, err)):
         os.dup2(opened := os.open(path, os.O_WRONLY | os.O_APPEND if fd else os.O_RDONLY), fd)
@@ -66,12 +108,17 @@ def _become_the_command(words, folder, environment, out, err):
 def _serve():
     for name in IMPORTS:
         importlib.import_module(f"lmcma_daemon.{name}")
+    importlib.import_module("h5py")
     gc.freeze()  # or a collection would copy every inherited page
     for line in sys.stdin:
-        if not (pid := os.fork()):
-            return _become_the_command(*json.loads(line))
-        print(pid, flush=True)
-        print(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), flush=True)
+        match json.loads(line):
+            case "start", *command:
+                if not (answer := os.fork()):
+                    return _become_the_command(*command)
+            case "poll", pid:
+                ended, status = os.waitpid(pid, os.WNOHANG)
+                answer = os.waitstatus_to_exitcode(status) if ended else None
+        print(json.dumps(answer), flush=True)
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ def slow(project):
 
 def suspended_daemon(project):
     """One that stands still in an evaluation and between two heartbeats, with no write begun."""
-    daemon = project.daemon()
+    daemon = project.daemon(env={})  # not a warm one: waitid needs our own child
 
     def suspend():
         daemon.send_signal(signal.SIGSTOP)
@@ -196,7 +196,8 @@ def test_a_move_just_before_any_call_is_followed(tmp_path, monkeypatch, call):
     search = LMCMA([1, 2], 1.0, directory=names[0], journal_limit=4096, noisy=True)
     with search, monkeypatch.context() as patch:
         patch.setattr(os, call, moving)
-        for _ in range(150):
+        for generation in range(20):
+            calls = itertools.count(generation)  # so that each of its calls has a turn
             tell_once(search)
     assert len(names) > 6 and list(tmp_path.iterdir()) == names[-1:]
     assert verify(Source.at(names[-1])).verdict == "clean"
