@@ -1,11 +1,7 @@
 import gc
-import os
 import signal
 
 import pytest
-
-# Before NumPy is imported. BLAS's idle threads spin, here and in each process that a test starts.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from tests.project import Project
 
