@@ -1,6 +1,7 @@
 """Drives a `Search` by itself, with nothing of the layers above."""
 
 import contextlib
+import functools
 import json
 import sys
 
@@ -67,12 +68,18 @@ def restored(search):
     return kind(p, search.space, rows, state, private)
 
 
+@functools.lru_cache(1)
+def _search_modules(loaded):
+    """Found anew only when the count of loaded modules has changed: there are thousands."""
+    names = (name for name in list(sys.modules) if name.startswith("lmcma_daemon.search."))
+    return [sys.modules[name] for name in names if ".kernels" not in name]
+
+
 @contextlib.contextmanager
 def using(kernels):
     """Give the whole search these kernels."""
     with pytest.MonkeyPatch.context() as patch:
-        for name, module in list(sys.modules.items()):
-            user = name.startswith("lmcma_daemon.search.") and ".kernels" not in name
-            if user and getattr(module, "kernels", None) in (_c, reference):
+        for module in _search_modules(len(sys.modules)):
+            if getattr(module, "kernels", None) in (_c, reference):
                 patch.setattr(module, "kernels", kernels)
         yield patch
