@@ -54,34 +54,51 @@ def settings_of(shape, is_measured):
     return measured.named(shape) if is_measured else {}
 
 
-@functools.cache
-def moments(shape, bounded, is_measured):
-    """Of a run in memory, and all its results."""
-    run = measured.in_memory(config_of(bounded, **settings_of(shape, is_measured)))
-    search, scorer, found, results = run.search, measured.Scorer(shape), [], []
-    for _ in range(GENERATIONS // 4 if shape == "noisy" else GENERATIONS):
-        s = search.state
-        end = Run(search, *copy.deepcopy((run.history, run.ledger)))
-        end.stop_rules = Stop(max_generations=s.generation)
-        end.validate_if_due(scorer)
-        ends = run_bits(end), search.answer_x, end.validation and end.validation.best_x
-        found.append(Moment(*copy.deepcopy((search, run.ledger)), *ends))
-        if s.answer.ended:
-            break
+class Undisturbed:
+    """A run in memory: its course, all its results, and the moment before each generation."""
+
+    STRIDE = 16  # a copy costs more than a generation, and a sample needs few of the moments
+
+    def __init__(self, shape, bounded, is_measured):
+        self.shape, self.bounded, self.scorer = shape, bounded, measured.Scorer(shape)
+        self.course, self.results, self._copies, self._moments = Course(), [], [], {}
+        run = measured.in_memory(config_of(bounded, **settings_of(shape, is_measured)))
+        for generation in range(GENERATIONS // 4 if shape == "noisy" else GENERATIONS):
+            if generation % self.STRIDE == 0:
+                self._copies.append(copy.deepcopy(run))
+            self.course.add(run.search)
+            if run.search.state.answer.ended:
+                break
+            self.results += self._step(run)
+        self.course.cut_to(len(self.course) - LENGTH)
+
+    def _step(self, run):
+        results = []
         for index in run.pending:
-            results.append(result_at(shape, bounded, run, index))
+            results.append(result_at(self.shape, self.bounded, run, index))
             run.take(index, results[-1])
         run.tell()
-        run.validate_if_due(scorer)
-    return found, results
+        run.validate_if_due(self.scorer)
+        return results
+
+    def __getitem__(self, generation):
+        if generation not in self._moments:
+            run = copy.deepcopy(self._copies[generation // self.STRIDE])
+            for _ in range(generation % self.STRIDE):
+                self._step(run)
+            end = Run(run.search, run.history, copy.deepcopy(run.ledger))
+            end.stop_rules = Stop(max_generations=generation)
+            end.validate_if_due(self.scorer)
+            ends = run_bits(end), run.search.answer_x, end.validation and end.validation.best_x
+            self._moments[generation] = Moment(run.search, run.ledger, *ends)
+        return self._moments[generation]
 
 
-@functools.cache
+undisturbed = functools.cache(Undisturbed)
+
+
 def phases_of(case):
-    course = Course()
-    for moment in moments(*case)[0][:-LENGTH]:
-        course.add(moment.search)
-    return course
+    return undisturbed(*case).course
 
 
 class AutoSchedule(Schedule):
@@ -105,7 +122,7 @@ class AutoSchedule(Schedule):
             case = rng.choice([case for case in cases if reached[turn] in phases_of(case)])
             self.first = max(0, aim(rng, phases_of(case), reached[turn]) - rng.randrange(3))
         self.first_cut = at_a_gradient and rng.randint(2, 6)  # after this many values
-        (self.moments, self.results), (shape, bounded, _) = moments(*case), case
+        self.moments, (shape, bounded, _) = undisturbed(*case), case
         self.result_at = functools.partial(result_at, shape, bounded)
         self.last, self.outages = self.first + LENGTH, (self.first + 1,)
         more = {"checkpoint_every": rng.choice((0, 60, 60))}
@@ -150,7 +167,8 @@ class MeasuredSchedule(AutoSchedule):
     def close(self, run):
         super().close(run)
         if run.generation == self.last:
-            truth = dict(enumerate(map(measured.row_of, self.results[: run.first_number])))
+            results = self.moments.results[: run.first_number]
+            truth = dict(enumerate(map(measured.row_of, results)))
             rows = measured.require_same_table(self.directory.path, truth)
             self.counts["rows of the table compared"] += rows
 
