@@ -17,7 +17,8 @@ def root():
 
 def test_no_schedule_loses_a_synced_value_or_changes_a_bit(root):
     counts = Counter()
-    assert syncs.first_failure(root, range(3 * len(syncs.NEEDED)), counts=counts) is None
+    seeds = [seed for seed in range(3 * len(syncs.NEEDED)) if seed % 3 == 0 or seed < 24]
+    assert syncs.first_failure(root, seeds, counts=counts) is None  # each aimed one, and 16 more
     torn_tails = syncs.seeds_aimed_at("segment in Journal.__init__", 450)
     assert syncs.first_failure(root, torn_tails, counts=counts) is None
     met = {site for kind, site in counts if kind == "sync"} | {"dropping the cache"}

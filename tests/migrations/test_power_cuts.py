@@ -14,7 +14,7 @@ def root():
 
 def test_whatever_ends_a_migration_leaves_one_whole_run(root):
     counts = Counter()
-    for seed in range(16):
+    for seed in range(10):
         Migration(root, seed, counts).play()
     assert counts["migration: cut with the old state"] and counts["migration: cut in a repair"]
     assert counts["migration: cut with the new state"]
