@@ -283,7 +283,7 @@ def large_network(project):
     os.kill(early["pid"], signal.SIGKILL)
     wait_for(lambda: not project.processes())
     dead = project.json("inspect", JOB)
-    project.lmcma("resume", JOB)
+    project.lmcma("resume", JOB, env={})  # a fresh process, since its memory is reported
     patiently(lambda: project.beat().get("generation", 0) >= 16)
     late = project.json("status", JOB)
     project.lmcma("stop", JOB)
