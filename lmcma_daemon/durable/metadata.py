@@ -5,7 +5,7 @@ import json
 import secrets
 import time
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -29,9 +29,12 @@ LIBRARY_ARGS = "args_of_minimize"  # the key in `args` for the digest of `minimi
 _GROWTH_BYTES = 256  # that a status may gain between two changes of the settings
 
 
+_signature = cache(inspect.signature)
+
+
 def known_fields(kind: type, stored: Json) -> Json:
     """The stored fields of a class. One that only a later release knows is refused."""
-    if unknown := stored.keys() - inspect.signature(kind).parameters.keys():
+    if unknown := stored.keys() - _signature(kind).parameters.keys():
         raise unknown_to_this_release(f"the field {min(unknown)}")
     return stored
 

@@ -65,9 +65,10 @@ def within_budget(stop: Stop, search: Search) -> float:
 
 def is_spent(stop: Stop, search: Search) -> bool:
     """Whether `max_evaluations` has stopped the run, perhaps within a generation."""
-    left = (stop.max_evaluations or math.inf) - search.state.evaluations
-    is_near = left < search.state.size
-    return left <= 0 or (is_near and search.marks.find(0) >= within_budget(stop, search))
+    s, most = search.state, stop.max_evaluations
+    if most is None or s.evaluations + s.size <= most:
+        return False
+    return s.evaluations >= most or search.marks.find(0) >= within_budget(stop, search)
 
 
 def affordable(stop: Stop, search: Search, seconds: float) -> float:
