@@ -15,6 +15,7 @@ from lmcma_daemon.storage.disk import File
 from lmcma_daemon.storage.payload import NUMBER, unpack_kind, unpack_numbers
 from lmcma_daemon.storage.segment import (
     NEW_RULES,
+    RETRY,
     TOLD,
     VALUE,
     Position,
@@ -139,13 +140,19 @@ class Table:
         limits, limit = {}, min(last, beginning(iter(self._scan())))
         for segment in sorted(self._set_aside, reverse=True):
             limits[segment], limit = limit, min(limit, beginning(self._intact(segment)))
-        salvaged = (
-            record
-            for segment in sorted(limits)
-            for record in self._intact(segment)
-            if generation_of(record, last) + (record.kind is TOLD) <= limits[segment]
-        )
-        return itertools.chain(salvaged, self._scan())
+        salvaged = (self._salvaged(segment, limits[segment]) for segment in sorted(limits))
+        return itertools.chain(*salvaged, self._scan())
+
+    def _salvaged(self, segment: int, limit: float) -> Iterator[Record]:
+        """Failures that no tell follows are withdrawn, if their next try may have been trimmed."""
+        last, untold = self._search.state.generation, None
+        for record in self._intact(segment):
+            if generation_of(record, last) + (record.kind is TOLD) <= limit:
+                untold = None if record.kind is TOLD else record
+                yield record
+        later = sorted(number for number in (*self._set_aside, self._first) if number >= segment)
+        if untold and any(b > a + 2 for a, b in itertools.pairwise(later)):  # a repair skips one
+            yield untold._replace(kind=RETRY)
 
     def _intact(self, segment: int) -> Iterator[Record]:
         with File(self._set_aside[segment]) as file:

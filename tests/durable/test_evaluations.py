@@ -18,7 +18,7 @@ from lmcma_daemon.memory import KEPT_FAILURES
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.storage.directory import RunDirectory
-from lmcma_daemon.storage.segment import byte_of
+from lmcma_daemon.storage.segment import byte_of, path_of
 from lmcma_daemon.units import format_size
 from tests.durable.runs import config_of, opened, scratch
 from tests.project import wait_for
@@ -167,6 +167,24 @@ def test_rows_that_a_repair_has_to_evaluate_again_stand_once(root):
         numbered(run, 4)
     require_own_numbers(table := table_of(root), end)
     assert table.count == end
+
+
+def test_a_failure_whose_next_try_has_been_trimmed_has_no_row(root):
+    config = config_of(journal_limit=4096, keep_snapshots=1)
+    with opened(root, config) as run:
+        run.record(0, None)
+        run.record(1, 1.0)
+        run.record(2, 2.0)
+        run.journal.sync()
+        segment, place = run.journal.position
+    with path_of(root / "journal", segment).open("r+b") as file:
+        file.seek(byte_of(place - 2) + 9)
+        file.write(b"x")
+    repair(RunDirectory(root))
+    with opened(root, config) as run:
+        assert 0 in run.pending
+        numbered(run, 40)
+    assert {row.number: row.value for row in table_of(root) if row.number < 6} == {2: 2.0}
 
 
 def test_the_table_holds_one_result_at_a_time(root):
