@@ -142,7 +142,7 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
             daemon = project.start("run", "job.toml", prefix=_MARKED, **quiet)
             _wait_for_a_moment(project, daemon, rng, begun, early, goal)
             number, kill = rng.choice(signals), rng.choice([os.kill, os.killpg])
-            shared = _shared_memory(daemon.pid)
+            shared = _shared_memory(daemon.pid, project.run_dir)
             kill(daemon.pid, number)
             assert daemon.wait(60) == -number
             wait_for(lambda: not project.processes())
@@ -203,9 +203,9 @@ def _wait_for_a_moment(project, daemon, rng, begun, early, goal):
         time.sleep(rng.uniform(0, 0.003))
 
 
-def _shared_memory(pid):
-    """The names of all that the daemon has mapped for writing and shared."""
+def _shared_memory(pid, run_dir):
+    """The names of all that the daemon has mapped for writing and shared, but for its journal."""
     with contextlib.suppress(psutil.Error):
         maps = psutil.Process(pid).memory_maps(grouped=False)
-        return [m.path for m in maps if m.perms == "rw-s"]
+        return [m.path for m in maps if m.perms == "rw-s" and not m.path.startswith(str(run_dir))]
     return []

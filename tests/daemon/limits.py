@@ -140,7 +140,8 @@ def life_in_a_phase(project, n, size, phase):
     (project.folder / "holding.py").write_text(HOLDING)
     project.configure(
         problem={"dimension": n},
-        objective={"python": f"holding.py:{phase}", "worker_memory": "8MiB"},
+        # No recheck, since `opening` gives its one value only once.
+        objective={"python": f"holding.py:{phase}", "worker_memory": "8MiB", "recheck": False},
         search={"method": "auto", "population": 44},
         stop={"max_time": "1w"},
         resources={"memory": size},
