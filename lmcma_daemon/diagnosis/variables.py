@@ -15,10 +15,8 @@ SETTLED = 2  # evaluations for each variable, before which one may just not have
 ABOVE_THE_FLOOR = 30  # a fresh σ, over the floor: a longer one would undo what was found
 UNITS = 1e5  # a ratio of two variables' sizes, in their scales, at which one may be left behind
 NEAR_0 = 1e4  # a variable whose optimum is 0 ends within this many of the last steps that counted
-FAR, FAR_SHARE = (
-    100,
-    0.1,
-)  # first steps, and a share of its size: a variable that came so far is free
+# First steps, and a share of its size: a variable that came so far is free.
+FAR, FAR_SHARE = 100, 0.1
 
 
 def on_bounds(run: Run) -> Finding | None:

@@ -189,10 +189,8 @@ def count_reached(search: Search, salvaged: SalvagedRecords) -> Reached:
         if not record:
             break
         if record.kind in (TOLD, NEW_RULES):
-            generation, told = (
-                generation + ahead + (record.kind is TOLD),
-                count_in(record.number, told),
-            )
+            generation += ahead + (record.kind is TOLD)
+            told = count_in(record.number, told)
             results, exact, size = {}, True, unpack_news(record.data).get("size", size)
             continue
         if ahead:

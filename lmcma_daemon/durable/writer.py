@@ -51,10 +51,8 @@ from .room import extra_places
 log = logging.getLogger("lmcma_daemon")
 EVALUATIONS_PER_COMMIT = 1 << 17  # at most, so that readers and recovery have little to scan
 SNAPSHOT_RETRY_SECONDS = 300.0
-ANSWER_SHARE, ANSWER_CREDIT_SECONDS = (
-    0.005,
-    20.0,
-)  # of the running time, for answers between commits
+ANSWER_SHARE = 0.005  # of the running time, for storing answers between commits
+ANSWER_CREDIT_SECONDS = 20.0  # of running time whose unused share may still be spent
 
 
 class DurableRun(Run):
@@ -149,10 +147,8 @@ class DurableRun(Run):
             with self._changing():
                 before = self.config.objective
                 self._apply_settings()
-                if (before.timeout, before.retries) != (
-                    self.objective.timeout,
-                    self.objective.retries,
-                ):
+                now = self.objective
+                if (before.timeout, before.retries) != (now.timeout, now.retries):
                     self.ledger.vitals.losses.forget()
                 self.commit(with_v=any(self.search.marks))  # V's memory is then the best point's
                 if self.status.source != str(self.directory.config):  # else it is the user's own

@@ -56,11 +56,8 @@ class Run:
         self.recipe, self.rows_in_use = search.recipe, search.rows_in_use
         self.validation: Validation | None = ledger.validation
         self.scores = ledger.scores
-        self.stop_rules, self.objective, self.search_settings = (
-            Stop(),
-            Objective(),
-            SearchSettings(),
-        )
+        self.stop_rules, self.objective = Stop(), Objective()
+        self.search_settings = SearchSettings()
         self.max_consecutive_failures: int | None = None
         self.mutex = threading.RLock()
         self.closed = False
@@ -198,17 +195,10 @@ class Run:
                 raise
 
     def _tell(self) -> None:
-        search, s, totals, vitals = (
-            self.search,
-            self.search.state,
-            self.ledger.totals,
-            self.ledger.vitals,
-        )
-        costs, before, had_totals = (
-            s.costs[: s.size].tolist(),
-            s.answer.best_cost,
-            bool(totals.sums),
-        )
+        search, s = self.search, self.search.state
+        totals, vitals = self.ledger.totals, self.ledger.vitals
+        costs, before = s.costs[: s.size].tolist(), s.answer.best_cost
+        had_totals = bool(totals.sums)
         if totals.keys or totals.first_left_out:
             totals.add_generation(s.size)
         lost, first = costs.count(math.inf), s.first_number

@@ -36,10 +36,8 @@ LEVELLED, CHANCE = 0.6, 0.4  # the bend at half the radius over the full one (a 
 INNER_FROM = 10  # the least population that can spare a pair for that
 SPEED, HASTE, HASTY_FOR = 0.05, 2.0, 30  # of ln σ: slower than the statistics, but faster at first
 FURTHEST = 1e6  # σ, over its first: past that there is no slope to find
-FIRST, FIRST_ROUGH = (
-    4,
-    8,
-)  # the opening's σ over the first, under shared noise: far probes are chaos
+# The opening's σ over the first, under shared noise: far probes are chaos.
+FIRST, FIRST_ROUGH = 4, 8
 TOO_FEW, RETREAT = 3, 0.95  # chance does not leave this many times fewer finite pairs: a wall does
 # The step
 LONGEST = 0.25  # over σ: with longer ones a network's weights walk to any size
