@@ -50,6 +50,7 @@ _SHOWN_BYTES = 4000  # of each read's stray output, for the log
 _FIRST_NAP, _TICK = 5e-5, 0.05  # seconds between looks at the command: they double
 _RELAY_SECONDS = 0.3  # for output to pass a relay such as `| tee`
 _BRIEF_SECONDS = 0.01  # the same, after a result that only stands out, as many do
+_LINE_SECONDS = 0.3  # for the rest of a line that comes in pieces, and so looks like a mistake
 _MISTAKE_SECONDS = 2.0  # for a result to follow a mistake, before the command's input is closed
 _PATIENCE_SECONDS = 10.0  # before a silence gets a warning
 _EXIT_SECONDS = 1.5  # within the two that a worker has to end
@@ -203,7 +204,7 @@ class _Session:
         reading_at = found_at = mistaken_at = math.inf  # when each was first seen
         for now in self._looks():
             status = self._process.poll()
-            in_doubt = answers.found or (is_first and answers.mistake)
+            in_doubt = answers.found or now >= mistaken_at + _LINE_SECONDS
             nap = 0 if status is not None else self._nap if in_doubt or is_first else _TICK
             self._listen(nap, ends_line=status == 0 and not self._is_closed)
             if answers.found and found_at > now:
@@ -220,10 +221,10 @@ class _Session:
                 if now > until:
                     return None
             elif is_first and answers.mistake:
+                mistaken_at = min(mistaken_at, now)
+                until = reading_at + _MISTAKE_SECONDS if in_doubt else now + _LINE_SECONDS
                 # It reads on, but so does a relay such as ssh, or a thread, while a result is still
                 # being computed. The end of its input makes it show all that it has.
-                mistaken_at = min(mistaken_at, now)
-                until = max(reading_at, mistaken_at) + _MISTAKE_SECONDS
                 if now > until:
                     self._close_input()
                 if now > until + 2 * _PATIENCE_SECONDS:

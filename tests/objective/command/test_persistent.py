@@ -68,6 +68,7 @@ class Driver:
 def drive(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(persistent, "_RELAY_SECONDS", 0.0)
+    monkeypatch.setattr(persistent, "_LINE_SECONDS", 0.0)
     monkeypatch.setattr(persistent, "_MISTAKE_SECONDS", 0.0)
     return Driver(tmp_path)
 
@@ -143,10 +144,16 @@ def test_a_bare_number_ends_the_run_though_the_command_outlives_its_input(drive,
         drive(shell("echo 1.5", around="{}; exec sleep 600"), 1)
 
 
-def test_a_command_that_answers_in_json_with_the_index_gets_only_whole_lines(drive):
+def test_a_command_that_answers_in_json_with_the_index_gets_only_whole_lines(drive, monkeypatch):
+    """Though its newline comes in a write of its own, as that of an unbuffered print does."""
+    monkeypatch.setattr(persistent, "_LINE_SECONDS", 600.0)
+    monkeypatch.setattr(persistent, "_EXIT_SECONDS", 600.0)
     loop = """
-import json, sys
-for line in sys.stdin: print(json.dumps({"index": json.loads(line)["index"], "value": 1}))
+import json, sys, time
+for line in sys.stdin:
+    print(json.dumps({"index": json.loads(line)["index"], "value": 1}), end="")
+    time.sleep(0.1)
+    print()
 open("cleaned up", "w")
 """
     assert drive(python(loop), 1) == [1] and Path("cleaned up").exists()
