@@ -52,7 +52,7 @@ class Handover(NamedTuple):
 class Position(Protocol):
     """The part of the search's `State` that a rule sees. It may change the first three."""
 
-    mean: Floats  # it may lie outside the bounds: `sampler.box` folds each point into them
+    mean: Floats  # for a rule that `folds`, it may lie outside the bounds
     sigma: float
     scales: Floats
 
@@ -115,6 +115,9 @@ class Rule(ABC, Generic[S]):
     # If set, a survey interrupts it now and then, to check that this is still the need. Only then
     # can another rule that suits better take over. The rule must sample, as the survey does.
     checked_as: Need | None = None
+    # Whether `sampler.box` folds its points into the bounds. If not, its mean is in the user's
+    # coordinates, it keeps that within the bounds, and its points are clipped. It has no checks.
+    folds = True
     positions: tuple[str, ...] = ()  # its arrays that hold a point, which a check may fold anew
     # Whether it uses the learned directions. If not, P and the memory of their paths are its own,
     # and of the sampler it may use only `draw`, `key`, `directions` and the spaces.
@@ -156,7 +159,7 @@ class Rule(ABC, Generic[S]):
 
     @abstractmethod
     def form(self, index: int, out: Target) -> None:
-        """Write this point of the generation, before it is folded into the bounds.
+        """Write this point of the generation, before it is brought into the bounds.
 
         Only by `Sampler.form` and `recipes.write`, which can also note it in a recipe for Dask.
         """

@@ -84,14 +84,14 @@ class Schedule:
         self._select()
         rule.begin()
 
-    def _best(self, start: Handover) -> type[Rule[Any]]:
+    def best(self, start: Handover) -> type[Rule[Any]]:
         bounded = self._shared.sampler.space.bounded
         able = (rule for rule in RULES if rule.obeys_constraints or not self._p.constraints)
         return max(able, key=lambda rule: rule.suits(self._p, bounded, start))
 
     def begin(self, start: Handover, after: Rule[Any] | None) -> None:
         """Give the turn to the rule that suits best."""
-        kind = self._best(start)
+        kind = self.best(start)
         if after and not (after.samples and kind.samples):
             self._shared.sampler.forget()
         self.rule, self._check_at, self._spent = self._make(kind, start, {}), CHECK_EVERY, 0
@@ -118,12 +118,12 @@ class Schedule:
             self._check_at = rule.age + (1 if is_lost else wait)
             if is_lost or need == rule.checked_as:
                 now = now._replace(need=need, spent=self._spent)
-                return None if is_lost or self._best(now) is type(rule) else self._ended(now)
+                return None if is_lost or self.best(now) is type(rule) else self._ended(now)
         if need:
             return self._ended(now._replace(need=need))
         if rule.checked_as and not self.check:
             now = now._replace(need=rule.checked_as, spent=self._spent)
-            if rule.age >= self._check_at or self._best(now) is not type(rule):
+            if rule.age >= self._check_at or self.best(now) is not type(rule):
                 self.check = self._make(Survey, now, {})
                 self._begin(self.check)
         return None

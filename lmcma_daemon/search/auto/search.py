@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json, Shapes
+from lmcma_daemon.search.kernels.reference import wide
 from lmcma_daemon.search.parameters import Parameters
 from lmcma_daemon.search.precision import copy_into
 from lmcma_daemon.search.recipes import AnyTarget, Recipe, fold, write
@@ -33,6 +34,10 @@ SHORTEST, LONGEST = 1e-250, 1e30  # σ over σ0: past the second the objective s
 
 def _clip(out: Floats, space: Space, x: Floats) -> None:
     space.clip(x, out)
+
+
+def _clip_in_place(x: Floats, space: Space) -> None:
+    space.clip(wide(x), x)
 
 
 class AutoSearch(Search):
@@ -107,8 +112,14 @@ class AutoSearch(Search):
         else:
             estimate = self._schedule.rule.estimate
             write(out, copy_into, estimate.point if estimate else self.state.mean)
-            fold(out, self._box)
+            self._bound(out)
         return out
+
+    def _bound(self, out: AnyTarget) -> None:
+        if self._schedule.rule.folds:
+            fold(out, self._box)
+        elif self.space.bounded:
+            write(out, _clip_in_place, self.space.without_start)
 
     @property
     def _at_x0(self) -> bool:
@@ -133,7 +144,7 @@ class AutoSearch(Search):
             if index > 1 or not self._form_known(index, points[0]):
                 rule.form(index, points if count == 2 else points[0])
                 for x in points if box.bounded else ():
-                    box.fold(x)
+                    self._bound(x)
             row += count
         return out
 
@@ -141,7 +152,7 @@ class AutoSearch(Search):
         self._sampler.threads, recipe = self.threads, Recipe()
         if index > 1 or not self._form_known(index, recipe):
             self._schedule.active.form(index, recipe)
-            fold(recipe, self._box)
+            self._bound(recipe)
         return recipe
 
     def _form_known(self, index: int, out: AnyTarget) -> bool:
@@ -217,7 +228,7 @@ class AutoSearch(Search):
 
     def _hand_over(self, start: Handover) -> str:
         """End the rule's turn, and begin the next. Return an ending, if there is to be none."""
-        s, old = self.state, self._schedule.rule
+        s, old, at_x0 = self.state, self._schedule.rule, self._at_x0
         old.end(start.need)
         if old.estimate:
             self._restarts.settled = ""
@@ -229,6 +240,13 @@ class AutoSearch(Search):
                 return self._restarts.settled or "converged"
             widen(s, self._sampler, start.terrain)
             self._observer.own.blocked = 0.0
+        is_folded, folds = old.folds or start.need == Need.WIDER, self._schedule.best(start).folds
+        if folds and not is_folded:
+            self._box.unfold(s.mean)
+        elif is_folded and not folds and at_x0:
+            self.space.clip(self.space.start_low, s.mean)
+        elif is_folded and not folds:
+            self._box.fold(s.mean)
         self._schedule.begin(start, old)
         new = self._schedule.rule
         if new.estimate:

@@ -62,7 +62,7 @@ def force(search, rule):
     start = search._handover()._replace(terrain=schedule.active.terrain, spent=10**9)
     starts = (start._replace(need=need) for need in Need)
     start = next(one for one in starts if rule.suits(p, search.space.bounded, one))
-    with mock.patch.object(schedule, "_best", lambda _: rule):
+    with mock.patch.object(schedule, "best", lambda _: rule):
         schedule.check = None
         search._hand_over(start._replace(cost_before=math.inf))
     search.state.answer = search._observer.answer(schedule.rule)
