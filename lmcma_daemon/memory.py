@@ -278,12 +278,14 @@ def plan_run(
     in_daemon: bool = True,
     layout: TensorLayout | None = None,
     unread_bytes: int = 0,  # of vectors that `space` has yet to get
+    guessed_sigma0: bool = False,  # by an earlier plan, which has put it in the config
 ) -> Plan:
     """Choose what the settings leave open for a new run: σ0, seed, m and the largest generation."""
-    config = replace(config, problem=replace(config.problem, sigma0=space.sigma0))
-    chosen = asdict(config.search)
-    chosen["constraints"] = config.problem.constraints
-    chosen["constraint_tolerance"] = config.problem.constraint_tolerance
+    chosen, problem = asdict(config.search), config.problem
+    chosen["guessed_sigma0"] = guessed_sigma0 or problem.sigma0 is None
+    for key in ("constraints", "equalities", "constraint_tolerance"):
+        chosen[key] = getattr(problem, key)
+    config = replace(config, problem=replace(problem, sigma0=space.sigma0))
     seed = chosen.pop("seed")
     wanted = Parameters.of(dimension, secrets.randbits(31) if seed is None else seed, **chosen)
     if wanted.method == "auto" and wanted.population < LEAST_AUTO_POPULATION:

@@ -19,8 +19,9 @@ from lmcma_daemon.config.settings import MOST_CONSTRAINTS
 from lmcma_daemon.errors import InputError
 from lmcma_daemon.objective.results import as_results, is_pair
 from lmcma_daemon.objective.values import unwrapped
+from lmcma_daemon.search import Parameters
 
-EQUALITY_SLACK = 1e-6
+_PAIR_SLACK = 1e-6  # in stored runs that have each equality as two inequalities
 _FORMS = (
     'Give a dict such as {"type": "ineq", "fun": g}, where g(x) >= 0 is feasible, a '
     "NonlinearConstraint, a LinearConstraint, or a list of them. If f returns the constraints "
@@ -38,8 +39,8 @@ class Constraint:
     lower: Floats
     upper: Floats
 
-    def excess(self, x: Floats, slack: float) -> Floats:
-        """How far x is beyond each finite side. Those of an equality are widened by `slack`."""
+    def values(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """With a lower and an upper side for each."""
         result = self.fun(x.copy(), *self.args)
         values = np.ravel(result)
         if values.dtype.kind not in "iuf":
@@ -49,12 +50,23 @@ class Constraint:
                 f"{self.name} returned {values.size} numbers, but its lb and ub have "
                 f"{self.lower.size}. Make them agree."
             )
-        lower, upper, values = np.broadcast_arrays(self.lower, self.upper, values)
-        margin = slack * (lower == upper)
-        with np.errstate(all="ignore"):  # inf - inf, on a side that is left out
-            sides = np.column_stack([lower - values - margin, values - upper - margin])
-        excess: Floats = sides[np.isfinite(np.column_stack([lower, upper]))]
-        return excess
+        values, lower, upper = np.broadcast_arrays(values, self.lower, self.upper)
+        return values, lower, upper
+
+
+@np.errstate(all="ignore")  # inf - inf, on a side that is left out
+def _parts(constraints: list[Constraint], x: Floats, slack: float | None) -> tuple[Floats, Floats]:
+    """How far x is beyond each finite side, and from each equality.
+
+    With a `slack`, an equality is two sides that far out.
+    """
+    values, lower, upper = map(
+        np.concatenate, zip(*(c.values(x) for c in constraints), strict=True)
+    )
+    is_equality, margin = (lower == upper) & (slack is None), (slack or 0.0) * (lower == upper)
+    sides = np.column_stack([lower - values - margin, values - upper - margin])
+    is_side = np.isfinite(np.column_stack([lower, upper])) & ~is_equality[:, None]
+    return sides[is_side], (values - upper)[is_equality]
 
 
 def take_from(settings: dict[str, Any]) -> list[Constraint]:
@@ -66,6 +78,8 @@ def take_from(settings: dict[str, Any]) -> list[Constraint]:
         found = [_parse_one(f"constraints[{k}]", item) for k, item in enumerate(given)]
     else:
         found = [_parse_one("constraints", given)]
+    if found and settings.get("equalities"):
+        raise InputError("SciPy's constraints say which are equalities. Leave out equalities=.")
     # One stands for their number until `counted` knows it, so that the method is checked.
     settings["constraints"] = int(bool(found))
     if found and settings.get("method") is None:
@@ -126,16 +140,19 @@ def _sides(name: str, lb: Any, ub: Any) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def counted(constraints: list[Constraint], config: Config, inputs: Inputs) -> Config:
+def counted(
+    constraints: list[Constraint], config: Config, inputs: Inputs, stored: Parameters | None
+) -> Config:
     """The config with how many numbers they come to. Only a call tells, so each is called at x0."""
     if not constraints:
         return config
-    total = 0
+    total = equalities = 0
     start = sum(inputs.x0) / 2 if isinstance(inputs.x0, Uniform) else inputs.x0
     x = np.clip(np.full(inputs.dimension, start), inputs.lower, inputs.upper)
     for constraint in constraints:
         try:
-            total += len(constraint.excess(x, 0.0))
+            sides, equal = map(len, _parts([constraint], x, None))
+            total, equalities = total + sides + equal, equalities + equal
         except InputError:
             raise
         except Exception as error:
@@ -146,11 +163,14 @@ def counted(constraints: list[Constraint], config: Config, inputs: Inputs) -> Co
             ) from error
     if total > MOST_CONSTRAINTS:
         raise InputError(
-            f"The constraints have {total:,} finite sides, counting two for an equality, and the "
-            f"limit is {MOST_CONSTRAINTS:,}. Give limits on single variables as bounds, or return "
-            "the largest of a group."
+            f"The constraints have {total:,} finite sides and equalities, and the limit is "
+            f"{MOST_CONSTRAINTS:,}. Give limits on single variables as bounds, or return the "
+            "largest of a group."
         )
-    return replace(config, problem=replace(config.problem, constraints=total))
+    if stored and (stored.constraints, stored.equalities) == (total + equalities, 0):
+        total, equalities = stored.constraints, 0
+    problem = replace(config.problem, constraints=total, equalities=equalities)
+    return replace(config, problem=problem)
 
 
 def data_of(constraints: list[Constraint]) -> list[object]:
@@ -169,19 +189,20 @@ def maxcv(constraints: list[Constraint], x: Floats, violation: float | None) -> 
     """The largest violation at x as SciPy counts it, which gives an equality no slack."""
     if violation is not None and any((c.lower == c.upper).any() for c in constraints):
         with contextlib.suppress(Exception):  # a run's result is not lost for this figure
-            return float(np.max(_excess(constraints, 0.0, x), initial=violation))
+            return float(np.max(_parts(constraints, x, 0.0)[0], initial=violation))
     return violation
 
 
-def _excess(constraints: list[Constraint], slack: float, x: Floats) -> Floats:
-    return np.concatenate([constraint.excess(x, slack) for constraint in constraints])
+def _numbers(constraints: list[Constraint], slack: float | None, x: Floats) -> Floats:
+    return np.concatenate(_parts(constraints, x, slack))
 
 
 def joined(
-    f: Callable[..., Any], constraints: list[Constraint], slack: float, batch: bool
+    f: Callable[..., Any], constraints: list[Constraint], p: Parameters, batch: bool
 ) -> Callable[..., Any]:
     """The objective that returns the constraints too, so that they run wherever it does."""
-    return partial(_call_batch if batch else _call, f, partial(_excess, constraints, slack))
+    slack = None if p.equalities else 0.0 if p.constraint_tolerance else _PAIR_SLACK
+    return partial(_call_batch if batch else _call, f, partial(_numbers, constraints, slack))
 
 
 def _call(f: Callable[..., Any], excess: Callable[..., Floats], x: Floats, /, **more: Any) -> Any:

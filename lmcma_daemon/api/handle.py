@@ -22,6 +22,7 @@ from lmcma_daemon.errors import InputError, ObjectiveError
 from lmcma_daemon.memory import Plan, plan_run
 from lmcma_daemon.os_errors import explained
 from lmcma_daemon.run.run import Run
+from lmcma_daemon.search import Parameters
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import Lock
@@ -31,7 +32,8 @@ from .result import Result, result_of
 
 BY_COMMAND, BY_CALLBACK = "command", "callback"  # the stop reasons that do not finish a run
 _MESSAGES = {BY_COMMAND: "the command `lmcma stop` ended it", BY_CALLBACK: "the callback ended it"}
-Complete = Callable[[Config, Inputs], Config]  # adds the settings that only the vectors can tell
+# Adds the settings that only the vectors can tell, given those of any stored run.
+Complete = Callable[[Config, Inputs, Parameters | None], Config]
 
 
 class Handle:
@@ -89,7 +91,8 @@ class DirectoryHandle(Handle):
             saved = SavedRun.find(directory)
             stored = (saved.info, saved.status) if saved else None
             inputs = read_inputs(config, stored, in_daemon=False)
-            startup = prepare(directory, saved, complete(config, inputs), inputs, in_daemon=False)
+            config = complete(config, inputs, saved.info.parameters if saved else None)
+            startup = prepare(directory, saved, config, inputs, in_daemon=False)
             self._plan: Plan | None = startup.plan  # until the run is begun with it
             self._owner = owner = Owner(lock, requests, Throughput().figures)
             super().__init__(open_run(lock, startup), startup.plan.layout, directory)
@@ -139,14 +142,14 @@ def open_handle(
     config: Config,
     directory: str | os.PathLike[str] | None,
     requests: Requests,
-    complete: Complete = lambda config, _: config,
+    complete: Complete = lambda config, *_: config,
 ) -> Handle:
     """Start a run, or go on with the one in `directory`, whose commands go to `requests`."""
     if directory is not None:
         require_storable(config)
         return DirectoryHandle(RunDirectory(directory), config, requests, complete)
     inputs = read_inputs(config, in_daemon=False)
-    check_named(config := complete(config, inputs), inputs.layout)
+    check_named(config := complete(config, inputs, None), inputs.layout)
     space = copy.deepcopy(space_of(inputs))  # the caller may change its arrays
     plan = plan_run(config, inputs.dimension, space, None, in_daemon=False, layout=inputs.layout)
     run = Run.of(plan, space)

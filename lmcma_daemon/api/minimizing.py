@@ -84,9 +84,6 @@ def minimize(
             "SciPy's constraints take a vector, and with named=True x is a dict. Return them from "
             'f, as {"value": ..., "constraints": [...]}, and give their number as constraints=.'
         )
-    if conditions:
-        slack = constraints.EQUALITY_SLACK * (settings.get("constraint_tolerance") is None)
-        f = constraints.joined(f, conditions, slack, bool(config.objective.batch))
     validation = scorer.settings(config)
 
     def outcome(handle: Handle, stop_reason: str | None = None) -> Result:
@@ -102,6 +99,8 @@ def minimize(
         counted = partial(constraints.counted, conditions)
         handle = stack.enter_context(open_handle(config, directory, requests, counted))
         run, p = handle.run, handle.run.search.parameters
+        if conditions:
+            f = constraints.joined(f, conditions, p, bool(config.objective.batch))
         make_evaluator: Callable[..., Evaluator] = Evaluator
         on_pause = None
         if progress:

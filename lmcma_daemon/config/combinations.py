@@ -41,6 +41,12 @@ def check_combinations(config: Config) -> None:
     _check_workers(objective, validation)
     check_provide(objective.provide, "objective.args", objective.args)
     check_provide(objective.provide, "validation.args", validation.args)
+    if config.problem.equalities > config.problem.constraints:
+        raise InputError(
+            f"problem.equalities is {config.problem.equalities}, but problem.constraints is "
+            f"{config.problem.constraints}. The equalities are the last of the constraints, so "
+            "count them in problem.constraints too."
+        )
     if config.problem.constraints and config.search.method != "auto":
         raise InputError(
             'problem.constraints needs search.method = "auto": the paper\'s method cannot obey '

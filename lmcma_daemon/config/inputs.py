@@ -23,6 +23,7 @@ from .settings import VECTORS, Problem, Uniform
 Vector = float | NDArray[np.float64]
 Checks = dict[str, Callable[..., None]]  # `_require`, for each of the vectors
 
+_VAST = 1e4  # times x0's size, or 1: a wider box says nothing of the steps
 _HINT = 0.3
 _BLOCK = 2**16  # checks and checksums go block by block, to need no second vector
 # Which number counts for a variable that has one under each of several names.
@@ -190,12 +191,17 @@ def _read(
 
 
 def _step_hint(x0: Vector | Uniform, lower: Vector, upper: Vector) -> float:
-    """In place of sigma0: a share of the start's range, or else of the widest bounds, or else 1."""
-    for low, high in (x0 if isinstance(x0, Uniform) else (0.0, 0.0), (lower, upper)):
-        hint = float(np.max(_HINT * high - _HINT * low))  # high - low may overflow
-        if 0 < hint < np.inf:
+    """In place of sigma0: a share of the start's range, or of the widest bounds, or x0's size.
+
+    Bounds that are far wider than x0 is large, such as ±1e20, are no scale: they mean none.
+    """
+    with np.errstate(over="ignore"):
+        if isinstance(x0, Uniform) and (hint := _HINT * x0.high - _HINT * x0.low) > 0:
             return hint
-    return 1.0
+        start = np.atleast_1d(x0[0] if isinstance(x0, Uniform) else x0)
+        size = max(float(start.max()), -float(start.min())) or 1.0
+        hint = float(np.max(_HINT * upper - _HINT * lower))  # upper - lower may overflow
+    return hint if 0 < hint < _VAST * max(size, 1.0) else size
 
 
 def _require(

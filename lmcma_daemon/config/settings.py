@@ -95,6 +95,12 @@ class Problem:
         "how many the objective returns; each must be <= 0",
         example="2",
     )
+    equalities: int = setting(
+        0,
+        p.constraint_count(MOST_CONSTRAINTS),
+        "how many of the last constraints must be = 0",
+        example="1",
+    )
     constraint_tolerance: float = setting(
         0.0,
         p.number("a finite number of at least 0", lambda x: x >= 0),

@@ -44,7 +44,8 @@ _STEP_RULE = {f"search.{key}" for key in ("method", "noisy", "c_sigma", "d_sigma
 _TAKE_MEMORY = {"search.method", "search.population", "search.precision"}
 _WHERE = ("python", "command", "folder")
 _MEANING_OF_VALUES = {
-    *("problem.maximize", "problem.constraints", "problem.constraint_tolerance", "problem.tensors"),
+    *("problem.maximize", "problem.tensors"),
+    *("problem.constraints", "problem.equalities", "problem.constraint_tolerance"),
     "search.precision",  # an objective may compute in the type of its point
 }
 
@@ -86,6 +87,7 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> str | None:
         directory=lock.directory.path,
         measured_share=saved.status.worker_share,
         layout=layout,
+        guessed_sigma0=old.parameters.guessed_sigma0 and "problem.sigma0" not in keys,
     )
     try:
         plan = plan_for(config)

@@ -8,7 +8,7 @@ WHEN_ABSENT: dict[str, Json] = {
     "problem": {
         **dict.fromkeys(("dimension", "x0", "tensors", "sigma0")),
         **{"scales": 1.0, "lower": -math.inf, "upper": math.inf, "maximize": False},
-        **{"constraints": 0, "constraint_tolerance": 0.0},
+        **{"constraints": 0, "equalities": 0, "constraint_tolerance": 0.0},
     },
     "objective": {
         **dict.fromkeys(("benchmark", "python", "command", "batch", "folder", "workers")),

@@ -9,12 +9,13 @@ import math
 import secrets
 from collections.abc import Iterator
 
+import numpy as np
+
 from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.errors import InputError, ObjectiveError, ResourceError, StateError
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.quoting import shell_line, unused_name
-from lmcma_daemon.search.feasibility import violation
 from lmcma_daemon.storage.directory import RunDirectory
 
 from .agreement import MOST_REPEATS, agrees
@@ -115,7 +116,8 @@ class Recheck:
             if not isinstance(result, Failure):
                 value, constraints, _ = result if isinstance(result, Measured) else (result, (), {})
                 if math.isfinite(value):
-                    excess = violation(constraints) - run.search.parameters.constraint_tolerance
+                    violation = float(run.search.violations(np.array(constraints, float)))
+                    excess = violation - run.search.parameters.constraint_tolerance
                     return run.search.sign * value, max(0.0, excess)
         if not isinstance(result, Failure):
             raise self._other_value(section, stored, math.inf)

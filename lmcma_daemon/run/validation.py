@@ -13,7 +13,6 @@ from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured, Metrics, Result
 from lmcma_daemon.search import Search
 from lmcma_daemon.search.answer import finite
-from lmcma_daemon.search.feasibility import violation
 from lmcma_daemon.search.recipes import Recipe
 from lmcma_daemon.storage.payload import pack_kind, unpack_kind
 
@@ -32,9 +31,10 @@ class Score(NamedTuple):
             return cls(failure=unpack_kind(pack_kind(result.kind)))
         if not isinstance(result, Measured):
             return cls(result)
-        if result.constraints and not search.state.answer.mean_feasible:
-            return cls(result.value, violation(search.margins() + result.constraints))
-        return cls(result.value, violation(result.constraints))
+        if not result.constraints:
+            return cls(result.value)
+        margins = 0.0 if search.state.answer.mean_feasible else search.margins()
+        return cls(result.value, float(search.violations(np.array(result.constraints), margins)))
 
 
 @dataclass

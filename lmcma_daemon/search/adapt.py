@@ -85,6 +85,8 @@ def adapt(
     if changes.values or not space.holds(s.best_x):
         s.answer, s.median_cost = Answer(start_cost=s.answer.start_cost), math.inf
         space.clip(s.mean if moves else old.mean_view, s.best_x)
+    elif p.equalities:
+        s.slack, s.best_constraints = was.slack, was.best_constraints
     if not goes_on:
         return s, None
     if moves:

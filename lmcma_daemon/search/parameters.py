@@ -52,7 +52,9 @@ class Parameters:
     method: str = "lmcma"
     constraints: int = 0  # how many each evaluation gives; only with auto
     constraint_tolerance: float = 0.0  # a point is feasible if none is above this
+    equalities: int = 0  # how many of the last constraints are met at 0
     precision: str = "double"
+    guessed_sigma0: bool = False  # from the sizes of x0 and the box, since none was given
 
     @classmethod
     def of(cls, n: int, seed: int, **chosen: Any) -> Self:
@@ -96,9 +98,19 @@ class Parameters:
         return self.m * self.point_bytes
 
     @property
+    def sides(self) -> int:
+        """The inequalities that the constraints come to: two for an equality."""
+        return self.constraints + self.equalities
+
+    @property
+    def bounds_are_rows(self) -> bool:
+        """Whether the variables are so few that SQP's QP can take their bounds as constraints."""
+        return self.dimension <= 256
+
+    @property
     def keeps_jacobian(self) -> bool:
         """Whether the constraints' gradients are few and short enough for quasi-Newton steps."""
-        return 0 < self.constraints <= min(256, 2**20 // self.dimension)
+        return 0 < self.constraints <= 256 and self.sides * self.dimension <= 2**20
 
     def adds_direction(self, t: int) -> bool:
         """Whether generation t since the last restart stores its evolution path."""

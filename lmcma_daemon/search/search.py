@@ -114,6 +114,13 @@ class Search(ABC):
         """By how much a single evaluation must keep each constraint, given its noise."""
         return np.zeros(self.parameters.constraints)
 
+    def violations(self, constraints: Floats, margins: Floats | float = 0.0) -> Floats:
+        """For each row of constraints the largest, or 0. An equality counts beyond its slack."""
+        if count := self.parameters.equalities:
+            beyond = np.abs(constraints[..., -count:]) - self.state.slack
+            constraints = np.concatenate([constraints[..., :-count], beyond], axis=-1)
+        return np.asarray((constraints + margins).max(axis=-1, initial=0.0))
+
     def private(self) -> Private | None:
         return Private(self.scalars(), self.arrays)
 
@@ -163,7 +170,7 @@ class Search(ABC):
             self._costs[index], self._marks[index] = self.sign * value, KNOWN
 
     def record_constraints(self, index: int, constraints: Sequence[float]) -> None:
-        """They count only with a finite value, which `record` brings afterwards."""
+        """`record` brings their value afterwards."""
         self.state.constraints[index] = constraints
 
     @property
@@ -209,6 +216,8 @@ class Search(ABC):
         s.evaluations += s.size
         s.first_number += s.size
         self._marks[: s.size] = bytes(s.size)
+        if self.parameters.constraints:
+            s.constraints[: s.size] = math.inf
 
     def _with_best(self, margins: Floats | float) -> tuple[Answer, int | None]:
         """The told answer with any better point of this generation, and that point's index."""
@@ -216,7 +225,7 @@ class Search(ABC):
         told, costs = s.answer, np.where(s.marks[: s.size] == KNOWN, s.costs[: s.size], math.inf)
         index, violation = int(costs.argmin()), 0.0
         if self.parameters.constraints:
-            violations = (s.constraints[: s.size] + margins).max(axis=1, initial=0.0)
+            violations = self.violations(s.constraints[: s.size], margins)
             excess = np.where(violations > tolerance, violations, 0.0)
             index = int(np.lexsort((costs, np.where(costs < math.inf, excess, math.inf)))[0])
             violation = violations.item(index)
@@ -233,10 +242,12 @@ class Search(ABC):
     def leader(self) -> tuple[Answer, int | None]:
         """The answer, and the index of its best evaluation if that is of this generation.
 
-        Under noisy constraints only a tell finds a new best point, as readers lack the noise.
+        Under noisy constraints only a tell finds a new best point, as readers lack the noise. So it
+        is with equalities, whose slack a tell may change.
         """
         told = self.state.answer
-        return (told, None) if told.constraints_vary or not any(self.marks) else self._with_best(0)
+        waits = told.constraints_vary or self.parameters.equalities or not any(self.marks)
+        return (told, None) if waits else self._with_best(0)
 
     @property
     def answer(self) -> Answer:
@@ -315,9 +326,10 @@ class Search(ABC):
         points = spare + 8 * n * bounded + block * streamed
         small = 3 * m * m + pairs * (words_per_pair(n) + (m + 16) * (1 + n // 2**14))
         # The slopes of the constraints, and the tables of a QP.
-        k = p.constraints
+        k = p.sides
         small += 12 * k * p.max_batch + 3 * min(k, 2 * p.population) ** 2
-        small += p.keeps_jacobian * k * (6 * k + 3 * n)
+        active = min(k + n * (bounded and p.bounds_are_rows), 2 * n)
+        small += p.keeps_jacobian * (4 * active * (active + n) + (3 * k + 16) * n)
         scratch = max(2**18, 512 * m) + threads * (2**14 + 512 * m)
         return {
             "directions": 2 * p.matrix_bytes * 513 // 512,  # P and V, with their page tables

@@ -37,7 +37,9 @@ class State:
     scales: Floats  # as learned; empty if they stay as given
     costs: Floats  # of the generation in progress, in the first `size` places
     marks: NDArray[np.uint8]  # PENDING, KNOWN or FAILED, for each of the costs
-    constraints: Floats  # a row for each of the costs
+    constraints: Floats  # a row for each of the costs; infinite where a result had none
+    slack: Floats  # within which each equality counts as 0; it follows the size of its terms
+    best_constraints: Floats  # at `best_x`, to be judged again with a new slack; or else empty
     previous_costs: Floats  # of the last generation, sorted, and then infinite
     recent: Floats  # the mean's last costs, oldest first; infinite where there is none
     slots: Ints  # the row of P of each direction, oldest first
@@ -69,6 +71,8 @@ class State:
             "costs": ((batch,), "<f8"),
             "marks": ((batch,), "|u1"),
             "constraints": ((batch, p.constraints), "<f8"),
+            "slack": ((p.equalities,), "<f8"),
+            "best_constraints": ((p.constraints * bool(p.equalities),), "<f8"),
             "previous_costs": ((batch,), "<f8"),
             "recent": ((RECENT,), "<f8"),
             "slots": ((m,), "<i8"),
@@ -81,7 +85,7 @@ class State:
     def blank(cls, p: Parameters, **scalars: Any) -> Self:
         """With the scalars as `scalars()` gives them. A vector takes no memory until it is used."""
         arrays = allocate(cls.shapes(p))
-        arrays["previous_costs"][:] = arrays["recent"][:] = math.inf
+        arrays["previous_costs"][:] = arrays["recent"][:] = arrays["constraints"][:] = math.inf
         values: dict[str, Any] = arrays | scalars | {"answer": Answer(**scalars.get("answer", {}))}
         return cls(**values)
 

@@ -21,12 +21,17 @@ SPREAD_RATE = 0.05  # the least rate at which their spread is averaged
 DEVIATION = 1.25  # a normal distribution's, over its mean distance from the centre
 DRIFT = 1.5  # the most error, in averaged noises, that a margin follows
 GOLDEN = 0.618  # its multiples spread evenly, so no two constraints get the same weight
+SLACK = {"double": 1e-8, "single": 1e-6}  # of an equality, over the size of its terms
+STEADY = 4  # the slack stays while it is right within this factor
+SMALLEST = 1e-5  # in those terms, a variable is at least this share of σ0
 NOISE_BEND = 6  # a bend under this many times the noise may be that noise
 
 
 @dataclass(slots=True)
 class ConstraintsState:
     has_last: bool = False  # the answer's last evaluation gave constraints
+    has_value: bool = False  # some result has had a finite one
+    is_blind: bool = False  # none has, but some had constraints: those then stand for a cost of 0
     compared: int = 0  # repeats that gave their noise
     violation: float = 0.0  # of the answer
     feasible: bool | None = None  # only an averaged answer is ever sure
@@ -35,22 +40,28 @@ class ConstraintsState:
 class Constraints:
     """The constraints less their tolerance. `observe` takes in each generation.
 
+    Here an equality is two inequalities: itself and, after all others, its negative.
+
     The `multipliers` are the latest estimate, which a rule hands to the next. Rules only read the
     rest.
     """
 
     table: Floats  # the generation's costs and then its constraints; a failure's row is NaN
+    sides: Floats  # the constraints alone, as far as they are known; else NaN
+    costs: Floats  # for the rules
     change: Floats  # of the answer's constraints, if it was evaluated before; else 0
     doubt: Floats  # the standard error of the answer's
 
     @staticmethod
     def shapes(p: Parameters) -> Shapes:
-        return dict.fromkeys(
-            ("multipliers", "noise", "last", "level", "spread"), ((p.constraints,), "<f8")
-        )
+        names = "multipliers", "noise", "last", "level", "spread"
+        return dict.fromkeys(names, ((p.sides,), "<f8")) | {"next_slack": ((p.equalities,), "<f8")}
 
-    def __init__(self, p: Parameters, arrays: Arrays, stored: Json) -> None:
-        self.p, self.own = p, ConstraintsState(**stored)
+    def __init__(self, p: Parameters, arrays: Arrays, stored: Json, slack: Floats) -> None:
+        self.p, self.own, self._slack = p, ConstraintsState(**stored), slack
+        self._next_slack = arrays["next_slack"]
+        if not stored:
+            self._next_slack[:] = slack
         self.multipliers, self.noise = arrays["multipliers"], arrays["noise"]
         # At the answer: the last values, and under noise their average and mean distance from it.
         self.last, self._level, self._spread = arrays["last"], arrays["level"], arrays["spread"]
@@ -61,6 +72,22 @@ class Constraints:
 
     def margins(self) -> Floats:
         return np.asarray(CLEAR * (1 + FEW / max(self.own.compared, 1)) * self.noise)
+
+    @property
+    def slack(self) -> Floats:
+        """By how much each side has been moved out."""
+        inequalities = np.zeros(self.p.constraints - self.p.equalities)
+        return np.concatenate([inequalities, self._slack, self._slack])
+
+    def fit_slack(self, terms: Floats) -> None:
+        """To the size of each side's terms, slope times variable, unless a tolerance is given.
+
+        It holds from the next generation on.
+        """
+        if self.p.equalities and not self.p.constraint_tolerance:
+            new = SLACK[self.p.precision] * terms[self.p.constraints :]
+            is_near = (new < STEADY * self._slack) & (self._slack < STEADY * new)
+            self._next_slack[:] = np.where((new > 0) & (new < LARGEST) & ~is_near, new, self._slack)
 
     def judge(self, answer: Answer) -> Answer:
         own, vary = self.own, bool(self.noise.any())
@@ -76,7 +103,15 @@ class Constraints:
         It may be an average, of the means of this many generations.
         """
         own, tolerance = self.own, self.p.constraint_tolerance
-        self.table = table = np.column_stack([costs, np.maximum(given - tolerance, -LARGEST)])
+        self._renew_slack()
+        sides = np.hstack([given, -given[:, self.p.constraints - self.p.equalities :]])
+        self.sides = sides = np.maximum(sides - tolerance - self.slack, -LARGEST)
+        is_known = (sides < LARGEST).all(axis=1)
+        own.has_value |= bool(costs.min() < math.inf)
+        own.is_blind = not own.has_value and bool(own.is_blind or is_known.any())
+        self.costs = np.where(is_known, 0.0, costs) if own.is_blind else costs
+        sides[~is_known] = math.nan
+        self.table = table = np.column_stack([self.costs, sides])
         table[~(table < LARGEST).all(axis=1)] = math.nan
         g, self.change, self.doubt = table[0, 1:], np.zeros(len(self.last)), self.noise
         had_last, own.has_last = own.has_last, not math.isnan(g[0])
@@ -90,6 +125,11 @@ class Constraints:
         self.last[:], own.feasible = g, None
         estimate = g if averaged is None else self._estimate(g, averaged + 1)
         own.violation = max(0.0, float(estimate.max()) + tolerance)
+
+    def _renew_slack(self) -> None:
+        """The answer's last values are then of no use: a repeat would seem to differ from them."""
+        if (self._slack != self._next_slack).any():
+            self._slack[:], self.own.has_last = self._next_slack, False
 
     def _note_noise(self, change: Floats) -> None:
         self.own.compared = min(self.own.compared + 1, NOISE_MEMORY)
@@ -128,6 +168,11 @@ class Constraints:
         size = size or float(self.last.max() > 0)  # a level cost must show, unless they come first
         merits += times(rises, np.where(sizes > 0, size / 2 * shares / sizes, 0.0))
         return np.fmin(merits, math.inf)
+
+    def slopes(self, up: slice, down: slice) -> Floats:
+        """The size of each constraint's half difference, over these mirrored points."""
+        differences = np.nan_to_num(self.sides[up] - self.sides[down]).T
+        return np.asarray(norms(differences) / (2 * math.sqrt(differences.shape[1])))
 
     def limit(self, factor: float, up: slice, down: slice) -> float:
         """The factor for the radius of these mirrored points, given the one that the cost needs.

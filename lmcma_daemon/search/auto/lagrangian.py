@@ -65,7 +65,7 @@ class Lagrangian:
 
     @staticmethod
     def shapes(p: Parameters) -> Shapes:
-        return {"lagrangian": ((4, p.constraints), "<f8")}
+        return {"lagrangian": ((4, p.sides), "<f8")}
 
     def __init__(self, constraints: Constraints, arrays: Arrays, stored: Json) -> None:
         self._known, self._multipliers = constraints, constraints.multipliers

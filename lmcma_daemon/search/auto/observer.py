@@ -65,8 +65,9 @@ class Observer:
             self.constraints.observe(
                 costs, given, rule.repeats_answer, rule.evaluates_mean_twice, age
             )
-            differ = bool((given != given[0]).any())
-        s.flat_for = s.flat_for + 1 if best == worst and not (differ and best < math.inf) else 0
+            given = given[given[:, 0] < math.inf]
+            differ = bool((given != given[:1]).any())
+        s.flat_for = s.flat_for + 1 if best == worst and not differ else 0
         if not own.varied:
             values = {s.answer.best_cost, *costs.tolist()} - {math.inf}
             own.varied = len(values) > 1 or (differ and worst < math.inf)

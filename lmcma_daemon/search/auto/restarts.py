@@ -10,7 +10,7 @@ from .sampler import Sampler
 from .terrain import Terrain
 
 # Of the wider searches in turn, over σ0 or the first step, since no one radius suits all basins.
-RADII = (1.0, 4.0, 0.25)
+RADII = (1.0, 4.0, 0.25, 16.0)
 MOST_RESTARTS = 10_000  # so that a run whose descents end at once does not spin for ever
 # A gain is more than this share of the cost, and than this share of the first signal, which decides
 # for a cost that goes to 0. Margins at constraints hold a cost up by about the second pair.

@@ -22,13 +22,13 @@ from .lagrangian import Lagrangian
 from .numbers import HUGE, TINY, clip
 from .observer import Observed, Observer
 from .repeats import Repeats
-from .restarts import MOST_RESTARTS, Restarts, widen
+from .restarts import MOST_RESTARTS, RADII, Restarts, widen
 from .rule import Handover, Need, Results, Rule, SamplingRule, Shared
 from .rules import RULES
 from .sampler import Sampler
 from .terrain import Terrain
 
-VERSION = 1  # of all that the rules share; each has its own too
+VERSION = 2  # of all that the rules share; each has its own too
 SHORTEST, LONGEST = 1e-250, 1e30  # σ over σ0: past the second the objective seems unbounded
 
 
@@ -69,7 +69,8 @@ class AutoSearch(Search):
         self._sampler = Sampler(p, space, self.rows, state, self.directions, pool, step)
         self._constraints = self._lagrangian = None
         if p.constraints:
-            self._constraints = known = Constraints(p, arrays, stored.get("constraints", {}))
+            known = Constraints(p, arrays, stored.get("constraints", {}), state.slack)
+            self._constraints = known
             self._lagrangian = Lagrangian(known, arrays, stored.get("lagrangian", {}))
         self._repeats = repeats = Repeats(**stored.get("repeats", {}))
         self._restarts = restarts = Restarts(**stored.get("restarts", {}))
@@ -97,7 +98,8 @@ class AutoSearch(Search):
         return scalars | {"schedule": self._schedule.scalars(), "margin_step": self._box.sigma0}
 
     def margins(self) -> Floats:
-        return self._constraints.margins() if self._constraints else super().margins()
+        known = self._constraints
+        return known.margins()[: known.p.constraints] if known else super().margins()
 
     @property
     def _box(self) -> Space:
@@ -175,8 +177,12 @@ class AutoSearch(Search):
             self._sampler.draw()  # now, as for the points: a replay has formed none
         gap = self._observer.compare_repeat(costs) if self._repeats_best else 0.0
         self._sort_costs()
+        known = self._constraints
+        was_blind = known and known.own.is_blind
         self._observer.before_tell(rule, costs)
+        self._judge_best_again()
         self._keep_best()
+        costs = known.costs if known else costs
         if not isinstance(rule, SamplingRule):
             need = rule.tell(Results(costs))
         elif self._lagrangian:
@@ -189,7 +195,9 @@ class AutoSearch(Search):
         ended = self._ending()
         s.sigma = clip(s.sigma, max(SHORTEST * self.space.sigma0, TINY), HUGE)
         need = Need.NOISY if gap else Need.WIDER if self._has_collapsed else need
-        if not ended and (start := self._schedule.advance(need, size, self._handover())):
+        if was_blind and s.answer.best_cost < math.inf:
+            self._open_at_best()
+        elif not ended and (start := self._schedule.advance(need, size, self._handover())):
             if gap:  # though the surveys saw no noise
                 start = start._replace(terrain=start.terrain._replace(noise=gap))
             ended = self._hand_over(start)
@@ -204,6 +212,23 @@ class AutoSearch(Search):
             if index is not None:
                 self.fill(index, s.best_x)
                 s.answer, self._repeats.confirmations = answer, 0
+                s.best_constraints[:] = s.constraints[index, : len(s.best_constraints)]
+
+    def _judge_best_again(self) -> None:
+        """With the equalities' present slack."""
+        s, p = self.state, self.parameters
+        if p.equalities and s.answer.best_cost < math.inf and s.best_constraints[0] < math.inf:
+            violation = float(self.violations(s.best_constraints, self.margins()))
+            feasible = violation <= p.constraint_tolerance
+            s.answer = s.answer._replace(best_violation=violation, best_feasible=feasible)
+
+    def _open_at_best(self) -> None:
+        """The constraints have led to the first finite value, so the search begins there."""
+        s, old = self.state, self._schedule.active
+        s.mean[:], s.sigma = s.best_x, old.terrain.first_step or s.sigma
+        self._box.unfold(s.mean)
+        self._schedule.check = None
+        self._schedule.begin(self._handover()._replace(terrain=Terrain(first_step=s.sigma)), old)
 
     @property
     def _has_collapsed(self) -> bool:
@@ -215,7 +240,8 @@ class AutoSearch(Search):
 
     def _ending(self) -> str:
         s = self.state
-        if s.flat_for >= FLAT_GENERATIONS and s.answer.best_cost == math.inf:
+        has_tried = s.flat_for >= FLAT_GENERATIONS or s.restarts > len(RADII)
+        if has_tried and s.answer.best_cost == math.inf:
             return "infeasible"
         is_bounded = s.sigma <= LONGEST * self.space.sigma0
         return "" if is_bounded and self._sampler.last_step <= LONGEST_STEP else "sigma_diverged"
@@ -234,6 +260,7 @@ class AutoSearch(Search):
             self._restarts.settled = ""
             self._box.fold(copy_into(s.best_x, s.mean))
             self._observer.forget_luck(self._observer.answer(old), s.best_x)
+            s.best_constraints[:] = math.inf  # those of an average are not known
         if start.need == Need.WIDER:
             self._judge_end(old, start.terrain)
             if s.restarts >= MOST_RESTARTS:

@@ -3,6 +3,9 @@
 import math
 from typing import NamedTuple
 
+from lmcma_daemon.search.parameters import Parameters
+
+NEAR = 32  # generations
 NOISY = 0.05  # noise over this share of the signal swaps the ranks that the exact rules go by
 TRACE = 2e-5  # or over this one, if it may grow: a policy at rest has next to none
 SHARED = 1e-3  # noise within a generation under this share of that across them is rounding
@@ -34,3 +37,8 @@ class Terrain(NamedTuple):
     def is_noisy(self) -> bool:
         may_grow = self.shares_noise and self.is_rough
         return self.noise > (TRACE if may_grow else NOISY) * self.signal
+
+
+def gradient_is_near(p: Parameters) -> bool:
+    """Whether a gradient takes so few generations' evaluations that a descent can come first."""
+    return p.dimension <= NEAR * p.population

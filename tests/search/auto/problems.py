@@ -5,6 +5,7 @@ from unittest import mock
 
 import numpy as np
 
+from lmcma_daemon.search.auto import terrain
 from lmcma_daemon.search.auto.rule import Need
 from tests.search import driving
 from tests.search.driving import step
@@ -39,6 +40,11 @@ def run(search, f, budget, target=-math.inf):
         phases.add(s.answer.phase)
         assert np.isfinite(step(search, f)).all()
     return phases
+
+
+def sample_first(monkeypatch):
+    """As with many variables, where a gradient is out of reach at first."""
+    monkeypatch.setattr(terrain, "NEAR", 0)
 
 
 def with_noise(f, size, seed=1):

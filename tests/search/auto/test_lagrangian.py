@@ -10,15 +10,16 @@ from lmcma_daemon.search.auto.rules import sequential
 from lmcma_daemon.search.auto.search import AutoSearch
 from lmcma_daemon.search.kernels import _c, reference
 from tests.search import driving
+from tests.search.auto.problems import sample_first
 from tests.search.driving import bits, record, restored, step, using
 
 N = 20
 
 
-def auto(h, x0, sigma0=1.0, seed=1, population=None, **space):
+def auto(h, x0, sigma0=1.0, seed=1, population=None, equalities=0, **space):
     x0 = np.asarray(x0, float)
     chosen = {"method": "auto", "population": population, "constraints": len(h(x0)[1])}
-    return driving.new_search(len(x0), seed, x0, sigma0, space, **chosen)
+    return driving.new_search(len(x0), seed, x0, sigma0, space, equalities=equalities, **chosen)
 
 
 def reach(search, h, optimum, budget, tolerance=1e-6):
@@ -88,7 +89,9 @@ def test_sampling_alone_gets_there_when_the_jacobian_would_be_too_large():
 
 
 def test_more_constraints_may_be_active_than_a_generation_has_directions(monkeypatch):
-    monkeypatch.setattr(sequential, "EARLY", math.inf)  # so that sampling has to do it
+    monkeypatch.setattr(
+        sequential.Sequential, "suits", lambda *_: 0
+    )  # so that sampling has to do it
     h = planes(40, 12, 12)
     search = auto(h, np.zeros(40), population=10)
     assert reach(search, h, 10, 30_000, 1e-2) == {"opening", "one_sided"}
@@ -104,7 +107,9 @@ def test_an_objective_that_looks_rough_from_afar_still_meets_curved_equalities()
     assert "cumulation" not in reach(search, h, 1.5 + 12 / 2**0.5, 5000, 1e-4)
 
 
-def test_a_rough_objective_is_searched_along_the_constraint():
+def test_a_rough_objective_is_searched_along_the_constraint(monkeypatch):
+    sample_first(monkeypatch)
+
     def h(x):
         return np.floor(10 * np.abs(x - 1)).sum(), [x.mean() - 0.3]
 
@@ -222,7 +227,7 @@ def changing(generation):
 
     def h(x):
         jitter = math.sin(1e9 * math.fsum(x) + generation) ** 2
-        constraints = [math.fsum(x * x) - 30, *equal(x[0] - x[1])]
+        constraints = [math.fsum(x * x) - 30, x[0] - x[1]]
         if jitter < 0.001:
             return math.inf, constraints
         if generation < 130:
@@ -235,9 +240,10 @@ def changing(generation):
     return h
 
 
-def test_a_replay_from_any_generation_has_the_same_bits_also_with_numpy():
-    search, phases = auto(changing(0), np.arange(5), lower=0.5), set()
-    for generation in range(190):
+def test_a_replay_from_any_generation_has_the_same_bits_also_with_numpy(monkeypatch):
+    sample_first(monkeypatch)
+    search, phases = auto(changing(0), np.arange(5), equalities=1, lower=0.5), set()
+    for generation in range(220):
         h = changing(generation)
         phases.add(search.answer.phase)
         with using(reference if generation % 4 == 0 else _c):

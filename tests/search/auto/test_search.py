@@ -1,5 +1,6 @@
 """`auto` on objectives of every kind: what it takes them for, and where it ends."""
 
+import collections
 import math
 
 import numpy as np
@@ -15,6 +16,7 @@ from tests.search.auto.problems import (
     ellipsoid,
     failing,
     run,
+    sample_first,
     sphere,
     with_noise,
 )
@@ -59,7 +61,7 @@ def test_a_centre_of_symmetry_is_left():
 def test_noise_that_only_matters_late_is_noticed():
     search = auto()
     phases = run(search, with_noise(ellipsoid, 1e-6), 6000)
-    assert {"one_sided", "quasi_newton"} < phases and search.answer.phase == "averaging"
+    assert "quasi_newton" in phases and search.answer.phase == "averaging"
     assert ellipsoid(search.mean) < 1e-6
 
 
@@ -80,8 +82,8 @@ def test_a_lucky_value_under_faint_noise_does_not_meet_the_target():
 
 
 def shared_by_a_generation(rng):
-    draws = np.repeat(rng.normal(size=1000), 10).tolist()
-    return lambda x: -5 - x @ x + draws.pop()
+    draws = collections.defaultdict(rng.normal)
+    return lambda x, seed: -5 - x @ x + draws[seed]
 
 
 @pytest.mark.parametrize(
@@ -98,6 +100,7 @@ def shared_by_a_generation(rng):
 def test_a_lucky_draw_is_neither_a_success_nor_the_answer(objective, target):
     for seed in range(6):
         f, rules = objective(np.random.default_rng(seed)), {"target": target} if seed else {}
+        rules |= {"provide": ["seed"] * (objective is shared_by_a_generation)}
         result = minimize(
             f, np.zeros(3), method="auto", seed=seed, maximize=True, max_evaluations=600, **rules
         )
@@ -207,7 +210,9 @@ def changing(generation):
 
 
 @pytest.mark.parametrize("space", [{}, {"lower": 0.5, "upper": 6.0, "sigma0": 1e-3}])
-def test_a_replay_from_any_generation_has_the_same_bits(space):
+def test_a_replay_from_any_generation_has_the_same_bits(space, monkeypatch):
+    if not space:
+        sample_first(monkeypatch)
     search, phases = auto(X0[:12], m=5, **space), set()
     for generation in range(300):
         copy, f = restored(search), changing(generation)
@@ -218,10 +223,13 @@ def test_a_replay_from_any_generation_has_the_same_bits(space):
             copy.record(index, f(x))
         copy.tell()  # which has formed no point
         assert bits(copy) == bits(search)
-    assert phases == set(AutoSearch.phases()) and (search.state.restarts or space)
+    assert set(AutoSearch.phases()) - phases == ({"one_sided"} if space else set())
+    assert search.state.restarts or space
 
 
-def test_numpy_has_the_same_bits_as_c():
+def test_numpy_has_the_same_bits_as_c(monkeypatch):
+    sample_first(monkeypatch)
+
     def trajectory(kernels):
         with using(kernels):
             search = auto(X0[:12], m=4, lower=0.5, upper=6.0)

@@ -1,198 +1,276 @@
 """Quasi-Newton steps under constraints: sequential quadratic programming.
 
 The differences give the Jacobian of the constraints with the gradient of the Lagrangian. A QP in
-L-BFGS's metric gives the direction, and the line search judges it by an exact penalty. Where the
-constraints curve, a second generation searches the arc that follows them. It is a local method, so
-after two steps of a length that its model did not foresee, it hands back.
+L-BFGS's metric gives a step, which an exact penalty judges. A trial costs little beside a gradient,
+so each corrects the QP for the next: by what the constraints did beyond their slopes, or by the
+curvature that the Lagrangian had along it. The best trial is taken.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.search.kernels import kernels
-from lmcma_daemon.search.kernels.reference import blocks, part, store
 from lmcma_daemon.search.parameters import Parameters
-from lmcma_daemon.search.portable import exp
-from lmcma_daemon.search.recipes import Target, write
 
-from ..constraints import Constraints
+from .. import qp
+from ..constraints import SMALLEST, Constraints
 from ..lbfgs import longest
+from ..numbers import clip
 from ..pool import Sizes
-from ..projection import HARD, factor, norm, project, restore, times
+from ..projection import norm, times
 from ..restarts import PRECISION
-from ..rule import Need
-from .quasi_newton import CLEAR, EARLY, TRIES, QuasiNewton
+from ..rule import Handover, Need
+from .quasi_newton import CLEAR, QuasiNewton, QuasiNewtonState
 
-SETTLE = 10  # generations in which sampling first brings the mean to the constraints
-BOUNDED = 4  # times as long with bounds: a QP is blind to them, so sampling must settle those
-SPAN = 6.0  # of the lengths' logarithms, of which a quarter is over the middle length
-ONWARD = 0.9  # of that, for a further line, which so overlaps the last
-FORESEEN = 0.1, 20.0  # lengths of a step, over the QP's
-FADING, SURPRISED = 0.7, 1.5  # of the count of others: two in a row end the turn
-FURTHEST = 1e3  # a step that ignores new constraints, over σ0 or the last step
-INSIDE = 1e-8  # steps by which a constraint is kept, so that rounding leaves it met
-STIFFER = 100  # than a sampling rule's projection, since these slopes are exact
+ROUNDS = 8  # trials that correct the QP
+ROUND_EACH = 6  # once one has gained, there is a further one for so many variables
+CUTS, CUT = 12, 0.3  # ever shorter trials after those, while none has gained
+MISFIT, LEAP = 1.5, 30.0  # a curvature is corrected if it was off by the first, up to the second
+TOO_LONG = 0.25  # a step that its curvature cuts further is not worth bringing to the constraints
+MATTERS = 0.03  # the share of the gain that a further trial must promise
+CLOSING = 0.5  # the miss of the constraints must fall to this share in each trial
+SAME = 0.1  # a trial that differs from the last by under this share is not made
+INSIDE = 1e-13  # of a constraint's terms, by which it is kept, so that rounding leaves it met
+DOUBT = 0.1  # of its last miss, by which a trial aims further inside
+PENALTY = 1.5  # over a constraint's multiplier, so that the QP's step leads downhill
+DAMPED = 0.2  # Powell's least curvature of a pair, over the model's
+FIXINGS = 20  # rounds that fix variables at their bounds, where those are too many for the QP
 LEAST_PULL, REACH = 0.01, 3  # a variable bends within this many of its sizes, however little pulled
-PENALTY = 0.1  # of all multipliers, on top of twice its own: no constraint is free to violate
-MATTERS, MATTERS_CLEAR = 1e-3, 10  # a bend must save this share of the gain, and this many errors
-TOO_STRONG = 0.1  # the bend is this much more than is needed, so that the arc is feasible
 
 
-class Solution(NamedTuple):
-    multipliers: Floats
-    gradient: Floats  # of their Lagrangian
-    penalties: Floats  # for which the direction leads downhill
-
-
-def _on_arc(
-    out: Floats, mean: Floats, length: float, direction: Floats, bend: Floats, given: Floats
-) -> None:
-    for c in blocks(len(out)):
-        step = length * (direction[c] + length * bend[c])
-        store(out[c], mean[c] + step * part(given, c))
+@dataclass(slots=True)
+class SequentialState(QuasiNewtonState):
+    trust: float = 1.0  # the factor for the inverse Hessian
+    rounds: int = 0  # trials so far
+    cuts: int = 0
+    loss: float = math.inf  # in the merit, by the last trial's miss of the constraints
+    conflict: bool = False  # the constraints were met by least squares, whose multipliers are void
 
 
 class Sequential(QuasiNewton):
+    """The direction is the trial's step, and `pull` what the model's Hessian makes of it.
+
+    `wanted` are its multipliers. It expects the constraints to `miss` their slopes by so much, and
+    is in `doubt` of that. Of the best trial so far, `best` has the step and the pull.
+    """
+
+    state_type = SequentialState
+    own: SequentialState
     obeys_constraints = True
 
-    @staticmethod
-    def _due(p: Parameters, bounded: bool) -> float:
-        due = max(EARLY * p.dimension * (BOUNDED if bounded else 1), SETTLE * p.population)
-        return due if p.keeps_jacobian else math.inf
+    @classmethod
+    def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
+        return p.keeps_jacobian * super().suits(p, bounded, start)
 
     @staticmethod
     def sizes(p: Parameters) -> Sizes:
-        n, k = p.dimension * p.keeps_jacobian, p.constraints
-        return QuasiNewton.sizes(p) | {"bend": (n,), "jacobian": (k, n), "penalties": (k,)}
+        n, k = p.dimension * p.keeps_jacobian, p.sides
+        own: Sizes = {"jacobian": (k, n), "pull": (n,), "best": (2, n), "best_results": (1 + k,)}
+        for_each = dict.fromkeys(("penalties", "wanted", "miss", "doubt"), (k,))
+        return QuasiNewton.sizes(p) | own | for_each
 
     @property
     def _known(self) -> Constraints:
         assert self.constraints
         return self.constraints
 
-    @property
-    def _bend(self) -> Floats:
-        return self.arrays["bend"]
+    def begin(self) -> None:
+        super().begin()
+        self.own.least_size = self.start.terrain.first_signal
 
     def _learn(self, costs: Floats) -> bool:
-        """From penalized costs on a line, and else Lagrangians. The mean keeps its own cost."""
-        g, here = self._known.table[:, 1:], self._known.last
-        if self.own.stage == "line":
-            rises = times(np.maximum(g, 0.0) - np.maximum(here, 0.0), self.arrays["penalties"])
-        else:
-            rises = times(g - here, self._known.multipliers)
+        """From Lagrangians, in which the mean keeps its own cost."""
+        rises = times(self._known.table[:, 1:] - self._known.last, self._known.multipliers)
         return super()._learn(np.fmin(costs + rises, math.inf))
 
     def _need(self) -> Need:
         own = self.own
-        if own.surprise > SURPRISED:
-            return Need.SMOOTH
         moved = abs(self.start.cost_before - own.cost) > PRECISION * abs(own.cost)  # it may rise
         return Need.OPENING if moved or own.noise else Need.WIDER
 
+    # The gradient
+
+    def _start_gradient(self) -> None:
+        self._free[:] = self._given > 0  # the constraints may need any variable
+        super()._start_gradient()
+
+    def _in_scales(self, vector: Floats) -> Floats:
+        return np.where(self._given > 0, vector / self._given, 0.0)
+
+    def _terms(self, least: float) -> Floats:
+        """The size of each constraint's, if no variable is smaller than this."""
+        return times(np.abs(self.arrays["jacobian"]), self._in_scales(np.abs(self.at.mean)) + least)
+
     def _use_gradient(self) -> bool:
+        self._known.fit_slack(self._terms(SMALLEST * self._space.sigma0))
         if self.own.central:
             self._limit_widths()
         return super()._use_gradient()
 
     def _limit_widths(self) -> None:
         """A variable of a linear problem has no width. Let it bend within about its own size."""
-        multipliers = self._known.multipliers
-        for c in blocks(self.n):
-            columns = self.arrays["jacobian"][:, c].T
-            pull = np.abs(self._gradient[c] - times(columns, multipliers))
-            pull += times(np.abs(columns), multipliers)
-            size = np.fmax(np.abs(self.at.mean[c]) / self._given[c], self.sampler.space.sigma0)
-            size[self._given[c] == 0] = 1.0
-            pull += LEAST_PULL * longest(pull * size) / size
-            self._widths[c] = np.fmin(self._widths[c], np.sqrt(REACH * size / pull))
+        columns, multipliers = self.arrays["jacobian"].T, self._known.multipliers
+        size = np.fmax(self._in_scales(np.abs(self.at.mean)), self._space.sigma0)
+        pull = np.abs(self._gradient - times(columns, multipliers))
+        pull += times(np.abs(columns), multipliers)
+        pull += LEAST_PULL * longest(pull * size) / size
+        self._widths[:] = np.fmin(self._widths, np.sqrt(REACH * size / pull))
 
-    def _solve(self, levels: Floats, out: Floats) -> Solution:
-        """Write the QP's step for constraints that have these values at the mean."""
-        own, last, J = self.own, self._known.multipliers, self.arrays["jacobian"]
-        gram = np.empty((len(J), len(J)))
-        for row, products in zip(J, gram, strict=True):
-            self._pairs.aim(row, own.scaled, out)
-            products[:] = -times(J, out)
-        self._pairs.aim(self._gradient, own.scaled, out)
-        furthest = FURTHEST * max(self.sampler.space.sigma0, self.at.sigma)
-        trust = min(1.0, furthest / (longest(out) or 1))
-        on = gram.diagonal() * trust > 0
-        sizes = np.sqrt(gram.diagonal()[on] * trust)
-        normals = factor(gram[on][:, on] * trust / sizes / sizes[:, None])
+    def _store_pair(self) -> None:
+        """The Lagrangian may curve downwards. Then the pair keeps some of the model's curvature."""
+        step, change, pull = self._direction, self._last_gradient, self.arrays["best"][1]
+        found, expected = kernels.dot(step, change), kernels.dot(step, pull)
+        if found < DAMPED * expected:
+            share = (1 - DAMPED) * expected / (expected - found)
+            kernels.blend(share, change, 1 - share, pull)
+        super()._store_pair()
 
-        # Levels are counted in the length of the step that is to be expected.
-        unit = math.sqrt(max(0.0, -trust * kernels.dot(out, self._gradient)))
-        unit = (unit + norm(np.maximum(levels[on] / sizes, 0.0))) or 1.0
-        levels = levels[on] / sizes / unit + INSIDE
-        back = restore(normals, levels, 0.0, FURTHEST)[0]
-        levels = (
-            np.minimum(levels, -times(normals, back)) + trust * times(J, out)[on] / sizes / unit
-        )
-        held, change = last[on] * sizes / unit, -last
-        change[on] = project(0 * back, normals, levels, HARD / STIFFER, held)[1] * unit / sizes
+    # The QP
 
-        multipliers = np.maximum(last + change, 0.0)
-        gradient, penalties = self._gradient + times(J.T, change), 2 * multipliers
-        penalties[on] += (PENALTY * norm(multipliers[on] * sizes) + unit) / sizes
-        self._pairs.aim(gradient, own.scaled, out)
-        out *= trust
-        return Solution(multipliers, gradient, penalties)
+    def _hold(self) -> None:
+        if not self.p.bounds_are_rows:
+            super()._hold()
 
-    # The line search
+    def _inverse(self, vector: Floats) -> Floats:
+        self._pairs.aim(vector, self.own.scaled, out := np.empty(self.n))
+        out *= -self.own.trust
+        return out
 
-    def _length(self, index: int) -> float:
-        return self.own.centre * exp(SPAN * (index - self.population * 3 // 4) / self.population)
+    def _plan(self) -> bool:
+        """Set the next trial. False if the QP has none."""
+        known, arrays, space, J = self._known, self.arrays, self._space, self.arrays["jacobian"]
+        box = [self._in_scales(side - self.at.mean) for side in (space.lower, space.upper)]
+        bounds = box if space.bounded and self.p.bounds_are_rows else [np.empty(0)] * 2
+        slopes, fixed = self._gradient - times(J.T, known.multipliers), np.zeros(self.n)
+        margins = known.margins() + INSIDE * self._terms(self.at.sigma) + arrays["doubt"]
+        margins = np.where(known.slack > 0, known.slack, margins)  # an equality is to be 0
+        self._hold()
+        for _ in range(FIXINGS):
+            units = self._free * (self._widths if self.own.scaled else 1.0)
+            levels = known.last + arrays["miss"] + times(J, fixed)
+            program = qp.Program(J, levels, margins, bounds[0], bounds[1], self._inverse, units)
+            if not (found := qp.solve(program, slopes)):
+                return False
+            self._direction[:] = np.clip(fixed + found.step, *box)
+            is_beyond = self._direction != fixed + found.step
+            if self.p.bounds_are_rows or not is_beyond.any():
+                break
+            fixed[is_beyond], self._free[is_beyond] = self._direction[is_beyond], 0
+            self._pairs.refresh()
+        assert found
+        arrays["pull"][:] = -(slopes + found.force) * self._free
+        arrays["wanted"][:], self.own.conflict = found.multipliers, found.softness > 0
+        return 0 < longest(self._direction) < math.inf
 
-    def _along(self, length: float, out: Target) -> None:
-        given = self.sampler.space.scales
-        write(out, _on_arc, self.at.mean, length, self._direction, self._bend, given)
+    def _plan_anew(self, trust: float) -> bool:
+        """Without a miss, which belongs to one step."""
+        self.own.trust, self.own.loss = trust, math.inf
+        self.arrays["miss"][:] = self.arrays["doubt"][:] = 0
+        return self._plan()
+
+    # The trials
 
     def _start_line(self) -> bool:
-        own, found = self.own, self._solve(self._known.last, self._direction)
-        self._bend[:] = 0
-        if not (0 < longest(self._direction) < math.inf and np.isfinite(found.penalties).all()):
-            self._direction[:] = 0
+        own, arrays = self.own, self.arrays
+        if not self._plan_anew(1.0):
             return self._recover()
-        self._known.multipliers[:], self.arrays["penalties"][:] = found.multipliers, found.penalties
-        self._gradient[:] = self._last_gradient[:] = found.gradient
-        own.stage, own.tries, own.centre = "line", 0, 1.0
+        arrays["best"][:], arrays["best_results"][:] = 0, [own.base, *self._known.last]
+        own.stage, own.line.trials, own.rounds, own.cuts = "line", [1.0], 0, 0
         return False
 
-    def _tell_line(self, values: list[float]) -> bool:
-        own, best = self.own, values.index(min(values))
-        gain, own.tries = own.base - values[best], own.tries + 1
-        may_bend = own.tries < TRIES and (best or own.tries == 1) and not self._bend.any()
-        if may_bend and self._bend_line(best, gain):
-            return False
-        at_an_end = best in (0, len(values) - 1) and max(values) - min(values) > own.rounding
-        if at_an_end and own.tries <= TRIES:
-            own.centre, self._bend[:] = own.centre * exp(SPAN * (ONWARD if best else -ONWARD)), 0.0
-            return False
-        if not CLEAR * own.rounding < gain < math.inf:
-            return self._recover()
-        length = self._length(best)
-        self._along(length, self.at.mean)
-        kernels.blend(length, self._direction, length * length, self._bend)
-        own.length = own.safe_length = 1.0
-        self._next_iteration(gain, math.inf)
-        own.surprise = FADING * own.surprise + (not FORESEEN[0] < length < FORESEEN[1])
-        return own.surprise > SURPRISED
+    def _gain(self, results: Floats) -> float:
+        """In the merit, from the mean to a point with this cost and these constraints."""
+        mended = np.maximum(self._known.last, 0.0) - np.maximum(results[1:], 0.0)
+        gain = self.own.base - results.item(0) + kernels.dot(mended, self.arrays["penalties"])
+        return gain if abs(gain) < math.inf else -math.inf
 
-    def _bend_line(self, best: int, gain: float) -> bool:
-        """Bend the line by what the constraints did a little past its best point, if it matters."""
-        quarter, here = self.population // 4, self._known.last
-        index = min(max(best, quarter) + quarter, max(best, self.population * 3 // 4))
-        length, there = self._length(index), self._known.table[index, 1:]
-        miss = there - here - length * times(self.arrays["jacobian"], self._direction)
-        loss = kernels.dot(np.abs(miss) * (there > -np.abs(miss)), self.arrays["penalties"])
-        if not loss > MATTERS * gain + MATTERS_CLEAR * self.own.rounding:
+    def _slope(self) -> float:
+        """Of the cost, over the trial's step."""
+        rises = times(self.arrays["jacobian"], self._direction)
+        return kernels.dot(self._gradient, self._direction) - kernels.dot(
+            self._known.multipliers, rises
+        )
+
+    def _miss(self) -> Floats:
+        """What the constraints did at the trial, beyond their slopes."""
+        known = self._known
+        changes: Floats = known.sides[1] - known.last
+        return changes - times(self.arrays["jacobian"], self._direction)
+
+    def _pushes(self) -> Floats:
+        """The QP's multipliers. A constraint that it missed gets one that cancels the slope."""
+        known, wanted = self._known, self.arrays["wanted"]
+        reach = np.abs(self._miss()) + times(
+            np.abs(self.arrays["jacobian"]), np.abs(self._direction)
+        )
+        is_overrun = (known.sides[1] > np.maximum(known.last, 0.0)) & (wanted == 0) & (reach > 0)
+        return np.where(is_overrun, abs(self._slope()) / reach, wanted)
+
+    def _tell_line(self, values: list[float]) -> bool:
+        own, arrays, there = self.own, self.arrays, self._known.table[1]
+        penalties, least = arrays["penalties"], PENALTY * self._pushes()
+        penalties[:] = np.maximum(least, penalties if own.rounds else (penalties + least) / 2)
+        if is_best := self._gain(there) > self._gain(arrays["best_results"]):
+            arrays["best"][:], arrays["best_results"][:] = (self._direction, arrays["pull"]), there
+        gain = self._gain(arrays["best_results"])
+        gain, own.rounds = gain * (gain > CLEAR * own.rounding), own.rounds + 1
+        promised = kernels.dot(self._direction, arrays["pull"])
+        promised += kernels.dot(np.maximum(self._known.last, 0.0), penalties) * CUT**own.cuts
+        if not (gain or promised > CLEAR * own.rounding):
+            return self._recover()
+        rounds = min(ROUNDS, 2 + self.n // ROUND_EACH) if gain else ROUNDS
+        if own.rounds < rounds and not own.cuts and self._correct(gain, is_best):
             return False
-        self._solve(here + (miss + TOO_STRONG * np.abs(miss)) / (length * length), self._bend)
-        self._bend[:] -= self._direction
-        if not longest(self._bend) * length < 2 * longest(self._direction):
-            self._bend[:] = 0
-        return bool(self._bend.any())
+        if gain:
+            self._accept(gain)
+            return False
+        if own.cuts >= CUTS or not (own.cuts or self._plan_anew(own.trust)):
+            return self._recover()
+        own.cuts += 1
+        self._direction *= CUT
+        arrays["pull"] *= CUT
+        return False
+
+    def _correct(self, gain: float, is_best: bool) -> bool:
+        """Plan another trial from what this one has shown, if that promises enough."""
+        own, arrays, known, step = self.own, self.arrays, self._known, self._direction.copy()
+        there, miss, pushes = known.sides[1], self._miss(), self._pushes()
+        modelled, enough = (
+            kernels.dot(step, arrays["pull"]) / 2,
+            MATTERS * gain + CLEAR * own.rounding,
+        )
+        bend = known.table.item(1, 0) - own.base - self._slope() + kernels.dot(miss, pushes)
+        if math.isnan(bend):  # a point without a value may still have constraints
+            bend = modelled
+        factor = clip(modelled / bend, 1 / LEAP, LEAP) if bend > 0 else LEAP
+
+        error = np.abs(miss - arrays["miss"])
+        loss = kernels.dot(error * ((there > 0) | (pushes > 0)), arrays["penalties"])
+        is_closing, own.loss = loss < CLOSING * own.loss, loss
+        if (
+            is_closing
+            and factor > TOO_LONG
+            and (loss > enough or ((there > 0) & (error > 0)).any())
+        ):
+            arrays["miss"][:], arrays["doubt"][:] = miss, DOUBT * error
+            if self._plan() and 0 < norm(self._direction - step) < norm(step):
+                return True
+
+        is_worth = abs(modelled - bend) > enough and (
+            factor < 1 / MISFIT or (factor > MISFIT and is_best)
+        )
+        if gain and not is_worth:
+            return False
+        is_planned = self._plan_anew(own.trust * (factor if gain else min(factor, CUT)))
+        return is_planned and norm(self._direction - step) > SAME * norm(step)
+
+    def _accept(self, gain: float) -> None:
+        known, arrays = self._known, self.arrays
+        if not self.own.conflict:  # the next pair is of the new Lagrangian
+            self._last_gradient += times(arrays["jacobian"].T, arrays["wanted"] - known.multipliers)
+            known.multipliers[:] = arrays["wanted"]
+        self._direction[:] = arrays["best"][0]
+        self._advance(1.0, gain, arrays["best_results"].item(0))

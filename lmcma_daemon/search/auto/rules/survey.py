@@ -16,13 +16,17 @@ from lmcma_daemon.search.kernels import kernels
 from lmcma_daemon.search.parameters import Parameters
 from lmcma_daemon.search.recipes import Target
 
+from ..constraints import SMALLEST, Constraints
 from ..numbers import clip, median, rms
 from ..pool import Sizes
 from ..repeats import Baseline
 from ..rule import Handover, Need, Results, Rule
-from ..terrain import ROUGH, SMOOTH, Terrain
+from ..terrain import ROUGH, SMOOTH, Terrain, gradient_is_near
 
 INNER = 0.25  # the second radius of a line: far enough from the first for roughness to show
+GLANCE = 6  # points in each of the first two generations, where those may settle it: one line
+PLAIN = 0.05  # the most misfit of a parabola on both of them, which roughness hardly gets by chance
+NEAR, NEARER = 0.003, 1e-4  # the first radius, over a σ0 that is only a guess, and the second's
 FEWEST_LINES, MOST_LINES = 4, 16  # that are judged at once: more only while the kind is in doubt
 IN_DOUBT = 0.1, 0.8  # a roughness between these may be on either side of its thresholds by chance
 ROUGHEST = 9.0  # beyond this the ratio of two slopes says nothing more
@@ -38,6 +42,7 @@ STEEP, STEEP_CLEAR = -0.5, 10  # a roughness that shows higher powers, at this m
 RETREAT = 0.4  # the factor for σ in both cases: under a half, so that the opening goes on
 EXACT = 1e3  # times the noise, from which constraints have a say in σ
 STIFFEST = 1e9  # keeps the stiffness finite
+SAMPLE = 4096  # variables that give the size of all
 NEAREST = 10  # a saturated objective is looked at down to the first guess over this: two rounds
 UNSATURATED = 3.2  # the σ that is then handed on, over the radius: averaging takes an eighth of it
 
@@ -45,6 +50,7 @@ UNSATURATED = 3.2  # the σ that is then handed on, over the radius: averaging t
 @dataclass(slots=True)
 class SurveyState(Baseline):
     lines: int = 0  # gathered at this σ
+    glances: int = 2  # generations of one line each, with which the first opening begins
     zoom: float = 1.0  # the probes' radius, over σ
     rounds: int = 0  # values of σ that were tried
     too_short: float = 0.0
@@ -94,6 +100,22 @@ class Survey(Rule[SurveyState]):
     def begin(self) -> None:
         known = self.start.terrain._replace(base=math.inf, noise=0.0, compared=0)
         self.own = SurveyState(**known._asdict())
+        if self.p.guessed_sigma0 and not self.at.generation:
+            self.at.sigma *= NEAR
+
+    @property
+    def _is_first(self) -> bool:
+        """Whether it is the first opening, and a descent can follow at once."""
+        return not (self._is_check or self.own.first_signal) and gradient_is_near(self.p)
+
+    @property
+    def size(self) -> int:
+        return GLANCE if self._is_first and self.age < self.own.glances else self._batch
+
+    @property
+    def _batch(self) -> int:
+        """Constraints raise the population, which a survey has no use for."""
+        return min(self.population, 2 + 4 * FEWEST_LINES) if self.constraints else self.population
 
     def form(self, index: int, out: Target) -> None:
         line, place = divmod(index - 2, 4)
@@ -114,12 +136,23 @@ class Survey(Rule[SurveyState]):
         count = min((len(costs) - 2) // 4, len(lines) - own.lines)
         lines[own.lines : own.lines + count] = costs[2 : 2 + 4 * count].reshape(-1, 4)
         own.lines += count
+        if self.constraints and self.p.equalities:
+            self._fit_slack(self.constraints)
         # Noise that a generation shares shows only in the next.
         may_be_shared = is_first and own.base < math.inf and not self.repeats.agreed
+        if self._is_first and own.lines > 1 and self.repeats.agreed and self._is_plain():
+            self._note_first()
+            return Need.SMOOTH
+        if self._is_first and self.age + 1 == own.glances:
+            self._glance_nearer()
         if own.lines < FEWEST_LINES or may_be_shared:
             return None
         lines, radius = lines[: own.lines], self.at.sigma
-        factor = self._measure(lines)
+        nearer, factor = self.terrain, self._measure(lines)
+        if self._has_left_parabolas(nearer):
+            self.at.sigma, own.roughness = own.too_short, nearer.roughness
+            own.signal, own.bend = nearer.signal, nearer.bend
+            return self._opened()
         if self._needs_more_lines(factor):
             return None
         own.lines = 0
@@ -127,6 +160,56 @@ class Survey(Rule[SurveyState]):
             return self._checked()
         is_found = own.saturated or self._resize(factor)
         return self._opened() if is_found and not self._look_nearer(lines, radius) else None
+
+    def _glance_nearer(self) -> None:
+        """Once, and then back. A variable may be far under a guessed σ0, or near a bound."""
+        own, factor = self.own, NEARER if self.p.guessed_sigma0 else NEAR
+        if self.age > 1:
+            own.lines, self.at.sigma = 0, self.at.sigma / factor
+        elif not own.noise and (self.p.guessed_sigma0 or self.sampler.space.bounded):
+            own.lines, own.glances, self.at.sigma = 0, 4, self.at.sigma * factor
+
+    def _fit_slack(self, known: Constraints) -> None:
+        """The inner pairs' slopes, times the size of the variables, are that of the terms."""
+        at, end, each = self.at, self.size - (self.size - 2) % 4, 1 + self.n // SAMPLE
+        slopes = known.slopes(slice(4, end, 4), slice(4 + 1, end, 4)) / (
+            INNER * self.own.zoom * at.sigma
+        )
+        sizes = np.abs(at.mean[::each]) / at.scales[::each]
+        size = rms(sizes[sizes < math.inf]) + SMALLEST * self.sampler.space.sigma0
+        known.fit_slack(slopes * math.sqrt(self.n) * size)
+
+    def _is_plain(self) -> bool:
+        """Whether the values are exact, and lie on parabolas. If so, take the step from those."""
+        own, lines = self.own, self.arrays["lines"][: self.own.lines] - self.own.base
+        outer, inner = lines[:, :2], lines[:, 2:]
+        fitted = INNER * ((1 + INNER) * outer + (INNER - 1) * outer[:, ::-1]) / 2
+        size = rms(inner.ravel())
+        if own.noise or not rms((inner - fitted).ravel()) + LEVEL * abs(own.base) < PLAIN * size:
+            return False
+        factor = max(self._measure(lines + own.base), 1 / LEAP)
+        own.guess, own.roughness = self.at.sigma, 0.0
+        own.signal, own.bend = own.signal * factor, own.bend * factor * factor
+        own.signal = max(own.signal, own.bend)  # at a centre of symmetry, or on a bound
+        self.at.sigma *= factor
+        return True
+
+    def _has_left_parabolas(self, nearer: Terrain) -> bool:
+        """Whether the first opening has grown from a smooth radius to one that is not.
+
+        That is curvature, and no reason to sample far off, where steps would lead uphill.
+        """
+        own = self.own
+        has_grown = 0 < own.too_short < self.at.sigma and own.too_long == math.inf
+        is_exact = self.repeats.agreed and not own.noise
+        was_smooth = abs(nearer.roughness) < SMOOTH
+        return (
+            has_grown
+            and is_exact
+            and was_smooth
+            and abs(own.roughness) > SMOOTH
+            and not own.first_signal
+        )
 
     def _needs_more_lines(self, factor: float) -> bool:
         own, terrain = self.own, self.terrain
@@ -136,13 +219,17 @@ class Survey(Rule[SurveyState]):
         may_be_saturated = terrain.shares_noise and terrain.is_rough and not self._is_check
         return may_be_saturated and own.lines < 2 * FEWEST_LINES
 
+    def _note_first(self) -> None:
+        own = self.own
+        if not own.first_signal:
+            own.first_step = self.at.sigma
+            own.first_signal = own.signal if own.signal < math.inf else 0.0
+
     def _opened(self) -> Need:
         own = self.own
         # Far probes keep the mean off curved constraints, so a descent has the first try at those.
-        descends = self.constraints and not own.first_step and own.signal < math.inf
-        if not own.first_step:
-            own.first_step = self.at.sigma
-            own.first_signal = own.signal if own.signal < math.inf else 0.0
+        descends = self.constraints and not own.first_signal and own.signal < math.inf
+        self._note_first()
         if self.terrain.is_noisy:
             return Need.NOISY
         if own.signal <= LEVEL * abs(own.base) < math.inf:
@@ -205,7 +292,7 @@ class Survey(Rule[SurveyState]):
         if levelled or (own.roughness < STEEP and odd > STEEP_CLEAR * floor):
             factor = min(factor, RETREAT)  # too far out for a parabola to hold
         if self.constraints and reach > EXACT * floor:
-            end = 4 * ((self.population - 2) // 4)
+            end = 4 * ((self.size - 2) // 4)
             factor = self.constraints.limit(factor, slice(2, end, 4), slice(3, end + 1, 4))
         return clip(factor, min(1.0, math.sqrt(CLEAR * floor / reach)), LEAP)
 

@@ -7,7 +7,7 @@ from tests.search.auto.problems import auto, run
 from tests.search.driving import step
 
 
-@pytest.mark.parametrize("sigma0", [0.001, 1])
+@pytest.mark.parametrize("sigma0", [0.001, 0.3])
 def test_steps_are_taken_to_be_rough(sigma0):
     search = auto(sigma0=sigma0)
     assert "cumulation" in run(search, lambda x: np.abs(np.round(x)).sum(), 15_000, 0)

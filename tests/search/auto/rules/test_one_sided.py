@@ -1,10 +1,16 @@
 """Sampling without mirrors."""
 
 import numpy as np
+import pytest
 
 from lmcma_daemon.search.auto.rules.one_sided import OneSided
-from tests.search.auto.problems import auto, rule_of, sphere
+from tests.search.auto.problems import auto, rule_of, sample_first, sphere
 from tests.search.driving import step
+
+
+@pytest.fixture(autouse=True)
+def many_variables(monkeypatch):
+    sample_first(monkeypatch)
 
 
 def descending(f):

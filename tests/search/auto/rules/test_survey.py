@@ -1,12 +1,15 @@
 """The opening: the step, and the kind of objective."""
 
 import math
+import sys
 
 import numpy as np
 import pytest
 
+from lmcma_daemon import minimize
 from tests.search.auto.problems import (
     X0,
+    N,
     auto,
     ellipsoid,
     sphere,
@@ -42,8 +45,8 @@ def test_the_step_is_found_before_the_mean_moves(sigma0):
 @pytest.mark.parametrize(
     ("f", "phase"),
     [
-        (ellipsoid, "one_sided"),
-        (lambda x: np.cos(50 * x).sum(), "cumulation"),
+        (ellipsoid, "quasi_newton"),
+        (lambda x: np.cos(40 * x).sum(), "cumulation"),
         (with_noise(sphere, 30.0), "averaging"),
     ],
 )
@@ -59,4 +62,45 @@ def test_a_line_that_is_level_by_symmetry_is_no_plateau():
         search = auto(np.full(4, 3.0), seed=seed)
         while search.answer.phase == "opening":
             step(search, lambda x: np.sum((x - 1) ** 2))
-        assert search.answer.phase == "one_sided"
+        assert search.answer.phase == "quasi_newton"
+
+
+def solved(f, x0, **settings):
+    return minimize(f, x0, method="auto", **{"seed": 1, "max_evaluations": 3000} | settings)
+
+
+def test_a_plain_objective_in_few_variables_costs_two_short_generations():
+    result = solved(ellipsoid, X0, max_generations=2)
+    assert (result.nfev, result.phase) == (12, "quasi_newton")
+
+
+def test_a_start_in_a_corner_of_the_box_is_no_plateau():
+    result = solved(lambda x: ellipsoid(x - 1e-3), 0 * X0, bounds=[(0, 1)] * N, max_generations=3)
+    assert (result.phase, result.restarts) == ("quasi_newton", 0)
+
+
+def test_roughness_that_vanishes_nearer_is_curvature():
+    sizes = np.logspace(-5, 0, N)
+    result = solved(lambda x: -np.cos(x / sizes).sum(), sizes, max_generations=5)
+    assert result.phase == "quasi_newton"
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_it_does_not_grow_past_the_radius_at_which_the_objective_is_smooth(seed):
+    rows = np.random.default_rng(0).normal(size=(10, 1000)) / 10
+
+    def f(x):
+        return np.sum((np.exp(rows @ x) - 3) ** 2) + 1e-3 * (x @ x)
+
+    result = solved(f, np.zeros(1000), seed=seed, max_evaluations=1000)
+    assert result.phase == "one_sided" and result.fun < 1
+
+
+@pytest.mark.parametrize("top", [1e6, 1e20, sys.float_info.max])
+@pytest.mark.parametrize("is_open", [False, True])
+def test_a_vast_box_is_no_scale(top, is_open):
+    def f(x):
+        assert np.isfinite(x).all()
+        return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    assert solved(f, np.zeros(3), bounds=[(-top * is_open, top)] * 3, target=1e-10).success
