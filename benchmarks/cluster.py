@@ -93,8 +93,8 @@ def run(f, n, generations, after_each=lambda: None, **settings):
 def measure_bytes():
     print(f"MB on the wire for an evaluation, n = {N:,}, two workers: after the first generation")
     cases = {
-        "the paper's method": (sphere, {}),
-        "single precision": (sphere, {"precision": "single"}),
+        "the paper's method": (sphere, {"method": "lmcma"}),
+        "single precision": (sphere, {"method": "lmcma", "precision": "single"}),
         "with learn_scales": (sphere, {"learn_scales": True}),
         "auto, with bounds": (sphere, {"method": "auto", "bounds": [(-1, 3)]}),
         "auto, under noise": (noisy, {"method": "auto", "provide": ["index"]}),

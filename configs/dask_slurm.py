@@ -2,7 +2,7 @@
 
     python configs/dask_slurm.py --jobs 4 --cores 16 --memory 32GB --walltime 12:00:00 &
     lmcma run my.toml --set objective.scheduler=$PWD/scheduler.json \\
-        --set search.method=auto --set search.population=64
+        --set search.population=64
 
 It needs dask-jobqueue. Ctrl-C or SIGTERM ends it, and cancels the jobs.
 """

@@ -1,6 +1,6 @@
 #!/bin/bash
 # A run of any length, as a job that requeues itself shortly before its time limit:
-#   lmcma init my.toml  # with method = "auto"; name your objective in it
+#   lmcma init my.toml  # name your objective in it
 #   sbatch configs/slurm.sbatch my.toml
 #   sbatch --time=4:00:00 --signal=B:USR1@600 configs/slurm.sbatch my.toml
 # It does so after RUN_FOR, or at SLURM's warning. Further arguments go to `lmcma run`.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lmcma_daemon.backends.evaluator import buffer_bytes
-from lmcma_daemon.config import Config
+from lmcma_daemon.config import Config, with_method
 from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.host import INTERPRETER, file_system, free_disk, host_memory
 from lmcma_daemon.objective.benchmarks import benchmark_bytes
@@ -280,7 +280,8 @@ def plan_run(
     unread_bytes: int = 0,  # of vectors that `space` has yet to get
     guessed_sigma0: bool = False,  # by an earlier plan, which has put it in the config
 ) -> Plan:
-    """Choose what the settings leave open for a new run: σ0, seed, m and the largest generation."""
+    """Choose what the settings leave open for a new run: method, σ0, seed, m and batch."""
+    config = with_method(config)
     chosen, problem = asdict(config.search), config.problem
     chosen["guessed_sigma0"] = guessed_sigma0 or problem.sigma0 is None
     for key in ("constraints", "equalities", "constraint_tolerance"):
@@ -292,6 +293,8 @@ def plan_run(
         raise InputError(
             f'search.population is {wanted.population}, and search.method = "auto" needs at least '
             f"{LEAST_AUTO_POPULATION}. Raise it, or remove it (--set search.population=none)."
+            + ' Or set search.method = "lmcma", the paper\'s.'
+            * (not wanted.constraints)
         )
     if wanted.precision == "single" and space.extent > LARGEST_START:
         raise InputError(
@@ -305,7 +308,13 @@ def plan_run(
         ._with_population(wanted.population)
         ._with(m=config.search.m or 2)
     )
-    plan.check(", or lower search.m" if (config.search.m or 2) > 2 else "")
+    remedy = ", or lower search.m" if (config.search.m or 2) > 2 else ""
+    if wanted.method == "auto" and not wanted.constraints and plan.memory_bytes > plan.limit:
+        chosen |= {"method": "lmcma", "m": plan.parameters.m}
+        paper = replace(plan, parameters=Parameters.of(dimension, wanted.seed, **chosen))
+        if paper.memory_bytes <= plan.limit:
+            remedy += '. The paper\'s method, search.method = "lmcma", keeps fewer vectors and fits'
+    plan.check(remedy)
     limit = plan.limit
 
     # Restarts may spend an eighth of what is left on their sign bits.

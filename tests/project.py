@@ -80,7 +80,7 @@ class Project:
         self.table = {
             "problem": {"dimension": 12, "x0": {"uniform": [-5, 5]}, "sigma0": 3.0},
             "objective": {"python": "model.py:loss", "workers": 0},
-            "search": {"seed": 1},
+            "search": {"method": "lmcma", "seed": 1},
             "stop": {},
             "resources": {},
         }

@@ -10,7 +10,7 @@ MiB = 2**20
 
 
 def plan(n=10**6, directory=None, share=None, **settings):
-    config = from_keywords(**{"benchmark": "ellipsoid"} | settings)
+    config = from_keywords(**{"benchmark": "ellipsoid", "method": "lmcma"} | settings)
     return memory.plan_run(
         config, n, Space.of(0.0, 1.0, lower=config.problem.lower), directory, share
     )

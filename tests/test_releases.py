@@ -39,6 +39,6 @@ def test_whole_trajectories_have_the_points_of_their_version(version, kernels):
 def test_a_config_of_the_papers_method_gives_its_known_bits_afresh(project, name):
     shutil.copytree(fixture := FIXTURES / name, project.folder, dirs_exist_ok=True)
     config = "job.toml" if (fixture / "job.toml").exists() else "run/config.toml"
-    project.lmcma("run", config, "--dir", "afresh")
+    project.lmcma("run", config, "--dir", "afresh", "--set=search.method=lmcma")
     end = json.loads((fixture / "bits.json").read_text())["end"]
     assert list(bits(project.folder / "afresh")) == end

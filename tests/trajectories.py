@@ -146,7 +146,10 @@ BY_VERSION["algorithm-single"] = SINGLE
 
 def trajectory(name):
     f, settings = (_ALL | SINGLE)[name]
-    search, digest = LMCMA(ANYWHERE, 3.0, seed=1, **settings), hashlib.sha256()
+    search, digest = (
+        LMCMA(ANYWHERE, 3.0, seed=1, **{"method": "lmcma"} | settings),
+        hashlib.sha256(),
+    )
     while not search.stop_reason:
         points, values = search.ask(), []
         for number, x in enumerate(points, search.evaluations):

@@ -23,7 +23,7 @@ Rng = np.random.Generator
 SEEDS, BUDGET = 5, 10_000
 SETTINGS: dict[str, dict[str, Any]] = {
     AUTO: {"method": AUTO},
-    "the paper's": {},
+    "the paper's": {"method": "lmcma"},
     "noisy": {"noisy": True},
     "learn_scales": {"learn_scales": True},
 }

@@ -22,7 +22,7 @@ from lmcma_daemon.objective.benchmarks import benchmark
 
 SEARCHES: dict[str, dict[str, Any]] = {
     AUTO: {"method": "auto"},
-    "paper": {},
+    "paper": {"method": "lmcma"},
     "noisy": {"noisy": True},
     "learn_scales": {"learn_scales": True},
 }
@@ -80,7 +80,7 @@ def race() -> None:
 def _paper(name: str, n: int, rotated: bool, seed: int) -> Result:
     """Without the target, which would excuse the last part of the run."""
     f, x0 = benchmark(name, n, rotated), np.random.default_rng(seed).uniform(-5, 5, n)
-    search = LMCMA(x0, 3.0, seed=seed, max_evaluations=ENOUGH * n)
+    search = LMCMA(x0, 3.0, method="lmcma", seed=seed, max_evaluations=ENOUGH * n)
 
     def until_the_target(x: Any) -> float:
         if (value := f(x)) < TARGET:

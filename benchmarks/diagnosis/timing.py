@@ -47,7 +47,7 @@ def status() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder, n = Path(name), 10**6
         box = {"lower": -np.linspace(1, 2, n), "upper": np.linspace(1, 2, n), "m": 4}
-        x0 = np.linspace(-1, 1, n)
+        box["method"], x0 = "lmcma", np.linspace(-1, 1, n)
         with LMCMA(x0, 0.1, directory=folder / "large", **box) as search:
             _drive(search, 70 * search.population)
             show("n = 10⁶, live", folder / "large")

@@ -88,7 +88,7 @@ def _openai_es(f: Referee, x0: Vector, sigma0: float, seed: int) -> None:
 PAPER = "ours"
 # By name: the label in tables and figures, and the search. Only the rivals set marks.
 RIVALS: dict[str, tuple[str, Entrant]] = {
-    PAPER: ("the paper's method", _ours),
+    PAPER: ("the paper's method", partial(_ours, method="lmcma")),
     "ours_noisy": ("with noisy", partial(_ours, noisy=True)),
     "ours_scales": ("with learn_scales", partial(_ours, learn_scales=True)),
     "sep": ("sep-CMA-ES", partial(_pycma, {"CMA_diagonal": True})),

@@ -69,7 +69,7 @@ def measure(name: str, threads: int, p: Parameters, options: argparse.Namespace)
             config = {
                 "problem": {"dimension": p.dimension, "x0": {"uniform": [-5, 5]}, "sigma0": 3},
                 "objective": {"python": f"{HERE / 'meter.py'}:measure", "workers": 0},
-                "search": {"seed": 1, "m": p.m, "precision": DAEMONS[name]},
+                "search": {"method": "lmcma", "seed": 1, "m": p.m, "precision": DAEMONS[name]},
                 "resources": {"threads": threads},
             }
             Path(folder, "run.toml").write_text(tomli_w.dumps(config))

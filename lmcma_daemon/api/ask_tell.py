@@ -91,7 +91,7 @@ class LMCMA:
     `x0` is a vector, a vector file, or with `dimension` a number or {"uniform": [low, high]}.
     It may be a model file or a dict of arrays, and with named=True the points are dicts too.
     `settings` carry the config's names: method, seed, lower, upper, m, target, memory and so on.
-    With method="auto", `sigma0` may be left out.
+    `sigma0` may be left out, except with method="lmcma", the paper's.
     `constraints` is the number of them in each result, and `validation` a function that scores
     the mean now and then, or a dict of settings that has one as "python".
     With `directory`, every value is journalled, and the same call goes on after a crash.

@@ -82,8 +82,6 @@ def take_from(settings: dict[str, Any]) -> list[Constraint]:
         raise InputError("SciPy's constraints say which are equalities. Leave out equalities=.")
     # One stands for their number until `counted` knows it, so that the method is checked.
     settings["constraints"] = int(bool(found))
-    if found and settings.get("method") is None:
-        settings["method"] = "auto"
     return found
 
 

@@ -49,7 +49,7 @@ def minimize(
 ) -> Result:
     """Minimize `f(x, *args)` from `x0`, with steps that start at `sigma0` in each variable.
 
-    With method="auto", `sigma0` is only a hint. The paper's method, the default, takes 1 for it.
+    `sigma0` is only a hint, except for method="lmcma", the paper's, which takes 1 if it is None.
     `settings` carry the config's names, as for LMCMA. `f` runs in this process, unless `workers`
     or a Dask `scheduler` is given. `bounds` yields a (lower, upper) for each variable, with None
     for no bound, or is SciPy's Bounds.
@@ -139,7 +139,7 @@ def _config(x0: Any, sigma0: float | None, bounds: Any, settings: dict[str, Any]
         raise InputError("Both bounds and lower or upper are given. Keep one of them.")
     config = config_from(x0, sigma0, from_scipy(settings), _OBJECTIVE_KEYS)
     problem = with_bounds(config.problem, bounds, is_from_scipy(settings))
-    if sigma0 is None and config.search.method != "auto":
+    if sigma0 is None and config.search.method == "lmcma":
         problem = replace(problem, sigma0=1.0)
     return replace(config, problem=problem)
 

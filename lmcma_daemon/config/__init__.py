@@ -2,6 +2,7 @@
 
 from .changes import fixed_changes as fixed_changes
 from .changes import with_live as with_live
+from .changes import with_method as with_method
 from .files import load as load
 from .files import template as template
 from .files import to_toml as to_toml

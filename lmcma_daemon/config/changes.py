@@ -35,6 +35,11 @@ def _spelled(value: object) -> str:
     return json.dumps(value, sort_keys=True, default=str)
 
 
+def with_method(config: Config, otherwise: str = "auto") -> Config:
+    """The config with a method: the one that it names or implies, or else this one."""
+    return replace(config, search=replace(config.search, method=config.search.method or otherwise))
+
+
 def with_live(base: Config, new: Config) -> Config:
     """`base`, with every live setting taken from `new`."""
     sections = {}

@@ -52,7 +52,7 @@ def setting(default: Any, parse: p.Parser[Any], help: str, **more: Any) -> Any:
 
 
 def paper_setting(default: Any, parse: p.Parser[Any], help: str) -> Any:
-    """A setting of the paper's method, which `auto` decides for itself."""
+    """A setting of the paper's method, which it implies. `auto` decides it for itself."""
     return setting(default, parse, help, only_for="lmcma")
 
 
@@ -220,10 +220,11 @@ class Validation:
 class SearchSettings:
     """The [search] section. `core.Parameters` fills in what it leaves open."""
 
-    method: str = setting(
-        "lmcma",
+    # None until `with_method` settles it, since a stored run keeps its own.
+    method: str | None = setting(
+        None,
         p.choice(*METHODS),
-        'auto tunes itself; "lmcma" is the paper\'s',
+        'the default tunes itself; "lmcma" is the paper\'s',
         init_value='"auto"',
     )
     precision: str = setting(

@@ -16,6 +16,7 @@ from lmcma_daemon.host import without_credentials
 from lmcma_daemon.variables.model_files.in_memory import has_layers, model_of
 from lmcma_daemon.variables.model_files.model import Model
 
+from .changes import with_method
 from .combinations import check_combinations
 from .limits import check_size, check_utf8, parse_toml
 from .parsers import Uniform, nearest
@@ -58,9 +59,12 @@ def from_table(
 def with_sets(config: Config, sets: Sequence[str]) -> Config:
     """The config with these `--set`s. Its other values stay as they are, and are not parsed."""
     given = {name: dict(vars(keys)) for name, keys in vars(config).items()}
-    if config.search.method == "auto":  # they hold defaults, which nobody has given
+    method = config.search.method
+    if method != "lmcma":  # they hold defaults, which nobody has given
         _drop_settings_for({"lmcma"}, "search", given, set())
     config = _build(given, sets, None)
+    if method:  # also after --set search.method=none
+        config = with_method(config, method)
     require_storable(config)
     require_sigma0(config)
     return config
@@ -68,10 +72,10 @@ def with_sets(config: Config, sets: Sequence[str]) -> Config:
 
 def require_sigma0(config: Config) -> None:
     """Refuse the paper's method without a first step size."""
-    if config.problem.sigma0 is None and config.search.method != "auto":
+    if config.problem.sigma0 is None and config.search.method == "lmcma":
         raise InputError(
-            'problem.sigma0 is missing. Set search.method = "auto", which finds the step size '
-            "itself, or give the first step, for example: sigma0 = 3.0"
+            "problem.sigma0 is missing, and the paper's method needs it. Give the first step, for "
+            'example sigma0 = 3.0. Or set search.method = "auto", which finds it itself.'
         )
 
 
@@ -104,10 +108,8 @@ def _build(given: Table, sets: Sequence[str], folder: Path | None) -> Config:
         sections[section] = replace(defaults, **values)
     if not sections["validation"].enabled:
         sections["validation"] = Validation()
-    config = Config(**sections)
+    config = _with_implied_method(Config(**sections), given["search"])
     check_combinations(config)
-    if config.search.method == "auto":
-        _refuse_paper_settings(given["search"])
     return config
 
 
@@ -277,14 +279,23 @@ def _set_value(text: str) -> Any:
     return value
 
 
-def _refuse_paper_settings(search: Mapping[str, Any]) -> None:
-    declared = SETTINGS["search"]
-    if keys := [k for k, value in search.items() if declared[k].only_for and value is not None]:
+def _with_implied_method(config: Config, search: Mapping[str, Any]) -> Config:
+    """Constraints imply `auto`, and a key of the paper's method that one. `auto` refuses those."""
+    declared, constrained = SETTINGS["search"], config.problem.constraints
+    keys = [key for key, value in search.items() if declared[key].only_for and value is not None]
+    if constrained or keys:
+        config = with_method(config, "auto" if constrained else "lmcma")
+    if keys and config.search.method == "auto":
         names, them = ", ".join(f"search.{key}" for key in keys), "them" if keys[1:] else "it"
-        raise InputError(
-            f'search.method = "auto" decides {names} for itself. Remove {them}, or set '
-            'search.method = "lmcma", the paper\'s.'
+        other = (
+            ": the paper's method cannot obey constraints"
+            if constrained
+            else ', or set search.method = "lmcma", the paper\'s'
         )
+        raise InputError(
+            f'search.method = "auto" decides {names} for itself. Remove {them}{other}.'
+        )
+    return config
 
 
 def as_toml(value: Any) -> str:

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from lmcma_daemon.config import Config, Inputs, resolve
+from lmcma_daemon.config import Config, Inputs, resolve, with_method
 from lmcma_daemon.config.inputs import Demand
 from lmcma_daemon.config.settings import VECTORS, same
 from lmcma_daemon.errors import ResourceError, StateError
@@ -20,6 +20,8 @@ Stored = tuple[RunInfo, RunStatus]
 def read_inputs(config: Config, stored: Stored | None = None, in_daemon: bool = True) -> Inputs:
     """The vectors of a new run, or those to compare with a `stored` one's."""
     problem = config.problem
+    if stored:
+        config = with_method(config, stored[0].parameters.method)
     # As in SciPy, a lone number is one variable. In a config, it is a forgotten dimension.
     if not in_daemon and all(isinstance(getattr(problem, key), float) for key in VECTORS):
         problem = replace(problem, dimension=problem.dimension or 1)

@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from lmcma_daemon.aliases import Json
-from lmcma_daemon.config import Config, Inputs, Objective, as_toml, fixed_changes, to_table
+from lmcma_daemon.config import (
+    Config,
+    Inputs,
+    Objective,
+    as_toml,
+    fixed_changes,
+    to_table,
+    with_method,
+)
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.objective.sources import source_digest
 from lmcma_daemon.quoting import shell_line, unused_name
@@ -20,6 +28,7 @@ def require_same(
 ) -> None:
     """Raise unless only live settings differ. Without `inputs`, the vectors are not compared."""
     p = info.parameters
+    config = with_method(config, p.method)
     if inputs and inputs.dimension != p.dimension:
         raise StateError(
             f"problem.dimension is {inputs.dimension}, but the run in {directory} has "

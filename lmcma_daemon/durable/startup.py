@@ -6,7 +6,7 @@ With the directory's `Lock` held: `prepare`, `open_run`, and then `DurableRun.be
 import logging
 from dataclasses import dataclass, field
 
-from lmcma_daemon.config import Config, Inputs
+from lmcma_daemon.config import Config, Inputs, with_method
 from lmcma_daemon.config.combinations import check_named
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.memory import Plan, plan_run
@@ -69,6 +69,7 @@ def prepare(
         return Startup(plan, space, inputs.fingerprints())
 
     info, status = saved.info, saved.status
+    config = with_method(config, info.parameters.method)
     try:
         require_same(info, status, config, inputs, directory.path)
     except StateError as error:

@@ -121,8 +121,10 @@ class Run:
 
     @property
     def failure_limit(self) -> int:
-        """One population, or five once the mean has had a value, to which a search can go back."""
-        return self.population * (5 if self.search.state.answer.mean_cost < math.inf else 1)
+        """One generation, or five populations once the mean has had a value to go back to."""
+        if self.search.state.answer.mean_cost < math.inf:
+            return 5 * self.population
+        return min(self.population, self.search.state.size)
 
     @property
     def first_number(self) -> int:

@@ -11,7 +11,7 @@ def sphere(x):
 
 
 def new(**settings):
-    return LMCMA([1, 2, 3, 4], 1.0, seed=1, **settings)
+    return LMCMA([1, 2, 3, 4], 1.0, method="lmcma", seed=1, **settings)
 
 
 def test_all_ways_to_tell_agree(tmp_path):
@@ -23,7 +23,7 @@ def test_all_ways_to_tell_agree(tmp_path):
             for i in reversed(single.pending):
                 single.tell_one(i, sphere(points[i]))
         assert status(RunDirectory(tmp_path))["state"] == "running"
-    expected = minimize(sphere, [1, 2, 3, 4], 1.0, seed=1, max_generations=20).mean
+    expected = minimize(sphere, [1, 2, 3, 4], 1.0, method="lmcma", seed=1, max_generations=20).mean
     for mean in (whole.mean, single.mean, open_state(tmp_path).mean):
         assert np.array_equal(mean, expected)
     assert status(RunDirectory(tmp_path))["state"] == "finished"

@@ -63,7 +63,7 @@ def test_what_the_caller_raises_fails_or_stops_the_run(tmp_path, error, expected
 
 def test_the_callers_error_does_not_undo_a_finished_run(tmp_path):
     with pytest.raises(KeyError), LMCMA(X0, 1.0, directory=tmp_path, max_generations=1) as search:
-        search.tell(search.ask(), range(8))
+        search.tell(search.ask(), range(search.population))
         raise KeyError
     assert ending(tmp_path) == ("finished", None) and (tmp_path / "best.npy").exists()
 
@@ -81,19 +81,19 @@ def test_a_finished_run_counts_no_start_until_it_goes_on(tmp_path):
     def life():
         return [inspect(str(tmp_path))[key] for key in ("starts", "running_seconds", "state")]
 
-    settings = {"directory": tmp_path, "seed": 1, "max_generations": 2}
+    settings = {"directory": tmp_path, "seed": 1, "sigma0": 1.0, "max_generations": 2}
     first, before = minimize(sphere, X0, **settings), life()
     (tmp_path / "best.npy").unlink()
     again = minimize(sphere, X0, **settings)
     assert repr(again) == repr(first) and np.array_equal(np.load(tmp_path / "best.npy"), first.x)
-    with LMCMA(X0, 1.0, **settings) as search:
+    with LMCMA(X0, **settings) as search:
         assert search.stop_reason == "max_generations" and search.snapshot().exists()
         assert ending(tmp_path) == ("running", None)
         with pytest.raises(LockError):
-            LMCMA(X0, 1.0, **settings)
+            LMCMA(X0, **settings)
     assert life() == before and before[0] == 1
 
-    with LMCMA(X0, 1.0, **settings) as search:  # ask and tell may go past a stop rule
+    with LMCMA(X0, **settings) as search:  # ask and tell may go past a stop rule
         search.tell(points := search.ask(), map(sphere, points))
     assert life()[0] == 2
     minimize(sphere, X0, **settings | {"max_generations": 4})
@@ -109,11 +109,11 @@ def interrupt_a_tell(search, monkeypatch):
         patch.setattr(
             "lmcma_daemon.search.paper.search.PaperSearch._scale_sigma", throw(KeyboardInterrupt)
         )
-        search.tell(search.ask(), range(8))
+        search.tell(search.ask(), range(search.population))
 
 
 def test_ctrl_c_inside_a_tell_stops_the_run_and_loses_no_value(tmp_path, monkeypatch):
-    search = LMCMA(X0, 1.0, directory=tmp_path)
+    search = LMCMA(X0, 1.0, method="lmcma", directory=tmp_path)
     interrupt_a_tell(search, monkeypatch)
     search.close()
     assert ending(tmp_path) == ("stopped", None)
@@ -126,7 +126,7 @@ def test_ctrl_c_inside_a_tell_stops_the_run_and_loses_no_value(tmp_path, monkeyp
 
 
 def test_an_interrupted_search_that_is_forgotten_frees_its_directory(tmp_path, monkeypatch):
-    interrupt_a_tell(LMCMA(X0, 1.0, directory=tmp_path), monkeypatch)
+    interrupt_a_tell(LMCMA(X0, 1.0, method="lmcma", directory=tmp_path), monkeypatch)
     gc.collect()
     with LMCMA(X0, 1.0, directory=tmp_path) as search:
         assert search.generation == 1
@@ -148,5 +148,5 @@ def test_a_forked_child_closes_only_its_copy(tmp_path):
 
     with LMCMA(X0, 1.0, directory=tmp_path) as search:
         isolated(child)
-        search.tell(search.ask(), range(8))
+        search.tell(search.ask(), range(search.population))
         assert ending(tmp_path) == ("running", None)

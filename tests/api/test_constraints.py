@@ -119,7 +119,6 @@ def test_a_directory_goes_on_with_the_same_constraints_and_refuses_others(tmp_pa
         (f, "no constraint"),
         ([0.1, 0.2], r"constraints\[0\] is 0.1"),
         (True, "the number of constraints"),
-        (2, 'needs search.method = "auto"'),
         ({"fun": f}, '"ineq" for'),
         ({"type": "eq"}, "Give a function"),
         ({"type": "eq", "fun": f, "args": 3}, "Give a tuple"),

@@ -29,7 +29,8 @@ USES_OPENMP = """
 import ctypes, numpy as np, lmcma_daemon
 (native := ctypes.CDLL("./f.so").f).restype = ctypes.c_double
 def f(x): return native(ctypes.c_void_p(x.ctypes.data), len(x))
-print(f(np.ones(5)), lmcma_daemon.minimize(f, np.ones(5), workers=2, maxiter=2).nfev, f(np.ones(5)))
+paper = {"method": "lmcma", "workers": 2}
+print(f(np.ones(5)), lmcma_daemon.minimize(f, np.ones(5), **paper, maxiter=2).nfev, f(np.ones(5)))
 """
 
 
@@ -47,12 +48,13 @@ def advance(search, evaluations):
     "options", [{}, {"noisy": True, "learn_scales": True, "lower": 0.5}, {"method": "auto"}]
 )
 def test_a_copy_goes_on_by_itself_to_the_same_bits(way, at, options):
-    search = LMCMA(np.ones(6), 0.5, seed=1, m=3, max_generations=70, **options)
+    options = {"method": "lmcma", "seed": 1, "m": 3, "max_evaluations": 630} | options
+    search = LMCMA(np.ones(6), 0.5, **options)
     before = advance(search, at)
     twin = way(search)
     after = advance(twin, 10_000)
     assert advance(search, at) == before != after
-    assert advance(search, 10_000) == after and after[-1] == "max_generations"
+    assert advance(search, 10_000) == after and after[-1] == "max_evaluations"
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -117,7 +119,8 @@ def test_workers_after_torch_or_jax_work_or_are_refused(library, body, outcome):
         pytest.skip(f"{library} is not installed")
     script = (
         f"import numpy as np, lmcma_daemon as L, {library}\ndef f(x): {body}\nf(np.ones(3))\n"
-        "try: print(L.minimize(f, np.ones(9), workers=2, population=2, maxiter=1).nfev)\n"
+        "few = {'method': 'lmcma', 'population': 2, 'maxiter': 1}\n"
+        "try: print(L.minimize(f, np.ones(9), workers=2, **few).nfev)\n"
         "except L.ObjectiveError as error: print(error)"
     )
     assert outcome in subprocess.check_output(
@@ -133,7 +136,7 @@ def test_a_worker_that_waits_for_its_own_alarm_is_not_deadlocked():
         signal.setitimer(signal.ITIMER_REAL, 0.7)
         return rung.wait() * x @ x
 
-    assert minimize(f, np.ones(3), workers=2, population=2, maxiter=1).nfev == 2
+    assert minimize(f, np.ones(3), method="lmcma", workers=2, population=2, maxiter=1).nfev == 2
 
 
 @pytest.mark.processes
@@ -141,7 +144,7 @@ def test_workers_can_use_joblib_after_their_caller_has():
     script = (
         "import joblib, lmcma_daemon as L\n"
         "def f(x): return sum(joblib.Parallel(2)(map(joblib.delayed(abs), x)))\n"
-        "print(f([1]), L.minimize(f, [1.0], workers=1, population=2, maxiter=1).failures)"
+        "print(f([1]), L.minimize(f, [1.0], workers=1, maxiter=1).failures)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], timeout=120) == b"1 0\n"
 

@@ -20,12 +20,13 @@ def sphere(x, centre=0.0):
     return float(np.sum((x - centre) ** 2))
 
 
-def test_it_reaches_a_target_and_counts_its_calls():
-    calls = []
-    result = minimize(lambda x: calls.append(x) or sphere(x), X0, 1.0, seed=1, target=1e-10)
+@pytest.mark.parametrize("method", [None, "lmcma"])
+def test_it_reaches_a_target_and_counts_its_calls(method):
+    calls, settings = [], {"method": method, "seed": 1, "target": 1e-10}
+    result = minimize(lambda x: calls.append((x, x.copy())) or sphere(x), X0, 1.0, **settings)
     assert result.success and result.fun == sphere(result.x) <= 1e-10
-    assert result.nfev == len(calls) == 10 * result.nit == result["nfev"]
-    assert len({x.tobytes() for x in calls}) == len(calls)  # kept points stay as they were
+    assert result.nfev == len(calls) == result["nfev"]
+    assert all(np.array_equal(*both) for both in calls)  # kept points stay as they were
 
 
 def test_an_objective_may_overwrite_its_point():
@@ -116,7 +117,8 @@ def f(x):
     if calls == 237 and int(sys.argv[2]):
         os.kill(os.getpid(), int(sys.argv[2]))
     return float(x @ x)
-lmcma_daemon.minimize(f, np.arange(10), 1.0, seed=1, max_evaluations=600, directory=sys.argv[1])
+settings = {"method": "lmcma", "seed": 1, "max_evaluations": 600}
+lmcma_daemon.minimize(f, np.arange(10), 1.0, directory=sys.argv[1], **settings)
 print(calls)
 """
 

@@ -16,7 +16,7 @@ from lmcma_daemon.api import progress
 from lmcma_daemon.inspection.text import number
 
 X0 = np.full(6, 3.0)
-SHOWN = {"progress": True, "seed": 1}
+SHOWN = {"progress": True, "method": "lmcma", "seed": 1}
 
 
 def sphere(x):
@@ -52,7 +52,7 @@ def frames(sent):
 
 @pytest.mark.parametrize("stored", [False, True])
 def test_a_pipe_gets_a_few_plain_lines_and_the_search_is_the_same(tmp_path, capfd, stored):
-    plain = minimize(sphere, X0, seed=1, max_generations=60)
+    plain = minimize(sphere, X0, method="lmcma", seed=1, max_generations=60)
     assert capfd.readouterr() == ("", "")
     directory = tmp_path if stored else None
     result = minimize(sphere, X0, max_generations=60, directory=directory, **SHOWN)
@@ -94,7 +94,7 @@ def test_a_notebook_gets_the_redrawn_line_on_its_stderr(monkeypatch, capsys):
 
 def test_under_noise_no_lucky_value_is_shown(capsys):
     settings = {"provide": ["seed", "index"], "max_evaluations": 2000, **SHOWN}
-    result = minimize(noisy, X0, method="auto", **settings)
+    result = minimize(noisy, X0, **settings | {"method": "auto"})
     assert f"evals, mean {number(result.mean_value)} ± " in capsys.readouterr().err.splitlines()[-1]
     minimize(noisy, X0, noisy=True, target=-1, **settings)
     err = capsys.readouterr().err
@@ -106,7 +106,7 @@ def test_it_follows_the_sign_the_constraints_and_the_validation(capsys):
         return {"value": -1 - x @ x, "constraints": [1.0]}
 
     settings = {"maximize": True, "constraints": 1, "validation": True, "target": -1.5}
-    minimize(f, X0, method="auto", max_generations=25, **settings, **SHOWN)
+    minimize(f, X0, max_generations=25, **settings, **SHOWN | {"method": "auto"})
     *_, bar, diagnosis = capsys.readouterr().err.splitlines()
     assert re.search(r"best -\S+ \(infeasible by 1\), median -\S+$", bar)
     assert diagnosis.startswith("Diagnosis (infeasible)")

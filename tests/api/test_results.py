@@ -36,7 +36,7 @@ def plain(result):
 
 
 SETTINGS = {
-    **{"method": "auto", "seed": 1, "population": 10, "max_generations": 5},
+    **{"method": "lmcma", "sigma0": 1, "seed": 1, "population": 10, "max_generations": 5},
     "provide": ["seed", "totals"],
     "validation": {"python": score, "every": 1, "args": {"shift": 0.5}},
 }

@@ -78,7 +78,8 @@ def test_only_scipy_moves_a_start_into_the_box():
     [(np.inf, 4), (None, 4), (10**30, 4), (2.5, 3), (np.float32(2), 2), (0, 1)],
 )
 def test_limits_are_any_number(limit, generations):
-    assert solve(options={"maxiter": limit, "maxfun": 40, "population": 10}).nit == generations
+    options = {"maxiter": limit, "maxfun": 40, "method": "lmcma", "population": 10}
+    assert solve(options=options).nit == generations
 
 
 @pytest.mark.processes
@@ -105,7 +106,7 @@ def test_a_direct_call_may_return_a_gradient_too():
 
 
 def test_ask_and_tell_takes_wrapped_values_and_failures():
-    search = LMCMA([0, 0], 1, population=4)
+    search = LMCMA([0, 0], 1, method="lmcma", population=4)
     search.tell(search.ask(), [(2.0,), [[1.5]], [np.nan], [None]])
     assert (search.best_value, search.result.failures) == (1.5, 2)
 
@@ -139,7 +140,7 @@ def test_of_two_names_for_a_limit_ours_holds_and_scipys_must_agree():
 def test_the_result_is_scipys_and_ours():
     seen = []
     result = solve(callback=lambda intermediate_result: seen.append(intermediate_result))
-    search = LMCMA([3, 3, 3], 1, seed=1, max_generations=5)
+    search = LMCMA([3, 3, 3], seed=1, max_generations=5)
     for _ in range(5):
         search.tell(points := search.ask(), map(f, points))
     copies = pickle.loads(pickle.dumps(result)), copy.deepcopy(result), dataclasses.replace(result)

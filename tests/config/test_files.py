@@ -68,7 +68,6 @@ def test_toml_and_json_read_back_equal(path, sets):
         ("[stop]", "[[stop]]", "is a section"),
         ("[stop]", "", r"belongs in \[stop\]"),
         ("[problem]", "", r"key of \[problem\]"),
-        ("sigma0 = 0.5", "", "sigma0 is missing"),
         ('python = "model.py:loss"', "", "No objective"),
         ("batch = 8", 'benchmark = "sphere"', "both benchmark and python"),
         ("batch = 8", "batch = 8\nbatch = 9", "line 10.*twice"),

@@ -88,7 +88,7 @@ def test_keywords_take_numpy_values_and_none():
     assert to_table(config) == {
         "problem": {"x0": [1, 1], "sigma0": 2},
         "objective": {"batch": 2},
-        "search": {"seed": 2**63 - 1, "noisy": True},
+        "search": {"method": "lmcma", "seed": 2**63 - 1, "noisy": True},
     }
     with pytest.raises(InputError, match="Did you mean max_evaluations"):
         from_keywords(max_evals=None)
@@ -117,6 +117,7 @@ def test_only_the_identity_counts_as_a_change():
     old = from_keywords(x0=[1, 2], seed=1, m=5, population=8, python="a:f", args={"a": np.nan})
     new = from_keywords(x0=3, dimension=2, noisy=True, python="a:f", args={"a": np.nan}, workers=3)
     assert fixed_changes(old, new) == [
+        ("search.method", None, "lmcma"),
         ("search.population", 8, None),
         ("search.noisy", False, True),
     ]

@@ -107,7 +107,7 @@ def test_ask_and_tell_shows_the_figures_and_can_be_pickled():
 
 def test_the_papers_method_has_no_such_figures_and_names_auto_when_it_stalls():
     rng = np.random.default_rng(0)
-    result = minimize(lambda x: x @ x + rng.normal(), np.ones(4), seed=1)
+    result = minimize(lambda x: x @ x + rng.normal(), np.ones(4), method="lmcma", seed=1)
     assert (result.phase, result.start_value, result.mean_value, result.mean_error) == (None,) * 4
     assert not result.success and 'method = "auto"' in result.message
 

@@ -23,7 +23,7 @@ from lmcma_daemon.storage.directory import RunDirectory
 from tests.diagnosis.ailments import beyond, chance, fit, noisy, ridges, sphere, units, wall
 
 N = 12
-START = {"x0": np.full(N, 3.0), "sigma0": 1.0, "seed": 1}
+START = {"x0": np.full(N, 3.0), "sigma0": 1.0, "method": "lmcma", "seed": 1}
 
 
 def codes(diagnosis):
@@ -142,7 +142,9 @@ def test_noise_in_a_count_is_noise():
 
 def test_a_program_gets_the_validated_mean():
     validation = {"python": lambda x: fit(x, held_out=True), "every": 2}
-    result = minimize(fit, np.zeros(N), 0.3, seed=1, validation=validation, max_evaluations=2000)
+    result = minimize(
+        fit, np.zeros(N), 0.3, method="lmcma", seed=1, validation=validation, max_evaluations=2000
+    )
     assert eval(result.diagnosis[0]["command"], {"result": result}) is result.validated
 
 
@@ -173,7 +175,7 @@ def test_generations_of_a_gradient_count_by_their_evaluations():
 
 
 def test_a_slow_descent_on_gradients_is_no_kink():
-    with LMCMA(**START | {"seed": 3}, method="auto", max_evaluations=11_000) as search:
+    with LMCMA(**START | {"seed": 3, "method": "auto"}, max_evaluations=11_000) as search:
         while not search.stop_reason:
             search.tell(points := search.ask(), map(ridges, points))
         assert codes(search.result.diagnosis) == ["kink"]
@@ -245,7 +247,7 @@ def test_a_fork_to_another_step_rule_says_that_it_keeps_one(collapsed, tmp_path,
 
 
 def test_a_fork_that_needs_more_room_than_its_parent_left_lowers_m(tmp_path):
-    LMCMA(np.ones(100_000), 1.0, m=2, directory=tmp_path / "a").close()
+    LMCMA(np.ones(100_000), 1.0, method="lmcma", m=2, directory=tmp_path / "a").close()
     full = forked(tmp_path / "a", tmp_path / "full", "resources.memory=160MiB")
     assert 2 < forked(tmp_path / "full", tmp_path / "b", "search.method=auto")["m"] < full["m"]
 

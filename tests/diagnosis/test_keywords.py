@@ -42,7 +42,8 @@ def by_scipy(f, call):
 
 
 def kinds_of_call(x0, settings, folder):
-    plain = {"x0": x0, "sigma0": 1.0, "seed": 1, "max_evaluations": 800} | settings
+    plain = {"x0": x0, "sigma0": 1.0, "method": "lmcma", "seed": 1, "max_evaluations": 800}
+    plain |= settings
     model = {"a": x0[:2].reshape(1, 2), "b": x0[2:]}
     yield by_minimize, plain | {"x0": model, "named": True, "directory": folder}
     yield by_ask_and_tell, plain | {"x0": model | {"c": np.ones(2)}, "tensors": ["a", "b"]}
@@ -76,7 +77,7 @@ def test_the_answer_of_two_variables_in_single_precision_starts_the_next_run():
 
 
 def test_options_that_have_no_spelling_are_left_to_their_name():
-    options = {"maxfun": 2, "validation": ailments.sphere, "population": 4}
+    options = {"maxfun": 2, "validation": ailments.sphere, "method": "lmcma", "population": 4}
     result = optimize.minimize(ailments.sphere, np.ones(N), method=minimize, options=options)
     command = "x0=result.x, options=options | {'max_evaluations': 40}"
     assert result.diagnosis[0]["command"] == command

@@ -44,7 +44,9 @@ def walled(outside, sign=1):
 
 
 def solve(f, x0=3 * ONES, sigma0=1.0, seed=1, **settings):
-    return minimize(f, x0, sigma0, seed=seed, **{"max_generations": 5000} | settings)
+    return minimize(
+        f, x0, sigma0, seed=seed, **{"method": "lmcma", "max_generations": 5000} | settings
+    )
 
 
 def drive(search, f, generations=math.inf):
@@ -234,7 +236,9 @@ def in_a_corner(outside):
 def test_failed_generations_count_as_infinite_ones_if_the_setting_allows(tmp_path):
     infinite = solve(in_a_corner(math.inf), ONES, 0.6, target=1e-8)
     failing = solve(in_a_corner(math.nan), ONES, 0.6, target=1e-8, directory=tmp_path, **TOLERANT)
-    told = drive(LMCMA(ONES, 0.6, seed=1, target=1e-8, **TOLERANT), in_a_corner(None)).result
+    told = drive(
+        LMCMA(ONES, 0.6, method="lmcma", seed=1, target=1e-8, **TOLERANT), in_a_corner(None)
+    ).result
     assert infinite.success and infinite.fun == failing.fun == told.fun
     with open_state(tmp_path) as state:
         assert state.history["failures"][0] == state.population
@@ -255,7 +259,7 @@ def test_failures_that_end_a_run_name_both_causes_and_can_be_mended(limit, tmp_p
     settings = {"max_consecutive_failures": limit}
     for ends in (
         lambda: solve(lambda x: math.nan, directory=tmp_path, **settings),
-        lambda: drive(LMCMA(ONES, 1.0, **settings), lambda x: None),
+        lambda: drive(LMCMA(ONES, 1.0, method="lmcma", **settings), lambda x: None),
     ):
         with pytest.raises(
             ObjectiveError, match=r"Fix the objective.*domain.*smaller sigma0.*bounds"

@@ -28,7 +28,7 @@ SMALL = {"dimension": 6, "x0": 1.0, "sigma0": 0.5, "seed": 1, "m": 3, "period": 
 
 @functools.cache
 def config_of(**keywords):
-    return settings.from_keywords(**SMALL | keywords)
+    return settings.from_keywords(**SMALL | {"method": "lmcma"} | keywords)
 
 
 def scratch():

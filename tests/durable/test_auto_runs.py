@@ -78,7 +78,7 @@ def test_a_run_goes_on_with_sigma0_still_left_out_and_its_vector_file_gone(job):
 def test_the_papers_method_shows_no_figure_of_auto(tmp_path):
     minimize(shapes.smooth, [1, 2], method="lmcma", max_generations=3, directory=tmp_path)
     assert tuple(open_state(tmp_path).history) == history.COLUMNS
-    assert "method" not in (tmp_path / "config.toml").read_text()
+    assert 'method = "lmcma"' in (tmp_path / "config.toml").read_text()
     report = command("status", tmp_path, "--json").json
     assert report["method"] == "lmcma" and report["median_value"] >= report["best_value"]
     assert {report[key] for key in ("phase", "start_value", "mean_value", "mean_error")} == {None}

@@ -8,7 +8,7 @@ from lmcma_daemon.durable.reader import Source
 from lmcma_daemon.storage.directory import RunDirectory
 from tests.project import bits
 
-SETTINGS = {"dimension": 20, "seed": 1, "m": 8}
+SETTINGS = {"dimension": 20, "method": "lmcma", "seed": 1, "m": 8}
 
 
 def f(x):
@@ -90,7 +90,7 @@ def test_a_fork_never_replaces_a_run(parent):
 def test_vectors_that_are_not_given_stay_as_they_were(tmp_path):
     np.save(tmp_path / "x0.npy", np.linspace(1, 2, 20))
     upper = np.linspace(2, 3, 20)
-    settings = {"lower": 0.5, "upper": upper, "max_generations": 40}
+    settings = {"method": "lmcma", "lower": 0.5, "upper": upper, "max_generations": 40}
     old = minimize(f, tmp_path / "x0.npy", directory=tmp_path / "parent", **settings)
     np.save(tmp_path / "x0.npy", np.full(20, 100.0))
     new = forked(tmp_path / "parent", "problem.sigma0=1")
@@ -99,7 +99,9 @@ def test_vectors_that_are_not_given_stay_as_they_were(tmp_path):
 
 
 def test_a_search_that_has_ended_starts_again_from_sigma0(tmp_path):
-    assert minimize(lambda x: 0.0, [1, 2], 0.5, directory=tmp_path / "parent").stop_reason
+    assert minimize(
+        lambda x: 0.0, [1, 2], 0.5, method="lmcma", directory=tmp_path / "parent"
+    ).stop_reason
     assert forked(tmp_path / "parent").sigma == 0.5
 
 

@@ -12,7 +12,7 @@ from lmcma_daemon.search import search as core_search
 from tests.durable.commands import isolated, succeed
 from tests.project import bits
 
-SINGLE = {"precision": "single", "seed": 1}
+SINGLE = {"method": "lmcma", "precision": "single", "seed": 1}
 each_method = pytest.mark.parametrize("method", ["lmcma", "auto"])
 
 
@@ -68,7 +68,7 @@ def test_points_stay_inside_bounds_that_float32_cannot_hold(method):
         return float(x[0]) - float(x[1])
 
     bounds = {"lower": lower, "upper": upper, "max_generations": 150}
-    result = minimize(plane, [0.7, 0.1, 0.1], 0.3, method=method, **SINGLE | bounds)
+    result = minimize(plane, [0.7, 0.1, 0.1], 0.3, **SINGLE | {"method": method} | bounds)
     assert np.all((lower <= seen)[:, :2] & (seen <= upper)[:, :2])
     assert {x[2] for x in seen} == {float(np.float32(0.1))} and result.fun < 0.6 + 1e-6
 
@@ -151,7 +151,7 @@ def test_a_run_that_reaches_the_floor_says_so(settings):
     assert not single.success and "floor of single precision" in single.message
     assert [finding["code"] for finding in single.diagnosis] == ["floor"]
     assert "precision='double'" in single.diagnosis[0]["command"]
-    assert minimize(shifted, np.zeros(6), 1.0, seed=1, **settings).success
+    assert minimize(shifted, np.zeros(6), 1.0, seed=1, **{"method": "lmcma"} | settings).success
 
 
 @each_method
@@ -160,7 +160,7 @@ def test_an_optimum_at_zero_or_a_target_is_no_floor(method):
         return float(x.astype(float) @ x)
 
     for f, target in ((sphere, None), (shifted, 1e-8)):
-        result = minimize(f, np.ones(6), 1.0, method=method, target=target, **SINGLE)
+        result = minimize(f, np.ones(6), 1.0, target=target, **SINGLE | {"method": method})
         assert result.success and not result.diagnosis
 
 

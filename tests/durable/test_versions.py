@@ -79,7 +79,7 @@ def test_one_kind_of_file_gets_a_new_version_alone(tmp_path, monkeypatch, kinds)
 def test_a_newer_status_file_is_passed_over_for_the_saved_run(tmp_path, monkeypatch):
     with monkeypatch.context() as later_release:
         later_release.setitem(FORMAT_VERSIONS, "status", 99)
-        minimize(sphere, [1, 2], max_generations=3, directory=tmp_path)
+        minimize(sphere, [1, 2], method="lmcma", max_generations=3, directory=tmp_path)
     report = status(RunDirectory(tmp_path))
     assert (report["state"], report["generation"]) == ("finished", 3)
     assert [row[0] for row in report["trend"]] == [6, 12, 18]

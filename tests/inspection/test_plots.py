@@ -111,7 +111,7 @@ def runs(tmp_path_factory):
         "infinite": (lambda x: -np.inf, {"maximize": True, "max_generations": 1}),
     }.items():
         settings = {"seed": 1, "max_generations": 30, "directory": folder / name} | settings
-        minimize(f, np.full(4, 3.0), **settings)
+        minimize(f, np.full(4, 3.0), **{"method": "lmcma"} | settings)
     return folder
 
 

@@ -22,6 +22,7 @@ KINDS = [
 
 def run(generations):
     settings = {"tensors": ["w"], "scales": "scales.npy", "seed": 1, "directory": "run"}
+    settings["method"] = "lmcma"  # whose history has the fewest columns
     minimize(
         lambda x: (x @ x, {"a b": 1}), "m.safetensors", max_generations=generations, **settings
     )

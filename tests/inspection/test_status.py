@@ -37,7 +37,7 @@ def runs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs")
     for name, settings in RUNS.items():
         settings = {"max_evaluations": 1200, "seed": 1, "directory": folder / name} | settings
-        minimize(x0=np.full(12, 3.0), **settings)
+        minimize(x0=np.full(12, 3.0), **{"method": "lmcma"} | settings)
     return {name: status(RunDirectory(folder / name)) for name in RUNS}
 
 

@@ -37,7 +37,7 @@ def expected(path, column="best_value"):
 
 def advance(path, generations, **settings):
     settings |= {"seed": 1, "population": 4, "max_generations": generations, "directory": path}
-    minimize(lambda x: np.abs(x).sum(), np.ones(60), 1.0, **settings)
+    minimize(lambda x: np.abs(x).sum(), np.ones(60), 1.0, method="lmcma", **settings)
     return str(path)
 
 

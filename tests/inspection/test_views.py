@@ -14,7 +14,7 @@ from lmcma_daemon.variables.vector_files import read_vector
 def run(tmp_path_factory):
     path = tmp_path_factory.mktemp("run")
     settings = {"seed": 1, "lower": -1, "population": 6, "max_generations": 2100, "directory": path}
-    return path, minimize(benchmark("ellipsoid", 50), np.ones(50), 1.0, **settings)
+    return path, minimize(benchmark("ellipsoid", 50), np.ones(50), 1.0, method="lmcma", **settings)
 
 
 @pytest.mark.parametrize("ending", ["npy", "csv", "txt"])

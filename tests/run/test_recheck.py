@@ -45,6 +45,7 @@ class Model:
 
 
 def call(f, directory, generations, **settings):
+    settings = {"method": "lmcma"} | settings
     return minimize(f, X0, seed=1, directory=directory, max_generations=generations, **settings)
 
 

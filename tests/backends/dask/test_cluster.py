@@ -186,7 +186,7 @@ def test_minimize_on_a_cluster_has_the_bits_of_a_local_run(scheduler, tmp_path):
             print(os.getpid(), file=file)
         return float((x - centre) @ (x - centre))
 
-    settings = {"args": (2.0,), "seed": 1, "directory": tmp_path / "run"}
+    settings = {"args": (2.0,), "method": "lmcma", "seed": 1, "directory": tmp_path / "run"}
     minimize(f, np.zeros(4), scheduler=scheduler, max_generations=2, **settings)
     assert len(pids := pids_in(tmp_path / "pids")) == 16 and os.getpid() not in pids
     mixed = minimize(f, np.zeros(4), max_generations=3, **settings)
