@@ -22,7 +22,7 @@ _SCIPY_UNUSED = (
     *("eps", "finite_diff_rel_step", "maxls", "maxcor"),
 )
 _SCIPY_ALWAYS = {"jac", "hess", "hessp", "constraints"}
-_SCIPY_TOLERANCES = ("tol", "ftol", "gtol")
+_SCIPY_TOLERANCES = ("ftol", "tol")  # the first goes before the second, as in SciPy
 
 
 def config_from(
@@ -67,17 +67,15 @@ def from_scipy(settings: dict[str, Any]) -> dict[str, Any]:
     by_scipy, known = is_from_scipy(settings), {}
     limits: dict[str, list[Any]] = {}
     for key, value in settings.items():
-        if key in _SCIPY_TOLERANCES:
-            # Without them the search ends no sooner, so its result is at least as exact.
+        if key == "gtol":
+            # Without it the search ends no sooner, so its result is at least as exact.
             if value is not None and not by_scipy:
-                raise InputError(
-                    f"{key} is not supported. Give target, or let the search converge."
-                )
+                raise InputError("gtol is not supported. Give tolerance, a share of the value.")
         elif key in _SCIPY_LIMITS:
             limits.setdefault(_SCIPY_LIMITS[key], []).append(_limit(value))
         elif key == "workers" and by_scipy:
             known[key] = _workers(value)
-        elif key not in _SCIPY_UNUSED:
+        elif key not in _SCIPY_UNUSED + _SCIPY_TOLERANCES:
             known[key] = value
     for key, values in limits.items():
         given = [value for value in values if value is not None]
@@ -85,6 +83,9 @@ def from_scipy(settings: dict[str, Any]) -> dict[str, Any]:
             raise InputError("maxfun and maxfev are one limit, and they differ. Keep one of them.")
         if known.get(key) is None:  # our name, which a remedy adds to a call, goes first
             known[key] = next(iter(given), None)
+    for key in _SCIPY_TOLERANCES:
+        if known.get("tolerance") is None:
+            known["tolerance"] = settings.get(key)
     return known
 
 

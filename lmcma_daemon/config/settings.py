@@ -279,6 +279,16 @@ class Stop:
     max_time: float | None = setting(
         None, p.duration(), "running time, summed over all starts", live=True, example='"3d"'
     )
+    patience: int | None = setting(
+        None, p.count(1), "evaluations without a gain", live=True, example="5000"
+    )
+    tolerance: float | None = setting(
+        None,
+        p.number("a number of at least 0", lambda share: share >= 0),
+        "a gain under this share of the value is none",
+        live=True,
+        example="1e-8",
+    )
 
 
 @dataclass(frozen=True)

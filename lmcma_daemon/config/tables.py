@@ -31,6 +31,7 @@ _SYNONYMS = {
     **dict.fromkeys(["maxfev", "maxfun", "maxfevals", "budget"], "max_evaluations"),
     **dict.fromkeys(["n", "dim"], "dimension"),
     "maxiter": "max_generations",
+    **dict.fromkeys(["tol", "ftol", "tolfun", "min_delta"], "tolerance"),
     "bounds": "lower",
     **dict.fromkeys(["catol", "ctol"], "constraint_tolerance"),
 }

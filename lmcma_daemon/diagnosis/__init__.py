@@ -10,7 +10,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.run.run import Run
-from lmcma_daemon.run.stop_rules import BUDGETS
+from lmcma_daemon.run.stop_rules import BUDGETS, NO_GAIN
 
 from .descent import CONVERGED
 from .doubts import changed, infeasible, luck, no_value
@@ -29,6 +29,8 @@ ENDINGS = {
     "": "the search has not ended",
     "target": "the target was reached",
     **{key: f"{key} was reached" for key in BUDGETS},
+    "patience": "patience ran out without a gain",
+    "tolerance": "the gains fell below the tolerance",
     "converged": "a wider search found nothing better",
     "flat": "the values no longer differ",
     "stalled": "the values have stopped improving, as far as the noise lets that be seen",
@@ -61,7 +63,7 @@ def assess(reason: str | None, run: Run) -> Assessment:
     """Judge a run that has finished for `reason`, or that has not finished."""
     # A search that had settled is judged on that, though it went on until its budget was spent.
     settled = run.search.state.answer.settled
-    ending = settled if settled and reason in BUDGETS else reason or ""
+    ending = settled if settled and reason in BUDGETS + NO_GAIN else reason or ""
     found, cause = [sign(run, ending) for sign in (changed, infeasible, luck)], None
     if ending != "target":  # or else it does not matter how the search was doing
         cause = next(filter(None, (sign(run, ending) for sign in CAUSES)), None)
@@ -92,6 +94,8 @@ def _message(reason: str | None, ending: str, run: Run, success: bool, codes: li
         parts.append(f"see the diagnosis ({', '.join(named)})")
     elif ending in BUDGETS and "overfitting" not in codes:
         parts.append("raise it to go on")
+    elif ending in NO_GAIN and not success and "overfitting" not in codes:
+        parts.append("raise patience to go on")
     return "; ".join(parts)
 
 

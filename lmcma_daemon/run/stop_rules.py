@@ -10,6 +10,7 @@ from lmcma_daemon.search import Answer, Search
 from lmcma_daemon.search.answer import SURE
 
 from .history import History
+from .patience import has_run_out
 from .validation import Scores
 
 # Under noise, more medians must meet the target than half of them, by √EVIDENCE standard deviations
@@ -18,6 +19,7 @@ EVIDENCE = 16
 AT_THE_FLOOR = 0.2  # in place of half, for a target that values reach but never pass
 
 BUDGETS = ("max_evaluations", "max_generations", "max_time")
+NO_GAIN = ("patience", "tolerance")
 
 
 def target_is_met(target: float, search: Search, answer: Answer, history: History) -> bool:
@@ -99,6 +101,8 @@ def stop_reason(
     # With a budget, `auto` spends the rest of it on wider searches.
     if answer.settled and all(getattr(stop, key) is None for key in BUDGETS):
         return answer.settled
+    if (stop.patience or stop.tolerance is not None) and has_run_out(stop, search, history, scores):
+        return "patience" if stop.patience else "tolerance"
     if spent:
         return "max_evaluations"
     if stop.max_generations is not None and s.generation >= stop.max_generations:

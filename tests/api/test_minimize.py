@@ -95,7 +95,7 @@ def test_an_objective_that_always_fails_shows_its_error():
         minimize(lambda x: 1 / 0, X0)
 
 
-@pytest.mark.parametrize("settings", [{"popsize": 5}, {"bounds": (0, 1)}, {"tol": 1e-3}])
+@pytest.mark.parametrize("settings", [{"popsize": 5}, {"bounds": (0, 1)}, {"gtol": 1e-3}])
 def test_settings_that_would_do_nothing_are_refused(settings):
     with pytest.raises(InputError):
         minimize(sphere, X0, **settings)

@@ -1,0 +1,72 @@
+"""The stop rules `patience` and `tolerance`.
+
+They keep nothing and read only the history, so they may change during a run, and a kill loses
+nothing of them.
+"""
+
+import bisect
+import math
+import statistics
+
+from lmcma_daemon.aliases import Floats
+from lmcma_daemon.config import Stop
+from lmcma_daemon.search import Search
+
+from .history import History
+from .validation import Scores
+
+# The patience of a `tolerance` that comes without one is the longer of these.
+GRADIENTS = 10  # of n + 1 evaluations: a descent may crawl for a few steps, and then speed up
+GENERATIONS = 25  # the best value rests while a σ0 that is far off is put right
+
+
+def patience_of(stop: Stop, search: Search) -> int:
+    n = search.parameters.dimension
+    return stop.patience or max(GRADIENTS * (n + 1), GENERATIONS * search.population)
+
+
+def has_run_out(stop: Stop, search: Search, history: History, scores: Scores | None) -> bool:
+    """Whether the last `patience` evaluations have together gained no more than the tolerance.
+
+    A run that has `scores` of validations is judged by them, as for its target.
+    """
+    s, answer = search.state, search.state.answer
+
+    def column(name: str) -> Floats:  # a fork that changes the search begins anew
+        return history.column(name, s.generation, s.changed_at)
+
+    def is_no_gain(before: float, now: float) -> bool:
+        return now < math.inf and before - now <= (stop.tolerance or 0.0) * abs(now)
+
+    # The newest row that is old enough.
+    then = bisect.bisect(column("evaluations"), s.evaluations - patience_of(stop, search)) - 1
+    if then < 0:
+        return False
+    if scores:
+        generation = column("generation")[then]
+        if scores.best_generation is None or scores.generation <= generation:
+            return False
+        if scores.best_generation <= generation:
+            return True
+        # A score that is better than the best one was infeasible.
+        earlier = search.sign * column("validation_value")[: then + 1]
+        before = earlier[earlier >= scores.best_cost].min(initial=math.inf)
+        return is_no_gain(float(before), scores.best_cost)
+    if search.parameters.constraints and answer.feasible is not None:
+        allowed, before = search.parameters.constraint_tolerance, column("violation").item(then)
+        if not answer.feasible:
+            return is_no_gain(before, answer.violation)
+        if before > allowed and not answer.is_mean:
+            return False
+    if not answer.noisy:
+        before = search.sign * column("best_value").item(then)
+        # The paper's method may gain for long behind an early hit, since it never goes back to it.
+        if not stop.patience and search.parameters.method == "lmcma":
+            before = max(before, s.median_cost)
+        return is_no_gain(before, answer.cost)
+    # A record would be luck, so the typical cost is compared with that of the stretch before.
+    costs = (search.sign * column("median_value" if answer.is_luck else "best_value")).tolist()
+    rows = max(1, len(costs) - 1 - then)
+    return 2 * rows <= len(costs) and is_no_gain(
+        statistics.median(costs[-2 * rows : -rows]), statistics.median(costs[-rows:])
+    )
