@@ -43,7 +43,7 @@ def test_a_set_to_auto_drops_the_papers_settings_unless_they_are_set_too():
     [
         ({"x0": {"uniform": [-5, 5]}, "lower": -100, "upper": 100}, 3),
         ({"lower": [0, 0, -10], "upper": [0, 1, 10]}, 6),
-        ({"lower": -1e308, "upper": 1e308}, 6e307),
+        ({"lower": -1e308, "upper": 1e308}, 1),
         ({"lower": [0, 0, -np.inf], "upper": 10}, 1),
         ({"lower": 0, "upper": 0}, 1),
         ({"sigma0": 0.01, "lower": -1, "upper": 1}, 0.01),

@@ -81,18 +81,6 @@ def restore(
     return step, pushes, damping
 
 
-def factor(gram: Floats) -> Floats:
-    """Normals that have these products: Cholesky's factor, with pivoting for its rank."""
-    rest, rows = gram.copy(), np.zeros(gram.shape)
-    for column in rows.T:
-        k = int(rest.diagonal().argmax())
-        if not rest[k, k] > ROUNDING:
-            break
-        column[:] = rest[k] / math.sqrt(rest[k, k])
-        rest -= column[:, None] * column
-    return rows
-
-
 def _ridge(rows: Floats, levels: Floats, softness: float) -> Floats:
     """Solve (rows rowsᵀ + softness) x = levels, through the columns if those are far fewer."""
     if len(rows) <= 2 * rows.shape[1]:

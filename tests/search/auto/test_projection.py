@@ -1,10 +1,10 @@
-"""The small QP."""
+"""The projection onto soft, linear constraints."""
 
 import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from lmcma_daemon.search.auto.projection import factor, project
+from lmcma_daemon.search.auto.projection import project
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -23,5 +23,3 @@ def test_the_projection_is_that_of_a_reference_solver(seed):
     total = nnls(table, np.r_[free, levels / root + root * held], maxiter=1000)[0]
     assert new == pytest.approx(free - normals.T @ total, abs=1e-6)
     assert pushes == pytest.approx(total - held, rel=1e-4, abs=1e-5)
-    rows = factor(normals @ normals.T)
-    assert rows @ rows.T == pytest.approx(normals @ normals.T, abs=1e-10)
