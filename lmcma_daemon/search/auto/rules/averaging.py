@@ -1,8 +1,9 @@
 """For a noisy objective: probe far, step short, and answer with the average of the means.
 
 σ is the radius of the mirrored probes. It grows until their slopes stand clear of the noise, or
-their averages scatter more than the noise explains. The step is Newton's, from the bend that the
-averages show, cut down while the path is short or the cost at the mean does not fall.
+their averages scatter more than the noise explains, and it shrinks as the evaluations add up. The
+step is Newton's, from the bend that the averages show, cut down while the path is short or the cost
+at the mean does not fall.
 
 Noise that a generation shares, as with one seed for all its points, cancels in each pair. Far
 probes gain nothing against it, so σ then starts small and follows the objective's shape.
@@ -31,6 +32,10 @@ from ..terrain import TRACE
 # else it shrinks while the bend is BENT times a generation's spread.
 CALM, SCATTER, CLEAR = 1.6, 2.2, 5.0
 LINEAR, BENT = 3.0, 1.5
+# Far probes settle beside the optimum of a lopsided objective, at a loss in proportion to the bend.
+# After T evaluations the noise leaves a loss of about n² noise² / (T bend). To balance the two, the
+# bend is at most this many times n noise / √T.
+BIAS = 8.0
 BLIND, BENDLESS = 1.5, 0.5  # probes see only noise within this factor of it, and under this bend
 LEVELLED, CHANCE = 0.6, 0.4  # the bend at half the radius over the full one (a parabola has 0.25)
 INNER_FROM = 10  # the least population that can spare a pair for that
@@ -205,6 +210,8 @@ class Averaging(SamplingRule[AveragingState]):
             return 1.0
         if wanted > 1:  # there is a band in which σ rests, or it would follow each lucky estimate
             wanted = max(1.0, min(wanted, CALM * noise / scatter))
+        allowed = BIAS * self.n / math.sqrt((self.age + 1) * self.population)
+        wanted = min(wanted, allowed * noise / (bend + EMPTY))
         return clip(log(wanted), -1.0, 1.0)
 
     def _shared_rise(self, step: float) -> float:

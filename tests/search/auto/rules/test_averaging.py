@@ -37,6 +37,16 @@ def test_far_probes_do_not_take_a_bound_for_the_optimum():
     assert sphere(search.mean - 1) < 2  # it is 30 on the bounds
 
 
+def test_far_probes_do_not_settle_beside_the_optimum_of_a_lopsided_objective():
+    def lopsided(x):
+        return np.sum(np.expm1(x) - x)
+
+    for seed in range(1, 4):
+        search = auto(np.linspace(-2, 2, 20), seed=seed)
+        run(search, with_noise(lopsided, 1.0, seed), 6000)
+        assert lopsided(search.mean) < 0.2  # a radius that never shrinks leaves about 0.8
+
+
 def test_a_wall_does_not_hold_far_probes_still():
     search, noisy = auto(), with_noise(sphere, 1.0)
     run(search, lambda x: math.inf if x.min() < -1 else noisy(x), 15_000)
