@@ -15,7 +15,7 @@ def lopsided(x):
 
 def run(f, noise, generations, own_noise=0.0):
     rng = np.random.default_rng(1)
-    with LMCMA(X0, method="auto", seed=1) as search:
+    with LMCMA(X0, 1.0, method="auto", seed=1) as search:
         for _ in range(generations):
             points, shared = search.ask(), noise * rng.normal()
             search.tell(points, [f(x) + shared + own_noise * rng.normal() for x in points])

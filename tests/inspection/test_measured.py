@@ -16,6 +16,7 @@ from lmcma_daemon.inspection.forecast import forecast
 from lmcma_daemon.inspection.text import as_lines, progress_line, result_line, rows
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.variables.vector_files import read_vector
+from tests.search.auto.problems import sample_first
 
 KEPT = ["tmax", 'a,"b"', "a;=1+1", "loss/train", "größe", "margin1"]
 WRAPPED = ["=1+1", "@a", "-x", " =x", "1e5", "TRUE", "nan", "Mar1", "seconds", "x[0]", "metric(-x)"]
@@ -36,7 +37,9 @@ def run(tmp_path_factory):
     scorer = {"python": lambda x, index: (abs(index - 20), {"constraints": 0}), "every": 1}
     settings = {"method": "auto", "seed": 1, "upper": 5, "max_generations": 4, "population": 10}
     more = {"constraints": 1, "provide": "index", "validation": scorer, "directory": path}
-    return path, minimize(design, np.ones(2) / 3, **settings, **more)
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        sample_first(monkeypatch)  # so that the generations are of one size
+        return path, minimize(design, np.ones(2) / 3, 1.0, **settings, **more)
 
 
 def test_the_table_has_every_bit_and_names_stay_text(run, tmp_path):

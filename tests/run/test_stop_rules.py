@@ -21,9 +21,9 @@ def f(x):
 
 @pytest.fixture(scope="module")
 def gradient_at():
-    """The evaluations before the first gradient."""
+    """The evaluations before the first gradient of central differences."""
     search = LMCMA(np.ones(N), **AUTO)
-    while search.population <= POPULATION:
+    while search.population <= 2 * N:
         search.tell(points := search.ask(), map(f, points))
     return search.evaluations
 

@@ -34,6 +34,11 @@ class Terrain(NamedTuple):
         return self.own_noise < SHARED * self.noise
 
     @property
+    def is_clean(self) -> bool:
+        """Whether any noise is too faint to matter to a gradient's first steps."""
+        return self.noise <= TRACE * self.signal
+
+    @property
     def is_noisy(self) -> bool:
         may_grow = self.shares_noise and self.is_rough
         return self.noise > (TRACE if may_grow else NOISY) * self.signal

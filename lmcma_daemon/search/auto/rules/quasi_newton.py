@@ -76,7 +76,8 @@ class QuasiNewton(Rule[QuasiNewtonState]):
     @classmethod
     def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
         turns = min(start.turns.get(cls.phase, 0), DOUBLINGS)
-        due = EARLY * p.dimension * (2**turns - gradient_is_near(p))
+        is_first = gradient_is_near(p) and start.terrain.is_clean
+        due = EARLY * p.dimension * (2**turns - is_first)
         return 2 * (start.need == Need.SMOOTH and start.spent >= due)
 
     @staticmethod
@@ -231,10 +232,11 @@ class QuasiNewton(Rule[QuasiNewtonState]):
                 own.blocked /= FREED
             if own.blocked > WALLED:
                 return True
-        length = line.tell(own.line, values, own.slope, CLEAR * own.rounding)
+        rises = [value - own.base for value in values]  # without the noise that a generation shares
+        length = line.tell(own.line, rises, own.slope, CLEAR * own.rounding)
         if length is None:
             return False
-        gain = own.base - line.lowest(own.line)[1]
+        gain = -line.lowest(own.line)[1]
         if not CLEAR * own.rounding < gain < math.inf:
             return self._recover()
         self._advance(length, gain, own.base - gain)
