@@ -18,6 +18,7 @@ from benchmarks.paper.report import table
 from lmcma_daemon import minimize
 
 SEEDS = range(1, 6)
+SLACK = 1e-6  # within which an equality counts as met
 Entrant = Callable[["Meter", int], object]
 
 
@@ -34,9 +35,10 @@ class Meter:
         self.records: list[tuple[int, float]] = []
 
     def __call__(self, x: Vector) -> dict[str, object]:
-        value, constraints = self.problem.inequalities(x)
-        self.count += 1
-        if value < self.best and constraints.max() <= self.tolerance:
+        value, constraints = self.problem.function(x)
+        g, h = np.split(np.asarray(constraints), [len(constraints) - self.problem.equalities])
+        value, self.count = float(value), self.count + 1
+        if value < self.best and (g <= self.tolerance).all() and (np.abs(h) <= SLACK).all():
             self.best = value
             self.records.append((self.count, value))
         if self.best <= self.goal or self.count >= self.budget:
@@ -46,14 +48,14 @@ class Meter:
 
 def auto(meter: Meter, seed: int) -> None:
     p = meter.problem
-    count = len(p.inequalities(p.x0)[1])
+    counts = {"constraints": len(p.function(p.x0)[1]), "equalities": p.equalities}
     settings = {"lower": p.lower, "upper": p.upper, "max_evaluations": 10**9}
-    minimize(meter, p.x0, p.sigma0, constraints=count, method=AUTO, seed=seed, **settings)
+    minimize(meter, p.x0, p.sigma0, seed=seed, **counts, **settings)
 
 
 def scipy_method(name: str, options: dict[str, float], meter: Meter, _: int) -> None:
-    """One evaluation gives the value and the constraints, and may violate those by 1e-6."""
-    p, meter.tolerance = meter.problem, 1e-6
+    """One evaluation gives the value and the constraints, and may violate inequalities too."""
+    p, meter.tolerance = meter.problem, SLACK
 
     @lru_cache(maxsize=4 * len(p.x0))
     def results(x: bytes) -> Vector:

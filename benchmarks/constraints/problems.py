@@ -11,7 +11,6 @@ from sklearn.datasets import load_breast_cancer
 from benchmarks.paper.meter import Vector
 
 N = 500
-SLACK = 1e-6  # of an equality, as `minimize` gives it
 
 
 class Problem(NamedTuple):
@@ -22,11 +21,6 @@ class Problem(NamedTuple):
     lower: float = -math.inf
     upper: float = math.inf
     equalities: int = 0  # the last so many constraints must be 0
-
-    def inequalities(self, x: Vector) -> tuple[float, Vector]:
-        value, g = self.function(x)
-        g, h = np.split(np.asarray(g, float), [len(g) - self.equalities])
-        return float(value), np.r_[g, h - SLACK, -h - SLACK]
 
 
 # `auto` was developed on these.

@@ -21,7 +21,8 @@ SPREAD_RATE = 0.05  # the least rate at which their spread is averaged
 DEVIATION = 1.25  # a normal distribution's, over its mean distance from the centre
 DRIFT = 1.5  # the most error, in averaged noises, that a margin follows
 GOLDEN = 0.618  # its multiples spread evenly, so no two constraints get the same weight
-SLACK = {"double": 1e-8, "single": 1e-6}  # of an equality, over the size of its terms
+SLACK = 1e-6  # of an equality, as far as that is within these shares of the size of its terms:
+SHARES = {"double": (1e-12, 1e-8), "single": (1e-6, 1e-6)}
 STEADY = 4  # the slack stays while it is right within this factor
 SMALLEST = 1e-5  # in those terms, a variable is at least this share of σ0
 NOISE_BEND = 6  # a bend under this many times the noise may be that noise
@@ -85,7 +86,8 @@ class Constraints:
         It holds from the next generation on.
         """
         if self.p.equalities and not self.p.constraint_tolerance:
-            new = SLACK[self.p.precision] * terms[self.p.constraints :]
+            least, most = (one * terms[self.p.constraints :] for one in SHARES[self.p.precision])
+            new = np.clip(SLACK, least, most)
             is_near = (new < STEADY * self._slack) & (self._slack < STEADY * new)
             self._next_slack[:] = np.where((new > 0) & (new < LARGEST) & ~is_near, new, self._slack)
 

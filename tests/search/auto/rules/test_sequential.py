@@ -54,6 +54,14 @@ def test_an_equality_is_met_in_its_own_scale(unit, size):
     assert result.x / unit == pytest.approx(np.array([0, 1, 4, 7]) / 3, abs=1e-6)
 
 
+def test_an_equality_with_large_terms_is_still_met_within_a_millionth():
+    def h(x):
+        return x.sum(), [1e4 * (x @ x - 3)]
+
+    result = solve(h, [1.0, 2, 3], equalities=1, max_evaluations=600)
+    assert result.fun == pytest.approx(-3) and abs(h(result.x)[1][0]) <= 1e-6
+
+
 def test_the_slack_of_a_far_start_does_not_last():
     result = solve(
         lambda x: (x.sum(), [x @ x - 3]), [1e4, 2e4, 3e4], equalities=1, target=-3 + 1e-9
