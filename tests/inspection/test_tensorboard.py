@@ -109,7 +109,7 @@ def test_logarithms_keep_what_a_float32_loses():
 
 
 def test_a_lucky_value_is_named_so(tmp_path):
-    path = advance(tmp_path / "run", 5, method="lmcma", noisy=True)
+    path = advance(tmp_path / "run", 5, noisy=True)
     export_tensorboard(path, tmp_path / "logs")
     events = reader(tmp_path / "logs")
     assert curve(events, "search/lucky_best") == expected(path)
