@@ -1,0 +1,1 @@
+"""CUTEst: problems that others wrote, against the solvers that a specialist would use."""
