@@ -145,7 +145,8 @@ def measure_rate():
 
         for n in (1000, N):
             cpu = []
-            _, marks = run(sleeper, n, 6, note, scheduler=cluster.file, population=128)
+            settings = {"method": "lmcma", "population": 128}
+            _, marks = run(sleeper, n, 6, note, scheduler=cluster.file, **settings)
             evaluations, _, seconds = marks[-1] - marks[0]
             rate = evaluations / seconds
             print(f"  n = {n:,}: {rate:.1f} ({rate / 32:.0%}), after the first generation")

@@ -219,7 +219,12 @@ def test_a_loss_just_before_any_call_is_named(tmp_path, monkeypatch, call, remov
             return real(*arguments, **options)
 
         monkeypatch.setattr(os, call, losing)
-        settings = {"journal_limit": 4096, "population": 40, "max_generations": 2}
+        settings = {
+            "method": "lmcma",
+            "journal_limit": 4096,
+            "population": 40,
+            "max_generations": 2,
+        }
         try:
             with LMCMA([1, 2], 1.0, directory=folder, **settings) as search:
                 while not search.stop_reason:
