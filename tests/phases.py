@@ -50,7 +50,7 @@ def course(shape):
     search, found, left = LMCMA(**AUTO, max_generations=GENERATIONS), Course(), 24
     while left > 0 and not search.stop_reason:
         found.add(search._search)
-        left -= 3 if search.mean_error else bool(search.result.restarts)
+        left -= 3 if search.phase == "averaging" else bool(search.result.restarts)
         step(search, SHAPES[shape])
     return found
 

@@ -7,27 +7,32 @@ import math
 import zlib
 
 
-def smooth(x, number=0):
+def smooth(x, index=0):
     return math.fsum(10.0 ** (i % 4) * (v - 1) * (v - 1) for i, v in enumerate(x.tolist()))
 
 
-def rough(x, number=0):
+def rough(x, index=0):
     return math.fsum(math.floor(8 * abs(v - 1)) for v in x.tolist())
 
 
-def pitted(x, number=0):
+def pitted(x, index=0):
     """Smooth, with a local minimum near each whole number."""
     return math.fsum(v * v + 40 * (d := v - round(v)) * d * (1 - 2 * d * d) for v in x.tolist())
 
 
-def noisy(x, number):
+def noisy(x, index):
     total = 0.0
     for v in x.tolist():
         total += (v - 1) * (v - 1)
-    return total + (number * number % 1009 * 7919 + number * 389) % 1009 / 128
+    return total + (index * index % 1009 * 7919 + index * 389) % 1009 / 128
 
 
-SHAPES = {f.__name__: f for f in (smooth, rough, pitted, noisy)}
+def faint(x, index):
+    """Smooth, but for noise that puts sampling before the first gradient."""
+    return smooth(x) * (1 + (index * index % 1009 * 7919 + index * 389) % 1009 / 1e6)
+
+
+SHAPES = {f.__name__: f for f in (smooth, rough, pitted, noisy, faint)}
 
 
 def _key(index, totals):

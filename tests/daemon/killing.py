@@ -49,7 +49,7 @@ def wait(x, pause, index):
 
 def loss(x, shape, pause, index):
     wait(x, pause, index)
-    return shapes[shape](x)
+    return shapes[shape](x, index)
 
 def measured(x, shape, index, totals):
     wait(x, 0.001, index)

@@ -23,7 +23,8 @@ from tests.shapes import SHAPES
 
 BOUNDS = {"lower": -4.0, "upper": [1.0, 5.0] * 3, "x0": [0.5, 3.0] * 3}
 BUDGET = {"max_generations": 10**9}  # or a run that has settled would close as finished
-CASES = [("pitted", False), *itertools.product(("smooth", "rough", "noisy"), (False, True))]
+CASES = [("pitted", False), ("faint", False)]
+CASES += itertools.product(("smooth", "rough", "noisy"), (False, True))
 LENGTH = 5  # generations
 
 

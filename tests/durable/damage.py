@@ -64,7 +64,7 @@ def auto_configs(root, only=None):
     aims = {"wider": ("rough", len(phases.course("rough")) - 1)} | _aims(phases.course)
     for name in only or aims:
         shape, generation = aims[name]
-        function = {"python": f"{shapes.__file__}:{shape}", "workers": 0}
+        function = {"python": f"{shapes.__file__}:{shape}", "workers": 0, "provide": ["index"]}
         config = from_keywords(
             **phases.AUTO | (shapes.NOISY_COMMAND if shape == "noisy" else function),
             **{"max_generations": generation + 6, "journal_limit": 8192},

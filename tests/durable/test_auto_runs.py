@@ -63,7 +63,7 @@ def noisy(tmp_path_factory):
 @pytest.mark.processes
 def test_a_run_goes_on_with_sigma0_still_left_out_and_its_vector_file_gone(job):
     log = command("run", job, "--dir", run := job.parent / "run").err
-    assert "evaluation 0: phase opening" in log and "phase one_sided" in log and "x0 had" in log
+    assert "evaluation 0: phase opening" in log and "phase quasi_newton" in log and "x0 had" in log
     refusal = isolated(lmcma, "run", job, "--dir", run, "--set", "problem.sigma0=1")
     assert refusal.status == 4 and "problem.sigma0 is 1.0, was 6.0" in refusal.err
     (job.parent / "x0.csv").unlink()

@@ -17,6 +17,7 @@ CASES = {
     "restarts": ("smooth", PAPER | {"d_sigma": 0.003, "max_restarts": 1}),
     "noisy paper": ("noisy", PAPER | {"noisy": True, "maximize": True} | auto_cuts.BOUNDS),
     "smooth": ("smooth", {}),
+    "faintly noisy": ("faint", {}),
     "rough": ("rough", {}),
     "noisy": ("noisy", {}),
     "measured smooth": ("smooth", measured.named("smooth")),

@@ -13,7 +13,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.search.kernels import kernels
 from lmcma_daemon.search.kernels.reference import blocks
-from lmcma_daemon.search.parameters import Parameters
+from lmcma_daemon.search.parameters import Parameters, default_size
 
 from .pool import Sizes
 from .sampler import Sampler
@@ -42,7 +42,7 @@ class Pairs:
     @staticmethod
     def sizes(p: Parameters) -> Sizes:
         rows = 2 * min(MOST_PAIRS, SPARE // (2 * p.dimension))
-        rows *= rows > p.m
+        rows *= rows > p.m >= default_size(p.dimension)  # a lower m says that memory is short
         return {"rows": (rows, p.dimension), "lengths": (rows or p.m // 2 * 2,)}
 
     def __init__(self, sampler: Sampler, arrays: dict[str, Floats]) -> None:

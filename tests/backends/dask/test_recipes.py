@@ -108,7 +108,7 @@ def test_recipes_give_the_points_of_every_phase_of_auto(precision, space):
     assert phases == set(AutoSearch.phases())
     assert functions - {"_fold"} == {
         *("_clip", "copy_into", "copyto", "_sample", "_step_ahead"),
-        *("_on_table", "_move_one", "_on_line", "_on_arc"),
+        *("_on_table", "_move_one", "_on_line"),
     }
 
 

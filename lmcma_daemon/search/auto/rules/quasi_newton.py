@@ -160,6 +160,7 @@ class QuasiNewton(Rule[QuasiNewtonState]):
     def _learn(self, costs: Floats) -> bool:
         own, here = self.own, costs.item(0)
         own.take(here, self.repeats)
+        own.rounding = max(own.rounding, own.noise)  # or luck would pass for gain, without end
         if own.base == math.inf and own.stepped:  # it may have failed by chance
             own.base = own.cost
         if own.base == math.inf:
