@@ -242,7 +242,7 @@ class Plan:
         return replace(self, parameters=replace(self.parameters, **changes))
 
     def _with_population(self, size: int) -> "Plan":
-        return self._with(max_population=size, max_batch=size)
+        return self._with(max_population=size, max_batch=size + (self.parameters.method != "auto"))
 
     def check_with_fixed_m(self) -> None:
         """`check` for a run that exists, where only a fork can lower m."""

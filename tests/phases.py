@@ -7,6 +7,7 @@ import functools
 import itertools
 
 from lmcma_daemon import LMCMA
+from lmcma_daemon.search.answer import CONFIRMING
 from lmcma_daemon.search.auto.schedule import phases as rule_phases
 from tests.shapes import SHAPES
 
@@ -26,7 +27,7 @@ class Course(list):
         s = search.state
         self.gradients += [len(self)] * takes_a_gradient(search)
         self.numbers.append(range(s.evaluations, s.evaluations + s.size))
-        self.append(s.answer.phase)
+        self.append(phase_of(s.answer))
 
     def cut_to(self, length):
         del self[length:], self.numbers[length:]
@@ -39,9 +40,13 @@ class Course(list):
         return numbers[len(numbers) // 2]
 
 
+def phase_of(answer):
+    return CONFIRMING if answer.confirming else answer.phase
+
+
 def takes_a_gradient(search):
     n, s = search.parameters.dimension, search.state
-    return s.answer.phase == "quasi_newton" and s.size in (n + 1, 2 * n + 1)
+    return phase_of(s.answer) == "quasi_newton" and s.size in (n + 1, 2 * n + 1)
 
 
 @functools.cache
@@ -50,7 +55,8 @@ def course(shape):
     search, found, left = LMCMA(**AUTO, max_generations=GENERATIONS), Course(), 24
     while left > 0 and not search.stop_reason:
         found.add(search._search)
-        left -= 3 if search.phase == "averaging" else bool(search.result.restarts)
+        if search.phase != CONFIRMING:
+            left -= 3 if search.phase == "averaging" else bool(search.result.restarts)
         step(search, SHAPES[shape])
     return found
 
@@ -87,11 +93,12 @@ def labels(phase, restarts, in_a_gradient=False):
 def labels_of(search):
     """Of a cut that has left a Search like this."""
     is_inside = takes_a_gradient(search) and any(search.marks) and not all(search.marks)
-    return labels(search.state.answer.phase, search.state.restarts, is_inside)
+    return labels(phase_of(search.state.answer), search.state.restarts, is_inside)
 
 
 def failure(counts, wider=True, gradient=False):
     """What is wrong with a campaign that has these counts: each label must be among them."""
-    wanted = {label for phase in rule_phases() for label in labels(phase, wider, gradient)}
+    phases = [*rule_phases(), *[CONFIRMING] * (wider and gradient)]  # only small runs get there
+    wanted = {label for phase in phases for label in labels(phase, wider, gradient)}
     missed = sorted(label for label in wanted if not counts[label])
     return f"FAILED: nothing was {', or '.join(missed)}" if missed else None

@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from lmcma_daemon import open_state
 from tests.project import ROOT, bits
 from tests.trajectories import BY_VERSION
 
@@ -41,4 +42,6 @@ def test_a_config_of_the_papers_method_gives_its_known_bits_afresh(project, name
     config = "job.toml" if (fixture / "job.toml").exists() else "run/config.toml"
     project.lmcma("run", config, "--dir", "afresh", "--set=search.method=lmcma")
     end = json.loads((fixture / "bits.json").read_text())["end"]
-    assert list(bits(project.folder / "afresh")) == end
+    found = list(bits(project.folder / "afresh"))
+    found[3] -= open_state(project.folder / "afresh").start_value is not None  # x0 is evaluated now
+    assert found == end

@@ -150,13 +150,22 @@ def trajectory(name):
         LMCMA(ANYWHERE, 3.0, seed=1, **{"method": "lmcma"} | settings),
         hashlib.sha256(),
     )
+    result = None
     while not search.stop_reason:
+        # The paper's method is known by its own points, which end where a confirmation begins.
+        if result is None and search.phase == "confirming" and settings.get("method") != "auto":
+            result = search.result
         points, values = search.ask(), []
         for number, x in enumerate(points, search.evaluations):
-            digest.update(x.tobytes())
+            if result is None:
+                digest.update(x.tobytes())
             values.append(f(x.astype(float), number) if f is shapes.noisy else f(x))
         search.tell(points, values)
-    result = search.result
+    result = result or search.result
     digest.update(result.x.tobytes() + result.mean.tobytes())
-    figures = {key: result[key] for key in ("nfev", "restarts", "stop_reason", "sigma")}
-    return figures | {"m": search.m, "digest": digest.hexdigest()[:32]}
+    figures = {key: result[key] for key in ("nfev", "restarts", "sigma")}
+    return figures | {
+        "stop_reason": search.stop_reason,
+        "m": search.m,
+        "digest": digest.hexdigest()[:32],
+    }

@@ -1,5 +1,6 @@
 """Whether a run has succeeded, what is wrong with it, and what to do. See docs/diagnosis.md.
 
+A success needs evidence: a repeated value that meets the target, or probes that show a minimum.
 Each sign of trouble is a function that gives a `Finding` or None. They read only what a commit
 stores, so a saved run is judged as the live one was, and they steer nothing.
 """
@@ -12,19 +13,20 @@ from lmcma_daemon.aliases import Json
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.stop_rules import BUDGETS, NO_GAIN
 
-from .descent import CONVERGED
 from .doubts import changed, infeasible, luck, no_value
+from .evidence import is_minimum, measured_noise, obstacle, unprobed
 from .findings import GRAVE, SICK
 from .overfitting import overfitting
-from .stuck import kink, no_gain, noise, plateau, stall, wall
-from .variables import at_floor, left_behind, on_bounds, unmoved
+from .stuck import kink, noise, stall, wall
+from .variables import at_floor, on_bounds, unmoved
 from .waste import idle_workers, losses, small_budget
 
 __all__ = ["GRAVE", "SICK", "Assessment", "assess", "is_stuck"]
 
 # Rival causes of a search that gets nowhere. One may show the signs of a later one, so only the
 # first that is found counts.
-CAUSES = no_value, noise, wall, kink, left_behind, stall, at_floor, plateau, no_gain
+CAUSES = no_value, measured_noise, obstacle, noise, wall, kink, stall, at_floor
+CONVERGED = "converged", "flat", "sigma_collapsed", "stalled"  # endings that may be at a minimum
 ENDINGS = {
     "": "the search has not ended",
     "target": "the target was reached",
@@ -53,11 +55,6 @@ class Assessment(NamedTuple):
         return f"{self.message}: {texts.removesuffix('.')}" if texts else self.message
 
 
-def _has_arrived(run: Run, ending: str) -> bool:
-    """What speaks for a success: all that it takes, unless a grave finding speaks against it."""
-    return ending == "target" or (ending in CONVERGED and run.stop_rules.target is None)
-
-
 @np.errstate(all="ignore")  # costs may be infinite, or near the largest number
 def assess(reason: str | None, run: Run) -> Assessment:
     """Judge a run that has finished for `reason`, or that has not finished."""
@@ -65,10 +62,13 @@ def assess(reason: str | None, run: Run) -> Assessment:
     settled = run.search.state.answer.settled
     ending = settled if settled and reason in BUDGETS + NO_GAIN else reason or ""
     found, cause = [sign(run, ending) for sign in (changed, infeasible, luck)], None
+    is_shown = bool(ending) and run.stop_rules.target is None and is_minimum(run)
+    success = (ending == "target" or is_shown) and not any(found)
     if ending != "target":  # or else it does not matter how the search was doing
-        cause = next(filter(None, (sign(run, ending) for sign in CAUSES)), None)
+        if not is_minimum(run):
+            signs = *CAUSES, *[unprobed] * (ending in CONVERGED and not any(found))
+            cause = next(filter(None, (sign(run, ending) for sign in signs)), None)
         found += cause, overfitting(run), on_bounds(run)
-    success = _has_arrived(run, ending) and not any(one and one.code in GRAVE for one in found)
     if not success and ending != "target":  # these matter only to a run that has further to go
         found = [unmoved(run, cause), *found]
         found += losses(run, cause), idle_workers(run), small_budget(run)
@@ -82,6 +82,8 @@ def _message(reason: str | None, ending: str, run: Run, success: bool, codes: li
     parts.append(ENDINGS.get(ending, ending))
     if ending == "target" and run.scores:
         parts[-1] += " by the validated mean"
+    elif success and ending not in ("target", *CONVERGED):
+        parts.append("the search has converged: probes show a local minimum")
     elif success and ending != "target":
         parts[-1] = f"the search has converged: {parts[-1]}"
         if reason == run.search.state.answer.settled:
@@ -92,7 +94,7 @@ def _message(reason: str | None, ending: str, run: Run, success: bool, codes: li
         parts.append("the last validation failed")
     if named := [code for code in codes if code in GRAVE]:
         parts.append(f"see the diagnosis ({', '.join(named)})")
-    elif ending in BUDGETS and "overfitting" not in codes:
+    elif ending in BUDGETS and not success and "overfitting" not in codes:
         parts.append("raise it to go on")
     elif ending in NO_GAIN and not success and "overfitting" not in codes:
         parts.append("raise patience to go on")
@@ -102,4 +104,4 @@ def _message(reason: str | None, ending: str, run: Run, success: bool, codes: li
 @np.errstate(all="ignore")
 def is_stuck(run: Run) -> bool:
     """Whether its σ says nothing of how near the optimum is, so that a fork needs a fresh one."""
-    return any(sign(run, "") for sign in (noise, wall, kink, stall))
+    return any(sign(run, "") for sign in (measured_noise, obstacle, noise, wall, kink, stall))

@@ -15,14 +15,11 @@ from lmcma_daemon.run.census import is_young
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.search.walls import CLIFF
 
-CONVERGED = "converged", "flat", "sigma_collapsed", "stalled"  # endings that may be at a minimum
 COLLAPSE = 1000  # how far σ must have fallen
 ROUNDING, SINGLE_ROUNDING = 1e-12, 3e-7  # shares of a value, as doubles and as float32 compute it
 LEVEL, LINEAR = 0.5, 1.4  # the highest powers of σ that count as 0 and as 1
-# Decades of σ. Two show a power. Rounded values jump over a few too, but then turn equal, so it
-# takes six to tell noise from rounding.
-FEW, MANY = 2, 6
-TYPICAL, LARGEST = 0.25, 1.0  # quantiles of the changes; the first is low, as some may be penalties
+FEW = 2  # decades of σ, which show a power
+TYPICAL = 0.25  # a quantile of the changes, which is low as some may be penalties
 JUMPS = 10  # a gain of fewer jumps than this may be chance
 FEWEST_ROWS, LAST = 8, 5  # rows that show a trend, and medians of which one will be no penalty
 STALL, AUTO_STALL = 1e-4, 1e-2  # shares of the value, gained in the last third of a descent
@@ -34,6 +31,11 @@ PATIENCE = 50
 def is_auto(run: Run) -> bool:
     """`auto` evaluates its mean, measures noise and opens σ again, which the signs allow for."""
     return run.search.parameters.method == "auto"
+
+
+def withstands_noise(run: Run) -> bool:
+    """Whether its present rule is meant for noise."""
+    return run.search.parameters.noisy or (is_auto(run) and run.search.state.answer.noisy)
 
 
 def first_step(run: Run) -> float:
@@ -60,11 +62,6 @@ def rounding(run: Run, size: float, share: float = ROUNDING) -> float:
     return max(share * abs(size), ROUNDING * min(1.0, sizes.max(where=sizes < math.inf, initial=0)))
 
 
-def is_at_zero(run: Run) -> bool:
-    """A value that has gone to 0 was not held up by anything."""
-    return bool(abs(medians(run, _since(run))[-LAST:].min()) <= rounding(run, 0))
-
-
 def last_third(run: Run, name: str) -> Floats:
     """A column's rows in the last third of the evaluations, since generations differ in size."""
     counts, column = run.column("evaluations", _since(run)), run.column(name, _since(run))
@@ -79,7 +76,7 @@ def collapsed_sigma(run: Run) -> float | None:
     return sigma if sigma * COLLAPSE <= first_step(run) else None
 
 
-def _power(sigmas: Floats, costs: Floats, least: float, apart: int, rank: float) -> float:
+def _power(sigmas: Floats, costs: Floats, least: float, apart: int) -> float:
     """The power of σ that the costs' changes follow, at the smallest σ where they pass `least`.
 
     It compares a quantile of two whole decades of σ, this far `apart`. Without two, it is infinite.
@@ -90,7 +87,7 @@ def _power(sigmas: Floats, costs: Floats, least: float, apart: int, rank: float)
     lowest: tuple[int, float] | None = None
     for decade in range(decades.max(initial=0)):
         some = changes[counts & (decades == decade)]  # a low quantile takes more than one
-        if some.size >= 0.5 / rank and (change := quantile(some, rank)) > least:
+        if some.size >= 0.5 / TYPICAL and (change := quantile(some, TYPICAL)) > least:
             lowest = lowest or (decade, change)
             if decade >= lowest[0] + apart:
                 return math.log10(change / lowest[1]) / (decade - lowest[0])
@@ -109,44 +106,30 @@ class Collapse(NamedTuple):
     evaluations: float = 0.0  # in that time
 
 
-def collapse(run: Run, ending: str) -> Collapse:
+def collapse(run: Run) -> Collapse:
     if is_auto(run) or not collapsed_sigma(run):
         return Collapse()
     s, census, since = run.search.state, run.ledger.vitals.census, _since(run)
     sigmas, costs = run.column("sigma", since), medians(run, since)[:-1]
     # Below the floor of single precision, rounding would pass for noise or a kink.
     below = np.flatnonzero(sigmas < census.floor * bool(census.floored))
-    rows, is_noise = int(below.min(initial=len(sigmas))), False
-    is_blocked = s.answer.blocked > s.answer.wall_share
-    if ending in CONVERGED and not is_blocked:
-        # σ has fallen as far as it will, which shows faint noise too, and rare jumps. Values that
-        # have not ended all equal jump by more than rounding, even below the floor.
-        kept = rows if ending == "flat" else len(sigmas)
-        least = rounding(run, s.median_cost)
-        is_noise = _power(sigmas[:kept], costs[:kept], least, MANY, LARGEST) < LEVEL
+    rows, is_blocked = int(below.min(initial=len(sigmas))), s.answer.blocked > s.answer.wall_share
     sigmas, costs = sigmas[:rows], costs[:rows]
     # What is recent is a tenth of the descent at least, and half at most.
     larger = np.flatnonzero(sigmas >= 10 * max(s.sigma, census.floor))
     start = max(rows // 2, min(larger.max(initial=0), rows - max(rows // 10, FEWEST_ROWS)))
     recent = costs[start:][np.isfinite(costs[start:])]
     if 2 * recent.size < FEWEST_ROWS:
-        return Collapse(is_noise)
+        return Collapse()
     now, changes = recent[-LAST:].min(), np.abs(np.diff(recent))
     gain, least = recent[:LAST].min() - now, rounding(run, now, SINGLE_ROUNDING)
     jump = quantile(changes[changes > 0]) if changes.any() else 0.0  # values may be counts
-    power, further = (_power(sigmas, costs, least, apart, TYPICAL) for apart in (FEW, FEW + 1))
+    power, further = (_power(sigmas, costs, least, apart) for apart in (FEW, FEW + 1))
     is_penalty = is_blocked and jump > CLIFF * abs(now)
-    is_noise |= bool(power < LEVEL and gain < JUMPS * jump and not is_penalty)
+    is_noise = bool(power < LEVEL and gain < JUMPS * jump and not is_penalty)
     linear = power <= LINEAR and not is_noise
     span = s.evaluations - run.column("evaluations", since)[start]
     return Collapse(is_noise, linear, linear and further <= LINEAR, gain, abs(now), jump, span)
-
-
-def is_at_noise_floor(run: Run, ending: str) -> bool:
-    """Whether a search that is meant for noise has ended in it."""
-    if not (run.search.state.answer.noisy and ending in CONVERGED):
-        return False
-    return ending == "stalled" or is_auto(run) or collapse(run, ending).is_noise
 
 
 def standstill(run: Run) -> str | None:

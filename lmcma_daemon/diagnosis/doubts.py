@@ -47,11 +47,13 @@ def infeasible(run: Run, ending: str) -> Finding | None:
 
 
 def luck(run: Run, ending: str) -> Finding | None:
-    search, answer, target = run.search, run.search.state.answer, run.stop_rules.target
+    search, answer, target = run.search, run.search.answer, run.stop_rules.target
     if not ending or target is None or run.scores or answer.best_cost > search.sign * target:
         return None
     is_infeasible = search.parameters.constraints and answer.feasible is False
     if is_infeasible or target_is_met(target, search, answer, run.history):
         return None
-    text = "Only single values have met the target, which under noise may be luck."
+    text = (
+        "Only single values have met the target, and have not been repeated, so they may be luck."
+    )
     return Finding("luck", text, other_search(run) if answer.ended else _go_on(run))

@@ -9,10 +9,11 @@ from lmcma_daemon.config.settings import SETTINGS
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.search.parameters import LEAST_AUTO_POPULATION, Parameters
 
-from .descent import first_step, is_auto
+from .descent import first_step, is_auto, withstands_noise
 
 SICK = "noise", "kink", "wall", "stall", "floor"  # more evaluations alone will not help these
-GRAVE = *SICK, "unmoved", "no_value", "infeasible", "luck", "changed"  # no success has one of these
+# No success has one of these.
+GRAVE = *SICK, "slope", "unconfirmed", "unmoved", "no_value", "infeasible", "luck", "changed"
 FRESH = 0.1  # a fresh σ, over the first: the mean is then much nearer the optimum than x0 was
 LARGER = 4  # a last population, over the usual one: it halves the noise of a step
 
@@ -97,7 +98,7 @@ def other_search(run: Run) -> Remedy:
 
 def cumulation(run: Run) -> Remedy:
     """For a search that is stuck at an edge: a fresh σ, and a rule that keeps it there."""
-    if run.search.state.answer.noisy or run.search.parameters.constraints:
+    if withstands_noise(run) or run.search.parameters.constraints:
         return _larger_population(run)
     method = {"search.method": "lmcma"} if is_auto(run) else {}
     sigma0 = rounded(FRESH * max(run.search.space.sigma0, first_step(run)))

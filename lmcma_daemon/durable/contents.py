@@ -103,7 +103,8 @@ class Contents(NamedTuple):
                 if PRIVATE + name in record["checksums"]:
                     arrays[PRIVATE + name] = arrays.pop(name)
         for name, array in arrays.items():
-            if array.size:
+            # A run of format 1 or 2 has never confirmed its answer.
+            if array.size and (name in record["checksums"] or name != PRIVATE + "confirmation"):
                 commit.read(name, array)
         ledger.read(commit, state.size, vectors)
         return cls(state, private, history, ledger, RunStatus.of(commit).seconds)
@@ -119,13 +120,9 @@ class Contents(NamedTuple):
 
 
 def figures_of(commit: Commit, info: RunInfo) -> Run:
-    """The committed run, for its figures alone. Only that of an ended search has vectors."""
-    if has_ended := bool(commit.record["scalars"]["answer"].get("ended")):
-        space = info.read_space(commit)  # the diagnosis looks at its mean
-    else:
-        space = Space.of(0.0, info.sigma0, maximize=info.config.problem.maximize)
-    contents = Contents.read(commit, info, vectors=has_ended, rules=False)
-    return contents.run(info.parameters, space, None)
+    """The committed run, for its figures alone."""
+    space = Space.of(0.0, info.sigma0, maximize=info.config.problem.maximize)
+    return Contents.read(commit, info, vectors=False, rules=False).run(info.parameters, space, None)
 
 
 def stored_rows(commit: Commit, ages: Iterable[int], p: Parameters) -> Iterator[Floats]:

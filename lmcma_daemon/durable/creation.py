@@ -38,8 +38,8 @@ def create(
     status.take_plan(plan)
     for folder in (directory.journal, directory.snapshots):
         disk.make_directory(folder)
-    limit, population = plan.config.resources.journal_limit, plan.parameters.population
-    size = segment_bytes(limit, population + extra_places(info, limit, population), 0)
+    limit, points = plan.config.resources.journal_limit, plan.parameters.population + 1  # with x0
+    size = segment_bytes(limit, points + extra_places(info, limit, points), 0)
     create_segment(directory.journal, info.run_id, 0, size)
     populate = populate or (
         lambda store: Run(

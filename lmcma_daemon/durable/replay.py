@@ -92,7 +92,7 @@ def _take_news(run: Run, record: Record) -> None:
         search.news = unpack_news(record.data) | {"sigma": record.value}
         return run.tell() if record.kind is TOLD else search.hear(search.news)
     if record.kind is TOLD:
-        run.tell()
+        run.tell(unpack_news(record.data))
     if stamp(search.state.evaluations, search.digest()) != record.number:
         raise StateError(
             f"The replay of generation {record.generation} differs from the search that the "
@@ -123,6 +123,7 @@ def catch_up(run: Run, commit: Commit, records: Iterable[Record]) -> int:
     if (now := run.validation) and (scores := committed[0]) and (was := committed[1]):
         now.best_x, now.best_totals = was.best_x, was.best_totals
         now.scores.best_cost, now.scores.best_generation = scores.best_cost, scores.best_generation
+        now.scores.sure_cost = scores.sure_cost
     return skipped
 
 

@@ -250,11 +250,11 @@ class DurableRun(Run):
             super().retry_failures()
             self._reserve()
 
-    def _tell(self) -> None:
+    def _tell(self, journalled: Json | None) -> None:
         """Also journal the end of the generation, and commit if that is due."""
-        super()._tell()
-        now = self.seconds
-        self._append_news(TOLD, self._state.generation - 1, now, self._news())
+        wanted, now = super()._tell(journalled), self.seconds
+        news = self._news() | {"request": wanted} if wanted else self._news()
+        self._append_news(TOLD, self._state.generation - 1, now, news)
         self._reserve()
         if now >= self._look_at or self._state.evaluations >= self._commit_by:
             self.directory.following(self._checkpoint_if_due)

@@ -55,7 +55,7 @@ def _answer(run: OldRun) -> Json:
         name: getattr(s, name) for name in ("best_cost", "best_violation", "ended", "blocked")
     }
     if not a:
-        return answer | {"noisy": p.noisy, "confirmed": not p.noisy}
+        return answer | {"noisy": p.noisy}
     same = (
         *("mean_cost", "mean_error", "mean_violation", "mean_feasible", "start_cost", "noise"),
         *("shares_noise", "constraints_vary", "settled", "wall_share", "phase", "first_step"),
@@ -66,10 +66,9 @@ def _answer(run: OldRun) -> Json:
         "best_feasible": bool(p.constraints) and is_inside,
         "is_mean": a.best_is_luck,
         "noisy": a.best_is_luck,
-        "confirmed": a.best_is_sure,
+        "repeated_cost": s.best_cost if a.best_is_sure else math.inf,
         "ties": a.best_is_in_doubt,
         "fails_by_chance": a.lost > 0,
-        "obstacle": "wall" if a.walled else "kink" if a.kinked else "floor" if a.floored else "",
         "phase_text": PHASES[a.phase],
         "has_covariance": a.phase != "quasi_newton",
     }

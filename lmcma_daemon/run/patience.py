@@ -25,11 +25,24 @@ def patience_of(stop: Stop, search: Search) -> int:
     return stop.patience or max(GRADIENTS * (n + 1), GENERATIONS * search.population)
 
 
+def can_wait_for_probes(stop: Stop, search: Search) -> bool:
+    """Whether the answer is to be probed before these rules stop the run.
+
+    A short patience is taken at its word, since the probes cost several gradients.
+    """
+    if not stop.patience and stop.tolerance is None:
+        return False
+    is_long = patience_of(stop, search) >= GRADIENTS * (search.parameters.dimension + 1)
+    return is_long and search.can_be_probed and not search.state.answer.is_luck
+
+
 def has_run_out(stop: Stop, search: Search, history: History, scores: Scores | None) -> bool:
     """Whether the last `patience` evaluations have together gained no more than the tolerance.
 
     A run that has `scores` of validations is judged by them, as for its target.
     """
+    if not stop.patience and stop.tolerance is None:
+        return False
     s, answer = search.state, search.state.answer
 
     def column(name: str) -> Floats:  # a fork that changes the search begins anew

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from typing import Any, Self
 
-from lmcma_daemon.aliases import Floats
+from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.backends.policy import RAISE_THE_LIMIT, FailureStreak, remedies
 from lmcma_daemon.config import Config, Objective, SearchSettings, Stop
@@ -25,7 +25,7 @@ from lmcma_daemon.search.state import FAILED, KNOWN, PENDING
 from .census import Census
 from .history import History
 from .ledger import Ledger, Origin
-from .stop_rules import affordable, is_spent, stop_reason
+from .stop_rules import Request, affordable, is_spent, request, stop_reason
 from .validation import PointAsWork, Score, Validation
 
 
@@ -122,7 +122,8 @@ class Run:
     @property
     def failure_limit(self) -> int:
         """One generation, or five populations once the mean has had a value to go back to."""
-        if self.search.state.answer.mean_cost < math.inf:
+        answer = self.search.state.answer
+        if answer.mean_cost < math.inf or answer.confirming:
             return 5 * self.population
         return min(self.population, self.search.state.size)
 
@@ -145,6 +146,8 @@ class Run:
         if KNOWN in marks or (PENDING in marks and not is_spent(self.stop_rules, self.search)):
             return False
         size = marks.count(FAILED)
+        if s.answer.confirming:  # one point may well fail by chance, but not again and again
+            return bool(size) and self.search.is_last_repeat and not self.max_consecutive_failures
         in_a_row = size * (1 + (s.flat_for if s.median_cost == math.inf else 0))
         limit = self.max_consecutive_failures or self.failure_limit
         return bool(size) and (self._last_chance or not allows_failures(in_a_row, limit))
@@ -186,17 +189,21 @@ class Run:
         self.search.retry_failures()
         self.ledger.vitals.losses.untold = {}
 
-    def tell(self) -> None:
-        """Update the search with a complete generation, and add that to the history."""
+    def tell(self, journalled: Json | None = None) -> None:
+        """Update the search with a complete generation, and add that to the history.
+
+        A replay gives the news that was `journalled`, since the stop rules may since have changed.
+        """
         with self.mutex:  # `_changing`, spelled out for speed
             self.require_open()
             try:
-                self._tell()
+                self._tell(journalled)
             except BaseException as error:
                 self._break(error)
                 raise
 
-    def _tell(self) -> None:
+    def _tell(self, journalled: Json | None) -> Request | None:
+        """Return the confirmation that the stop rules have asked for, if any."""
         search, s = self.search, self.search.state
         totals, vitals = self.ledger.totals, self.ledger.vitals
         costs, before = s.costs[: s.size].tolist(), s.answer.best_cost
@@ -211,6 +218,15 @@ class Run:
             origin = best, worst, first + costs.index(best), search.seed_of(told), told, had_totals
             vitals.checks.best_origin = Origin(*origin)
         self.history.add(s.generation, self._history_row)
+        if not search.tag():  # it follows the news, which have that
+            return None
+        if journalled is None:
+            wanted = request(self.stop_rules, search, self.history, self.scores)
+        else:
+            wanted = journalled.get("request")
+        if wanted:
+            search.confirm(*wanted)
+        return wanted
 
     def cut_short(self) -> None:
         """End the generation with the values that it has, for other rules to take over."""
@@ -241,7 +257,7 @@ class Run:
         self.ledger.vitals.usage = evaluator.usage
         if self.validation and self.validation_is_due:
             return self.validate_if_due(evaluator)
-        if self.search.state.size > self.search.parameters.max_population:
+        if self.search.state.size > self.search.parameters.max_population + 1:  # x0 may be one
             self._offered = affordable(self.stop_rules, self.search, self.seconds)
         try:
             evaluator.evaluate(self)
@@ -277,18 +293,22 @@ class Run:
         """By its interval, or because the run is about to finish by a rule other than target."""
         if not self.validation or (rule := self.rule_met) == "target":
             return False
+        if self.validation.owes_a_repeat(self.generation, self.stop_rules.target):
+            return True
         finishing = bool(rule) and not self._end_validated  # a caller may go on past the rule
         return self.validation.is_due(self.generation, self.seconds, finishing)
 
     def validate_if_due(self, evaluator: Evaluator) -> None:
         """Score the mean. After an interrupt it stays due."""
         self._end_validated = self._end_validated and bool(self.rule_met)
-        if self.validation_is_due:
-            rule = self.rule_met
-            result = evaluator.validate(PointAsWork(self, self.search.form_mean))
-            if result is not None:
-                self.record_validation(Score.of(result, self.search))
-                self._end_validated = bool(rule)
+        while self.validation_is_due and self.scores:
+            rule, work = self.rule_met, PointAsWork(self, self.search.form_mean)
+            if self.scores.generation == self.generation:  # its noise may come from its number
+                work.first_number = self.first_number + 1 + len(self.scores.repeats)
+            if (result := evaluator.validate(work)) is None:
+                return
+            self.record_validation(Score.of(result, self.search))
+            self._end_validated = bool(rule)
 
     def record_validation(self, score: Score) -> None:
         validation = self.validation

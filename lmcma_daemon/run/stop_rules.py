@@ -10,7 +10,7 @@ from lmcma_daemon.search import Answer, Search
 from lmcma_daemon.search.answer import SURE
 
 from .history import History
-from .patience import has_run_out
+from .patience import can_wait_for_probes, has_run_out
 from .validation import Scores
 
 # Under noise, more medians must meet the target than half of them, by √EVIDENCE standard deviations
@@ -18,12 +18,14 @@ from .validation import Scores
 EVIDENCE = 16
 AT_THE_FLOOR = 0.2  # in place of half, for a target that values reach but never pass
 
+Request = tuple[bool, float]  # the arguments of `Search.confirm`
+
 BUDGETS = ("max_evaluations", "max_generations", "max_time")
 NO_GAIN = ("patience", "tolerance")
 
 
 def target_is_met(target: float, search: Search, answer: Answer, history: History) -> bool:
-    """Whether the best value has met the target or, under noise, the typical one.
+    """Whether a repeated value has met the target or, under noise, the typical one.
 
     For `auto` that is its estimate at the mean. For the paper's method it is a sign test on the
     medians since the last restart, so it holds for any tails. Each generation is one draw, since
@@ -36,10 +38,14 @@ def target_is_met(target: float, search: Search, answer: Answer, history: Histor
     # No single point need be clear of a noisy constraint that the mean keeps.
     if answer.best_cost > goal and not (constrained and answer.is_mean):
         return False
+    if answer.confirming:
+        return False
     if answer.is_mean or answer.mean_error:  # even if the noise is too faint to average
         return answer.mean_cost + SURE * answer.mean_error <= goal
+    if answer.is_repeated and answer.best_cost + SURE * answer.repeated_error <= goal:
+        return not search.parameters.noisy or bool(answer.repeated_error)
     if not answer.noisy:
-        return answer.confirmed
+        return False
 
     def medians(since: int) -> Floats:
         since = max(since, s.restarted_at, s.valid_from)
@@ -54,6 +60,21 @@ def target_is_met(target: float, search: Search, answer: Answer, history: Histor
     lead = np.cumsum((medians(0)[::-1] <= goal) - chance)  # over the last 1, 2, 3… rows
     enough = lead * lead >= EVIDENCE * chance * (1 - chance) * np.arange(1, len(lead) + 1)
     return bool((enough & np.logical_and.accumulate(lead >= 0))[EVIDENCE - 1 :].any())
+
+
+def request(stop: Stop, search: Search, history: History, scores: Scores | None) -> Request | None:
+    """The confirmation that the stop rules need after this tell, if any."""
+    answer = search.state.answer
+    if answer.confirming or scores:
+        return None
+    if stop.target is None:
+        is_due = can_wait_for_probes(stop, search) and has_run_out(stop, search, history, None)
+        return (True, stop.tolerance or 0.0) if is_due else None
+    if answer.noisy or answer.mean_error:
+        return None
+    is_feasible = answer.feasible or not search.parameters.constraints
+    is_due = is_feasible and answer.best_cost <= search.sign * stop.target
+    return (False, 0.0) if is_due and not answer.is_repeated else None
 
 
 def within_budget(stop: Stop, search: Search) -> float:
@@ -91,7 +112,7 @@ def stop_reason(
     """
     s, answer, spent = search.state, search.state.answer, is_spent(stop, search)
     if stop.target is not None and (
-        scores.best_cost <= search.sign * stop.target
+        scores.sure_cost <= search.sign * stop.target
         if scores
         else target_is_met(stop.target, search, search.answer if spent else answer, history)
     ):
@@ -101,7 +122,7 @@ def stop_reason(
     # With a budget, `auto` spends the rest of it on wider searches.
     if answer.settled and all(getattr(stop, key) is None for key in BUDGETS):
         return answer.settled
-    if (stop.patience or stop.tolerance is not None) and has_run_out(stop, search, history, scores):
+    if not answer.confirming and has_run_out(stop, search, history, scores):
         return "patience" if stop.patience else "tolerance"
     if spent:
         return "max_evaluations"

@@ -1,6 +1,7 @@
 """Scores the mean now and then, and keeps the best one. Nothing here steers the search."""
 
 import math
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
@@ -12,9 +13,11 @@ from lmcma_daemon.aliases import Floats, Json
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured, Metrics, Result
 from lmcma_daemon.search import Search
-from lmcma_daemon.search.answer import finite
+from lmcma_daemon.search.answer import SURE, finite
 from lmcma_daemon.search.recipes import Recipe
 from lmcma_daemon.storage.payload import pack_kind, unpack_kind
+
+REPEATS = 8  # of a score that has met the target, if the first of them differs from it
 
 
 class Score(NamedTuple):
@@ -48,17 +51,46 @@ class Scores:
     failure: str | None = None  # its kind
     best_cost: float = math.inf  # of the feasible ones
     best_generation: int | None = None
+    sure_cost: float = math.inf  # the most that the best may be, once it has been repeated
+    feasible: bool = False  # the latest
+    repeats: list[float] = field(default_factory=list)  # of the latest, while it needs more
+    is_repeated: bool = False
 
     def take(
         self, score: Score, generation: int, seconds: float, sign: float, tolerance: float
     ) -> bool:
-        """Return whether it is the new best."""
+        """Return whether it is the new best. A second score of one generation is a repeat."""
+        is_repeat, first = generation == self.generation, self.cost
         self.generation, self.seconds, self.failure = generation, seconds, score.failure
         self.cost = math.inf if score.failure else sign * score.value
         self.failures = self.failures + 1 if score.failure else 0
-        is_best = self.cost < self.best_cost and score.violation <= tolerance
+        self.feasible = score.violation <= tolerance
+        if is_repeat:
+            return self._take_repeat(first)
+        self.repeats, self.is_repeated = [], False
+        is_best = self.cost < self.best_cost and self.feasible
         if is_best:
-            self.best_cost, self.best_generation = self.cost, generation
+            self.best_cost, self.best_generation, self.sure_cost = self.cost, generation, math.inf
+        return is_best
+
+    def _take_repeat(self, first: float) -> bool:
+        """The first score was selected, so under noise only the average of the repeats counts."""
+        cost = self.cost if self.feasible else math.inf
+        self.repeats = [*self.repeats, cost]
+        costs, count = self.repeats, len(self.repeats)
+        self.is_repeated = costs == [first] or cost == math.inf or count == REPEATS
+        if not self.is_repeated:
+            self.cost = first
+            return False
+        if cost == math.inf:
+            return False
+        self.cost = statistics.mean(costs)
+        error = statistics.stdev(costs) / math.sqrt(count) if count > 1 else 0.0
+        # One that has been repeated takes the place of one that has not, which may be luck.
+        is_best = self.cost + SURE * error < self.sure_cost
+        if is_best:
+            self.best_cost, self.best_generation = self.cost, self.generation
+            self.sure_cost = self.cost + SURE * error
         return is_best
 
     def report(self, sign: float) -> Json:
@@ -98,8 +130,15 @@ class Validation:
     def best_generation(self) -> int | None:
         return self.scores.best_generation
 
+    def owes_a_repeat(self, generation: int, target: float | None) -> bool:
+        """Whether this generation's mean has met the target, by a score that may be luck."""
+        scores = self.scores
+        if target is None or generation != scores.generation or scores.is_repeated:
+            return False
+        return scores.feasible and scores.cost <= self.sign * target
+
     def is_due(self, generation: int, seconds: float, finishing: bool) -> bool:
-        """The mean of one generation is scored at most once."""
+        """The mean of one generation is scored once, but for repeats."""
         if generation == self.scores.generation:
             return False
         if every := self.settings.generations:
@@ -117,6 +156,7 @@ class PointAsWork:
 
     def __init__(self, run: Any, form: Callable[[Any], object]) -> None:
         self._run, self._form = run, form
+        self.first_number: int = run.first_number
         self.generation_seed = validation_seed(run.search)
 
     def stream(self, indices: Sequence[int]) -> Iterator[Floats]:

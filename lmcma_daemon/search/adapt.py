@@ -72,10 +72,10 @@ def adapt(
         s.restarted_at = s.generation
         if found.noisy:  # it was luck, and the fork would take it to be exact
             s.answer = Answer()
-        if not (changes.values or changes.start or changes.scales):  # other bounds may shut x0 out
-            s.answer = s.answer._replace(start_cost=found.start_cost)
     elif moves:
         old.space.fold(s.mean)
+    if not (changes.values or changes.start or changes.scales):  # other bounds may shut x0 out
+        s.answer = s.answer._replace(start_cost=found.start_cost)
     if changes.start:
         space.start(p.seed, s.restarts, s.mean)
     elif moves:
@@ -87,6 +87,9 @@ def adapt(
         space.clip(s.mean if moves else old.mean_view, s.best_x)
     elif p.equalities:
         s.slack, s.best_constraints = was.slack, was.best_constraints
+    if p.method == "lmcma" and not changes.values:  # `auto` measures the noise again
+        is_measured = found.noisy and (found.repeated_error or not old.parameters.noisy)
+        s.answer = s.answer._replace(noisy=bool(is_measured))
     if not goes_on:
         return s, None
     if moves:
@@ -96,7 +99,12 @@ def adapt(
 
 def _inherit(old: Search, p: Parameters, s: State, changes: Changes) -> Private:
     """The private part of the paper's method, as far as it still holds."""
-    own, arrays = old.scalars() | {"lowest_median": math.inf}, allocate(PaperSearch.shapes(p))
+    own, arrays = old.scalars(), allocate(PaperSearch.shapes(p))
+    own["lowest_median"] = math.inf
+    own["owes_start"] |= changes.start or changes.values
+    del own["confirmation"]["probing"]
+    if changes.values:
+        del own["confirmation"]
     arrays["path"] = converted(old.arrays["path"], p.dtype)
     if p.noisy != old.parameters.noisy:
         own["success"] = 0.0

@@ -7,6 +7,7 @@ from lmcma_daemon.aliases import Json
 
 from .walls import WALL
 
+CONFIRMING, CONFIRMING_TEXT = "confirming", "repeating the answer, and probing about it"
 SURE = 3  # standard errors by which an estimate must beat a value
 
 
@@ -26,7 +27,7 @@ class Answer(NamedTuple):
     best_cost: float = math.inf
     best_violation: float = 0.0
     best_feasible: bool = False
-    # The mean, and x0. The paper's method evaluates neither.
+    # The mean, and x0. The paper's method evaluates the mean only at its end, under noise.
     mean_cost: float = math.inf
     mean_error: float = 0.0  # the standard error; 0 unless repeated values have differed
     mean_violation: float = 0.0
@@ -35,7 +36,8 @@ class Answer(NamedTuple):
     # What a value proves
     is_mean: bool = False  # the answer is the mean, since the best single evaluation is luck
     noisy: bool = False  # one value proves nothing: by the setting, or as measured
-    confirmed: bool = False  # the best cost is taken to be no lucky draw
+    repeated_cost: float = math.inf  # the best cost, when its point was last evaluated again
+    repeated_error: float = 0.0  # its standard error, if the repeats differed
     ties: bool = False  # values tie, so that repeats may agree by chance
     noise: float = 0.0  # the mean distance between repeated values
     shares_noise: bool = False  # values repeat within a generation, as with one seed for each
@@ -44,10 +46,13 @@ class Answer(NamedTuple):
     # The ending
     ended: str = ""  # why the search can get no further
     settled: str = ""  # why a run without a budget may stop, though the search can go on
-    obstacle: str = ""  # "wall", "kink" or "floor", if the best descent was stopped by one
+    probed_cost: float = math.inf  # the probes about the answer speak for any cost down to this
+    obstacle: str = ""  # what they found against a minimum: see `diagnosis.evidence.OBSTACLES`
+    obstacle_in: int = -1  # the variable in which they did, if in one
     blocked: float = 0.0  # the smoothed share of points that hit a wall
     wall_share: float = WALL  # the share that marks a wall: more than fail by chance
     # What the search is doing. The paper's method has no phases.
+    confirming: bool = False  # the generation repeats or probes the answer, and is not the method's
     phase: str = ""
     phase_text: str = ""
     first_step: float = 0.0  # the σ that it has found for x0, or 0 if it takes σ0
@@ -74,6 +79,14 @@ class Answer(NamedTuple):
         return self.mean_feasible if self.is_mean else self.best_feasible
 
     @property
+    def is_repeated(self) -> bool:
+        return self.best_cost == self.repeated_cost < math.inf
+
+    @property
+    def is_probed(self) -> bool:
+        return self.probed_cost < math.inf and (self.is_mean or self.best_cost >= self.probed_cost)
+
+    @property
     def is_luck(self) -> bool:
         """Whether `cost` is a lucky draw, so that the median says more about the run."""
         return self.noisy and not self.is_mean
@@ -82,7 +95,7 @@ class Answer(NamedTuple):
         """As results and reports give them: in the user's sign, and None where not known."""
         mean = finite(sign * self.mean_cost)
         return {
-            "phase": self.phase or None,
+            "phase": CONFIRMING if self.confirming else self.phase or None,
             "start_value": finite(sign * self.start_cost),
             "mean_value": mean,
             "mean_error": None if mean is None else finite(self.mean_error),

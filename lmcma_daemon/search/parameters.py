@@ -80,7 +80,8 @@ class Parameters:
         values["learn_scales"] |= auto
         doublings = min(values["max_restarts"], MAX_DOUBLINGS)
         values.setdefault("max_population", values["population"] << doublings)
-        values.setdefault("max_batch", max(values["max_population"], gradient_batch(n) * auto))
+        batch = values["max_population"] + (not auto)  # the paper's first generation has x0 too
+        values.setdefault("max_batch", max(batch, gradient_batch(n) * auto))
         return cls(dimension=n, seed=seed, **values)
 
     @property

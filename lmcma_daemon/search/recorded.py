@@ -73,7 +73,7 @@ class Recorded(Search):
     def shadows(bounded: bool) -> tuple[str, ...]:
         return ()
 
-    def scalars(self) -> Json:
+    def _scalars(self) -> Json:
         return {}
 
     def private(self) -> None:
@@ -82,8 +82,19 @@ class Recorded(Search):
     def _form(self, first: int, out: Floats) -> NoReturn:
         raise LookupError("only the rules that made a point can form it")
 
+    _sample = _form
+
     def recipe(self, index: int) -> NoReturn:
         self._form(index, self.state.mean)
+
+    _recipe = recipe
+
+    @property
+    def _size(self) -> int:
+        return self.state.size
+
+    def _confirmed(self, has_moved: bool) -> None:
+        """The news say what has come of it."""
 
     def _empty_point(self) -> Floats:
         return np.empty_like(self.state.best_x)  # a reader of figures has no vectors
@@ -101,6 +112,9 @@ class Recorded(Search):
         return out
 
     def tell(self) -> None:
+        self._tell()
+
+    def _tell(self) -> None:
         """Without news, this ends the generation with the values that it has."""
         s, news, marks = self.state, self.news, self.marks
         if not news:  # the numbers of the missing points stay unused
@@ -108,10 +122,11 @@ class Recorded(Search):
             s.first_number += len(marks.rstrip(b"\0"))
             s.generation += 1
             return
-        if s.answer.phase and s.costs[0] < math.inf:  # the first point of `auto` is its answer
-            s.recent[:] = *s.recent[1:], s.costs[0]
-        self._sort_costs()
-        self._count_generation()
+        if not s.answer.confirming:
+            if s.answer.phase and s.costs[0] < math.inf:  # the first point of `auto` is its answer
+                s.recent[:] = *s.recent[1:], s.costs[0]
+            self._sort_costs(s.size if s.answer.phase else self.population)  # without x0
+        self._count_generation(s.answer.confirming)
         self.hear({"best_cost": min(s.answer.best_cost, s.previous_costs.item(0))} | news)
         if "phase" in news and s.answer.is_mean:  # an estimate begins
             s.recent[:] = math.inf
@@ -144,4 +159,4 @@ class Recorded(Search):
                 )
         s.answer = s.answer._replace(**{name: getattr(stored, name) for name in _OF_THE_POINTS})
         if s.answer.cost != self.latest.cost:  # what was known of a later point does not hold
-            s.answer = s.answer._replace(confirmed=False, ended="", settled="")
+            s.answer = s.answer._replace(ended="", settled="", probed_cost=math.inf)

@@ -13,6 +13,7 @@ from lmcma_daemon.aliases import Arrays, Floats, Json, Shapes
 
 from .answer import Answer
 from .buffers import Recycled, allocate, bytes_of
+from .confirmation.confirmation import MOST_LOST, Confirmation
 from .directions import Directions
 from .draws import pairs_at_once
 from .feasibility import standing
@@ -64,6 +65,9 @@ class Search(ABC):
         self.block = Recycled(self._block_size, p.dimension, dtype=p.dtype)
         self._costs: Any = state.costs.data  # a memoryview takes one item faster than its array
         self._marks, self._mean = state.marks.data, state.mean.data
+        stored = private.scalars.get("confirmation", {}) if private else {}
+        memory = self.arrays.get("confirmation", np.empty(0))
+        self._confirmation = Confirmation(p, space, state, memory, stored)
 
     # What a method supplies
 
@@ -75,7 +79,7 @@ class Search(ABC):
     @staticmethod
     @abstractmethod
     def shapes(p: Parameters) -> Shapes:
-        """Of its private arrays."""
+        """Of its private arrays, with those of the `Confirmation`."""
 
     @staticmethod
     def shadows(bounded: bool) -> tuple[str, ...]:
@@ -90,20 +94,32 @@ class Search(ABC):
         return []
 
     @abstractmethod
-    def scalars(self) -> Json:
+    def _scalars(self) -> Json:
         """Its private ones."""
 
     @abstractmethod
-    def _form(self, first: int, out: Floats) -> Floats:
-        """Write the points from this one on, one to each row."""
+    def _sample(self, first: int, out: Floats) -> Floats:
+        """Write its points from this one on, one to each row."""
 
     @abstractmethod
-    def recipe(self, index: int) -> Recipe:
-        """What `fill` would do."""
+    def _recipe(self, index: int) -> Recipe:
+        """What `_sample` would do."""
 
     @abstractmethod
-    def tell(self) -> None:
-        """Go on to the next generation, and set its size. Every value must have been recorded."""
+    def _tell(self) -> None:
+        """Take in its generation. It may call `confirm`."""
+
+    @property
+    @abstractmethod
+    def _size(self) -> int:
+        """Of its next generation."""
+
+    @abstractmethod
+    def _confirmed(self, has_moved: bool) -> None:
+        """A confirmation has ended. It `has_moved` the best point, if it found a better one."""
+
+    def _multipliers(self) -> Floats | None:
+        return None
 
     @property
     def population(self) -> int:
@@ -120,6 +136,9 @@ class Search(ABC):
             beyond = np.abs(constraints[..., -count:]) - self.state.slack
             constraints = np.concatenate([constraints[..., :-count], beyond], axis=-1)
         return np.asarray((constraints + margins).max(axis=-1, initial=0.0))
+
+    def scalars(self) -> Json:
+        return self._scalars() | {"confirmation": self._confirmation.scalars()}
 
     def private(self) -> Private | None:
         return Private(self.scalars(), self.arrays)
@@ -140,6 +159,20 @@ class Search(ABC):
 
     def rows_in_use(self) -> list[Floats]:
         return [self.rows.P[slot] for slot in self.directions.slots]
+
+    def _form(self, first: int, out: Floats) -> Floats:
+        if not self.state.answer.confirming:
+            return self._sample(first, out)
+        for index, x in enumerate(out, first):
+            self._confirmation.form(index, x)
+        return out
+
+    def recipe(self, index: int) -> Recipe:
+        """What `fill` would do."""
+        if not self.state.answer.confirming:
+            return self._recipe(index)
+        self._confirmation.form(index, recipe := Recipe())
+        return recipe
 
     def fill(self, index: int, out: Floats) -> None:
         self._form(index, out[None])
@@ -200,19 +233,70 @@ class Search(ABC):
     def seed_of(self, generation: int) -> int:
         return (self.parameters.seed * 2654435761 + generation * 40507) % 2**31
 
-    # For a method's tell
+    # Tell
 
-    def _sort_costs(self) -> None:
-        """Set `previous_costs` and `median_cost` from the generation in progress."""
+    def tell(self) -> None:
+        """Go on to the next generation, and set its size. Every value must have been recorded."""
+        s, confirmation = self.state, self._confirmation
+        if s.answer.confirming:
+            margins = self.margins() * (np.arange(s.size) > 0)[:, None]  # the answer has kept them
+            violations = self.violations(s.constraints[: s.size], margins)
+            feasible = violations <= self.parameters.constraint_tolerance
+            confirmation.tell(feasible, self._multipliers())
+            self._count_generation(confirming=True)
+            if not s.answer.confirming:
+                self._confirmed(confirmation.has_moved)
+        else:
+            self._tell()
+            confirmation.note(s.median_cost)
+        self._set_size()
+
+    def confirm(self, probes: bool, asked: float = 0.0) -> None:
+        """Right after a tell: repeat the answer next, and perhaps probe about it.
+
+        `asked` is a share of the cost that the user calls no gain.
+        """
         s = self.state
-        s.previous_costs[: s.size] = np.sort(s.costs[: s.size], kind="stable")
-        s.previous_costs[s.size :], s.median_cost = math.inf, s.previous_costs.item(s.size // 2)
+        if s.answer.is_mean:  # the best single evaluation is luck, and gives up its place
+            self.form_mean(s.best_x)
+            s.answer = s.answer._replace(
+                best_cost=s.answer.cost,
+                best_violation=s.answer.violation,
+                best_feasible=bool(s.answer.feasible),
+            )
+        self._confirmation.begin(probes, asked)
+        self._set_size()
 
-    def _count_generation(self) -> None:
+    @property
+    def can_be_probed(self) -> bool:
+        """Whether the told answer has a value, is feasible, and has not been probed yet."""
+        answer = self.state.answer
+        is_feasible = answer.feasible or not self.parameters.constraints
+        return bool(answer.cost < math.inf and is_feasible and not answer.is_probed)
+
+    @property
+    def is_last_repeat(self) -> bool:
+        """Whether a confirmation would give up if the answer had no value once more."""
+        return self._confirmation.own.lost + 1 == MOST_LOST
+
+    def _set_size(self) -> None:
+        s = self.state
+        s.size = self._confirmation.size if s.answer.confirming else self._size
+
+    def _sort_costs(self, size: int) -> None:
+        """Set `previous_costs` and `median_cost` from the generation's first costs."""
+        s = self.state
+        s.previous_costs[:size] = np.sort(s.costs[:size], kind="stable")
+        s.previous_costs[size:], s.median_cost = math.inf, s.previous_costs.item(size // 2)
+
+    def _count_generation(self, confirming: bool = False) -> None:
         """Add the told generation to the counts, and make its places pending."""
         s = self.state
         s.failures += self.marks.count(FAILED)
         s.generation += 1
+        if confirming:  # the directions do not age
+            s.confirmations += 1
+            s.born[: s.directions] += 1
         s.evaluations += s.size
         s.first_number += s.size
         self._marks[: s.size] = bytes(s.size)
@@ -243,11 +327,11 @@ class Search(ABC):
         """The answer, and the index of its best evaluation if that is of this generation.
 
         Under noisy constraints only a tell finds a new best point, as readers lack the noise. So it
-        is with equalities, whose slack a tell may change.
+        is with equalities, whose slack a tell may change, and with the probes of a confirmation.
         """
         told = self.state.answer
-        waits = told.constraints_vary or self.parameters.equalities or not any(self.marks)
-        return (told, None) if waits else self._with_best(0)
+        waits = told.constraints_vary or told.confirming or self.parameters.equalities
+        return (told, None) if waits or not any(self.marks) else self._with_best(0)
 
     @property
     def answer(self) -> Answer:

@@ -51,6 +51,7 @@ class State:
     size: int = 0  # of the generation in progress
     first_number: int = 0  # of its first evaluation, within the whole run
     generation: int = 0  # told so far, over all restarts
+    confirmations: int = 0  # how many of those confirmed the answer, and were not the method's
     evaluations: int = 0  # of the generations told
     failures: int = 0  # likewise
     restarts: int = 0
@@ -88,6 +89,11 @@ class State:
         arrays["previous_costs"][:] = arrays["recent"][:] = arrays["constraints"][:] = math.inf
         values: dict[str, Any] = arrays | scalars | {"answer": Answer(**scalars.get("answer", {}))}
         return cls(**values)
+
+    @property
+    def searched(self) -> int:
+        """The method's own generations, on which its random numbers depend."""
+        return self.generation - self.confirmations
 
     def arrays(self) -> Arrays:
         return {name: item for name, item in self._items() if isinstance(item, np.ndarray)}

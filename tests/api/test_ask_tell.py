@@ -52,10 +52,10 @@ def test_misuse_is_refused_and_changes_nothing(tmp_path):
             lambda: search.tell(told, values),
             lambda: told[0],
             lambda: search.tell(new().ask(), values),
-            lambda: search.tell(points, values[1:]),
-            lambda: search.tell(points[::-1], values),
+            lambda: search.tell(points, values[2:]),
+            lambda: search.tell(points[::-1], values[1:]),
             lambda: new(workers=2),
-            lambda: search.tell(points, [*values[1:], "1.0"]),
+            lambda: search.tell(points, [*values[2:], "1.0"]),
             lambda: search.tell_one(1, np.ones(2)),
             lambda: search.tell_one(0, 2.0),
             lambda: search.tell_one(-1, 2.0),
@@ -67,15 +67,15 @@ def test_misuse_is_refused_and_changes_nothing(tmp_path):
         assert (search.generation, search.pending) == (1, list(range(1, 8)))
     with pytest.raises(InputError, match="closed"):
         search.ask()
-    assert open_state(tmp_path).evaluations == 9
+    assert open_state(tmp_path).evaluations == 10
 
 
 def test_failures_rank_last_and_a_generation_of_them_is_not_told():
     search = new()
     with pytest.raises(ObjectiveError):
-        search.tell(search.ask(), [None] * 8)
-    assert (search.generation, len(search.pending)) == (0, 8)
-    search.tell(search.ask(), [np.nan, -np.inf, None, np.inf, 4, 3, np.float32(2), np.ones(1)])
+        search.tell(search.ask(), [None] * 9)
+    assert (search.generation, len(search.pending)) == (0, 9)
+    search.tell(search.ask(), [np.nan, -np.inf, None, np.inf, 5, 4, 3, np.float32(2), np.ones(1)])
     assert (search.result.failures, search.best_value) == (3, 1.0)
 
 
@@ -100,6 +100,6 @@ def test_a_search_that_was_interrupted_inside_tell_says_so(monkeypatch):
     search = new()
     monkeypatch.setattr("lmcma_daemon.search.paper.search.PaperSearch._scale_sigma", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        search.tell(list(search.ask()), range(8))
+        search.tell(list(search.ask()), range(9))
     with pytest.raises(InputError, match="interrupted"):
         search.ask()

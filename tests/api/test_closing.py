@@ -122,7 +122,7 @@ def test_ctrl_c_inside_a_tell_stops_the_run_and_loses_no_value(tmp_path, monkeyp
     gc.collect()
     assert remains() is None
     with LMCMA(X0, 1.0, directory=tmp_path) as search:
-        assert (search.generation, search.evaluations) == (1, 8)
+        assert (search.generation, search.evaluations) == (1, 9)
 
 
 def test_an_interrupted_search_that_is_forgotten_frees_its_directory(tmp_path, monkeypatch):

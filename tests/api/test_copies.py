@@ -91,7 +91,7 @@ def test_workers_can_use_openmp_after_their_caller_has(tmp_path):
     ):
         pytest.skip("there is no C compiler with OpenMP")
     out = subprocess.check_output([sys.executable, "-c", USES_OPENMP], cwd=tmp_path, timeout=60)
-    assert out.split() == [b"5.0", b"16", b"5.0"]
+    assert out.split() == [b"5.0", b"17", b"5.0"]
 
 
 @pytest.mark.processes
@@ -136,7 +136,7 @@ def test_a_worker_that_waits_for_its_own_alarm_is_not_deadlocked():
         signal.setitimer(signal.ITIMER_REAL, 0.7)
         return rung.wait() * x @ x
 
-    assert minimize(f, np.ones(3), method="lmcma", workers=2, population=2, maxiter=1).nfev == 2
+    assert minimize(f, np.ones(3), method="lmcma", workers=2, population=2, maxiter=1).nfev == 3
 
 
 @pytest.mark.processes

@@ -131,7 +131,7 @@ def test_killed_or_interrupted_and_called_again_it_ends_on_the_same_bits(tmp_pat
 
     for number in (signal.SIGKILL, signal.SIGINT):
         assert call("a", number).returncode == -number
-    assert int(call("a", 0).stdout) == 600 - 2 * 236 + 2  # each later start checks the best
+    assert int(call("a", 0).stdout) == 601 - 2 * 236 + 2  # each later start checks the best
     call("b", 0)
     assert bits(tmp_path / "a") == bits(tmp_path / "b")
 

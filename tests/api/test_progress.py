@@ -62,7 +62,7 @@ def test_a_pipe_gets_a_few_plain_lines_and_the_search_is_the_same(tmp_path, capf
     assert first.startswith("0% of max_generations") and " left, 1 eval, " in first
     assert len(between) < 30
     assert last.startswith(
-        f"100% of max_generations, finished, 540 evals, best {number(result.fun)}, median "
+        f"100% of max_generations, finished, 541 evals, best {number(result.fun)}, median "
     )
 
 
@@ -74,7 +74,7 @@ def test_a_terminal_gets_one_line_of_its_width(monkeypatch, workers):
         minimize(sphere, X0, max_generations=2, workers=workers, **SHOWN)
     lines = frames(sent)
     assert {len(line) for line in lines} == {80}
-    assert [int(re.search(r"(\d+) eval", line)[1]) for line in lines] == [*range(19), 18]
+    assert [int(re.search(r"(\d+) eval", line)[1]) for line in lines] == [*range(20), 19]
     assert re.match(r"━+ 100%, finished, ", lines[-1])
 
 

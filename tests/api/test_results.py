@@ -20,8 +20,8 @@ def measured(x, seed=0, totals=None, shift=0.0):
 
 
 def score(x, seed, totals, shift=0.0):
-    """Best when 30 evaluations have been made."""
-    return abs(totals["count"] - 30) + shift
+    """Best when 31 evaluations have been made."""
+    return abs(totals["count"] - 31) + shift
 
 
 def drive(search, generations):
@@ -44,7 +44,7 @@ SETTINGS = {
 
 def test_minimize_ask_and_tell_and_the_saved_state_agree(tmp_path):
     result = minimize(measured, X0, directory=tmp_path, **SETTINGS)
-    assert result.totals["count"] == 50 and result.validated_totals["count"] == 30
+    assert result.totals["count"] == 51 and result.validated_totals["count"] == 31
     assert (result.validation_value, result.best_validation_value) == (20.5, 0.5)
     assert result.feasible is result.violation is result.maxcv is None
     search = LMCMA(X0, **SETTINGS)
@@ -65,7 +65,7 @@ def test_a_copy_made_within_a_generation_keeps_everything_and_shares_nothing(clo
     twin = clone(search)
     search.totals["x"][:] = search.result.validated[:] = search.result.totals["x"][:] = 0
     first = drive(search, 2)
-    assert plain(drive(twin, 2)) == plain(first) and first.totals["count"] == 149
+    assert plain(drive(twin, 2)) == plain(first) and first.totals["count"] == 150
 
 
 def test_a_validation_that_was_cut_off_is_made_on_opening(tmp_path):

@@ -107,7 +107,7 @@ def test_a_direct_call_may_return_a_gradient_too():
 
 def test_ask_and_tell_takes_wrapped_values_and_failures():
     search = LMCMA([0, 0], 1, method="lmcma", population=4)
-    search.tell(search.ask(), [(2.0,), [[1.5]], [np.nan], [None]])
+    search.tell(search.ask(), [(2.0,), [[1.5]], [np.nan], [None], 3])
     assert (search.best_value, search.result.failures) == (1.5, 2)
 
 

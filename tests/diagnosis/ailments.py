@@ -84,4 +84,4 @@ def disc(x):
 
 
 def off_centre(x):
-    return sphere(x.astype(float) - 1.2345)
+    return sphere(1e5 * (x[:3].astype(float) - 3.0012345))

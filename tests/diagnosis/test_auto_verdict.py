@@ -15,6 +15,7 @@ from tests import phases, shapes
 REFUSED = [key for key, setting in SETTINGS["search"].items() if setting.only_for]
 ADVICE_FOR_THE_PAPER = re.compile(rf"sigma0|\b({'|'.join(REFUSED)})\b".replace("noisy", "noisy ="))
 NOISY = {"noisy": True, "is_mean": True, "mean_cost": 5.0, "mean_error": 1.0}
+MINIMUM = {"settled": "converged", "probed_cost": 1.0}
 
 
 def auto(f, x0=3.0, **settings):
@@ -26,27 +27,28 @@ def with_state(settings, best_cost=1.0, **scalars):
     search = LMCMA([1, 2], method="auto", seed=1, **settings)
     search.tell(points := search.ask(), [best_cost] * len(points))
     state = search._search.state
-    state.answer = state.answer._replace(start_cost=9.0, **scalars)
+    state.answer = state.answer._replace(start_cost=9.0, confirming=False, **scalars)
     return search
 
 
 @pytest.mark.parametrize(
     ("settings", "scalars", "reason", "success", "words"),
     [
-        ({}, {"settled": "converged"}, "converged", True, "set max_evaluations"),
-        ({}, {"settled": "stalled", **NOISY}, "stalled", True, "x is the mean"),
-        ({}, {"settled": "stalled", **NOISY, "mean_cost": 7.0}, "stalled", False, "than x0"),
-        ({}, {"settled": "converged", "obstacle": "wall"}, "converged", False, "wall"),
+        ({}, MINIMUM, "converged", True, "set max_evaluations"),
+        ({}, {"settled": "converged"}, "converged", False, "not been probed"),
+        ({}, MINIMUM | {"probed_cost": 2.0}, "converged", False, "not been probed"),
+        ({}, MINIMUM | NOISY | {"settled": "stalled"}, "stalled", True, "x is the mean"),
+        ({}, MINIMUM | {"obstacle": "wall"}, "converged", False, "wall"),
         ({}, {"settled": "converged", "best_cost": math.inf}, "converged", False, "No value"),
-        ({}, {"settled": "converged", "obstacle": "kink"}, "converged", False, "not smooth"),
-        ({}, {"settled": "converged", "obstacle": "floor"}, "converged", False, "single"),
-        ({}, {"settled": "flat"}, "flat", False, "plateau"),
-        ({"target": 0}, {"settled": "converged"}, "converged", False, "target was not reached"),
-        ({"max_time": "1h"}, {"settled": "converged"}, None, False, "not ended"),
-        ({"max_generations": 1}, {"settled": "converged"}, "max_generations", True, "converged"),
+        ({}, MINIMUM | {"obstacle": "kink"}, "converged", False, "kink"),
+        ({}, MINIMUM | {"obstacle": "floor"}, "converged", False, "single"),
+        ({}, MINIMUM | {"settled": "flat", "obstacle": "plateau"}, "flat", False, "plateau"),
+        ({"target": 0}, MINIMUM, "converged", False, "target was not reached"),
+        ({"max_time": "1h"}, MINIMUM, None, False, "not ended"),
+        ({"max_generations": 1}, MINIMUM, "max_generations", True, "converged"),
         ({"max_generations": 1}, {}, "max_generations", False, "raise it"),
-        ({"target": 1}, {"confirmed": True}, "target", True, "reached"),
-        ({"target": 1}, {"confirmed": False}, None, False, "not ended"),
+        ({"target": 1}, {"repeated_cost": 1.0}, "target", True, "reached"),
+        ({"target": 1}, {"repeated_cost": 2.0}, None, False, "not ended"),
         ({"target": 8}, NOISY, "target", True, "reached"),
         ({"target": 7.9}, NOISY, None, False, "not ended"),
         ({"target": 8}, NOISY | {"mean_error": math.inf}, None, False, "not ended"),
@@ -105,10 +107,10 @@ def test_ask_and_tell_shows_the_figures_and_can_be_pickled():
     assert search.best_value == search.mean_value and np.array_equal(search.best_x, search.mean)
 
 
-def test_the_papers_method_has_no_such_figures_and_names_auto_when_it_stalls():
+def test_the_papers_method_that_ends_in_noise_gives_no_lucky_value_and_names_auto():
     rng = np.random.default_rng(0)
     result = minimize(lambda x: x @ x + rng.normal(), np.ones(4), method="lmcma", seed=1)
-    assert (result.phase, result.start_value, result.mean_value, result.mean_error) == (None,) * 4
+    assert abs(result.fun - result.x @ result.x) < 4 * result.mean_error < 2
     assert not result.success and 'method = "auto"' in result.message
 
 

@@ -193,9 +193,9 @@ def test_a_replay_restores_the_counts_of_each_kind(tmp_path):
         shutil.copytree(tmp_path / "run", tmp_path / "crashed")
     for name in ("run", "crashed"):
         losses = load(Source.at(tmp_path / name))[1].ledger.vitals.losses
-        assert losses.recent() == (330, [("infinite", 60), ("failed", 30)])
+        assert losses.recent() == (331, [("infinite", 60), ("failed", 30)])
     text = open_state(tmp_path / "crashed").diagnosis[0]["text"]
-    assert "91 of the last 331" in text  # with the result that is not told
+    assert "91 of the last 332" in text  # with the result that is not told
 
 
 def test_any_number_of_kinds_with_any_names_is_counted_in_bounded_room():

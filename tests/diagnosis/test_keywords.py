@@ -14,10 +14,26 @@ N = 4
 AILMENTS = {
     "budget": (ailments.sphere, 3.0, {"max_evaluations": 2, "population": 4}),
     "wall": (ailments.wall, 3.0, {}),
-    "stall": (ailments.steps, 3.0, {"sigma0": 0.01, "noisy": False, "max_restarts": 0}),
+    "stall": (
+        lambda x: 1 + ailments.steps(x),
+        0.0,
+        {
+            "sigma0": 0.01,
+            "noisy": False,
+            "max_restarts": 0,
+        },
+    ),
     "failures": (lambda x: math.inf, 3.0, {"max_evaluations": 40}),
     "unmoved": (ailments.units, [3e18, 3e18, 3, 3], {}),
-    "floor": (ailments.off_centre, 3.0, {"precision": "single", "max_evaluations": 2000}),
+    "floor": (
+        ailments.off_centre,
+        3.0,
+        {
+            "precision": "single",
+            "sigma0": 1e-3,
+            "max_evaluations": 2000,
+        },
+    ),
     "bounds": (ailments.beyond, 3.0, {"lower": 0, "upper": 4}),
 }
 

@@ -63,7 +63,8 @@ def go_on(project, evaluations):
 @pytest.mark.parametrize("method", ["lmcma", "auto"])
 def test_floor(project, method):
     search = {"precision": "single", "method": method}
-    finding = fall_ill(configure(project, ailments.off_centre, 6000, search=search), "floor")
+    configure(project, ailments.off_centre, 6000, search=search, problem={"sigma0": 1e-3})
+    finding = fall_ill(project, "floor")
     cured = paste(project, finding["command"], "runs/job-2")
     assert cured.best_value < 1e-6 * open_state(project.run_dir).best_value
 
@@ -94,14 +95,14 @@ def test_a_search_that_is_stuck(project, f, method, evaluations, code, fork, opt
 
 
 @pytest.mark.parametrize(
-    ("f", "settings"),
+    ("f", "code", "settings"),
     [
-        (ailments.offset, {"search": {"d_sigma": 1e4}}),  # which holds σ where it is
-        (ailments.steps, {"problem": {"sigma0": 0.01}}),
+        (ailments.offset, "stall", {"search": {"d_sigma": 1e4}}),  # which holds σ where it is
+        (ailments.steps, "slope", {"problem": {"sigma0": 0.01}}),
     ],
 )
-def test_a_stall(project, f, settings):
-    finding = fall_ill(configure(project, f, 3000, **settings), "stall")
+def test_a_stall(project, f, code, settings):
+    finding = fall_ill(configure(project, f, 3000, **settings), code)
     cured = paste(project, finding["command"], "runs/job-auto")
     assert cured.best_value < go_on(project, 6000).best_value
 

@@ -14,11 +14,12 @@ from lmcma_daemon.durable.contents import Contents
 from lmcma_daemon.run.ledger import Ledger
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.search import Search
+from lmcma_daemon.search.answer import CONFIRMING
 from lmcma_daemon.search.auto.schedule import phases
 from tests.durable import measured
 from tests.durable.power_cuts import TIGHT, VALIDATION, Schedule
 from tests.durable.runs import run_bits
-from tests.phases import AUTO, GENERATIONS, Course, aim, labels, takes_a_gradient
+from tests.phases import AUTO, GENERATIONS, Course, aim, labels, phase_of, takes_a_gradient
 from tests.shapes import SHAPES
 
 BOUNDS = {"lower": -4.0, "upper": [1.0, 5.0] * 3, "x0": [0.5, 3.0] * 3}
@@ -113,7 +114,8 @@ class AutoSchedule(Schedule):
     def __init__(self, root, seed, counts=None):
         super().__init__(root, seed, counts=counts)
         rng, cases = self.rng, [(*case, self.is_measured) for case in self.cases]
-        reached = [phase for phase in phases() if any(phase in phases_of(case) for case in cases)]
+        known = *phases(), CONFIRMING
+        reached = [phase for phase in known if any(phase in phases_of(case) for case in cases)]
         with_gradients = [case for case in cases if phases_of(case).gradients]
         turn = seed % (len(reached) + bool(with_gradients))
         if at_a_gradient := turn == len(reached):
@@ -156,7 +158,7 @@ class AutoSchedule(Schedule):
         if generation >= 0:
             s = (search := self.moments[generation].search).state
             is_inside = takes_a_gradient(search) and 0 < len(known - {VALIDATION}) < s.size
-            self.counts.update(labels(s.answer.phase, s.restarts, is_inside))
+            self.counts.update(labels(phase_of(s.answer), s.restarts, is_inside))
         super().cut()
 
 

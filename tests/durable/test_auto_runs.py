@@ -81,7 +81,7 @@ def test_the_papers_method_shows_no_figure_of_auto(tmp_path):
     assert 'method = "lmcma"' in (tmp_path / "config.toml").read_text()
     report = command("status", tmp_path, "--json").json
     assert report["method"] == "lmcma" and report["median_value"] >= report["best_value"]
-    assert {report[key] for key in ("phase", "start_value", "mean_value", "mean_error")} == {None}
+    assert {report[key] for key in ("phase", "mean_value", "mean_error")} == {None}
 
 
 @pytest.mark.processes

@@ -193,7 +193,7 @@ def test_the_table_holds_one_result_at_a_time(root):
     tracemalloc.start()
     count, peak = sum(1 for _ in table_of(root)), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert count == 400 and peak < 200 * 8000 / 2
+    assert count == 401 and peak < 200 * 8000 / 2
 
 
 @pytest.mark.parametrize("form", ["npy", "text", "raw"])
@@ -214,5 +214,5 @@ def test_the_first_failures_keep_their_inputs_over_all_starts(root, form):
     assert np.array_equal(read(root / f"failures/7.{ending}"), points[7][0])
     assert json.loads((root / "failures/7.json").read_text()) == {
         **{"kind": "exit status 3", "text": "the mesh is tangled", "seed": points[7][1]},
-        **{"generation": 1, "index": 7, "totals": {"own": [12.0, 0.0]}},
+        **{"generation": 1, "index": 7, "totals": {"own": [18.0, 0.0]}},
     }

@@ -52,10 +52,10 @@ def test_a_start_without_room_fails_before_any_evaluation(tmp_path):
             path = disk.path / str(free)
             disk.fill(leave=free)
             result, count = isolated(counted_run, config, path)
-            assert result.status == 0 or (is_full(result) and count in (0, 18)), (free, result)
+            assert result.status == 0 or (is_full(result) and count in (0, 19)), (free, result)
             assert free > 200_000 or (count == 0 and not path.exists()), free
             disk.make_room()
-            assert count + isolated(counted_run, config, path)[1] == 18
+            assert count + isolated(counted_run, config, path)[1] == 19
             assert saved_bits(path) == expected
             outcomes.append(result.status)
         assert outcomes[0] == 6 and outcomes[-1] == 0
@@ -73,7 +73,7 @@ def test_a_disk_that_fills_ends_the_daemon_and_no_evaluation_is_repeated(tmp_pat
         result, first = isolated(
             counted_run, config, path, lambda count: count == 50 and disk.fill()
         )
-        assert is_full(result) and 50 <= first < 240, result
+        assert is_full(result) and 50 <= first < 241, result
         disk.fill()
         assert succeed("status", path, "--json").json["evaluations"] == first
         assert succeed("verify", path).out.startswith("recoverable")
@@ -81,7 +81,7 @@ def test_a_disk_that_fills_ends_the_daemon_and_no_evaluation_is_repeated(tmp_pat
         assert is_full(result) and count == 0, result
         disk.make_room()
         result, rest = isolated(counted_run, config, path)
-        assert (result.status, first + rest) == (0, 240)
+        assert (result.status, first + rest) == (0, 241)
         assert saved_bits(path) == expected
 
     on_small_disk(tmp_path, 2 * MiB, test)
@@ -132,7 +132,7 @@ def test_a_full_disk_costs_no_result_however_large_and_no_failure_ends_the_run(t
             advance(run, 1)
             disk.fill()
             run.record_failure(0, Failure("ValueError", "its input finds no room"))
-            given = 7
+            given = 8
             with pytest.raises(ResourceError, match="No space"):
                 while given < 1000:
                     given += 1
@@ -140,7 +140,7 @@ def test_a_full_disk_costs_no_result_however_large_and_no_failure_ends_the_run(t
                     run.end_generation()
         disk.make_room()
         rows = list(SavedRun.of(Source.at(disk.path / "run")).evaluations())
-        assert len(rows) == given and rows[6].failure == "ValueError"
+        assert len(rows) == given and rows[7].failure == "ValueError"
         assert not list(disk.path.glob("run/failures/*"))
 
     on_small_disk(tmp_path, 2 * MiB, test)

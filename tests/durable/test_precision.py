@@ -147,11 +147,15 @@ def test_a_fork_converts(project, method, before, after):
 
 @pytest.mark.parametrize("settings", [{}, {"noisy": True}, {"method": "auto"}])
 def test_a_run_that_reaches_the_floor_says_so(settings):
-    single = minimize(shifted, np.zeros(6), 1.0, **SINGLE | settings)
+    def steep(x):
+        return 1 + 1e10 * shifted(x)
+
+    single = minimize(steep, np.full(6, 1.234), 1e-3, **SINGLE | settings)
     assert not single.success and "floor of single precision" in single.message
     assert [finding["code"] for finding in single.diagnosis] == ["floor"]
     assert "precision='double'" in single.diagnosis[0]["command"]
-    assert minimize(shifted, np.zeros(6), 1.0, seed=1, **{"method": "lmcma"} | settings).success
+    double = {"method": "lmcma"} | settings
+    assert minimize(steep, np.full(6, 1.234), 1e-3, seed=1, **double).success
 
 
 @each_method

@@ -82,7 +82,7 @@ def test_a_newer_status_file_is_passed_over_for_the_saved_run(tmp_path, monkeypa
         minimize(sphere, [1, 2], method="lmcma", max_generations=3, directory=tmp_path)
     report = status(RunDirectory(tmp_path))
     assert (report["state"], report["generation"]) == ("finished", 3)
-    assert [row[0] for row in report["trend"]] == [6, 12, 18]
+    assert [row[0] for row in report["trend"]] == [7, 13, 19]
 
 
 def test_a_newer_request_is_refused_and_not_carried_out(project, monkeypatch):

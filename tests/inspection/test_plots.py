@@ -134,7 +134,7 @@ def finding(code, text="stuck"):
 def test_without_noise_the_best_value_leads_and_restarts_are_marked(runs):
     figure = draw(open_state(runs / "restarts"), None)
     assert figure.get_suptitle().startswith("Best value 0, median")
-    assert texts(figure.axes[0].get_legend()) == ["best so far", "median"]
+    assert texts(figure.axes[0].get_legend()) == ["best so far", "median", "x0"]
     assert texts(figure.legends[0]) == ["restart"]
 
 

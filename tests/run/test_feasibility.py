@@ -55,7 +55,7 @@ def test_the_best_point_is_the_least_violation_and_then_the_best_feasible_one():
 @pytest.mark.parametrize("target", [None, 2.0])
 def test_only_a_surely_feasible_answer_is_a_success(violation, scalars, words, target):
     run = in_memory(config_of(**CONSTRAINED, target=target))
-    known = {"settled": "converged", "confirmed": True, "phase": "one_sided"} | scalars
+    known = {"settled": "converged", "repeated_cost": 1.0, "probed_cost": 1.0} | scalars
     run.search.state.generation = 1
     run.search.state.answer = Answer(1.0, violation, violation <= 0.1, **known)
     assert run.stop_reason == ("target" if target and not words else "converged")

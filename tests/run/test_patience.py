@@ -36,12 +36,12 @@ def crawling(count):
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1, -1e30])
-@pytest.mark.parametrize(("tolerance", "evaluations"), [(1e-4, 150), (4e-5, 400), (None, 400)])
+@pytest.mark.parametrize(("tolerance", "evaluations"), [(1e-4, 151), (4e-5, 401), (None, 401)])
 def test_small_gains_add_up_and_count_as_a_share_of_the_value(unit, tolerance, evaluations):
     rules = {"patience": 50, "tolerance": tolerance, "max_evaluations": 400}
     search = scripted(lambda count: unit * crawling(count), maximize=unit < 0, **rules)
     assert search.evaluations == evaluations and not search.result.success
-    assert search.stop_reason == ("patience" if evaluations < 400 else "max_evaluations")
+    assert search.stop_reason == ("patience" if evaluations < 401 else "max_evaluations")
 
 
 def test_a_thinned_history_makes_the_stop_a_little_late_and_never_early():
@@ -112,7 +112,7 @@ def test_on_the_way_to_a_feasible_point_a_smaller_violation_is_a_gain():
     assert result.stop_reason == "patience" and result.violation < 110 < valley(X0) / 10
 
 
-@pytest.mark.parametrize(("every", "evaluations"), [(1, 80), (8, 320)])
+@pytest.mark.parametrize(("every", "evaluations"), [(1, 81), (8, 321)])
 def test_with_validation_only_its_gains_count(every, evaluations):
     scores = itertools.chain([5, 4, 3], itertools.repeat(3.5))
     validation = {"python": lambda x: next(scores), "every": every}
@@ -134,8 +134,21 @@ def test_a_tolerance_alone_waits_for_the_papers_method_to_catch_up_with_an_early
     def result(count):
         return 1 if count == 3 else 1 + max(0, 600 - count) + count % 10 / 1e9
 
-    assert scripted(result, tolerance=1e-6).evaluations == 610
-    assert scripted(result, tolerance=1e-6, patience=250).evaluations == 260
+    unprobed = {"tolerance": 1e-6, "target": 0}
+    assert scripted(result, **unprobed).evaluations == 611
+    assert scripted(result, **unprobed, patience=250).evaluations == 261
+
+
+@each_method
+def test_the_answer_is_probed_before_a_long_patience_stops_the_run(method):
+    def call(f, **rules):
+        return minimize(f, X0, method=method, seed=1, max_evaluations=20_000, **rules)
+
+    smooth = call(lambda x: 100 + x @ x, tolerance=1e-6)
+    assert (smooth.stop_reason, smooth.success) == ("tolerance", True) and smooth.fun < 100.0001
+    kinked = call(lambda x: 100 + abs(x).sum(), tolerance=1e-6)
+    assert (kinked.stop_reason, kinked.success) == ("tolerance", False)
+    assert not call(lambda x: 100 + x @ x, tolerance=0.5, patience=10).success
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ def test_automatic_snapshots_rotate_and_named_ones_stay(tmp_path):
         run.snapshot("monday")
         advance(run, 5)
     names = sorted(file.stem for file in tmp_path.glob("snapshots/*"))
-    assert names == ["auto-000000000024", "auto-000000000030", "monday"]
+    assert names == ["auto-000000000025", "auto-000000000031", "monday"]
 
 
 def test_the_journal_keeps_to_its_limit(tmp_path):

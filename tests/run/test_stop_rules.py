@@ -70,14 +70,15 @@ def test_max_time_is_looked_at_within_a_gradient(gradient_at, monkeypatch):
     assert 20 <= result.nfev - gradient_at <= 20 + POPULATION
 
 
-def test_a_target_that_is_met_in_the_part_of_a_gradient_that_was_paid_for_is_a_success(gradient_at):
+def test_a_target_that_is_met_with_no_budget_left_for_a_repeat_is_no_success(gradient_at):
     calls = itertools.count()
 
     def with_a_dip(x):
         return -1.0 if next(calls) == gradient_at + 5 else f(x)
 
     result = minimize(with_a_dip, np.ones(N), target=0, max_evaluations=gradient_at + N, **AUTO)
-    assert (result.fun, result.nfev, result.success) == (-1, gradient_at + N, True)
+    assert (result.fun, result.nfev, result.success) == (-1, gradient_at + N, False)
+    assert [finding["code"] for finding in result.diagnosis] == ["luck"]
 
 
 def test_failures_in_that_part_are_reported(gradient_at):

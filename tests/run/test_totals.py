@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import InputError
+from lmcma_daemon.config import Uniform
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.durable.repair import repair
@@ -21,7 +22,8 @@ from lmcma_daemon.storage.segment import RECORD_BYTES, byte_of, path_of
 from tests.durable.measured import plain
 from tests.durable.runs import config_of, opened, run_bits, saved_bits, scratch
 
-CONFIG = config_of(journal_limit=2**19)
+DRAWN = Uniform(0, 2)  # such a start is not evaluated, so each generation has six points
+CONFIG = config_of(journal_limit=2**19, x0=DRAWN)
 
 
 @pytest.fixture
@@ -130,7 +132,7 @@ def test_a_fork_keeps_the_totals_unless_it_starts_anew_or_has_no_room(root):
 def test_the_largest_results_fit_the_journal_and_a_commit(root):
     length = MOST_METRIC_NUMBERS // MOST_METRICS
     metrics = {"é" * 31 + f"{k:02}": np.arange(length) + float(k) for k in range(MOST_METRICS)}
-    with opened(root, config_of()) as run:
+    with opened(root, config_of(x0=DRAWN)) as run:
         first = run.journal.position
         for index in [*range(6), *range(5)]:
             run.record_measured(index, Measured(1.0, (), metrics))

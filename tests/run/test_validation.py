@@ -70,7 +70,7 @@ def test_it_is_scored_when_due_and_at_the_end_with_one_seed_and_changes_no_point
     (seed,) = {seed for _, seed in evaluator.seen.values()}
     assert seed not in evaluator.seeds and 0 <= seed < 2**31
     v = run.validation
-    assert (v.value, v.best_value, v.best_generation, v.best_totals) == (3, 3, 4, {"count": 24})
+    assert (v.value, v.best_value, v.best_generation, v.best_totals) == (3, 3, 4, {"count": 25})
     assert np.array_equal(v.best_x, evaluator.seen[4][0])
     assert np.array_equal(evaluator.seen[7][0], run.search.mean)
     assert np.array_equal(run.history_rows()[:, -1], [math.nan, 5, 5, 3, 3, 4, 3], equal_nan=True)
@@ -99,7 +99,7 @@ def test_a_duration_counts_running_time():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_it_alone_meets_the_target(sign):
     config = config_of(target=sign * 1e6, maximize=sign < 0, max_generations=20)
-    run = Scripted([sign * 3e6, sign * 2e6, sign * 1e6]).finish(in_memory(config))
+    run = Scripted([sign * 3e6, sign * 2e6, sign * 1e6, sign * 1e6]).finish(in_memory(config))
     assert (run.stop_reason, run.generation, judged(run).success) == ("target", 6, True)
     run = Scripted([sign * 2e6] * 10).finish(in_memory(config))
     assert run.stop_reason == "max_generations" and judged(run)[::2] == (False, [])
@@ -108,7 +108,7 @@ def test_it_alone_meets_the_target(sign):
 def test_only_a_feasible_mean_is_kept_or_meets_the_target():
     results = [Measured(value, (g,), {}) for value, g in ((0.0, 0.2), (9.0, 0.1), (1.0, 0.0))]
     run = in_memory(config_of(1, target=2, constraint_tolerance=0.1, **CONSTRAINED))
-    evaluator, found = Scripted(results), []
+    evaluator, found = Scripted([*results, results[-1]]), []
     for _ in results:
         run.step(evaluator)
         found.append((run.validation.best_value, run.stop_reason))
@@ -161,7 +161,7 @@ def test_a_repair_goes_no_further_than_a_validation_that_is_lost(root):
         file.seek(byte_of(place - 1))
         file.write(b"x")
     report = repair(RunDirectory(root))
-    assert (report.evaluations, report.lost, report.exact) == (18, 12, True)
+    assert (report.evaluations, report.lost, report.exact) == (19, 12, True)
     with opened(root, config_of(max_generations=5)) as run:
         assert run_bits(evaluator.finish(run)) == truth
 

@@ -106,31 +106,28 @@ class Observer:
     def _wall_share(self, rule: Rule[Any]) -> float:
         return (WALL_UNDER_NOISE if rule.estimate else WALL_OF_AUTO) + 2 * self.repeats.lost
 
-    def is_walled(self, rule: Rule[Any]) -> bool:
-        return self.own.blocked > self._wall_share(rule)
-
     def answer(self, rule: Rule[Any], ended: str = "") -> Answer:
         """With the best point that the state has."""
         own, repeats, estimate, terrain = self.own, self.repeats, rule.estimate, rule.terrain
         noisy = bool(estimate) or (rule.start.need == Need.OPENING and terrain.is_noisy)
-        settled, obstacle = self.restarts.settled, self.restarts.obstacle
+        was, settled = self.state.answer, self.restarts.settled
         if estimate:
-            settled, obstacle = "stalled" * estimate.has_stalled, "wall" * self.is_walled(rule)
-        answer = Answer(
-            *self.state.answer[:3],
+            settled = "stalled" * estimate.has_stalled
+        # Probes about an average hold while it has stalled. Others hold until a point is better.
+        is_void = (noisy or was.is_mean) and not (noisy and was.settled and settled)
+        answer = was._replace(
             mean_cost=own.mean_cost,
             mean_error=own.mean_error,
             start_cost=own.start_cost,
             is_mean=noisy,
             noisy=noisy,
-            confirmed=repeats.agreed and not (repeats.best_is_in_doubt or noisy or own.mean_error),
             ties=repeats.best_is_in_doubt,
             noise=terrain.noise,
             shares_noise=terrain.shares_noise,
             fails_by_chance=repeats.lost > 0,
             ended=ended,
             settled=settled,
-            obstacle=obstacle,
+            probed_cost=math.inf if is_void else was.probed_cost,
             blocked=own.blocked,
             wall_share=self._wall_share(rule),
             phase=rule.phase,

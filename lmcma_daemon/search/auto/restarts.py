@@ -12,6 +12,7 @@ from .terrain import Terrain
 # Of the wider searches in turn, over σ0 or the first step, since no one radius suits all basins.
 RADII = (1.0, 4.0, 0.25, 16.0)
 MOST_RESTARTS = 10_000  # so that a run whose descents end at once does not spin for ever
+MOST_RETURNS = 4  # on a kink, probes may find a slightly better point after every descent
 # A gain is more than this share of the cost, and than this share of the first signal, which decides
 # for a cost that goes to 0. Margins at constraints hold a cost up by about the second pair.
 GAIN, GAIN_NEAR_0 = 1e-9, 1e-18
@@ -22,7 +23,8 @@ PROGRESS = 0.99  # a violation that does not fall under this share of itself is 
 @dataclass(slots=True)
 class Restarts:
     settled: str = ""  # why a run without a budget may stop
-    obstacle: str = ""  # what ended the best descent, if not an optimum
+    awaits_probes: bool = False  # they are of a descent's end, and not for a stop rule
+    returns: int = 0  # to a better point that probes have found, since they last showed a minimum
     lowest: float = math.inf  # of the mean's costs since the last restart
     lowest_end: float = math.inf  # of all ends
     end_violation: float = math.inf  # the best point's at the last of them, if it was infeasible

@@ -77,7 +77,7 @@ class Sampler:
 
     def draw(self) -> Draw:
         if self._drawn is None:
-            generation = self._state.generation
+            generation = self._state.searched
             if self.space.bounded:
                 self._derived = self._bounded_scales()
                 self._derived.fill(self._scales)
@@ -104,7 +104,7 @@ class Sampler:
     @property
     def key(self) -> SignKey:
         """Of the generation's first direction."""
-        return self._draws.key(self._state.generation)
+        return self._draws.key(self._state.searched)
 
     def move(self, weights: Floats, length: float, trust: float) -> Step:
         """Step by this length along the weighted directions, and learn from the step.
@@ -120,9 +120,9 @@ class Sampler:
             weights, path, 1 - p.c_c, gain, self.threads,
         )  # fmt: skip
         self.last_step = math.sqrt(square) / size
-        if p.adds_direction(s.generation):
+        if p.adds_direction(s.searched):
             self.directions.update(path, s.generation, self.threads)
-        self._scaling.update(drawn[0], weights, size, s.generation)
+        self._scaling.update(drawn[0], weights, size, s.searched)
         return Step(size)
 
     def size_of(self, weights: Floats) -> float:

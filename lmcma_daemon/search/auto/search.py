@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json, Shapes
+from lmcma_daemon.search.confirmation.confirmation import Confirmation
 from lmcma_daemon.search.kernels.reference import wide
 from lmcma_daemon.search.parameters import Parameters
 from lmcma_daemon.search.precision import copy_into
 from lmcma_daemon.search.recipes import AnyTarget, Recipe, fold, write
+from lmcma_daemon.search.recipes import start as form_start
 from lmcma_daemon.search.rows import Rows
 from lmcma_daemon.search.search import FLAT_GENERATIONS, LONGEST_STEP, SIGMA_RANGE, Search
 from lmcma_daemon.search.space import Space
@@ -22,18 +23,14 @@ from .lagrangian import Lagrangian
 from .numbers import HUGE, TINY, clip
 from .observer import Observed, Observer
 from .repeats import Repeats
-from .restarts import MOST_RESTARTS, RADII, Restarts, widen
-from .rule import Handover, Need, Results, Rule, SamplingRule, Shared
+from .restarts import MOST_RESTARTS, MOST_RETURNS, RADII, Restarts, widen
+from .rule import Handover, Need, Results, SamplingRule, Shared
 from .rules import RULES
 from .sampler import Sampler
 from .terrain import Terrain
 
 VERSION = 2  # of all that the rules share; each has its own too
 SHORTEST, LONGEST = 1e-250, 1e30  # σ over σ0: past the second the objective seems unbounded
-
-
-def _clip(out: Floats, space: Space, x: Floats) -> None:
-    space.clip(x, out)
 
 
 def _clip_in_place(x: Floats, space: Space) -> None:
@@ -49,7 +46,8 @@ class AutoSearch(Search):
 
     @staticmethod
     def shapes(p: Parameters) -> Shapes:
-        return schedule.shapes(p) | Constraints.shapes(p) | Lagrangian.shapes(p)
+        constrained = Constraints.shapes(p) | Lagrangian.shapes(p)
+        return schedule.shapes(p) | constrained | Confirmation.shapes(p)
 
     @staticmethod
     def shadows(bounded: bool) -> tuple[str, ...]:
@@ -86,10 +84,12 @@ class AutoSearch(Search):
             space.unfold(state.mean)
             self._schedule.begin(self._handover(), None)
             rule = self._schedule.rule
-            state.answer = state.answer._replace(phase=rule.phase, phase_text=rule.text)
+            state.answer = state.answer._replace(
+                phase=rule.phase, phase_text=rule.text, confirming=False
+            )
         self._plan_generation()
 
-    def scalars(self) -> Json:
+    def _scalars(self) -> Json:
         parts: Json = {"observed": self._observer.own, "repeats": self._repeats}
         parts["restarts"] = self._restarts
         if self._constraints and self._lagrangian:
@@ -101,6 +101,18 @@ class AutoSearch(Search):
         known = self._constraints
         return known.margins()[: known.p.constraints] if known else super().margins()
 
+    def _multipliers(self) -> Floats | None:
+        if not self._constraints:
+            return None
+        sides, p = self._constraints.multipliers, self.parameters
+        weights = sides[: p.constraints].copy()
+        weights[p.constraints - p.equalities :] -= sides[p.constraints :]
+        return weights
+
+    @property
+    def _size(self) -> int:
+        return self._schedule.active.size
+
     @property
     def _box(self) -> Space:
         return self._sampler.box
@@ -110,7 +122,7 @@ class AutoSearch(Search):
     def form_mean(self, out: AnyTarget) -> AnyTarget:
         """The mean or a rule's estimate of the optimum, and the first point of the generation."""
         if self._at_x0:
-            write(out, _clip, self.space.without_start, self.space.start_low)
+            form_start(out, self.space)
         else:
             estimate = self._schedule.rule.estimate
             write(out, copy_into, estimate.point if estimate else self.state.mean)
@@ -127,16 +139,16 @@ class AutoSearch(Search):
     def _at_x0(self) -> bool:
         """Whether the mean is the given point, whose last bit a fold into the bounds could move."""
         rule = self._schedule.rule
-        is_first = rule.start.need == Need.OPENING and rule.age == self.state.generation
+        is_first = rule.start.need == Need.OPENING and rule.age == self.state.searched
         return is_first and not self.space.start_high.size
 
     def _plan_generation(self) -> None:
         """Fix its size and whether point 1 is the best point again, until its tell has ended."""
         rule, has_best = self._schedule.active, self.state.answer.best_cost < math.inf
-        self.state.size = rule.size
+        self._set_size()
         self._repeats_best = has_best and rule.lends_point_1 and self._repeats.best_is_in_doubt
 
-    def _form(self, first: int, out: Floats) -> Floats:
+    def _sample(self, first: int, out: Floats) -> Floats:
         self._sampler.threads, rule, box = self.threads, self._schedule.active, self._box
         row = 0
         while row < len(out):
@@ -150,7 +162,7 @@ class AutoSearch(Search):
             row += count
         return out
 
-    def recipe(self, index: int) -> Recipe:
+    def _recipe(self, index: int) -> Recipe:
         self._sampler.threads, recipe = self.threads, Recipe()
         if index > 1 or not self._form_known(index, recipe):
             self._schedule.active.form(index, recipe)
@@ -170,13 +182,14 @@ class AutoSearch(Search):
     # Tell
 
     @np.errstate(all="ignore")  # costs may be infinite
-    def tell(self) -> None:
+    def _tell(self) -> None:
         s, rule, size = self.state, self._schedule.active, self.state.size
         self._sampler.threads, costs = self.threads, s.costs[:size].copy()
         if rule.samples:
             self._sampler.draw()  # now, as for the points: a replay has formed none
+        restarts = s.restarts
         gap = self._observer.compare_repeat(costs) if self._repeats_best else 0.0
-        self._sort_costs()
+        self._sort_costs(size)
         known = self._constraints
         was_blind = known and known.own.is_blind
         self._observer.before_tell(rule, costs)
@@ -203,6 +216,43 @@ class AutoSearch(Search):
             ended = self._hand_over(start)
         s.answer = self._observer.answer(self._schedule.rule, ended)
         self._plan_generation()
+        # A descent has ended. Its wider search is set up, and waits.
+        if (
+            s.answer.settled or ended == "converged" or s.restarts > restarts
+        ) and self.can_be_probed:
+            self._restarts.awaits_probes = True
+            self.confirm(probes=True)
+
+    def _confirmed(self, has_moved: bool) -> None:
+        """If the probes of an end have found a better point, search on from there."""
+        s, restarts = self.state, self._restarts
+        is_end, restarts.awaits_probes = restarts.awaits_probes and not s.answer.ended, False
+        if (
+            has_moved
+            and is_end
+            and s.answer.obstacle == "slope"
+            and restarts.returns < MOST_RETURNS
+        ):
+            restarts.returns, restarts.settled = restarts.returns + 1, ""
+            self._begin_at_best()
+        elif has_moved and s.answer.is_mean:
+            self.form_mean(s.best_x)
+            s.answer = s.answer._replace(best_cost=s.answer.repeated_cost)
+        elif s.answer.is_probed and not s.answer.obstacle:
+            restarts.returns = 0
+        self._plan_generation()
+
+    def _begin_at_best(self) -> None:
+        s, seen, old = self.state, self._observer.own, self._schedule.rule
+        seen.mean_cost, s.mean[:], self._schedule.check = s.answer.best_cost, s.best_x, None
+        start = self._handover()._replace(terrain=old.terrain)
+        if self._schedule.best(start).folds:
+            self._box.unfold(s.mean)
+        self._schedule.begin(start, old)
+        self._sampler.redraw()
+        if self._lagrangian:
+            self._lagrangian.hand_over(old, self._schedule.rule)
+        s.answer = self._observer.answer(self._schedule.rule)._replace(probed_cost=math.inf)
 
     def _keep_best(self) -> None:
         """Take the generation's best point, if it is better. It must be clear of any noise."""
@@ -262,7 +312,7 @@ class AutoSearch(Search):
             self._observer.forget_luck(self._observer.answer(old), s.best_x)
             s.best_constraints[:] = math.inf  # those of an average are not known
         if start.need == Need.WIDER:
-            self._judge_end(old, start.terrain)
+            self._judge_end(start.terrain)
             if s.restarts >= MOST_RESTARTS:
                 return self._restarts.settled or "converged"
             widen(s, self._sampler, start.terrain)
@@ -282,15 +332,7 @@ class AutoSearch(Search):
             self._lagrangian.hand_over(old, new)
         return ""
 
-    def _judge_end(self, rule: Rule[Any], terrain: Terrain) -> None:
-        restarts = self._restarts
-        if not restarts.has_gained(self.state, self._sampler, terrain):
-            restarts.settled = "converged" if self._observer.own.varied else "flat"
-            return
-        kinked = restarts.obstacle == "kink"
-        if self._lagrangian and not restarts.end_violation:
-            # Only a rule with gradients can show that the end is a true one.
-            kinked = self._lagrangian.is_stuck or (kinked and not rule.takes_gradients)
-        walled = self._observer.is_walled(rule)
-        signs = {"wall": walled, "kink": kinked, "floor": self.floor.reached_by}
-        restarts.settled, restarts.obstacle = "", next(filter(signs.get, signs), "")
+    def _judge_end(self, terrain: Terrain) -> None:
+        has_gained = self._restarts.has_gained(self.state, self._sampler, terrain)
+        ending = "converged" if self._observer.own.varied else "flat"
+        self._restarts.settled = "" if has_gained else ending

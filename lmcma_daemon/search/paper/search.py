@@ -14,13 +14,13 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json, Shapes, Words
 from lmcma_daemon.search import step_size
-from lmcma_daemon.search.answer import Answer
 from lmcma_daemon.search.buffers import aligned
+from lmcma_daemon.search.confirmation.confirmation import Confirmation
 from lmcma_daemon.search.draws import Draws
 from lmcma_daemon.search.kernels import kernels
 from lmcma_daemon.search.parameters import Parameters, recombination
 from lmcma_daemon.search.portable import exp
-from lmcma_daemon.search.recipes import Derived, Drawn, Recipe, fold
+from lmcma_daemon.search.recipes import Derived, Drawn, Recipe, fold, start
 from lmcma_daemon.search.rows import Rows
 from lmcma_daemon.search.scaling import Scaling
 from lmcma_daemon.search.search import FLAT_GENERATIONS, LONGEST_STEP, SIGMA_RANGE, Search
@@ -40,6 +40,8 @@ class PaperState:
     lowest_median: float = math.inf  # since the last restart
     lowest_at: int = 0  # the paper's t when that was seen
     overshoot: float = 0.0  # see large_population.py
+    owes_start: bool = False  # x0 is this generation's last point, from which it learns nothing
+    confirmations: int = 0  # the State's, at the last restart
 
 
 def _radii(pairs: int, mu_w: float) -> Floats:
@@ -65,13 +67,18 @@ class PaperSearch(Search):
             "path": ((n,), p.dtype),  # p_c
             "sigma_path": ((n * p.noisy,), "<f8"),
             **dict.fromkeys(("scale_path", "swing"), ((n * p.learn_scales,), "<f8")),
-        }
+        } | Confirmation.shapes(p)
 
     def __init__(
         self, p: Parameters, space: Space, rows: Rows | None, state: State, private: Private | None
     ) -> None:
         super().__init__(p, space, rows, state, private)
-        self.own = PaperState(**private.scalars if private else {})
+        self.own = PaperState(owes_start=not state.generation, confirmations=state.confirmations)
+        if private:
+            self.own = PaperState(
+                **{k: v for k, v in private.scalars.items() if k != "confirmation"}
+            )
+        self.own.owes_start &= not space.start_high.size and p.max_batch > self.population
         self._path, self._sigma_path = self.arrays["path"], self.arrays["sigma_path"]
         # One scale for all variables goes with σ, which saves a pass.
         self._scales: Floats | None = self.scales if len(self.scales) == p.dimension else None
@@ -83,13 +90,17 @@ class PaperSearch(Search):
         self._scaling = Scaling(state.scales, space.scales, *paths) if p.learn_scales else None
         if not private:
             space.unfold(state.mean)
-            was = state.answer
-            state.answer = Answer(was.best_cost, ended=was.ended, blocked=was.blocked)
-        state.answer = state.answer._replace(noisy=p.noisy, confirmed=not p.noisy, wall_share=WALL)
+            state.answer = state.answer._replace(confirming=False)
+        state.answer = state.answer._replace(noisy=p.noisy or state.answer.noisy, wall_share=WALL)
         self._size_population()
+        self._set_size()
 
-    def scalars(self) -> Json:
+    def _scalars(self) -> Json:
         return asdict(self.own)
+
+    @property
+    def _size(self) -> int:
+        return len(self._now) + self.own.owes_start
 
     def _restart(self) -> None:
         """Reset the mean, the paths and σ, as in line 2, and double the population."""
@@ -102,13 +113,13 @@ class PaperSearch(Search):
         if s.scales.size:
             s.scales[:] = self.space.scales
         s.sigma, s.restarted_at, s.flat_for = self.space.sigma0, s.generation, 0
-        self.own = PaperState(overshoot=self.own.overshoot)
+        self.own = PaperState(overshoot=self.own.overshoot, confirmations=s.confirmations)
         self.directions.clear()
         self._size_population()
 
     def _size_population(self) -> None:
         p, s = self.parameters, self.state
-        s.size = size = self.population
+        size = self.population
         pairs = (size + 1) // 2
         self._weights, self._mu_w = recombination(size)
         self._path_gain = math.sqrt(p.c_c * (2 - p.c_c)) * math.sqrt(self._mu_w)
@@ -121,7 +132,7 @@ class PaperSearch(Search):
 
     @property
     def _t(self) -> int:
-        return self.state.generation - self.state.restarted_at
+        return self.state.searched + self.own.confirmations - self.state.restarted_at
 
     @property
     def _probing(self) -> bool:
@@ -132,8 +143,7 @@ class PaperSearch(Search):
 
     def _draw(self) -> Drawn:
         s, known, n = self.state, self.directions, self.parameters.dimension
-        t = s.generation - s.restarted_at
-        words, depths, coefs = self._draws.take(t, self.rows.V, known, self.threads)
+        words, depths, coefs = self._draws.take(self._t, self.rows.V, known, self.threads)
         if self._radii is not None and self._probing:
             coefs *= self._radii
         if self.space.bounded and self._scales is not None:
@@ -145,25 +155,32 @@ class PaperSearch(Search):
         self._drawn = words, depths, coefs, self.rows.P, known.slots, s.mean, self._scales, sigma
         return self._drawn
 
-    def _form(self, first: int, out: Floats) -> Floats:
-        kernels.sample(*(self._drawn or self._draw()), first, out, self.threads)
+    def _sample(self, first: int, out: Floats) -> Floats:
+        candidates = out[: len(self._now) - first] if self.own.owes_start else out
+        if len(candidates):
+            kernels.sample(*(self._drawn or self._draw()), first, candidates, self.threads)
         if self.space.bounded:
-            for x in out:
+            for x in candidates:
                 self.space.fold(x)
+        if len(candidates) < len(out):
+            start(out[-1], self.space)
         return out
 
-    def recipe(self, index: int) -> Recipe:
+    def _recipe(self, index: int) -> Recipe:
         recipe, drawn = Recipe(), self._drawn or self._draw()
+        if index == len(self._now):
+            start(recipe, self.space)
+            return recipe
         recipe.sample(drawn, index, self._draws.key(self._t), self._derived)
         fold(recipe, self.space)
         return recipe
 
     # Tell: lines 13 to 23
 
-    def tell(self) -> None:
+    def _tell(self) -> None:
         p, s, own, answer = self.parameters, self.state, self.own, self.state.answer
         drawn = self._drawn or self._draw()
-        t = s.generation - s.restarted_at
+        t, size = self._t, len(self._now)
 
         rank_gain, winner, best, s.median_cost, worst = kernels.rank(
             self._now, self._before, self._weights, self._net
@@ -171,6 +188,11 @@ class PaperSearch(Search):
         if best < answer.best_cost:
             answer = answer.with_best_cost(best)
             self.fill(winner, s.best_x)
+        if own.owes_start:
+            answer, own.owes_start = answer._replace(start_cost=s.costs.item(size)), False
+            if answer.start_cost < answer.best_cost:
+                answer = answer.with_best_cost(answer.start_cost)
+                start(s.best_x, self.space)
         if (blocked := blocked_share(answer.blocked, self._sorted)) != answer.blocked:
             answer = answer._replace(blocked=blocked)
         if s.median_cost < own.lowest_median or not own.has_previous:
@@ -194,7 +216,7 @@ class PaperSearch(Search):
                 own.success, self._sigma_path, self._probing, lost_ground
             )
         elif own.has_previous:  # the Population Success Rule
-            z_psr = rank_gain / (s.size * s.size) - p.z_star
+            z_psr = rank_gain / (size * size) - p.z_star
             change = own.success = (1 - p.c_sigma) * own.success + p.c_sigma * z_psr
         else:
             change = 0.0
@@ -210,6 +232,23 @@ class PaperSearch(Search):
         elif ended != answer.ended:
             answer = answer._replace(ended=ended)
         s.answer = answer
+        if answer.ended not in ("", "sigma_diverged") and self.can_be_probed:
+            self.confirm(probes=False)
+
+    def _confirmed(self, has_moved: bool) -> None:
+        """At the end the best point is repeated. Then it is probed, or under noise the mean.
+
+        Noise has stopped a search that is not meant for it, so that mean only gets its value.
+        """
+        s, answer = self.state, self.state.answer
+        if answer.is_mean:
+            cost, error = answer.repeated_cost, answer.repeated_error
+            s.answer = answer._replace(mean_cost=cost, mean_error=error, is_mean=not has_moved)
+        elif answer.ended and self.can_be_probed:
+            if answer.noisy and answer.repeated_error and s.median_cost < math.inf:
+                guess = s.median_cost  # until the mean has been repeated
+                s.answer = answer._replace(is_mean=True, mean_cost=guess, mean_error=math.inf)
+            self.confirm(probes=self.parameters.noisy or not s.answer.is_mean)
 
     def _ending(self, step: float) -> str:
         """Why it can get no further, or "". Slow progress does not count: it is normal at large n.

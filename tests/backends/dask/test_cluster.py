@@ -188,7 +188,7 @@ def test_minimize_on_a_cluster_has_the_bits_of_a_local_run(scheduler, tmp_path):
 
     settings = {"args": (2.0,), "method": "lmcma", "seed": 1, "directory": tmp_path / "run"}
     minimize(f, np.zeros(4), scheduler=scheduler, max_generations=2, **settings)
-    assert len(pids := pids_in(tmp_path / "pids")) == 16 and os.getpid() not in pids
+    assert len(pids := pids_in(tmp_path / "pids")) == 17 and os.getpid() not in pids
     mixed = minimize(f, np.zeros(4), max_generations=3, **settings)
     local = minimize(f, np.zeros(4), max_generations=3, **settings | {"directory": None})
     assert repr(mixed) == repr(local) and np.array_equal(mixed.mean, local.mean)
@@ -445,7 +445,7 @@ def test_a_worker_with_little_memory_takes_less_at_once_or_names_what_it_needs(e
     assert caplog.text.count("fewer points at once") == caplog.text.count("sends them whole") == 1
 
     wide = LONG_RUN | {"max_generations": 1, "population": 128, "batch": 32}  # 137 MiB of points
-    assert minimize(lambda x: x[:, 0], scheduler=empty.file, **wide).nfev == 128
+    assert minimize(lambda x: x[:, 0], scheduler=empty.file, **wide).nfev == 129
     assert peak() < 0.8 * 185
 
     large = {"function": lambda x: x[0], "scheduler": empty.file}
@@ -459,7 +459,7 @@ def test_calls_take_turns_where_the_threads_buffers_do_not_all_fit(empty):
     empty.worker("--memory-limit", "190MiB", "--nthreads", "8")
     settings = LONG_RUN | {"max_generations": 1, "population": 16, "scheduler": empty.file}
     result = minimize(lambda x: (x[0], {str(os.getpid()): 1}), **settings)
-    assert sum(result.totals.values()) == 16 and len(result.totals) <= 3
+    assert sum(result.totals.values()) == 17 and len(result.totals) <= 3
 
 
 def test_a_paused_worker_is_named_in_the_log_and_the_status(scheduler, project):

@@ -243,8 +243,8 @@ def changing(generation):
 def test_a_replay_from_any_generation_has_the_same_bits_also_with_numpy(monkeypatch):
     sample_first(monkeypatch)
     search, phases = auto(changing(0), np.arange(5), equalities=1, lower=0.5), set()
-    for generation in range(250):
-        h = changing(generation)
+    for generation in range(280):
+        h = changing(search.state.searched)
         phases.add(search.answer.phase)
         with using(reference if generation % 4 == 0 else _c):
             copy = restored(search)

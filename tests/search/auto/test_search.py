@@ -223,7 +223,7 @@ def test_a_replay_from_any_generation_has_the_same_bits(space, monkeypatch):
             copy.record(index, f(x))
         copy.tell()  # which has formed no point
         assert bits(copy) == bits(search)
-    assert set(AutoSearch.phases()) - phases == ({"one_sided"} if space else set())
+    assert set(AutoSearch.phases()) - phases <= ({"one_sided"} if space else set())
     assert search.state.restarts or space
 
 

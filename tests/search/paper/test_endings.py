@@ -27,9 +27,8 @@ def assert_sound(search):
     for name, array in (
         state.arrays() | search.arrays | {"P": search.rows.P, "V": search.rows.V}
     ).items():
-        assert (
-            ~np.isnan(array) if "costs" in name or name == "recent" else np.isfinite(array)
-        ).all(), name
+        may_be_infinite = "costs" in name or name in ("recent", "confirmation")
+        assert (~np.isnan(array) if may_be_infinite else np.isfinite(array)).all(), name
 
 
 @pytest.mark.parametrize("options", OPTIONS)
@@ -87,7 +86,11 @@ def test_restarts_keep_the_best_point_and_respect_the_largest_population():
     f = benchmark("rastrigin", 5)
     once = solve(new_search(5), f)
     search = new_search(5, max_restarts=2, max_population=20)
-    state = solve(search, lambda x: f(x) + 100 * search.state.restarts, -1)
+
+    def worse_after_a_restart(x):
+        return f(x) + 100 * search.state.restarts * (not search.state.answer.confirming)
+
+    state = solve(search, worse_after_a_restart, -1)
     assert (state.restarts, search.population) == (2, 20)
     assert f(search.best_x) == state.answer.best_cost == once.answer.best_cost
 

@@ -1,0 +1,84 @@
+"""What the probes about the answer have shown, and why an end that lacks them is no success."""
+
+from lmcma_daemon.run.run import Run
+
+from .descent import is_auto
+from .findings import Finding, cumulation, fork_with, other_search
+from .stuck import BLOCKED, CONSTRAIN
+
+# By the names that search/confirmation/ gives them: the finding's code, and its text.
+OBSTACLES = {
+    "kink": (
+        "kink",
+        "The answer lies on a kink {where}: the value rises with the distance, and not with its "
+        "square. A search often stops short of the optimum there.",
+    ),
+    "wall": (
+        "wall",
+        f"The answer lies against a wall of {BLOCKED} points {{where}}, maybe short of the "
+        f"optimum. {CONSTRAIN}",
+    ),
+    "plateau": (
+        "stall",
+        "The answer lies on a plateau: the value stays level {where}, or changes only in steps. "
+        "If that is a penalty, start from a feasible x0 with shorter steps, or use "
+        "problem.constraints. If not, check that the objective depends on x, and gives all its "
+        "digits.",
+    ),
+    "rough": (
+        "noise",
+        "The value jumps or fails however near to the answer the probes are {where}: the objective "
+        "is noisy or rough.",
+    ),
+    "floor": (
+        "floor",
+        "The search has reached the floor of single precision: its steps {where} are lost in "
+        "rounding.",
+    ),
+    "slope": ("slope", "The search has stopped short of a minimum: probes found a slope {where}."),
+}
+SPLIT = " Return each term of a maximum as a constraint of its own, and clip none at 0."
+UNITS = " If its unit is unlike the others', give it a scale."
+TARGET = " If you know the least value, set it as the target."
+UNPROBED = (
+    "The answer has not been probed for a minimum: the search ended under an older release, or has "
+    "no room for three points in a generation."
+)
+
+
+def is_minimum(run: Run) -> bool:
+    answer = run.search.answer
+    return answer.is_probed and not answer.obstacle
+
+
+def measured_noise(run: Run, ending: str) -> Finding | None:
+    if is_auto(run) or run.search.parameters.noisy or not run.search.answer.noisy:
+        return None
+    text = 'Repeats of a point have differed: the objective is noisy. That needs method = "auto", '
+    return Finding("noise", f"{text}or noisy = true.", other_search(run))
+
+
+def obstacle(run: Run, ending: str) -> Finding | None:
+    """What the probes have found against a minimum."""
+    answer, p = run.search.answer, run.search.parameters
+    if not (answer.is_probed and answer.obstacle in OBSTACLES):
+        return None
+    (code, text), variable = OBSTACLES[answer.obstacle], answer.obstacle_in
+    where = f"in x[{variable}]" if variable >= 0 else "in several variables together"
+    text, remedy = text.format(where=where), other_search(run)
+    if code == "floor":
+        remedy = fork_with({"search.precision": "double"})
+    elif code == "wall" or (code == "kink" and (is_auto(run) or p.noisy)):
+        remedy = cumulation(run)
+    elif code == "slope" and variable >= 0 and not p.constraints:
+        text += UNITS
+    if code == "kink":
+        text += SPLIT if p.constraints else TARGET * (run.stop_rules.target is None)
+    return Finding(code, text, remedy)
+
+
+def unprobed(run: Run, ending: str) -> Finding | None:
+    answer = run.search.answer
+    if answer.is_probed and answer.obstacle != "unprobed":
+        return None
+    return Finding("unconfirmed", UNPROBED, other_search(run))

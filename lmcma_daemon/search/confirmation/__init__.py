@@ -1,0 +1,1 @@
+"""The evaluations that earn a success, under either method. See docs/success.md."""

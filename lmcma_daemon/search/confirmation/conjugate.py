@@ -1,0 +1,46 @@
+"""Finds the valleys that probes along single variables miss.
+
+In a narrow valley each variable alone is at its minimum, wherever the point is. So the bends
+between the directions are measured too, and give new directions that do not interact. One of those
+leads along the valley.
+"""
+
+import math
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+
+MOST_VARIABLES = 40  # n of them take n² evaluations
+DISTINCT = 0.05  # a direction that keeps less of its bend lies in a valley, and is probed anew
+FLATTEST = 1e-3  # a smaller share is lost in the error of the bends
+
+
+def pair(number: int) -> tuple[int, int]:
+    """Counts the pairs of directions, so that those of the first k come first."""
+    later = (1 + math.isqrt(1 + 8 * number)) // 2
+    return later, number - later * (later - 1) // 2
+
+
+def conjugate(directions: Floats, bends: Floats, slopes: Floats) -> tuple[float, bool]:
+    """Make the rows of `directions` conjugate, in place, each with about the bend that it had.
+
+    The cost changes by slopes · t + t · bends · t at t · directions. Return what Newton's step
+    would gain, and whether there is a valley. This is Cholesky's elimination, stiffest first.
+    """
+    sizes = np.sqrt(bends.diagonal())
+    table, slopes = bends / sizes / sizes[:, None], slopes / sizes
+    rows, left = directions / sizes[:, None], np.ones(len(sizes), bool)
+    gain, has_valley = 0.0, False
+    for _ in sizes:
+        k = int(np.where(left, table.diagonal(), -math.inf).argmax())
+        kept, left[k] = table.item(k, k), False
+        if kept > FLATTEST:
+            shares = np.where(left, table[:, k] / kept, 0.0)
+            table -= shares[:, None] * table[k]
+            rows -= shares[:, None] * rows[k]
+            slopes -= shares * slopes[k]
+            gain += slopes.item(k) * slopes.item(k) / (4 * kept)
+        has_valley |= kept < DISTINCT
+        directions[k] = rows[k] * sizes[k] / math.sqrt(max(kept, FLATTEST))
+    return gain, has_valley
