@@ -85,6 +85,13 @@ def deviations(rng: Rng) -> Case:
     return Case(lambda x: float(np.abs(rows @ x - wanted).sum()), np.zeros(40), 1.0, 6000)
 
 
+def kinked_units(rng: Rng) -> Case:
+    """A sum of absolute values, in variables of sizes from 1/100 to 100."""
+    sizes = np.logspace(-2, 2, 20)
+    x0 = sizes * rng.uniform(-1, 3, 20)
+    return Case(lambda x: float(np.abs(x / sizes - 1).sum()), x0, 1.0, 5000)
+
+
 def near_start(rng: Rng) -> Case:
     """A good start, and a σ0 that is far too large, where the objective has levelled off."""
     turn = _rotation(rng, 100)
@@ -313,6 +320,13 @@ def wide(rng: Rng) -> Case:
     return Case(lambda x: float(weights @ (x * x)), rng.uniform(-5, 5, 1000), 3.0, 6000)
 
 
+def rounded(rng: Rng) -> Case:
+    """A valley in variables of very different sizes, whose values are printed to six decimals."""
+    sizes = np.logspace(-2, 2, 10)
+    x0 = sizes * rng.uniform(0, 2, 10)
+    return Case(lambda x: round(_rosenbrock(x / sizes), 6), x0, 1.0, 4000)
+
+
 def single(rng: Rng) -> Case:
     """Computed in single precision."""
     rows = rng.normal(size=(60, 40)).astype(np.float32)
@@ -348,9 +362,9 @@ def noisy_corner(rng: Rng) -> Case:
 
 
 SUITES: dict[str, tuple[Callable[[Rng], Case], ...]] = {
-    "smooth": (ellipsoid, chain, units, in_a_box, wide, single),
+    "smooth": (ellipsoid, chain, units, in_a_box, wide, rounded, single),
     "rough": (
-        *(polynomial, band_pass, deviations, near_start, growth),
+        *(polynomial, band_pass, deviations, kinked_units, near_start, growth),
         *(lamps, shifts, mistakes, stairs, ripples),
     ),
     "noisy": (

@@ -14,6 +14,7 @@ from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.search.answer import Answer
 from lmcma_daemon.search.parameters import Parameters
 from lmcma_daemon.search.recipes import Target
 from lmcma_daemon.search.walls import SMOOTHING, blocked_share
@@ -62,6 +63,10 @@ class Position(Protocol):
     def restarts(self) -> int: ...
     @property
     def flat_for(self) -> int: ...
+    @property
+    def answer(self) -> Answer: ...
+    @property
+    def best_x(self) -> Floats: ...  # in the user's coordinates
 
 
 class Shared(NamedTuple):

@@ -25,6 +25,7 @@ from lmcma_daemon.search.recipes import Target, write
 from ..numbers import clip, median, push, rms
 from ..pool import Sizes
 from ..rule import Estimate, Handover, Need, Results, SamplingRule
+from ..sampler import TRUST
 from ..terrain import TRACE
 
 # The radius. In times the noise: σ grows below the first scatter, and shrinks above the second or
@@ -48,7 +49,6 @@ TOO_FEW, RETREAT = 3, 0.95  # chance does not leave this many times fewer finite
 LONGEST = 0.25  # over σ: with longer ones a network's weights walk to any size
 ROUGH_STEP = 0.5  # on a rough objective under shared noise, whose bend gives no Newton's step
 SHORTEST = 1e-9  # of any factor, so that it can recover
-TRUST = 0.6  # of what a step teaches the directions, since part of it is noise
 OUTLIER = 4.0  # a slope counts for at most this many typical ones
 NORMAL = 1.4  # the size of normal slopes over their median, which ranks are brought to
 PATH_RATE = 0.7  # the most at which the path forgets: it must span a few steps

@@ -21,6 +21,7 @@ from lmcma_daemon.search.search import FLAT_GENERATIONS
 
 from ..pool import Sizes
 from ..rule import Handover, Need, Results, SamplingRule
+from ..sampler import TRUST
 
 STEP = 0.5  # of the paper's step
 SHORTENINGS = 63  # restarts that shorten it, to an eighth of that
@@ -29,6 +30,9 @@ NEARER = 4  # and over the σ of a smooth descent, or of a retreat from a wall
 # Generations without a lower median that end a descent: this many, as many as this number of
 # evaluations for each variable take, and this share of the time that the record took.
 PATIENCE, PATIENCE_EACH, PATIENCE_SHARE = 100, 20, 0.25
+# A mean that is worse than where it began, on average over this many generations, goes back to the
+# best point, unless its gap to that has closed to this share of the last window's.
+WINDOW, CLOSING = 10, 0.7
 
 
 @dataclass(slots=True)
@@ -36,6 +40,8 @@ class CumulationState:
     likeness: float = 0.0  # of mirrored candidates, smoothed
     lowest_median: float = math.inf
     lowest_at: int = 0  # the turn in which that was seen
+    level: float = 0.0  # the average of the mean's costs in this window, once it is full
+    last_gap: float = math.inf  # the last window's, less the best cost
 
 
 class Cumulation(SamplingRule[CumulationState]):
@@ -98,13 +104,16 @@ class Cumulation(SamplingRule[CumulationState]):
             if not net[: len(probes) // 2].any():  # at a centre of symmetry the mean would stay
                 net[winner // 2] = weights[0]
             share = STEP / math.sqrt(1 + min(at.restarts, SHORTENINGS))
-            size = results.move(net, at.sigma * share * math.sqrt(kernels.dot(net, net)), 1.0).size
+            length = at.sigma * share * math.sqrt(kernels.dot(net, net))
+            size = results.move(net, length, TRUST).size
             c = min(step_size.learning_rate(self.n, mu_w), step_size.FASTEST)
             path, words = self.arrays["sigma_path"], self.sampler.draw()[0]
             change = step_size.cumulation(path, words, net, size, c, self.sampler.threads)
             own.likeness = step_size.smoothed_likeness(own.likeness, probes)
             change += step_size.correction(own.likeness, path, True, best > own.lowest_median)
             at.sigma *= exp(change)
+        if self.start.need == Need.ROUGH and self.start.cost < math.inf and not self.constraints:
+            self._watch(results.costs.item(0))
         patience = PATIENCE + PATIENCE_EACH * self.n // self.population
         waited = self.age - own.lowest_at - int(PATIENCE_SHARE * own.lowest_at)
         if at.flat_for < FLAT_GENERATIONS and waited <= patience:
@@ -112,3 +121,19 @@ class Cumulation(SamplingRule[CumulationState]):
         # Far probes keep the mean off curved constraints, so a descent has one try at those.
         is_outside = self.constraints and self.constraints.is_violated
         return Need.SMOOTH if is_outside and self.phase not in self.start.turns else Need.WIDER
+
+    def _watch(self, here: float) -> None:
+        """Go back with nearer probes if the mean has walked away.
+
+        Where probes are so far that they see no slope, the path is a random walk's, and σ stays.
+        """
+        own, at, best = self.own, self.at, self.at.answer.best_cost
+        own.level += (here if here < math.inf else best) / WINDOW  # a failure may be chance
+        if (self.age + 1) % WINDOW:
+            return
+        gap = own.level - best
+        if own.level > self.start.cost and gap > CLOSING * own.last_gap:
+            at.mean[:], at.sigma, gap = at.best_x, at.sigma / NEARER, math.inf
+            self.sampler.box.unfold(at.mean)
+            self.arrays["sigma_path"][:] = 0
+        own.level, own.last_gap = 0.0, gap

@@ -30,6 +30,7 @@ NEAR, NEARER = 0.003, 1e-4  # the first radius, over a σ0 that is only a guess,
 FEWEST_LINES, MOST_LINES = 4, 16  # that are judged at once: more only while the kind is in doubt
 IN_DOUBT = 0.1, 0.8  # a roughness between these may be on either side of its thresholds by chance
 ROUGHEST = 9.0  # beyond this the ratio of two slopes says nothing more
+KINKED = 0.15  # the inner bend over the outer: a parabola has 1/16, and a kink at the mean 1/4
 ZOOM = 1 / 8  # before a rough objective counts as smooth: the rule for those would probe this near
 LEAP, ROUNDS = 30.0, 12  # the most that σ changes in a round; that many span any unit of a variable
 FURTHEST = 40  # doublings or halvings of σ, in the search for any finite value
@@ -159,7 +160,22 @@ class Survey(Rule[SurveyState]):
         if self._is_check:
             return self._checked()
         is_found = own.saturated or self._resize(factor)
+        if is_found and self._looks_further():
+            return None
         return self._opened() if is_found and not self._look_nearer(lines, radius) else None
+
+    def _looks_further(self) -> bool:
+        """Begin again from σ0, if an opening that has stayed far under it finds roughness.
+
+        Steps and kinks offer a step at any small radius, so only a look from afar shows the scale.
+        """
+        own, far = self.own, self.sampler.space.sigma0
+        is_rough = own.roughness > ROUGH and not (own.noise or self.constraints)
+        if not is_rough or 2 * max(own.guess, self.at.sigma) > far:
+            return False
+        own.rounds, own.too_short, own.too_long, self.at.sigma = 0, 0.0, math.inf, far
+        self.at.scales[:] = self.sampler.space.scales  # curvatures on a kink give no scales
+        return True
 
     def _glance_nearer(self) -> None:
         """Once, and then back. A variable may be far under a guessed σ0, or near a bound."""
@@ -283,6 +299,8 @@ class Survey(Rule[SurveyState]):
             own.roughness = clip(1 - INNER * growth, -ROUGHEST, ROUGHEST)
 
         reach, floor = max(odd, even), max(own.noise, ROUNDING * abs(own.base))
+        if not own.noise and median(inner_bend) > max(KINKED * even, EXACT * floor):
+            own.roughness = 1.0  # on a kink the slopes grow with the radius too, so they miss it
         if reach <= LOST * floor:
             return NOISY_LEAP if own.noise else LEAP
         factor = self._best_step(odd, even, bend)

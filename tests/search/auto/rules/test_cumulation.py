@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.search.auto.problems import auto, run
+from tests.search.auto.problems import ROTATION, N, auto, failing, rule_of, run
 from tests.search.driving import step
 
 
@@ -12,6 +12,27 @@ def test_steps_are_taken_to_be_rough(sigma0):
     search = auto(sigma0=sigma0)
     assert "cumulation" in run(search, lambda x: np.abs(np.round(x)).sum(), 15_000, 0)
     assert search.answer.best_cost <= 1
+
+
+def test_a_mean_that_walks_away_goes_back():
+    def levels_off(x):
+        return np.minimum(np.abs(np.round(ROTATION @ x)), 30).sum()
+
+    for seed in range(1, 4):
+        search = auto(np.full(N, 3.0), seed=seed)
+        while search.answer.phase != "cumulation":
+            step(search, levels_off)
+        search.state.sigma = 1000.0
+        run(search, levels_off, 4000, 10)
+        assert search.answer.best_cost <= 10 and not search.state.restarts
+
+
+def test_a_mean_that_fails_by_chance_has_not_walked_away():
+    search, f = auto(), failing(lambda x: np.abs(np.round(4 * ROTATION @ x)).sum(), 0.05)
+    while search.answer.phase != "cumulation" or rule_of(search).age < 100:
+        sigma, descends = search.state.sigma, search.answer.phase == "cumulation"
+        step(search, f)
+        assert search.state.sigma > sigma / 3 or not descends
 
 
 def test_a_local_end_is_followed_by_a_wider_search():

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from lmcma_daemon import minimize
+from lmcma_daemon import LMCMA, minimize
 from tests.search.auto.problems import (
     X0,
     N,
@@ -104,3 +104,26 @@ def test_a_vast_box_is_no_scale(top, is_open):
         return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
     assert solved(f, np.zeros(3), bounds=[(-top * is_open, top)] * 3, target=1e-10).success
+
+
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_a_start_on_a_kink_is_not_taken_for_smooth(seed):
+    """All errors tie for the largest, and yet the slopes grow in step with the radius."""
+    search = auto(np.zeros(N), 0.1, seed)
+    while search.answer.phase == "opening":
+        step(search, lambda x: np.abs(np.cumsum(x) - 1).max())
+    assert search.answer.phase == "cumulation"
+
+
+def test_steps_are_seen_from_afar_without_a_sigma0():
+    places = np.random.default_rng(0).uniform(0, 6, (300, 1))
+
+    def out_of_reach(x):
+        return np.mean(np.abs(places - x).min(axis=1) > 0.1)
+
+    for seed in range(1, 6):
+        search = LMCMA(X0, seed=seed)
+        while search.phase == "opening":
+            points = search.ask()
+            search.tell(points, [out_of_reach(x) for x in points])
+        assert search.phase == "cumulation" and search.sigma > 0.1  # from near it finds about 0.01
