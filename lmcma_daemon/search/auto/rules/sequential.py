@@ -84,7 +84,9 @@ class Sequential(QuasiNewton):
     def _learn(self, costs: Floats) -> bool:
         """From Lagrangians, in which the mean keeps its own cost."""
         rises = times(self._known.table[:, 1:] - self._known.last, self._known.multipliers)
-        return super()._learn(np.fmin(costs + rises, math.inf))
+        has_ended = super()._learn(np.fmin(costs + rises, math.inf))
+        # If noise sets in, luck in the constraints would pass for gain, without end.
+        return has_ended or bool(self.own.noise and not self.start.terrain.noise)
 
     def _need(self) -> Need:
         own = self.own
