@@ -67,7 +67,20 @@ def test_a_variable_whose_unit_hides_its_slope_is_found(units, start, spoil):
     assert true(result.x) < 1.1 or not result.success
 
 
-@pytest.mark.parametrize("method", ["lmcma", "auto"])
+def test_a_long_first_step_does_not_make_a_step_of_the_objective_pass_for_rounding():
+    def f(x):
+        return 0.5 + sphere(np.round(x))
+
+    result = minimize(f, [3, 3], 1e7, method="lmcma", seed=1)
+    assert codes(result) == ["stall"] and not result.success
+
+
+def test_a_descent_that_rests_at_a_constraint_ends_and_is_confirmed():
+    row = success.attempt(705, "auto")
+    assert (row["ending"], row["solved"], row["success"]) == ("converged", True, True)
+
+
+@each_method
 def test_some_problems_of_the_campaign_have_no_false_success(method):
     seeds = [seed for seed in range(40) if success.Problem(seed, False).n <= 3]
     rows = [success.attempt(seed, method, most=3000) for seed in seeds]

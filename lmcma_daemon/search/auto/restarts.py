@@ -17,6 +17,8 @@ MOST_RETURNS = 4  # on a kink, probes may find a slightly better point after eve
 # for a cost that goes to 0. Margins at constraints hold a cost up by about the second pair.
 GAIN, GAIN_NEAR_0 = 1e-9, 1e-18
 PRECISION, PRECISION_NEAR_0 = 1e-8, 1e-12
+REST, LEAST_REST = 100, 1000  # evaluations for each variable, and more, that end a descent at rest
+HOVER = 1e-6  # in the same terms, how far from the best cost a mean at rest strays over constraints
 PROGRESS = 0.99  # a violation that does not fall under this share of itself is stuck
 
 
@@ -28,6 +30,8 @@ class Restarts:
     lowest: float = math.inf  # of the mean's costs since the last restart
     lowest_end: float = math.inf  # of all ends
     end_violation: float = math.inf  # the best point's at the last of them, if it was infeasible
+    rest_cost: float = 0.0  # the best one, when it last gained or the mean was elsewhere
+    rest_since: int = 0  # the evaluations by then
 
     def has_gained(self, s: State, sampler: Sampler, terrain: Terrain) -> bool:
         """Note the end of a descent, and return whether it is the best so far."""
@@ -43,6 +47,20 @@ class Restarts:
                 gained = self.end_violation < PROGRESS * before
         self.lowest_end, self.lowest = min(self.lowest_end, self.lowest), math.inf
         return gained
+
+    def has_rested(self, s: State, terrain: Terrain) -> bool:
+        """Note a generation, and return whether the mean has long stayed at a best cost that holds.
+
+        Rules may hand the turn round for ever there, as each gains a little on the rounding.
+        """
+        answer, cost, is_held = s.answer, s.answer.best_cost, bool(s.constraints.size)
+        share = PRECISION if is_held else GAIN
+        least = max(share * abs(cost), PRECISION_NEAR_0 * terrain.first_signal)
+        near = HOVER * max(abs(cost), terrain.first_signal) if is_held else least
+        is_there = abs(answer.mean_cost - cost) <= near and not answer.noisy
+        if not (is_there and abs(self.rest_cost - cost) <= min(least, abs(self.rest_cost) / 2)):
+            self.rest_cost, self.rest_since = cost, s.evaluations
+        return s.evaluations - self.rest_since > REST * len(s.mean) + LEAST_REST
 
 
 def widen(s: State, sampler: Sampler, terrain: Terrain) -> None:

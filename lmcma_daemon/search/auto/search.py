@@ -207,7 +207,8 @@ class AutoSearch(Search):
         self._observer.after_tell(rule)
         ended = self._ending()
         s.sigma = clip(s.sigma, max(SHORTEST * self.space.sigma0, TINY), HUGE)
-        need = Need.NOISY if gap else Need.WIDER if self._has_collapsed else need
+        has_ended = self._restarts.has_rested(s, self._schedule.rule.terrain) or self._has_collapsed
+        need = Need.NOISY if gap else Need.WIDER if has_ended else need
         if was_blind and s.answer.best_cost < math.inf:
             self._open_at_best()
         elif not ended and (start := self._schedule.advance(need, size, self._handover())):
@@ -336,3 +337,4 @@ class AutoSearch(Search):
         has_gained = self._restarts.has_gained(self.state, self._sampler, terrain)
         ending = "converged" if self._observer.own.varied else "flat"
         self._restarts.settled = "" if has_gained else ending
+        self._restarts.rest_since = self.state.evaluations

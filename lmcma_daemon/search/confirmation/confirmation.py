@@ -128,7 +128,8 @@ class Confirmation:
             return self._end()
         if self.p.max_batch < 3:
             return self._end(obstacle="unprobed")
-        state = ProbingState(size, span, noise, own.asked, noisy)
+        descent = min(span, s.answer.start_cost - average)
+        state = ProbingState(size, span, descent, noise, own.asked, noisy)
         self._memory[:] = 0.0
         self._probing = Probing(self.p, self.space, s.best_x, state, self._memory)
         if multipliers is not None and not self.p.keeps_jacobian:

@@ -11,9 +11,16 @@ import numpy as np
 
 from lmcma_daemon.aliases import Floats
 
-MOST_VARIABLES = 40  # n of them take n² evaluations
+# n variables take n² evaluations. Of more than the first number, only the second are paired: that
+# still shows a valley whose walls are a few stiff directions.
+MOST_VARIABLES, SOME_VARIABLES = 40, 16
 DISTINCT = 0.05  # a direction that keeps less of its bend lies in a valley, and is probed anew
 FLATTEST = 1e-3  # a smaller share is lost in the error of the bends
+
+
+def paired(n: int) -> int:
+    """How many of the first variables are."""
+    return n if n <= MOST_VARIABLES else SOME_VARIABLES
 
 
 def pair(number: int) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""Finds how hard each constraint must push, if the constraints are to hold the slopes."""
+"""Finds how hard each constraint must push to hold the slopes, and the ways along them."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.search.auto.projection import norm, norms, project, times
 
 SOFTNESS = 1e-12  # lets constraints repeat or oppose each other
+REDUNDANT = 1e-6  # a constraint that keeps less of its slope follows from the others
 ROUNDS = 8  # in which variables may be let go from their bounds
 
 
@@ -35,3 +36,18 @@ def multipliers(changes: Floats, levels: Floats, equalities: int, walls: Floats)
         free |= is_let_go
     weights[count - equalities : count] -= weights[count:]
     return weights[:count]
+
+
+def tangents(directions: Floats, changes: Floats) -> Floats:
+    """Combinations of the `directions` that leave some constraints as they are.
+
+    `changes` has a row for each of those, with what each direction does to it.
+    """
+    left, sizes = np.ones(len(directions), bool), np.abs(changes).max(axis=1, initial=0.0)
+    for row, size in zip(changes, sizes, strict=True):
+        if np.abs(row).max(initial=0.0) > REDUNDANT * size:
+            k = int(np.abs(row).argmax())
+            shares, left[k] = row / row[k], False
+            directions = directions - shares[:, None] * directions[k]
+            changes -= changes[:, k, None] * shares
+    return directions[left]

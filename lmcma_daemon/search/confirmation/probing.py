@@ -8,7 +8,8 @@ The stages, in their order:
 - "corner" moves the variables that bounds hold all at once, since a kink may join them.
 - "pairs" measures how the others interact. In a valley, "lines" then probes conjugate directions.
 
-The last two are only for few variables, and only if no constraint pushes.
+The last two are only for the first few variables. Where constraints push, the pairs are of
+directions along them, which "lines" probes first.
 """
 
 import math
@@ -18,23 +19,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.search.auto.numbers import TINY, median
+from lmcma_daemon.search.auto.numbers import HUGE, TINY, median
 from lmcma_daemon.search.auto.pool import Sizes, take
 from lmcma_daemon.search.auto.projection import times
 from lmcma_daemon.search.kernels import kernels
+from lmcma_daemon.search.kernels.reference import part
 from lmcma_daemon.search.parameters import Parameters
 from lmcma_daemon.search.recipes import Target, write
 from lmcma_daemon.search.space import Space
 
-from .conjugate import MOST_VARIABLES, conjugate, pair
+from .conjugate import conjugate, pair, paired
 from .line import DONE, LEAST_RISE, TRIES, Line, Room, Rung
-from .multipliers import multipliers
+from .multipliers import multipliers, tangents
 from .points import form_shaken, move, sizes
 
 # Shares of the cost, or of what the run has gained if that is less. A gain under the first is none.
 # Margins at constraints hold a cost up by about the second, and the room that is left to them may
 # be worth the third. Errors above the last are steps of the objective.
-NEGLIGIBLE, NEGLIGIBLE_IF_HELD, SLACK, COARSEST = 1e-10, 1e-7, 1e-5, 1e-4
+NEGLIGIBLE, NEGLIGIBLE_IF_HELD, SLACK, COARSEST = 1e-10, 1e-9, 1e-7, 1e-4
+TERMS = 0.1  # of the cost's slopes times its variables: its least size where constraints hold it
 # Shares of what the run has gained, or of 1: the least gain that counts, and a cost that is 0.
 LEAST_GAIN, ZERO = 1e-15, 1e-12
 SHAKES, SHAKES_AT_ONCE = 64, 8  # each twice as far as the last, from the last bit on
@@ -45,13 +48,13 @@ ROUNDS = 4  # of conjugate directions; each sees valleys that are some 30 times 
 LINES_EACH = 32  # the lines whose gains may add up to one more tolerance
 SURE_UNDER_NOISE = 3  # tolerances, by which a single cost must be lower to prove a better point
 ADDITIVE = 0.5  # of the sum of their rises, which variables on bounds must give together
-_WHOLE = slice(0, MOST_VARIABLES)
 
 
 @dataclass(slots=True)
 class ProbingState:
     size: float = 0.0  # of the answer's cost
     span: float = 0.0  # how far that is below the first costs of the run
+    descent: float = 0.0  # how far it is below x0's, which no long first step has inflated
     error: float = 0.0  # of a cost
     asked: float = 0.0  # the share of the cost that the user calls no gain
     noisy: bool = False
@@ -59,6 +62,7 @@ class ProbingState:
     cursor: int = 0  # the stage's next shake, variable, direction or pair
     count: int = 0  # changes that shakes have made, or lines in progress
     tries: int = 0  # of this generation of slopes
+    terms: float = 0.0  # the sum of the slopes, each times the size of its variable or of its start
     tolerance: float = 0.0
     first: float = FIRST  # the distance that suited the last variable, over its size
     round: int = 0  # 0 while the lines are variables
@@ -81,7 +85,7 @@ class Probing:
 
     @staticmethod
     def sizes(p: Parameters) -> Sizes:
-        few, k = p.dimension * (p.dimension <= MOST_VARIABLES), p.constraints
+        few, k = paired(p.dimension), p.constraints
         return {
             "lines": (min((p.max_batch - 1) // 2, p.dimension), len(fields(Line))),
             "shakes": (CHANGES_IF_NOISY,),
@@ -95,6 +99,7 @@ class Probing:
         self, p: Parameters, space: Space, x: Floats, own: ProbingState, memory: Floats
     ) -> None:
         self.p, self.space, self.x, self.own = p, space.without_start, x, own
+        self._x0, self._few = space.start_low, slice(0, paired(p.dimension))
         self.arrays = take(memory, self.sizes(p))
         self._most = (p.max_batch - 1) // 2  # pairs of points in a generation
         stored = self.arrays["lines"][: own.count if own.stage == "lines" else 0]
@@ -128,10 +133,10 @@ class Probing:
             line = self._lines[which]
             self._move(out, int(line.index), line.offsets(self._rooms[which])[side])
         elif own.stage == "corner":
-            write(out, move, self.space, _WHOLE, self.arrays["corner"].copy())
+            write(out, move, self.space, self._few, self.arrays["corner"].copy())
         else:  # halfway between two points that were within the bounds
             one, other = self.arrays["kept"][list(pair(own.cursor + which))]
-            write(out, move, self.space, _WHOLE, (one + other) * (0.5 - side))
+            write(out, move, self.space, self._few, (one + other) * (0.5 - side))
 
     @property
     def has_better(self) -> bool:
@@ -144,7 +149,7 @@ class Probing:
 
     def _move(self, out: Target, index: int, offset: float) -> None:
         if self.own.round:
-            write(out, move, self.space, _WHOLE, offset * self.arrays["directions"][index])
+            write(out, move, self.space, self._few, offset * self.arrays["directions"][index])
         else:
             write(out, move, self.space, slice(index, index + 1), offset)
 
@@ -160,12 +165,14 @@ class Probing:
             shortest = last_bit * max(abs(x), last_bit * size)
             return Room(max(x - lower, 0.0), max(upper - x, 0.0), shortest, FURTHEST * size)
         step = self.arrays["directions"][index]
-        below, above = (self.x - space.lower) / np.abs(step), (space.upper - self.x) / np.abs(step)
+        near = self.x[self._few]
+        below = (near - part(space.lower, self._few)) / np.abs(step)
+        above = (part(space.upper, self._few) - near) / np.abs(step)
         down, up = (
             max(0.0, float(np.where(step > 0, *ends).min(where=step != 0, initial=math.inf)))
             for ends in ((below, above), (above, below))
         )
-        size = float(np.fmin.reduce(sizes(self.x, space, _WHOLE) / np.abs(step)))
+        size = float(np.fmin.reduce(sizes(self.x, space, self._few) / np.abs(step)))
         return Room(down, up, last_bit * size, max(FURTHEST_IN_A_VALLEY * size, 100.0))
 
     def _interval(self, variable: int) -> tuple[float, float]:
@@ -175,6 +182,9 @@ class Probing:
         line = Line(variable, max(share, FIRST / 10) * self._size(variable))
         return line.offsets(self._room(variable))
 
+    def _intervals(self) -> Floats:
+        return np.array([abs(self._interval(i)[0]) or math.inf for i in range(len(self.x))])
+
     # Tell
 
     @np.errstate(all="ignore")
@@ -183,13 +193,13 @@ class Probing:
         own, changes = self.own, table[1:] - table[0]
         changes[~np.isfinite(changes).all(axis=1)] = math.inf
         if own.stage == "grain":
-            self._take_shakes(np.abs(changes[:, 0]))
+            self._take_shakes(np.abs(changes[:, 0]), table[0, 1:])
         elif own.stage == "slopes":
             self._take_slopes(changes, table[0, 1:])
         elif own.stage == "lines":
             self._take_rungs(changes, feasible[1:])
         elif own.stage == "pairs":
-            self._take_pairs(changes[:, 0])
+            self._take_pairs(self._merits(changes))
         elif changes[0, 0] < ADDITIVE * own.corner and not self._is_at_zero:
             self._end("kink")
         else:
@@ -203,7 +213,7 @@ class Probing:
         """A cost that has gone to 0 was not held up by a kink, a wall or a step."""
         return self.own.size < ZERO * min(self.own.span, 1.0)
 
-    def _take_shakes(self, changes: Floats) -> None:
+    def _take_shakes(self, changes: Floats, levels: Floats) -> None:
         """The first changes that ever further points show are rounding, or else noise."""
         own, found = self.own, self.arrays["shakes"]
         wanted = CHANGES_IF_NOISY if own.noisy else CHANGES
@@ -214,14 +224,14 @@ class Probing:
             return
         grain, scale = median(found[: own.count or 1]), min(own.size, own.span or math.inf)
         if not own.noisy or own.cursor > 2 * wanted:  # or else no two points have the same cost
-            grain = min(grain, COARSEST * scale + ZERO * max(own.size, own.span))
+            grain = min(grain, COARSEST * scale + ZERO * max(own.size, own.descent))
         own.error = max(own.error, grain, math.ulp(own.size))
         self._set_tolerance(NEGLIGIBLE * scale)
         own.cursor = own.count = 0
         if self.p.keeps_jacobian:
             own.stage = "slopes"
         else:
-            self._begin_lines()
+            self._weigh_slack(levels)
 
     def _set_tolerance(self, negligible: float) -> None:
         own = self.own
@@ -247,7 +257,8 @@ class Probing:
         own.cursor, own.tries = variables.stop, 0
         if own.cursor < self.p.dimension:
             return
-        weights = self.arrays["multipliers"]
+        weights, spans = self.arrays["multipliers"], np.maximum(np.abs(self.x), np.abs(self._x0))
+        own.terms = kernels.dot(np.abs(table[1]), np.fmin(spans / self._intervals(), HUGE))
         weights[:] = multipliers(table[1:], levels, self.p.equalities, table[0])
         self._weigh_slack(levels)
 
@@ -256,9 +267,9 @@ class Probing:
         own, weights = self.own, self.arrays["multipliers"]
         if not weights.any():
             return self._begin_lines()
-        scale = min(max(own.size, 1.0), own.span or own.size)
+        scale = min(max(own.size, TERMS * own.terms), own.span or own.size)
         self._set_tolerance(NEGLIGIBLE_IF_HELD * scale)
-        if -kernels.dot(weights, levels.copy()) > max(SLACK * scale, LEAST_RISE * own.error):
+        if -kernels.dot(weights, levels.copy()) > max(SLACK * scale, LEAST_RISE * own.tolerance):
             return self._end("slope")
         self._begin_lines()
 
@@ -292,12 +303,15 @@ class Probing:
     def _allowed(self, lines: int) -> float:
         return self.own.tolerance * (1 + lines / LINES_EACH)
 
+    def _merits(self, changes: Floats) -> Floats:
+        """The changes of the Lagrangian."""
+        costs, weights = changes[:, 0], self.arrays["multipliers"]
+        return np.fmin(costs + times(changes[:, 1:], weights), math.inf) if weights.any() else costs
+
     def _take_rungs(self, changes: Floats, feasible: NDArray[np.bool_]) -> None:
         own, weights = self.own, self.arrays["multipliers"]
-        costs, terms = changes[:, 0], np.zeros(len(changes))
-        merits = costs
+        costs, merits, terms = changes[:, 0], self._merits(changes), np.zeros(len(changes))
         if weights.any():
-            merits = np.fmin(costs + times(changes[:, 1:], weights), math.inf)
             terms = np.abs(costs) + times(np.abs(changes[:, 1:]), np.abs(weights)) + TINY
         lines, rooms, self._lines, self._rooms = self._lines, self._rooms, [], []
         for k, (line, room) in enumerate(zip(lines, rooms, strict=True)):
@@ -338,14 +352,14 @@ class Probing:
         own.has_effect |= bool(line.rise)
         if line.rise and not own.round:
             own.first = line.distance / self._size(index)
-        if not (line.rise and arrays["kept"].size) or arrays["multipliers"].any():
+        if not line.rise or index >= self._few.stop:
             return
-        step = arrays["directions"][index] if own.round else np.arange(len(self.x)) == index
+        step = arrays["directions"][index] if own.round else np.arange(self._few.stop) == index
         if not line.sided:
             k, own.kept = own.kept, own.kept + 1
             arrays["kept"][k] = line.distance * step
             arrays["bends"][k, k], arrays["slopes"][k] = line.rise, line.slope
-        elif line.slope > ADDITIVE * line.rise and not own.round:
+        elif line.slope > ADDITIVE * line.rise and not (own.round or arrays["multipliers"].any()):
             arrays["corner"][index] = line.offsets(room)[0]
             own.corner += line.rise
 
@@ -356,6 +370,23 @@ class Probing:
             self._end("plateau")
         elif own.kept < 2 or own.round == ROUNDS or self._is_at_zero:
             self._end("")
+        elif self.arrays["multipliers"].any() and not own.round:
+            self._begin_tangents()
+
+    def _begin_tangents(self) -> None:
+        arrays = self.arrays
+        if not self.p.keeps_jacobian:
+            return self._end("")
+        kept = arrays["kept"][: self.own.kept]
+        slopes = arrays["changes"][2:][arrays["multipliers"] != 0] / self._intervals()
+        changes = np.array([times(kept, row[self._few]) for row in slopes])
+        self._begin_round(tangents(kept, changes))
+
+    def _begin_round(self, directions: Floats) -> None:
+        own = self.own
+        self.arrays["directions"][: len(directions)] = directions
+        own.round, own.directions, own.lowest = own.round + 1, len(directions), 0.0
+        self._begin_lines()
 
     def _take_pairs(self, changes: Floats) -> None:
         own, k = self.own, self.own.kept
@@ -366,10 +397,8 @@ class Probing:
             bends[one, other] = bends[other, one] = between if rise < math.inf else 0.0
         if own.cursor < k * (k - 1) // 2:
             return
-        directions, own.lowest = self.arrays["directions"][:k], 0.0
-        directions[:] = self.arrays["kept"][:k]
+        directions = self.arrays["kept"][:k].copy()
         gain, has_valley = conjugate(directions, bends, self.arrays["slopes"][:k])
         if not has_valley and gain <= self._allowed(k):
             return self._end("")
-        own.round, own.directions = own.round + 1, k
-        self._begin_lines()
+        self._begin_round(directions)

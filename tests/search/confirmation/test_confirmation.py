@@ -31,6 +31,10 @@ def plane(x):
     return sphere(x), [math.fsum(x) - 3]
 
 
+def trough(x):
+    return valley(x[:2]) + x[2], [-x[2]]
+
+
 def probing(f, point, space=None, **chosen):
     """A search that has come down by 10 to this point, and is about to confirm it."""
     search = new_search(len(point), 1, np.array(point, float), 1.0, space, method="auto", **chosen)
@@ -52,6 +56,12 @@ CASES = {  # the objective, the point, the settings, and what stands against a m
     "maximum": (lambda x: 1 - sphere(x) + sphere(x * x), [0, 0, 0], {}, "slope"),
     "end of a valley": (valley, [1, 1, 1], {}, ""),
     "in a valley": (valley, [2, 2, 2], {}, "slope"),
+    "in a valley of many": (
+        lambda x: bowl(x) + 1e12 * math.fsum(x - 1) ** 2,
+        [0, 2] * 21,
+        {},
+        "slope",
+    ),
     "kink": (lambda x: bowl(x) + abs(x[2] - 1), [1, 1, 1], {}, "kink"),
     "wall": (lambda x: bowl(x) if x[0] >= 2 else math.inf, [2, 1, 1], {}, "wall"),
     "steps": (lambda x: bowl(np.round(x)), [3, 1, 1], {}, "plateau"),
@@ -69,6 +79,8 @@ CASES = {  # the objective, the point, the settings, and what stands against a m
     "pulled off it": (plane, [1, 1, 1], ONE, "slope"),
     "held by an equality": (plane, [1, 1, 1], EQUALITY, ""),
     "sliding along that": (plane, [0, 1, 2], EQUALITY, "slope"),
+    "in a valley along it": (trough, [2, 2, 0], ONE, "slope"),
+    "at the end of that": (trough, [1, 1, 0], ONE, ""),
     "single precision": (bowl, [1, 1, 1], {"precision": "single"}, ""),
 }
 
@@ -111,7 +123,7 @@ def test_many_variables_take_a_few_evaluations_each_and_no_vector_of_memory():
     while search.answer.confirming:
         step(search, lambda x: 1 + float(x @ x))
     assert search.answer.is_probed and not search.answer.obstacle
-    assert search.state.evaluations < 5 * 300
+    assert search.state.evaluations < 6 * 300
 
     n = 10**6
     search, x = probing(lambda x: 1.0, np.zeros(n), m=2, max_batch=21), np.empty(n)
@@ -124,4 +136,4 @@ def test_many_variables_take_a_few_evaluations_each_and_no_vector_of_memory():
     search.fill(1, x)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < x.nbytes / 4 and search.arrays["confirmation"].nbytes < 2000
+    assert peak < x.nbytes / 4 and search.arrays["confirmation"].nbytes < 10_000
