@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from .numbers import clip
 
-SPACING, STRIDE = 2.0, 4.0  # between the first lengths, and between those that lie beyond them
+SPACING = 3.0  # between the three lengths of a generation
 SHORTEST = 1e-3  # of the last length: the slope may be wrong, so it is not trusted further
 ROUNDS, REFINEMENTS = 12, 2  # generations on a line, and those of them that close in on a bottom
 ENOUGH = 0.003  # of the gain: what is left on the line is then not worth a generation
@@ -24,15 +24,12 @@ class LineState:
     refinements: int = 0
 
 
-def _powers(first: float, ratio: float, count: int) -> list[float]:
-    lengths = [first]
-    while len(lengths) < count:
-        lengths.append(lengths[-1] * ratio)
-    return lengths
+def _around(length: float) -> list[float]:
+    return [length / SPACING, length, length * SPACING]
 
 
-def begin(line: LineState, middle: float, count: int) -> None:
-    line.trials = _powers(_powers(middle, 1 / SPACING, (count + 1) // 2)[-1], SPACING, count)
+def begin(line: LineState, length: float) -> None:
+    line.trials = _around(length)
     line.seen, line.rounds, line.refinements = [], 0, 0
 
 
@@ -49,7 +46,7 @@ def tell(line: LineState, costs: list[float], slope: float, error: float) -> flo
 
     `slope` is that at 0, and differences under `error` are chance.
     """
-    count, base = len(line.trials), costs[0]
+    base = costs[0]
     known = {length: cost for length, cost in line.seen}
     known |= zip([0.0, *line.trials], costs, strict=True)
     line.seen = seen = [list(point) for point in sorted(known.items())]
@@ -60,13 +57,13 @@ def tell(line: LineState, costs: list[float], slope: float, error: float) -> flo
     if line.rounds >= ROUNDS:
         return best
     if at == len(seen) - 1 or (gain <= error and max(costs) - base <= error and line.rounds == 1):
-        line.trials = _powers(seen[-1][0] * STRIDE, STRIDE, count)
+        line.trials = _around(seen[-1][0] * SPACING * SPACING)
         return None
     if gain <= error:
         if -slope * first <= error:
             return 0.0
         share = clip(-slope * first / (2 * (rise - slope * first)), SHORTEST, 0.5)
-        line.trials = _powers(first * min(share * SPACING, 0.5), 1 / SPACING, count)
+        line.trials = _around(first * min(share, 0.5 / SPACING))
         return None
     vertex, bend = _parabola(seen[at - 1 : at + 2])
     first_of_other = (
@@ -82,9 +79,9 @@ def tell(line: LineState, costs: list[float], slope: float, error: float) -> flo
     ):
         return best
     line.refinements += 1
-    line.trials = [left + (right - left) * (k + 0.5) / count for k in range(count)]
+    line.trials = [left + (right - left) * share for share in (1 / 6, 1 / 2, 5 / 6)]
     if left < vertex < right:  # it takes the place of the nearest
-        line.trials[min(range(count), key=lambda k: abs(line.trials[k] - vertex))] = vertex
+        line.trials[min(range(3), key=lambda k: abs(line.trials[k] - vertex))] = vertex
     return None
 
 

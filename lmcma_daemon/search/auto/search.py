@@ -336,5 +336,6 @@ class AutoSearch(Search):
     def _judge_end(self, terrain: Terrain) -> None:
         has_gained = self._restarts.has_gained(self.state, self._sampler, terrain)
         ending = "converged" if self._observer.own.varied else "flat"
-        self._restarts.settled = "" if has_gained else ending
+        has_value = self.state.answer.best_cost < math.inf  # without one, `_ending` decides
+        self._restarts.settled = ending if has_value and not has_gained else ""
         self._restarts.rest_since = self.state.evaluations

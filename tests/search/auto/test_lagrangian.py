@@ -200,6 +200,11 @@ def test_a_target_is_met_by_a_mean_that_keeps_a_noisy_constraint():
     assert result.success and result.x.mean() <= 0.3 and volume(result.x)[0] <= 2.9
 
 
+def test_the_probes_stay_far_enough_to_see_a_noisy_constraint_s_slope():
+    result = solve(noisy(volume, 10, 0.1), np.ones(100), max_evaluations=20_000)
+    assert result.feasible and 0.25 < result.x.mean() <= 0.3
+
+
 def test_it_is_not_sure_of_a_constraint_that_is_lost_in_noise():
     result = solve(noisy(lambda x: (x @ x, [0.0]), 0.1, 1.0), np.ones(3), max_evaluations=1500)
     assert result.feasible is None and not result.success and "not sure" in result.message

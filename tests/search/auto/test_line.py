@@ -9,7 +9,7 @@ from lmcma_daemon.search.auto import line
 
 def searched(f, slope):
     state = line.LineState()
-    line.begin(state, 1.0, 3)
+    line.begin(state, 1.0)
     while (length := line.tell(state, [f(t) for t in [0.0, *state.trials]], slope, 0.0)) is None:
         pass
     return length, state.rounds

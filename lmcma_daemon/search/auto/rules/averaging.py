@@ -210,8 +210,9 @@ class Averaging(SamplingRule[AveragingState]):
             return 1.0
         if wanted > 1:  # there is a band in which σ rests, or it would follow each lucky estimate
             wanted = max(1.0, min(wanted, CALM * noise / scatter))
-        allowed = BIAS * self.n / math.sqrt((self.age + 1) * self.population)
-        wanted = min(wanted, allowed * noise / (bend + EMPTY))
+        if not (self.constraints and self.constraints.noise.any()):  # their slopes would be lost
+            allowed = BIAS * self.n / math.sqrt((self.age + 1) * self.population)
+            wanted = min(wanted, allowed * noise / (bend + EMPTY))
         return clip(log(wanted), -1.0, 1.0)
 
     def _shared_rise(self, step: float) -> float:

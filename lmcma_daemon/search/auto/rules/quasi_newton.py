@@ -34,7 +34,6 @@ FLATTEST = 1e-6  # the least bend that the first widths assume, over the slope: 
 FIRST_CENTRAL = 16  # from this iteration on each power of two measures widths, however even
 RECHECK = 4  # iterations in which a variable that is held is probed once
 YOUNG = 3  # iterations, in each of which the few pairs may change whether the widths are used
-TRIALS, TRIAL_EACH = (3, 5), 16  # lengths in a generation: one for this many variables
 FURTHEST = 1e30  # a first guess at a step, over σ0, which keeps the points finite
 CLEAR = 4  # errors of a value, that a gain must pass
 WALLED = 0.99  # seven steps in a row into a wall: they would only creep along it
@@ -89,17 +88,12 @@ class QuasiNewton(Rule[QuasiNewtonState]):
         self, shared: Shared, start: Handover, own: QuasiNewtonState, arrays: dict[str, Floats]
     ) -> None:
         super().__init__(shared, start, own, arrays)
-        self._differences, self._pairs = (
-            Differences(shared, own, arrays),
-            Pairs(self.sampler, arrays),
-        )
+        self._differences = Differences(shared, own, arrays)
+        self._pairs = Pairs(self.sampler, arrays)
         self._gradient, self._last_gradient = arrays["gradient"], arrays["last_gradient"]
         self._widths, self._direction = arrays["widths"], arrays["direction"]
-        self._free, self._given, self._space = (
-            arrays["free"],
-            self._differences.given,
-            self.sampler.space,
-        )
+        self._free, self._given = arrays["free"], self._differences.given
+        self._space = self.sampler.space
 
     def begin(self) -> None:
         own, at, terrain = self.own, self.at, self.start.terrain
@@ -218,8 +212,7 @@ class QuasiNewton(Rule[QuasiNewtonState]):
         if not (0 < reach < math.inf and -math.inf < own.slope < 0):
             own.slope, self._direction[:] = 0.0, 0
             return self._recover()
-        count = min(int(clip(self.n // TRIAL_EACH, *TRIALS)), self.population - 1)
-        line.begin(own.line, min(1.0, FURTHEST * self._space.sigma0 / reach), count)
+        line.begin(own.line, min(1.0, FURTHEST * self._space.sigma0 / reach))
         own.stage = "line"
         return False
 

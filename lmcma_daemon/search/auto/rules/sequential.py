@@ -26,12 +26,9 @@ from ..rule import Handover, Need
 from .quasi_newton import CLEAR, QuasiNewton, QuasiNewtonState
 
 ROUNDS = 8  # trials that correct the QP
-ROUND_EACH = 6  # once one has gained, there is a further one for so many variables
-CUTS, CUT = 12, 0.3  # ever shorter trials after those, while none has gained
-MISFIT, LEAP = 1.5, 30.0  # a curvature is corrected if it was off by the first, up to the second
-TOO_LONG = 0.25  # a step that its curvature cuts further is not worth bringing to the constraints
+CUTS, CUT = 8, 0.3  # ever shorter trials after those, while none has gained
+LEAP = 30.0  # the most by which a trial corrects the curvature
 MATTERS = 0.03  # the share of the gain that a further trial must promise
-CLOSING = 0.5  # the miss of the constraints must fall to this share in each trial
 SAME = 0.1  # a trial that differs from the last by under this share is not made
 INSIDE = 1e-13  # of a constraint's terms, by which it is kept, so that rounding leaves it met
 DOUBT = 0.1  # of its last miss, by which a trial aims further inside
@@ -46,6 +43,7 @@ class SequentialState(QuasiNewtonState):
     trust: float = 1.0  # the factor for the inverse Hessian
     rounds: int = 0  # trials so far
     cuts: int = 0
+    crept: bool = False  # the last step took over half of the cuts. A second such ends the turn
     loss: float = math.inf  # in the merit, by the last trial's miss of the constraints
     conflict: bool = False  # the constraints were met by least squares, whose multipliers are void
 
@@ -192,9 +190,8 @@ class Sequential(QuasiNewton):
     def _slope(self) -> float:
         """Of the cost, over the trial's step."""
         rises = times(self.arrays["jacobian"], self._direction)
-        return kernels.dot(self._gradient, self._direction) - kernels.dot(
-            self._known.multipliers, rises
-        )
+        slope = kernels.dot(self._gradient, self._direction)
+        return slope - kernels.dot(self._known.multipliers, rises)
 
     def _miss(self) -> Floats:
         """What the constraints did at the trial, beyond their slopes."""
@@ -205,9 +202,8 @@ class Sequential(QuasiNewton):
     def _pushes(self) -> Floats:
         """The QP's multipliers. A constraint that it missed gets one that cancels the slope."""
         known, wanted = self._known, self.arrays["wanted"]
-        reach = np.abs(self._miss()) + times(
-            np.abs(self.arrays["jacobian"]), np.abs(self._direction)
-        )
+        reach = times(np.abs(self.arrays["jacobian"]), np.abs(self._direction))
+        reach += np.abs(self._miss())
         is_overrun = (known.sides[1] > np.maximum(known.last, 0.0)) & (wanted == 0) & (reach > 0)
         return np.where(is_overrun, abs(self._slope()) / reach, wanted)
 
@@ -223,12 +219,12 @@ class Sequential(QuasiNewton):
         promised += kernels.dot(np.maximum(self._known.last, 0.0), penalties) * CUT**own.cuts
         if not (gain or promised > CLEAR * own.rounding):
             return self._recover()
-        rounds = min(ROUNDS, 2 + self.n // ROUND_EACH) if gain else ROUNDS
-        if own.rounds < rounds and not own.cuts and self._correct(gain, is_best):
+        if own.rounds < ROUNDS and not own.cuts and self._correct(gain, is_best):
             return False
         if gain:
             self._accept(gain)
-            return False
+            had_crept, own.crept = own.crept, 2 * own.cuts > CUTS
+            return had_crept and own.crept
         if own.cuts >= CUTS or not (own.cuts or self._plan_anew(own.trust)):
             return self._recover()
         own.cuts += 1
@@ -240,10 +236,8 @@ class Sequential(QuasiNewton):
         """Plan another trial from what this one has shown, if that promises enough."""
         own, arrays, known, step = self.own, self.arrays, self._known, self._direction.copy()
         there, miss, pushes = known.sides[1], self._miss(), self._pushes()
-        modelled, enough = (
-            kernels.dot(step, arrays["pull"]) / 2,
-            MATTERS * gain + CLEAR * own.rounding,
-        )
+        modelled = kernels.dot(step, arrays["pull"]) / 2
+        enough = MATTERS * gain + CLEAR * own.rounding
         bend = known.table.item(1, 0) - own.base - self._slope() + kernels.dot(miss, pushes)
         if math.isnan(bend):  # a point without a value may still have constraints
             bend = modelled
@@ -251,19 +245,13 @@ class Sequential(QuasiNewton):
 
         error = np.abs(miss - arrays["miss"])
         loss = kernels.dot(error * ((there > 0) | (pushes > 0)), arrays["penalties"])
-        is_closing, own.loss = loss < CLOSING * own.loss, loss
-        if (
-            is_closing
-            and factor > TOO_LONG
-            and (loss > enough or ((there > 0) & (error > 0)).any())
-        ):
+        is_closing, own.loss = loss < own.loss, loss
+        if is_closing and (loss > enough or ((there > 0) & (error > 0)).any()):
             arrays["miss"][:], arrays["doubt"][:] = miss, DOUBT * error
             if self._plan() and 0 < norm(self._direction - step) < norm(step):
                 return True
 
-        is_worth = abs(modelled - bend) > enough and (
-            factor < 1 / MISFIT or (factor > MISFIT and is_best)
-        )
+        is_worth = abs(modelled - bend) > enough and (factor < 1 or is_best)
         if gain and not is_worth:
             return False
         is_planned = self._plan_anew(own.trust * (factor if gain else min(factor, CUT)))
