@@ -10,7 +10,6 @@ from .findings import Finding, cumulation, other_search, rounded
 
 # The most that the median gains, as a share of itself, while σ last fell ten times.
 GAIN_ON_A_KINK, GAIN_AT_A_WALL = 1e-3, 0.1
-SMOOTH = 0.25  # a share of the evaluations that gradients keep only where the objective is smooth
 
 BLOCKED = "infinite, failed or penalized"
 CONSTRAIN = "If the wall can be measured, give it as a bound or a constraint."
@@ -58,19 +57,15 @@ def wall(run: Run, ending: str) -> Finding | None:
 
 
 def kink(run: Run, ending: str) -> Finding | None:
-    s, fall = run.search.state, collapse(run)
-    is_rough = is_auto(run) and not s.restarts and s.answer.gradient_share <= SMOOTH
-    if is_rough and collapsed_sigma(run) and (evidence := standstill(run)):
-        text = f"{evidence}, and {_fall(run)}, as on a kink. It may be short of the optimum."
-    elif fall.stays_linear and fall.gain < GAIN_ON_A_KINK * fall.size:
-        text = (
-            f"{_little_gain(run, fall)}. The values follow σ and not σ², as on a kink, where this "
-            "method often stops short of the optimum."
-        )
-    else:
+    """Of the paper's method. `auto` often gets off one by itself, so only its probes count."""
+    fall = collapse(run)
+    if not (fall.stays_linear and fall.gain < GAIN_ON_A_KINK * fall.size):
         return None
-    remedy = cumulation(run) if is_auto(run) or withstands_noise(run) else other_search(run)
-    return Finding("kink", text, remedy)
+    text = (
+        f"{_little_gain(run, fall)}. The values follow σ and not σ², as on a kink, where this "
+        "method often stops short of the optimum."
+    )
+    return Finding("kink", text, cumulation(run) if withstands_noise(run) else other_search(run))
 
 
 def stall(run: Run, ending: str) -> Finding | None:

@@ -21,13 +21,14 @@ from .findings import (
     fork_with,
     other_search,
 )
-from .stuck import CONSTRAIN, SMOOTH
+from .stuck import CONSTRAIN
 
 MANY, FEWEST = 0.1, 10  # losses, as a share and as a count
 RETRIES, LONGER = 2, 4  # and the factor on a timeout
 TOO_FEW, ENOUGH = 2, 10  # evaluations for each variable; an easy problem takes about 8
 STARVED, FILLED = 0.4, 0.8  # shares of the workers' time
 SHORTEST_CALL = 0.005  # seconds; with shorter ones the workers wait for the daemon
+SMOOTH = 0.25  # a share of the evaluations that gradients keep only where the objective is smooth
 ROUNDS = 3  # generations, or calls for each worker, by when the start counts for little
 
 

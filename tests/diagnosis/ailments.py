@@ -27,6 +27,13 @@ def wall(x):
     return sphere(x) if math.fsum(x) > len(x) else math.inf
 
 
+def slope_at_a_wall(x):
+    """Its least value is 0, far along the wall from where a descent first meets it."""
+    weights = np.arange(1.0, len(x) + 1) ** 2
+    least = len(x) ** 2 / math.fsum(1 / weights)
+    return math.fsum(weights * x * x) - least if math.fsum(x) > len(x) else math.inf
+
+
 def kink(x):
     return sphere(x) + 100 * math.fsum(np.maximum(1 - x[:3], 0))
 

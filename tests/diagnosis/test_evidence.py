@@ -75,8 +75,9 @@ def test_a_long_first_step_does_not_make_a_step_of_the_objective_pass_for_roundi
     assert codes(result) == ["stall"] and not result.success
 
 
-def test_a_descent_that_rests_at_a_constraint_ends_and_is_confirmed():
-    row = success.attempt(705, "auto")
+@pytest.mark.parametrize("seed", [705, 10997], ids=["at a constraint", "in mixed units"])
+def test_a_descent_whose_rules_take_turns_at_the_minimum_ends_and_is_confirmed(seed):
+    row = success.attempt(seed, "auto")
     assert (row["ending"], row["solved"], row["success"]) == ("converged", True, True)
 
 

@@ -20,7 +20,17 @@ from lmcma_daemon.inspection.summary import inspect, status
 from lmcma_daemon.objective.benchmarks import benchmark
 from lmcma_daemon.run.losses import MOST_KINDS, Losses
 from lmcma_daemon.storage.directory import RunDirectory
-from tests.diagnosis.ailments import beyond, chance, fit, noisy, ridges, sphere, units, wall
+from tests.diagnosis.ailments import (
+    beyond,
+    chance,
+    fit,
+    noisy,
+    ridges,
+    slope_at_a_wall,
+    sphere,
+    units,
+    wall,
+)
 
 N = 12
 START = {"x0": np.full(N, 3.0), "sigma0": 1.0, "method": "lmcma", "seed": 1}
@@ -88,7 +98,7 @@ def test_the_sign_of_the_objective_changes_no_code():
         (noisy, {"learn_scales": True, "c_sigma": 0.2, "provide": ["index"]}, "noise"),
         (noisy, {"population": 4, "provide": ["index"]}, "noise"),
         (beyond, {"bounds": [(0, 4)] * N}, "bounds"),
-        (wall, {"method": "auto"}, "wall"),
+        (slope_at_a_wall, {"method": "auto", "seed": 3}, "wall"),
         (beyond, {"lower": 0, "upper": 4}, "bounds"),
         (units, {"x0": np.array([3e18, 3e18, *[3] * 10])}, "unmoved"),
         (sphere, {"max_evaluations": 10}, "budget"),
@@ -104,7 +114,7 @@ def test_a_program_gets_the_keywords_of_a_call_that_does_better(tmp_path, f, set
     pasted = eval(f"dict({finding['command']})", {"result": result, "open_state": open_state})
     cured = minimize(f, **settings | pasted)
     true = sphere if f is noisy else f
-    assert true(cured.x) < true(result.x) and (f is wall or not cured.diagnosis)
+    assert true(cured.x) < true(result.x) and (code == "wall" or not cured.diagnosis)
 
 
 @pytest.mark.parametrize("method", ["lmcma", "auto"])
@@ -172,16 +182,6 @@ def test_generations_of_a_gradient_count_by_their_evaluations():
         beyond, np.full(n, 3.0), 1.0, method="auto", upper=4, seed=1, max_generations=55
     )
     assert result.nfev > 60 * 16 and codes(result.diagnosis) == ["bounds"]
-
-
-def test_a_slow_descent_on_gradients_is_no_kink():
-    with LMCMA(**START | {"seed": 3, "method": "auto"}, max_evaluations=11_000) as search:
-        while not search.stop_reason:
-            search.tell(points := search.ask(), map(ridges, points))
-        assert codes(search.result.diagnosis) == ["kink"]
-        state = search._search.state
-        state.answer = state.answer._replace(gradient_share=0.5)
-        assert not search.result.diagnosis
 
 
 def test_a_replay_restores_the_counts_of_each_kind(tmp_path):

@@ -81,9 +81,8 @@ def test_noise(project):
     ("f", "method", "evaluations", "code", "fork", "optimum"),
     [
         (ailments.wall, "lmcma", 1500, "wall", "job-2", 12),
-        (ailments.wall, "auto", 1500, "wall", "job-2", 12),
+        (ailments.slope_at_a_wall, "auto", 1500, "wall", "job-2", 0),
         (ailments.kink, "lmcma", 3000, "kink", "job-auto", 3),
-        (ailments.ridges, "auto", 11_000, "kink", "job-2", 1),
     ],
 )
 def test_a_search_that_is_stuck(project, f, method, evaluations, code, fork, optimum):

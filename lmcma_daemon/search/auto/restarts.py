@@ -30,8 +30,9 @@ class Restarts:
     lowest: float = math.inf  # of the mean's costs since the last restart
     lowest_end: float = math.inf  # of all ends
     end_violation: float = math.inf  # the best point's at the last of them, if it was infeasible
-    rest_cost: float = 0.0  # the best one, when it last gained or the mean was elsewhere
-    rest_since: int = 0  # the evaluations by then
+    rest_cost: float = 0.0  # the best one, when it last gained
+    gained_at: int = 0  # the evaluations by then, or by the last restart
+    away_at: int = 0  # and by when the mean's cost was last another
 
     def has_gained(self, s: State, sampler: Sampler, terrain: Terrain) -> bool:
         """Note the end of a descent, and return whether it is the best so far."""
@@ -48,19 +49,24 @@ class Restarts:
         self.lowest_end, self.lowest = min(self.lowest_end, self.lowest), math.inf
         return gained
 
-    def has_rested(self, s: State, terrain: Terrain) -> bool:
+    def has_rested(self, s: State, terrain: Terrain, has_descended: bool) -> bool:
         """Note a generation, and return whether the mean has long stayed at a best cost that holds.
 
-        Rules may hand the turn round for ever there, as each gains a little on the rounding.
+        Rules may hand the turn round for ever there, as each gains a little on the rounding. If a
+        rule of gradients `has_descended` to it once more, the mean may have been away meanwhile.
         """
         answer, cost, is_held = s.answer, s.answer.best_cost, bool(s.constraints.size)
         share = PRECISION if is_held else GAIN
         least = max(share * abs(cost), PRECISION_NEAR_0 * terrain.first_signal)
         near = HOVER * max(abs(cost), terrain.first_signal) if is_held else least
-        is_there = abs(answer.mean_cost - cost) <= near and not answer.noisy
-        if not (is_there and abs(self.rest_cost - cost) <= min(least, abs(self.rest_cost) / 2)):
-            self.rest_cost, self.rest_since = cost, s.evaluations
-        return s.evaluations - self.rest_since > REST * len(s.mean) + LEAST_REST
+        if not abs(self.rest_cost - cost) <= min(least, abs(self.rest_cost) / 2):
+            self.rest_cost, self.gained_at = cost, s.evaluations
+        is_open = answer.noisy or (is_held and not answer.feasible)  # its cost says little
+        if is_open or not abs(answer.mean_cost - cost) <= near:
+            self.away_at = s.evaluations
+            return False
+        since = self.gained_at if has_descended else max(self.gained_at, self.away_at)
+        return s.evaluations - since > REST * len(s.mean) + LEAST_REST
 
 
 def widen(s: State, sampler: Sampler, terrain: Terrain) -> None:

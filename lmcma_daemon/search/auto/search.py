@@ -207,7 +207,8 @@ class AutoSearch(Search):
         self._observer.after_tell(rule)
         ended = self._ending()
         s.sigma = clip(s.sigma, max(SHORTEST * self.space.sigma0, TINY), HUGE)
-        has_ended = self._restarts.has_rested(s, self._schedule.rule.terrain) or self._has_collapsed
+        terrain, has_descended = self._schedule.rule.terrain, bool(need and rule.takes_gradients)
+        has_ended = self._restarts.has_rested(s, terrain, has_descended) or self._has_collapsed
         need = Need.NOISY if gap else Need.WIDER if has_ended else need
         if was_blind and s.answer.best_cost < math.inf:
             self._open_at_best()
@@ -338,4 +339,4 @@ class AutoSearch(Search):
         ending = "converged" if self._observer.own.varied else "flat"
         has_value = self.state.answer.best_cost < math.inf  # without one, `_ending` decides
         self._restarts.settled = ending if has_value and not has_gained else ""
-        self._restarts.rest_since = self.state.evaluations
+        self._restarts.gained_at = self.state.evaluations

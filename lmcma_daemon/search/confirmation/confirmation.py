@@ -117,8 +117,9 @@ class Confirmation:
             return
         average = cost if agree else math.fsum(one / count for one in own.costs)
         noise = rms(np.array(own.costs) - average) * math.sqrt(count / max(count - 1, 1))
-        highest = max(filter(math.isfinite, (average, own.first_cost, s.answer.start_cost)))
-        size, span = abs(average), highest - average
+        # An infeasible start may well lie below the answer.
+        gaps = [abs(first - average) for first in (own.first_cost, s.answer.start_cost)]
+        size, span = abs(average), max(filter(math.isfinite, gaps), default=0.0)
         noisy = s.answer.noisy or noise > max(FAINT * min(size, span), ZERO * min(span, 1.0))
         best, error = s.answer.best_cost if is_same else average, noise / math.sqrt(count)
         s.answer = s.answer._replace(
@@ -128,8 +129,7 @@ class Confirmation:
             return self._end()
         if self.p.max_batch < 3:
             return self._end(obstacle="unprobed")
-        descent = min(span, s.answer.start_cost - average)
-        state = ProbingState(size, span, descent, noise, own.asked, noisy)
+        state = ProbingState(size, span, min(span, gaps[1]), noise, own.asked, noisy)
         self._memory[:] = 0.0
         self._probing = Probing(self.p, self.space, s.best_x, state, self._memory)
         if multipliers is not None and not self.p.keeps_jacobian:

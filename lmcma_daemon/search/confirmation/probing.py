@@ -53,8 +53,8 @@ ADDITIVE = 0.5  # of the sum of their rises, which variables on bounds must give
 @dataclass(slots=True)
 class ProbingState:
     size: float = 0.0  # of the answer's cost
-    span: float = 0.0  # how far that is below the first costs of the run
-    descent: float = 0.0  # how far it is below x0's, which no long first step has inflated
+    span: float = 0.0  # how far that is from the first costs of the run
+    descent: float = 0.0  # how far it is from x0's, which no long first step has inflated
     error: float = 0.0  # of a cost
     asked: float = 0.0  # the share of the cost that the user calls no gain
     noisy: bool = False
