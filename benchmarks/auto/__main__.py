@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks.auto import ablations, sizes, unseen
+from benchmarks.auto import ablations, applications, sizes
 
 EXPERIMENTS = {
     "opening": sizes.opening,
@@ -10,7 +10,7 @@ EXPERIMENTS = {
     "population": sizes.population,
     "small": sizes.small,
     "ablations": ablations.report,
-    "unseen": unseen.report,
+    "applications": applications.report,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.auto", description=__doc__)

@@ -10,6 +10,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.auto.runs import medians
+from benchmarks.auto.suites import band_pass, growth, lopsided
 from benchmarks.paper.cache import AUTO, Result
 from benchmarks.paper.meter import Stop
 from benchmarks.paper.report import table
@@ -21,6 +22,7 @@ from lmcma_daemon.search.auto.rule import Need
 from lmcma_daemon.search.auto.rules.survey import Survey
 
 SCALED_NOISE = "condition 10⁴, 2% noise"  # the race has no problem that is noisy and badly scaled
+QUICK = {case.__name__: case for case in (band_pass, growth, lopsided)}
 
 
 class Ablation(NamedTuple):
@@ -40,9 +42,15 @@ def _start_at_once(self: Survey) -> Need:
 
 
 ABLATIONS = {
-    "the opening": Ablation("digits*0.01", 1000, {"rules.survey.Survey._opened": _start_at_once}),
+    "the opening": Ablation(
+        "digits*0.01",
+        1000,
+        {"rules.survey.Survey._opened": _start_at_once, "rules.survey.PLAIN": 0.0},
+    ),
     "one-sided sampling": Ablation("digits", 7500, {"rules.quasi_newton.EARLY": 0}),
-    "quasi-Newton steps": Ablation("stiff_five", 10_000, {"rules.quasi_newton.EARLY": math.inf}),
+    "quasi-Newton steps": Ablation(
+        "stiff_five", 10_000, {"rules.quasi_newton.QuasiNewton.suits": lambda *_: 0}
+    ),
     "the measured diagonal": Ablation(
         "ellipsoid", 10_000, {"lbfgs.Pairs.needs_scaling": lambda self, scaled: False}
     ),
@@ -54,17 +62,23 @@ ABLATIONS = {
     ),
     "cumulation": Ablation("rot_max", 25_000, {"rules.survey.ROUGH": math.inf}),
     "its shorter steps": Ablation("steps", 25_000, {"rules.cumulation.STEP": 1.0}),
+    "the test for a kink": Ablation("band_pass", 6400, {"rules.survey.KINKED": math.inf}),
+    "going back": Ablation("growth", 4000, {"rules.cumulation.CLOSING": math.inf}),
     "the wider search": Ablation("rastrigin", 50_000, {"search.MOST_RESTARTS": 0}),
     "the rule for noise": Ablation("noise_plus", 25_000, {"terrain.NOISY": math.inf}),
     "the average of the means": Ablation(
         "noise_plus", 50_000, {"rules.averaging.MEMORY": math.inf}
     ),
+    "the shrinking radius": Ablation("lopsided", 5000, {"rules.averaging.BIAS": math.inf}),
     "the cap on a noisy step": Ablation("digits_batches", 15_000, {"rules.averaging.LONGEST": 1.0}),
     "learned scales": Ablation(SCALED_NOISE, 40_000, {"sampler.GROWTH": 0.0}),
 }
 
 
 def _problem(name: str, seed: int) -> Problem:
+    if name in QUICK:
+        case = QUICK[name](np.random.default_rng(seed))
+        return Problem(case.true, case.x0, case.sigma0, 0, case.noisy)
     if name != SCALED_NOISE:
         return make(name, seed)
     rng, weights = np.random.default_rng(seed), np.logspace(0, 4, 200)

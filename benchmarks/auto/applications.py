@@ -1,4 +1,4 @@
-"""Five problems that were written after the rules of `auto` were fixed, and never tuned to."""
+"""Five small applications, on which `auto` meets the paper's method with each of its options."""
 
 import math
 from collections.abc import Callable
@@ -20,12 +20,12 @@ from lmcma_daemon import LMCMA
 
 Bounded = tuple[Problem, float, float]  # with its lower and upper bound
 Rng = np.random.Generator
-SEEDS, BUDGET = 5, 10_000
+SEEDS, BUDGET = 15, 10_000
 SETTINGS: dict[str, dict[str, Any]] = {
     AUTO: {"method": AUTO},
     "the paper's": {"method": "lmcma"},
-    "noisy": {"noisy": True},
-    "learn_scales": {"learn_scales": True},
+    "noisy": {"method": "lmcma", "noisy": True},
+    "learn_scales": {"method": "lmcma", "learn_scales": True},
 }
 LBFGS = "L-BFGS-B"
 
@@ -127,7 +127,9 @@ def report() -> None:
     entrants, rows = [*SETTINGS, LBFGS], []
     for make in (cluster, epidemic, low_pass, stock, sensors):
         name = make.__name__
-        results = [medians(e, ("unseen", name), partial(_run, make, e), SEEDS) for e in entrants]
+        results = [
+            medians(e, ("applications", name), partial(_run, make, e), SEEDS) for e in entrants
+        ]
         for reading, spent in (("early", BUDGET // 5), ("best", BUDGET)):
             rows.append((name, f"{spent:,}", *(f"{result[reading]:.4g}" for result in results)))
     table("The true value", ("problem", "evaluations", *entrants), rows)
