@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.auto.runs import medians
-from benchmarks.auto.suites import band_pass, growth, lopsided
+from benchmarks.auto.suites import lopsided
 from benchmarks.paper.cache import AUTO, Result
 from benchmarks.paper.meter import Stop
 from benchmarks.paper.report import table
@@ -22,7 +22,6 @@ from lmcma_daemon.search.auto.rule import Need
 from lmcma_daemon.search.auto.rules.survey import Survey
 
 SCALED_NOISE = "condition 10⁴, 2% noise"  # the race has no problem that is noisy and badly scaled
-QUICK = {case.__name__: case for case in (band_pass, growth, lopsided)}
 
 
 class Ablation(NamedTuple):
@@ -55,15 +54,13 @@ ABLATIONS = {
         "ellipsoid", 10_000, {"lbfgs.Pairs.needs_scaling": lambda self, scaled: False}
     ),
     "the test of the diagonal": Ablation(
-        "stiff_five", 10_000, {"lbfgs.Pairs.needs_scaling": lambda self, scaled: True}
+        "stiff_five", 5000, {"lbfgs.Pairs.needs_scaling": lambda self, scaled: True}
     ),
     "measured intervals": Ablation(
         "digits", 15_000, {"differences.Differences._tell_noise": _assume_doubles}
     ),
     "cumulation": Ablation("rot_max", 25_000, {"rules.survey.ROUGH": math.inf}),
     "its shorter steps": Ablation("steps", 25_000, {"rules.cumulation.STEP": 1.0}),
-    "the test for a kink": Ablation("band_pass", 6400, {"rules.survey.KINKED": math.inf}),
-    "going back": Ablation("growth", 4000, {"rules.cumulation.CLOSING": math.inf}),
     "the wider search": Ablation("rastrigin", 50_000, {"search.MOST_RESTARTS": 0}),
     "the rule for noise": Ablation("noise_plus", 25_000, {"terrain.NOISY": math.inf}),
     "the average of the means": Ablation(
@@ -76,8 +73,8 @@ ABLATIONS = {
 
 
 def _problem(name: str, seed: int) -> Problem:
-    if name in QUICK:
-        case = QUICK[name](np.random.default_rng(seed))
+    if name == lopsided.__name__:
+        case = lopsided(np.random.default_rng(seed))
         return Problem(case.true, case.x0, case.sigma0, 0, case.noisy)
     if name != SCALED_NOISE:
         return make(name, seed)

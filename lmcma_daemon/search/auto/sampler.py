@@ -23,7 +23,7 @@ from lmcma_daemon.search.state import State
 from .pool import Sizes, take
 
 GROWTH = 0.06  # of the learned scales; faster ones wander, which costs most under noise
-TRUST = 0.6  # of what a step teaches the directions, if part of it is noise or roughness
+TRUST = 0.6  # of what a step teaches the directions, if part of it is chance
 ORTHOGONAL = 8  # variables for each direction, from which directions hardly overlap
 CANCELLED = 1e-9  # a sum of directions under this share of its terms is rounding
 REFIT = 4  # σ over that of the margins at the bounds, from which those act as kinks

@@ -24,15 +24,11 @@ from ..rule import Handover, Need, Results, SamplingRule
 from ..sampler import TRUST
 
 STEP = 0.5  # of the paper's step
-SHORTENINGS = 63  # restarts that shorten it, to an eighth of that
-WIDER = 2.0  # the probes, over the step that an opening has found: they make up for STEP
-NEARER = 4  # and over the σ of a smooth descent, or of a retreat from a wall
-# Generations without a lower median that end a descent: this many, as many as this number of
-# evaluations for each variable take, and this share of the time that the record took.
-PATIENCE, PATIENCE_EACH, PATIENCE_SHARE = 100, 20, 0.25
-# A mean that is worse than where it began, on average over this many generations, goes back to the
-# best point, unless its gap to that has closed to this share of the last window's.
-WINDOW, CLOSING = 10, 0.7
+NEARER = 4  # σ, over that of a smooth descent which follows, or that after a retreat
+# Generations without a lower median that end a descent: this many, and as many as this number of
+# evaluations for each variable take.
+PATIENCE, PATIENCE_EACH = 100, 20
+WINDOW = 20  # generations over which the mean's cost is compared with that at which it began
 
 
 @dataclass(slots=True)
@@ -41,7 +37,6 @@ class CumulationState:
     lowest_median: float = math.inf
     lowest_at: int = 0  # the turn in which that was seen
     level: float = 0.0  # the average of the mean's costs in this window, once it is full
-    last_gap: float = math.inf  # the last window's, less the best cost
 
 
 class Cumulation(SamplingRule[CumulationState]):
@@ -66,7 +61,7 @@ class Cumulation(SamplingRule[CumulationState]):
     def begin(self) -> None:
         at, last_mean = self.at, self.arrays["last_mean"]
         if self.start.need == Need.ROUGH:
-            last_mean[:], at.sigma = at.mean, WIDER * at.sigma
+            last_mean[:] = at.mean
             return
         # From a random point. If that has no finite cost, it goes back to the best one.
         self.sampler.form(0, at.sigma, jump := self.arrays["sigma_path"])
@@ -103,9 +98,10 @@ class Cumulation(SamplingRule[CumulationState]):
         else:
             if not net[: len(probes) // 2].any():  # at a centre of symmetry the mean would stay
                 net[winner // 2] = weights[0]
-            share = STEP / math.sqrt(1 + min(at.restarts, SHORTENINGS))
+            share = STEP / math.sqrt(1 + at.restarts)
             length = at.sigma * share * math.sqrt(kernels.dot(net, net))
-            size = results.move(net, length, TRUST).size
+            trust = TRUST if self.repeats.ties else 1.0  # among steps, much of a ranking is chance
+            size = results.move(net, length, trust).size
             c = min(step_size.learning_rate(self.n, mu_w), step_size.FASTEST)
             path, words = self.arrays["sigma_path"], self.sampler.draw()[0]
             change = step_size.cumulation(path, words, net, size, c, self.sampler.threads)
@@ -115,8 +111,7 @@ class Cumulation(SamplingRule[CumulationState]):
         if self.start.need == Need.ROUGH and self.start.cost < math.inf and not self.constraints:
             self._watch(results.costs.item(0))
         patience = PATIENCE + PATIENCE_EACH * self.n // self.population
-        waited = self.age - own.lowest_at - int(PATIENCE_SHARE * own.lowest_at)
-        if at.flat_for < FLAT_GENERATIONS and waited <= patience:
+        if at.flat_for < FLAT_GENERATIONS and self.age - own.lowest_at <= patience:
             return None
         # Far probes keep the mean off curved constraints, so a descent has one try at those.
         is_outside = self.constraints and self.constraints.is_violated
@@ -131,9 +126,8 @@ class Cumulation(SamplingRule[CumulationState]):
         own.level += (here if here < math.inf else best) / WINDOW  # a failure may be chance
         if (self.age + 1) % WINDOW:
             return
-        gap = own.level - best
-        if own.level > self.start.cost and gap > CLOSING * own.last_gap:
-            at.mean[:], at.sigma, gap = at.best_x, at.sigma / NEARER, math.inf
+        if own.level > self.start.cost:
+            at.mean[:], at.sigma = at.best_x, at.sigma / NEARER
             self.sampler.box.unfold(at.mean)
             self.arrays["sigma_path"][:] = 0
-        own.level, own.last_gap = 0.0, gap
+        own.level = 0.0
