@@ -1,9 +1,8 @@
 """For a noisy objective: probe far, step short, and answer with the average of the means.
 
-σ is the radius of the mirrored probes. It grows until their slopes stand clear of the noise, or
-their averages scatter more than the noise explains, and it shrinks as the evaluations add up. The
-step is Newton's, from the bend that the averages show, cut down while the path is short or the cost
-at the mean does not fall.
+σ is the radius of the mirrored probes. It grows until their averages scatter more than the
+noise explains, and it shrinks as the evaluations add up. The step is Newton's, from the bend that
+the averages show, cut down while the path is short or the cost at the mean does not fall.
 
 Noise that a generation shares, as with one seed for all its points, cancels in each pair. Far
 probes gain nothing against it, so σ then starts small and follows the objective's shape.
@@ -28,19 +27,17 @@ from ..rule import Estimate, Handover, Need, Results, SamplingRule
 from ..sampler import TRUST
 from ..terrain import TRACE
 
-# The radius. In times the noise: σ grows below the first scatter, and shrinks above the second or
-# this slope. Under shared noise it follows the step while slopes are LINEAR times the scatter, or
-# else it shrinks while the bend is BENT times a generation's spread.
-CALM, SCATTER, CLEAR = 1.6, 2.2, 5.0
+# The radius. In times the noise: σ grows below the first scatter, and shrinks above the second.
+# Under shared noise it follows the step while slopes are LINEAR times the scatter, or else it
+# shrinks while the bend is BENT times a generation's spread.
+CALM, SCATTER = 1.6, 2.2
 LINEAR, BENT = 3.0, 1.5
 # Far probes settle beside the optimum of a lopsided objective, at a loss in proportion to the bend.
 # After T evaluations the noise leaves a loss of about n² noise² / (T bend). To balance the two, the
 # bend is at most this many times n noise / √T.
 BIAS = 8.0
 BLIND, BENDLESS = 1.5, 0.5  # probes see only noise within this factor of it, and under this bend
-LEVELLED, CHANCE = 0.6, 0.4  # the bend at half the radius over the full one (a parabola has 0.25)
-INNER_FROM = 10  # the least population that can spare a pair for that
-SPEED, HASTE, HASTY_FOR = 0.05, 2.0, 30  # of ln σ: slower than the statistics, but faster at first
+RATE, SPEED = 0.1, 0.05  # the least at which the statistics are averaged, and a slower one of ln σ
 FURTHEST = 1e6  # σ, over its first: past that there is no slope to find
 # The opening's σ over the first, under shared noise: far probes are chaos.
 FIRST, FIRST_ROUGH = 4, 8
@@ -56,10 +53,6 @@ VOTE = 0.02  # of the step's logarithm, for each generation that the mean wins o
 # The cost at the mean is compared between windows of this many generations, or this part of all.
 WINDOW, WINDOW_VARIANCE = 15, 1.6  # the second is π/2, from mean distances to their difference's
 CUT, RESTORE = 0.6, 1.2  # the step after a rise, and after a clear fall: it recovers more slowly
-MISLED, LOWER, CREEP = 3, 0.7, 1.02  # a rise of that many errors caps σ below itself, for a while
-# The statistics are averaged at these least rates: slower for those that half the generations give.
-RATE, INNER_RATE, NOISE_RATE = 0.1, 0.07, 0.05
-INNER_PRIOR = 9  # generations for which an inner bend of 0 counts, since one pair says little
 WILDEST, LOUDEST, EMPTY = 10, 3.0, 1e-3  # spreads: limits on a bend, on the noise, and of a divisor
 PAIR_SCATTER = 0.42  # the median scatter of a pair's average, over the distance of two values
 # The answer
@@ -75,7 +68,6 @@ class AveragingState:
     slope: float = 0.0  # a pair's half difference
     scatter: float = 0.0  # of the pairs' averages
     bend: float = 0.0  # their excess over the mean's cost
-    inner_bend: float = 0.0  # the same at half the radius
     noise_level: float = 0.0  # the scatter that the noise at the answer would give
     # The step and the radius:
     path_factor: float = 1.0  # the share of Newton's step that the path allows
@@ -121,20 +113,9 @@ class Averaging(SamplingRule[AveragingState]):
         return Estimate(self.arrays["average"], own.cost, own.error, has_stalled)
 
     @property
-    def _has_inner_pair(self) -> bool:
-        """Whether the last pair has half the radius, to show if the objective levels off."""
-        is_due = self.population >= INNER_FROM and self.age % 2 == 0
-        return is_due and not self.terrain.shares_noise
-
-    @property
     def _is_ranked(self) -> bool:
         terrain = self.terrain
         return terrain.shares_noise and terrain.is_rough and not self.repeats.fails_by_chance
-
-    def slopes(self, results: Floats) -> Floats:
-        slopes = super().slopes(results)
-        slopes[self.population // 2 - 2] *= 1 + self._has_inner_pair
-        return slopes
 
     def begin(self) -> None:
         at, terrain = self.at, self.terrain
@@ -152,8 +133,7 @@ class Averaging(SamplingRule[AveragingState]):
         if index == 1:
             write(out, copy_into, self.at.mean)
         else:
-            inner = self._has_inner_pair and index // 2 == self.population // 2 - 1
-            self.sampler.form(index - 2, self.at.sigma / (1 + inner), out)
+            self.sampler.form(index - 2, self.at.sigma, out)
 
     def tell(self, results: Results) -> Need | None:
         own, at, costs, t = self.own, self.at, results.costs, self.age + 1
@@ -166,18 +146,17 @@ class Averaging(SamplingRule[AveragingState]):
         self._average_costs(answer)
         halves = costs[2 : len(costs) // 2 * 2].reshape(-1, 2) / 2
         odd, even = halves[:, 0] - halves[:, 1], halves[:, 0] + halves[:, 1]
-        outer, kept = np.isfinite(even[: len(even) - self._has_inner_pair]), 1 - self.repeats.lost
-        if outer.sum() < len(outer) * kept * kept / TOO_FEW:
-            if here == math.inf and not outer.any():
+        finite, kept = np.isfinite(even), 1 - self.repeats.lost
+        if finite.sum() < len(finite) * kept * kept / TOO_FEW:
+            if here == math.inf and not finite.any():
                 at.mean[:] = self.arrays["average"]
             at.sigma *= RETREAT
-        if outer.sum() < 2:
+        if finite.sum() < 2:
             return None
 
-        slopes, shared = np.abs(odd[: len(outer)][outer]), self.terrain.shares_noise
+        slopes, shared = np.abs(odd[finite]), self.terrain.shares_noise
         signal = median(slopes) or rms(slopes)
-        inner = float(even[-1]) if self._has_inner_pair else math.inf
-        unit = self._smooth(signal, even[: len(outer)][outer], inner, here, gap)
+        unit = self._smooth(signal, even[finite], here, gap)
         if shared:  # the step shrinks while the mean scores worse than the average of the means
             vote = (here < answer) - (here > answer)
             own.trend_factor = clip(own.trend_factor * exp(VOTE * vote), SHORTEST, 1)
@@ -186,30 +165,25 @@ class Averaging(SamplingRule[AveragingState]):
         weights = self._weights(costs[2 : 2 + 2 * len(odd)], odd, signal)
         step = self._step(weights, len(odd), results)
         if unit:
-            rise = self._shared_rise(step) if shared else self._rise(step)
+            rise = self._shared_rise(step) if shared else self._rise()
         else:  # probes that all agree have gone past the slopes, unless the mean is level with them
             rise = -1.0 if even[0] != here else float(shared)
-        haste = 1 + HASTE * exp(-min(t / HASTY_FOR, HASTY_FOR))
-        at.sigma = min(at.sigma * exp(SPEED * rise * haste), own.ceiling)
+        at.sigma = min(at.sigma * exp(SPEED * rise), own.ceiling)
         if t % 2 == 0:
             share = min(1.0, 2 * MEMORY / t)
             kernels.blend(1 - share, self.arrays["average"], share, at.mean)
         has_faded = t > FAINT_AFTER and own.noise_level < (TRACE if shared else FAINT)
         return Need.OPENING if has_faded and not self.repeats.ties else None  # ties hide rare noise
 
-    def _rise(self, step: float) -> float:
+    def _rise(self) -> float:
         """How σ should change, from -1 to 1."""
         own, bend = self.own, abs(self.own.bend)
-        if bend > BENDLESS and own.inner_bend / own.bend > LEVELLED + CHANCE / bend:
-            return -1.0
-        if step >= LONGEST and own.slope > max(CLEAR * own.noise_level, SCATTER * own.scatter):
-            return 0.5  # the noise would allow nearer probes, but the step would not
         noise, scatter = own.noise_level + EMPTY, own.scatter + EMPTY
-        wanted = min(SCATTER / scatter, CLEAR / (own.slope + EMPTY)) * noise
+        wanted = SCATTER * noise / scatter
         if wanted > BLIND and bend < BENDLESS:
             return 1.0
         if wanted > 1:  # there is a band in which σ rests, or it would follow each lucky estimate
-            wanted = max(1.0, min(wanted, CALM * noise / scatter))
+            wanted = max(1.0, CALM * noise / scatter)
         if not (self.constraints and self.constraints.noise.any()):  # their slopes would be lost
             allowed = BIAS * self.n / math.sqrt((self.age + 1) * self.population)
             wanted = min(wanted, allowed * noise / (bend + EMPTY))
@@ -238,7 +212,7 @@ class Averaging(SamplingRule[AveragingState]):
         if own.cost + own.error < own.lowest:
             own.lowest, own.lowest_at = own.cost + own.error, self.age
 
-    def _smooth(self, signal: float, even: Floats, inner: float, here: float, gap: float) -> float:
+    def _smooth(self, signal: float, even: Floats, here: float, gap: float) -> float:
         """Take in a generation's statistics, in a unit that no outlier moves. Return the unit."""
         own, t = self.own, self.age + 1
         scatter = median(np.abs(np.diff(even))) / math.sqrt(2)
@@ -250,12 +224,9 @@ class Averaging(SamplingRule[AveragingState]):
         if here < math.inf:
             most = WILDEST + abs(own.bend)
             own.bend += rate * clip((median(even) - here) / unit - own.bend, -most, most)
-            if inner < math.inf:
-                change = clip((inner - here) / unit - own.inner_bend, -most, most)
-                own.inner_bend += max(INNER_RATE, 2 / (t + INNER_PRIOR)) * change
         if gap < math.inf:
             level = min(PAIR_SCATTER * gap / unit, LOUDEST)
-            own.noise_level += max(NOISE_RATE, 2 / (t + 2)) * (level - own.noise_level)
+            own.noise_level += max(RATE, 2 / (t + 2)) * (level - own.noise_level)
         elif t == 1:
             own.noise_level = min(PAIR_SCATTER * self.terrain.noise / unit, LOUDEST)
         return unit
@@ -298,8 +269,4 @@ class Averaging(SamplingRule[AveragingState]):
             own.trend_factor *= CUT
         elif fall > 2 * error:
             own.trend_factor = min(1.0, own.trend_factor * RESTORE)
-        if fall < -MISLED * error and abs(own.bend) > 1:  # by probes that are too far
-            own.ceiling = LOWER * self.at.sigma
-        else:
-            own.ceiling *= RESTORE if fall > 2 * error else CREEP
         own.last_level, own.level, own.window = own.level, 0.0, 0
