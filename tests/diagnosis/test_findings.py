@@ -98,7 +98,7 @@ def test_the_sign_of_the_objective_changes_no_code():
         (noisy, {"learn_scales": True, "c_sigma": 0.2, "provide": ["index"]}, "noise"),
         (noisy, {"population": 4, "provide": ["index"]}, "noise"),
         (beyond, {"bounds": [(0, 4)] * N}, "bounds"),
-        (slope_at_a_wall, {"method": "auto", "seed": 3}, "wall"),
+        (slope_at_a_wall, {"method": "auto", "max_evaluations": 3000}, "wall"),
         (beyond, {"lower": 0, "upper": 4}, "bounds"),
         (units, {"x0": np.array([3e18, 3e18, *[3] * 10])}, "unmoved"),
         (sphere, {"max_evaluations": 10}, "budget"),

@@ -81,7 +81,7 @@ def test_noise(project):
     ("f", "method", "evaluations", "code", "fork", "optimum"),
     [
         (ailments.wall, "lmcma", 1500, "wall", "job-2", 12),
-        (ailments.slope_at_a_wall, "auto", 1500, "wall", "job-2", 0),
+        (ailments.slope_at_a_wall, "auto", 3000, "wall", "job-2", 0),
         (ailments.kink, "lmcma", 3000, "kink", "job-auto", 3),
     ],
 )
