@@ -46,7 +46,7 @@ def tell(line: LineState, costs: list[float], slope: float, error: float) -> flo
 
     `slope` is that at 0, and differences under `error` are chance.
     """
-    base = costs[0]
+    count, base = len(line.trials), costs[0]
     known = {length: cost for length, cost in line.seen}
     known |= zip([0.0, *line.trials], costs, strict=True)
     line.seen = seen = [list(point) for point in sorted(known.items())]
@@ -79,9 +79,9 @@ def tell(line: LineState, costs: list[float], slope: float, error: float) -> flo
     ):
         return best
     line.refinements += 1
-    line.trials = [left + (right - left) * share for share in (1 / 6, 1 / 2, 5 / 6)]
+    line.trials = [left + (right - left) * (k + 0.5) / count for k in range(count)]
     if left < vertex < right:  # it takes the place of the nearest
-        line.trials[min(range(3), key=lambda k: abs(line.trials[k] - vertex))] = vertex
+        line.trials[min(range(count), key=lambda k: abs(line.trials[k] - vertex))] = vertex
     return None
 
 

@@ -76,6 +76,7 @@ class QuasiNewton(Rule[QuasiNewtonState]):
     def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
         turns = min(start.turns.get(cls.phase, 0), DOUBLINGS)
         is_first = gradient_is_near(p) and start.terrain.is_clean
+        is_first &= "cumulation" not in start.turns  # what looks smooth from afar may have pits
         due = EARLY * p.dimension * (2**turns - is_first)
         return 2 * (start.need == Need.SMOOTH and start.spent >= due)
 
