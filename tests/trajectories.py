@@ -159,7 +159,7 @@ def trajectory(name):
         for number, x in enumerate(points, search.evaluations):
             if result is None:
                 digest.update(x.tobytes())
-            values.append(f(x.astype(float), number) if f is shapes.noisy else f(x))
+            values.append(f(x.astype(float), number) if f in (shapes.noisy, shapes.faint) else f(x))
         search.tell(points, values)
     result = result or search.result
     digest.update(result.x.tobytes() + result.mean.tobytes())
