@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from lmcma_daemon.search.parameters import Parameters
 
-NEAR = 700  # variables, and as many for each constraint, since those slow sampling down
+NEAR, PER_CONSTRAINT = 700, 0.1  # variables, and a share more, since constraints slow sampling down
 NOISY = 0.05  # noise over this share of the signal swaps the ranks that the exact rules go by
 TRACE = 2e-5  # or over this one, if it may grow: a policy at rest has next to none
 SHARED = 1e-3  # noise within a generation under this share of that across them is rounding
@@ -46,4 +46,4 @@ class Terrain(NamedTuple):
 
 def gradient_is_near(p: Parameters) -> bool:
     """Whether a gradient takes so few evaluations that a descent can come first."""
-    return p.dimension <= NEAR * (1 + p.constraints)
+    return p.dimension <= NEAR * (1 + PER_CONSTRAINT * p.constraints)

@@ -18,7 +18,7 @@ from lmcma_daemon.search.parameters import Parameters
 from .. import qp
 from ..constraints import SMALLEST, Constraints
 from ..lbfgs import longest
-from ..numbers import clip
+from ..numbers import HUGE, clip
 from ..pool import Sizes
 from ..projection import norm, times
 from ..restarts import PRECISION
@@ -35,7 +35,7 @@ DOUBT = 0.1  # of its last miss, by which a trial aims further inside
 PENALTY = 1.5  # over a constraint's multiplier, so that the QP's step leads downhill
 DAMPED = 0.2  # Powell's least curvature of a pair, over the model's
 FIXINGS = 20  # rounds that fix variables at their bounds, where those are too many for the QP
-LEAST_PULL, REACH = 0.01, 3  # a variable bends within this many of its sizes, however little pulled
+REACH = 3  # a variable bends within this many of its sizes
 
 
 @dataclass(slots=True)
@@ -75,10 +75,6 @@ class Sequential(QuasiNewton):
         assert self.constraints
         return self.constraints
 
-    def begin(self) -> None:
-        super().begin()
-        self.own.least_size = self.start.terrain.first_signal
-
     def _learn(self, costs: Floats) -> bool:
         """From Lagrangians, in which the mean keeps its own cost."""
         rises = times(self._known.table[:, 1:] - self._known.last, self._known.multipliers)
@@ -100,24 +96,18 @@ class Sequential(QuasiNewton):
     def _in_scales(self, vector: Floats) -> Floats:
         return np.where(self._given > 0, vector / self._given, 0.0)
 
-    def _terms(self, least: float) -> Floats:
-        """The size of each constraint's, if no variable is smaller than this."""
-        return times(np.abs(self.arrays["jacobian"]), self._in_scales(np.abs(self.at.mean)) + least)
-
     def _use_gradient(self) -> bool:
-        self._known.fit_slack(self._terms(SMALLEST * self._space.sigma0))
-        if self.own.central:
-            self._limit_widths()
+        known, J = self._known, self.arrays["jacobian"]
+        sizes = self._in_scales(np.abs(self.at.mean))
+        known.fit_slack(times(np.abs(J), sizes + SMALLEST * self._space.sigma0))
+        # The Lagrangian's slopes, if those of the cost and the constraints did not cancel.
+        pulls = np.abs(self._gradient - times(J.T, known.multipliers))
+        pulls += times(np.abs(J.T), known.multipliers)
+        self.own.least_size = min(kernels.dot(pulls, sizes), HUGE)
+        if self.own.central:  # a variable of a linear problem has no width
+            longest_widths = np.sqrt(REACH * np.fmax(sizes, self._space.sigma0) / pulls)
+            self._widths[:] = np.fmin(self._widths, longest_widths)
         return super()._use_gradient()
-
-    def _limit_widths(self) -> None:
-        """A variable of a linear problem has no width. Let it bend within about its own size."""
-        columns, multipliers = self.arrays["jacobian"].T, self._known.multipliers
-        size = np.fmax(self._in_scales(np.abs(self.at.mean)), self._space.sigma0)
-        pull = np.abs(self._gradient - times(columns, multipliers))
-        pull += times(np.abs(columns), multipliers)
-        pull += LEAST_PULL * longest(pull * size) / size
-        self._widths[:] = np.fmin(self._widths, np.sqrt(REACH * size / pull))
 
     def _store_pair(self) -> None:
         """The Lagrangian may curve downwards. Then the pair keeps some of the model's curvature."""
@@ -145,7 +135,8 @@ class Sequential(QuasiNewton):
         box = [self._in_scales(side - self.at.mean) for side in (space.lower, space.upper)]
         bounds = box if space.bounded and self.p.bounds_are_rows else [np.empty(0)] * 2
         slopes, fixed = self._gradient - times(J.T, known.multipliers), np.zeros(self.n)
-        margins = known.margins() + INSIDE * self._terms(self.at.sigma) + arrays["doubt"]
+        terms = times(np.abs(J), self._in_scales(np.abs(self.at.mean)))
+        margins = known.margins() + INSIDE * terms + arrays["doubt"]
         margins = np.where(known.slack > 0, known.slack, margins)  # an equality is to be 0
         self._hold()
         for _ in range(FIXINGS):

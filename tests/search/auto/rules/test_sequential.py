@@ -54,6 +54,16 @@ def test_an_equality_is_met_in_its_own_scale(unit, size):
     assert result.x / unit == pytest.approx(np.array([0, 1, 4, 7]) / 3, abs=1e-6)
 
 
+def test_variables_may_lie_ten_decades_apart():
+    units = np.logspace(-5, 5, 5)
+
+    def h(x):
+        return np.sum((x / units - 1) ** 2), [np.sum(x / units) - 2.5]
+
+    result = solve(h, 3 * units, max_evaluations=1000)
+    assert result.feasible and result.x / units == pytest.approx(np.full(5, 0.5), abs=1e-4)
+
+
 def test_an_equality_with_large_terms_is_still_met_within_a_millionth():
     def h(x):
         return x.sum(), [1e4 * (x @ x - 3)]
