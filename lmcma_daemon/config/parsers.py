@@ -94,14 +94,13 @@ def count(low: int, high: int = 2**63 - 1) -> Parser[int]:
     return parse
 
 
-def constraint_count(most: int) -> Parser[int]:
+def constraint_count(most: int, which: str) -> Parser[int]:
     def parse(value: Any, folder: Path) -> int:
         try:
             return count(0, most)(value, folder)
         except InputError as error:
             raise InputError(
-                f"{error} It is the number of constraints that the objective returns beside its "
-                "value: see docs/constraints.md."
+                f"{error} It is the number of constraints that {which}: see docs/constraints.md."
             ) from None
 
     return parse

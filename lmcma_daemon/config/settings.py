@@ -91,13 +91,13 @@ class Problem:
     maximize: bool = setting(False, p.flag, "seek the highest value", example="true")
     constraints: int = setting(
         0,
-        p.constraint_count(MOST_CONSTRAINTS),
+        p.constraint_count(MOST_CONSTRAINTS, "the objective returns beside its value"),
         "how many the objective returns; each must be <= 0",
         example="2",
     )
     equalities: int = setting(
         0,
-        p.constraint_count(MOST_CONSTRAINTS),
+        p.constraint_count(MOST_CONSTRAINTS, "must be 0, which the objective returns last"),
         "how many of the last constraints must be = 0",
         example="1",
     )

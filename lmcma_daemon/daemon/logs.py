@@ -15,6 +15,7 @@ from lmcma_daemon.inspection.remedies import as_sentences, diagnosis
 from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
 from lmcma_daemon.search import State
+from lmcma_daemon.search.answer import CONFIRMING, CONFIRMING_TEXT
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
@@ -78,13 +79,16 @@ class PhaseLines:
         self._phase, self._skipped, self._paid_until = "", 0, -math.inf
 
     def offer(self, s: State) -> None:
-        if s.answer.phase == self._phase:
+        phase, text = s.answer.phase, s.answer.phase_text
+        if phase and s.answer.confirming:
+            phase, text = CONFIRMING, CONFIRMING_TEXT
+        if phase == self._phase:
             return
-        self._phase, now = s.answer.phase, time.monotonic()
+        self._phase, now = phase, time.monotonic()
         if self._paid_until > now + (self.AT_ONCE - 1) * self.SECONDS:
             self._skipped += 1
             return
         skipped = f", after {self._skipped:,} other changes" if self._skipped else ""
         self._paid_until, self._skipped = max(self._paid_until, now) + self.SECONDS, 0
-        line = f"evaluation {s.evaluations:,}: phase {self._phase} ({s.answer.phase_text}){skipped}"
+        line = f"evaluation {s.evaluations:,}: phase {phase} ({text}){skipped}"
         log.info("%s", line, extra={"progress": True})

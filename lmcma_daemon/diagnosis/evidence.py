@@ -40,6 +40,7 @@ OBSTACLES = {
 SPLIT = " Return each term of a maximum as a constraint of its own, and clip none at 0."
 UNITS = " If its unit is unlike the others', give it a scale."
 TARGET = " If you know the least value, set it as the target."
+ANY_FEASIBLE = " If the value is constant because any feasible point will do, set it as the target."
 UNPROBED = (
     "The answer has not been probed for a minimum: the search ended under an older release, or has "
     "no room for three points in a generation."
@@ -74,6 +75,8 @@ def obstacle(run: Run, ending: str) -> Finding | None:
         text += UNITS
     if code == "kink":
         text += SPLIT if p.constraints else TARGET * (run.stop_rules.target is None)
+    elif code == "stall" and run.stop_rules.target is None:
+        text += ANY_FEASIBLE if p.constraints else TARGET
     return Finding(code, text, remedy)
 
 

@@ -89,9 +89,10 @@ def progress_line(status: Json) -> str:
     best, median, leads = best_text(status), f"median {_median(status)}", status["leads"]
     values = f"{median}, luckiest {best}" if leads == "median" else f"{leads} {best}, {median}"
     line = f"evaluation {status['evaluations']:,}: {values}, σ {status['sigma']:.3g}"
+    if status["method"] == "auto" and leads != "mean":
+        line += f", mean {number(status['mean_value'])}"
     if status["phase"]:
-        mean = "" if leads == "mean" else f", mean {number(status['mean_value'])}"
-        line += f"{mean}, {status['phase']}"
+        line += f", {status['phase']}"
     if validation := _validation(status):
         line += f", validation {validation}"
     if rate := status.get("evaluations_per_second"):
@@ -167,7 +168,8 @@ def _run_rows(r: Json) -> Rows:
         table.append(("phase", f"{r['phase']} ({r['phase_text']})"))
     counts = f"{r['evaluations']:,} in {r['generation']:,} generations, {r['failures']:,} failed"
     if r["restarts"]:
-        counts += f", {r['restarts']} {'wider searches' if r['phase'] else 'restarts'}"
+        word, ending = ("wider search", "es") if r["method"] == "auto" else ("restart", "s")
+        counts += f", {r['restarts']} {word}{ending * (r['restarts'] > 1)}"
     return [*table, ("evaluations", counts)]
 
 
@@ -186,7 +188,7 @@ def _value_rows(r: Json) -> Rows:
         table = [(f"{leads} value", with_trend(best, [row[1] for row in r["trend"]])), median]
     if r["constraints"]:
         table.append(("constraints", f"{r['constraints']:,}: {_constraints(r)}"))
-    if r["phase"]:
+    if r["method"] == "auto":
         mean = None if leads == "mean" else r["mean_value"]
         known = {"start" if r["parent"] else "x0": r["start_value"], "mean": mean}
         texts = [f"{name} {number(value)}" for name, value in known.items() if value is not None]

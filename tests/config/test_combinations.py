@@ -84,6 +84,7 @@ def test_a_validation_of_another_kind_may_use_that_kinds_keys():
     [
         ("problem.constraints=2 search.method=lmcma", 'needs search.method = "auto"'),
         ("problem.constraints=true", "the number of constraints"),
+        ("problem.equalities=true", "the number of constraints that must be 0"),
         ("problem.constraints=['x[0]<1']", "the number of constraints"),
         ("problem.constraints=1001", "0 to 1,000"),
         ("problem.constraint_tolerance=-1", "at least 0"),

@@ -67,6 +67,12 @@ def test_a_variable_whose_unit_hides_its_slope_is_found(units, start, spoil):
     assert true(result.x) < 1.1 or not result.success
 
 
+def test_a_search_for_any_feasible_point_is_told_how_to_succeed():
+    circle = {"constraints": {"type": "eq", "fun": lambda x: sphere(x) - 1}, "seed": 1}
+    assert "set it as the target" in minimize(lambda x: 0, [1, 1], **circle).message
+    assert minimize(lambda x: 0, [1, 1], target=0, **circle).success
+
+
 def test_a_long_first_step_does_not_make_a_step_of_the_objective_pass_for_rounding():
     def f(x):
         return 0.5 + sphere(np.round(x))

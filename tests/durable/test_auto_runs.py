@@ -153,6 +153,18 @@ def test_changes_of_phase_do_not_flood_the_log(caplog, monkeypatch):
     assert len(caplog.messages) == lines.AT_ONCE + 1 and "other changes" in caplog.messages[-1]
 
 
+@pytest.mark.parametrize("method", ["auto", "lmcma"])
+def test_the_log_names_no_rule_that_only_waits_for_a_confirmation(method, caplog):
+    caplog.set_level(logging.INFO, "lmcma_daemon")
+    lines, search = logs.PhaseLines(), LMCMA(np.ones(2), 1.0, method=method, seed=1)
+    while search.phase != "confirming":
+        points = search.ask()
+        search.tell(points, [1 + x @ x for x in points])
+    caplog.clear()
+    lines.offer(search._search.state)
+    assert ["phase confirming" in line for line in caplog.messages] == [True] * (method == "auto")
+
+
 def test_the_manual_has_each_phase_with_its_stored_number():
     text = (ROOT / "docs/operating.md").read_text()
     assert all(f"| `{phase}` | {k} |" in text for k, phase in enumerate(schedule.phases()))

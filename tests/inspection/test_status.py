@@ -60,6 +60,14 @@ def test_every_view_shows_the_median_and_never_leads_with_luck(runs, name):
     assert f"with {word}{' value' * (word != 'median')} {value}" in result_line(report)
 
 
+@pytest.mark.parametrize(("name", "counted"), [("exact", "1 restart"), ("auto", "1 wider search")])
+def test_a_run_that_is_confirming_is_shown_in_its_own_methods_terms(runs, name, counted):
+    report = runs[name] | {"phase": "confirming", "restarts": 1}
+    table, line = dict(rows(report)), progress_line(report)
+    assert table["evaluations"].endswith(counted) and ("values" in table) == (name == "auto")
+    assert "confirming" in line and ", mean " not in line
+
+
 def test_several_runs_are_a_table_in_which_a_bad_one_hides_no_other(project, runs):
     paths = [report["directory"] for report in runs.values()]
     header, *lines = project.lmcma("status", *paths).stdout.splitlines()
