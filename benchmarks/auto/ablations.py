@@ -9,8 +9,8 @@ from unittest.mock import patch
 
 import numpy as np
 
+from benchmarks.auto import suites
 from benchmarks.auto.runs import medians
-from benchmarks.auto.suites import lopsided
 from benchmarks.paper.cache import AUTO, Result
 from benchmarks.paper.meter import Stop
 from benchmarks.paper.report import table
@@ -54,7 +54,7 @@ ABLATIONS = {
         "ellipsoid", 10_000, {"lbfgs.Pairs.needs_scaling": lambda self, scaled: False}
     ),
     "the test of the diagonal": Ablation(
-        "stiff_five", 5000, {"lbfgs.Pairs.needs_scaling": lambda self, scaled: True}
+        "stiff", 8000, {"lbfgs.Pairs.needs_scaling": lambda self, scaled: True}
     ),
     "measured intervals": Ablation(
         "digits", 15_000, {"differences.Differences._tell_noise": _assume_doubles}
@@ -73,8 +73,8 @@ ABLATIONS = {
 
 
 def _problem(name: str, seed: int) -> Problem:
-    if name == lopsided.__name__:
-        case = lopsided(np.random.default_rng(seed))
+    if name in ("lopsided", "stiff"):
+        case = getattr(suites, name)(np.random.default_rng(seed))
         return Problem(case.true, case.x0, case.sigma0, 0, case.noisy)
     if name != SCALED_NOISE:
         return make(name, seed)

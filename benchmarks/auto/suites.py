@@ -295,6 +295,17 @@ def ellipsoid(rng: Rng) -> Case:
     return Case(lambda x: float(weights @ (turn @ x) ** 2), rng.uniform(-5, 5, 40), 3.0, 6000)
 
 
+def stiff(rng: Rng) -> Case:
+    """Three stiff directions make up the Hessian's diagonal, and it is no parabola."""
+    across = rng.normal(size=(3, 200))
+
+    def f(x: Vector) -> float:
+        squares = (across @ x) ** 2
+        return float(x @ x + np.sum(x**4) + squares @ (100 + squares))
+
+    return Case(f, rng.normal(size=200), 1.0, 8000)
+
+
 def chain(rng: Rng) -> Case:
     return Case(_rosenbrock, rng.uniform(0, 2, 20), 0.5, 3000)
 
@@ -362,7 +373,7 @@ def noisy_corner(rng: Rng) -> Case:
 
 
 SUITES: dict[str, tuple[Callable[[Rng], Case], ...]] = {
-    "smooth": (ellipsoid, chain, units, in_a_box, wide, rounded, single),
+    "smooth": (ellipsoid, stiff, chain, units, in_a_box, wide, rounded, single),
     "rough": (
         *(polynomial, band_pass, deviations, kinked_units, near_start, growth),
         *(lamps, shifts, mistakes, stairs, ripples),

@@ -24,6 +24,7 @@ Vector = float | NDArray[np.float64]
 Checks = dict[str, Callable[..., None]]  # `_require`, for each of the vectors
 
 _VAST = 1e4  # times x0's size, or 1: a wider box says nothing of the steps
+_TINY = 1e-16  # a smaller x0 may stand for 0, and the opening finds steps of either size from here
 _HINT = 0.3
 _BLOCK = 2**16  # checks and checksums go block by block, to need no second vector
 # Which number counts for a variable that has one under each of several names.
@@ -201,7 +202,7 @@ def _step_hint(x0: Vector | Uniform, lower: Vector, upper: Vector) -> float:
         start = np.atleast_1d(x0[0] if isinstance(x0, Uniform) else x0)
         size = max(float(start.max()), -float(start.min())) or 1.0
         hint = float(np.max(_HINT * upper - _HINT * lower))  # upper - lower may overflow
-    return hint if 0 < hint < _VAST * max(size, 1.0) else size
+    return hint if 0 < hint < _VAST * max(size, 1.0) else max(size, _TINY)
 
 
 def _require(

@@ -59,14 +59,7 @@ class Cumulation(SamplingRule[CumulationState]):
         return self.population // 2
 
     def begin(self) -> None:
-        at, last_mean = self.at, self.arrays["last_mean"]
-        if self.start.need == Need.ROUGH:
-            last_mean[:] = at.mean
-            return
-        # From a random point. If that has no finite cost, it goes back to the best one.
-        self.sampler.form(0, at.sigma, jump := self.arrays["sigma_path"])
-        last_mean[:], at.mean[:], jump[:] = at.mean, jump, 0.0
-        self.sampler.redraw()
+        self.arrays["last_mean"][:] = self.at.mean
 
     def end(self, need: Need) -> None:
         if need == Need.SMOOTH:
@@ -85,6 +78,11 @@ class Cumulation(SamplingRule[CumulationState]):
         return slopes
 
     def tell(self, results: Results) -> Need | None:
+        if self.start.need == Need.WIDER and not self.age:
+            # Only now, so that a run which stops before a wider search has its mean at the answer.
+            self.sampler.form(0, self.at.sigma, jump := self.arrays["sigma_path"])
+            self.at.mean[:], jump[:] = jump, 0.0
+            return None
         own, at, probes = self.own, self.at, np.roll(results.costs[1:], -1)
         (weights, mu_w), net = recombination(len(probes)), np.zeros(self.draws)
         _, winner, best, middle, _ = kernels.rank(probes, np.zeros(len(probes)), weights, net)

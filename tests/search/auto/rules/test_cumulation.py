@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from lmcma_daemon import minimize
 from tests.search.auto.problems import ROTATION, N, auto, failing, rule_of, run
 from tests.search.driving import step
 
@@ -44,3 +45,8 @@ def test_a_local_end_is_followed_by_a_wider_search():
     while search.state.evaluations < 40_000 and search.answer.best_cost >= 20:
         step(search, rastrigin)
     assert search.answer.best_cost < 20
+
+
+def test_a_run_that_stops_before_a_wider_search_has_its_mean_at_the_answer():
+    result = minimize(lambda x: 1 + np.arange(1, 6) @ (x - 1.3) ** 2, np.zeros(5), seed=1)
+    assert result.restarts and result.mean == pytest.approx(result.x)

@@ -127,3 +127,9 @@ def test_steps_are_seen_from_afar_without_a_sigma0():
             points = search.ask()
             search.tell(points, [out_of_reach(x) for x in points])
         assert search.phase == "cumulation" and search.sigma > 0.1  # from near it finds about 0.01
+
+
+@pytest.mark.parametrize("unit", [1, 1e-30])
+def test_a_tiny_start_may_stand_for_0_or_be_in_its_units(unit):
+    result = minimize(lambda x: np.sum((x / unit - 3) ** 2), np.full(3, 1e-30), seed=1, target=1e-9)
+    assert result.success
