@@ -56,6 +56,7 @@ class SurveyState(Baseline):
     rounds: int = 0  # values of σ that were tried
     too_short: float = 0.0
     too_long: float = math.inf
+    conic: bool = True  # each round so far has found a kink at the mean
     saturated: bool = False  # the opening has ended, but for a look from nearer
     # These, with the baseline, are those of the `Terrain`:
     signal: float = 0.0
@@ -174,6 +175,7 @@ class Survey(Rule[SurveyState]):
         if not is_rough or 2 * max(own.guess, self.at.sigma) > far:
             return False
         own.rounds, own.too_short, own.too_long, self.at.sigma = 0, 0.0, math.inf, far
+        own.conic = True
         self.at.scales[:] = self.sampler.space.scales  # curvatures on a kink give no scales
         return True
 
@@ -299,7 +301,9 @@ class Survey(Rule[SurveyState]):
             own.roughness = clip(1 - INNER * growth, -ROUGHEST, ROUGHEST)
 
         reach, floor = max(odd, even), max(own.noise, ROUNDING * abs(own.base))
-        if not own.noise and median(inner_bend) > max(KINKED * even, EXACT * floor):
+        is_kinked = not own.noise and median(inner_bend) > max(KINKED * even, EXACT * floor)
+        own.conic &= is_kinked
+        if is_kinked:
             own.roughness = 1.0  # on a kink the slopes grow with the radius too, so they miss it
         if reach <= LOST * floor:
             return NOISY_LEAP if own.noise else LEAP
@@ -345,7 +349,9 @@ class Survey(Rule[SurveyState]):
         if not own.too_short < wanted < own.too_long and wanted != at.sigma:
             wanted = math.sqrt(own.too_short) * math.sqrt(own.too_long)
         found, at.sigma = 0.5 < wanted / at.sigma < 2, wanted
-        if not found and own.rounds >= ROUNDS and not (own.too_short and own.too_long < math.inf):
+        if found and own.conic and own.signal < math.inf:  # a kink has no step, but by chance
+            at.sigma = own.guess
+        elif not found and own.rounds >= ROUNDS and not (own.too_short and own.too_long < math.inf):
             # It looks the same from any distance: a kink, or else a plane.
             at.sigma, own.roughness = own.guess, 0.0 if own.too_short else 1.0
         return found or own.rounds >= ROUNDS

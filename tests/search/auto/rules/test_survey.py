@@ -133,3 +133,12 @@ def test_steps_are_seen_from_afar_without_a_sigma0():
 def test_a_tiny_start_may_stand_for_0_or_be_in_its_units(unit):
     result = minimize(lambda x: np.sum((x / unit - 3) ** 2), np.full(3, 1e-30), seed=1, target=1e-9)
     assert result.success
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_start_on_a_ridge_keeps_sigma0(seed):
+    waves = np.cos(np.outer(np.linspace(0, 1, 60), np.arange(24)))
+    search = LMCMA(np.zeros(24), 0.1, seed=seed)
+    while search.phase == "opening":
+        search.tell(points := search.ask(), [np.abs(waves @ x - 1).max() for x in points])
+    assert search.sigma == 0.1
