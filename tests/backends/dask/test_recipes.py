@@ -127,7 +127,7 @@ def test_a_long_point_is_formed_in_blocks_with_the_same_bits(precision, kernels,
 
 @pytest.mark.parametrize(("method", "scales"), [("lmcma", 0), ("auto", 1)])
 def test_only_what_has_changed_travels_and_a_worker_drops_what_is_old(method, scales):
-    n, m, period, generations = 500, 6, 5, 50
+    n, m, period, generations = 800, 6, 5, 50  # so many variables that auto samples
     box = {"lower": np.linspace(-9, -8, n), "upper": 9.0}
     search = new_search(n, space=box, m=m, period=period, population=8, method=method)
     line = Line(n)
