@@ -36,7 +36,7 @@ def test_an_objective_may_overwrite_its_point():
         return value
 
     a, b = (minimize(f, X0, 1.0, seed=1, max_generations=30) for f in (sphere, vandal))
-    assert np.array_equal(a.x, b.x) and not a.success
+    assert np.array_equal(a.x, b.x)
 
 
 @pytest.mark.processes

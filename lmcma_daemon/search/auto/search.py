@@ -218,11 +218,12 @@ class AutoSearch(Search):
             ended = self._hand_over(start)
         s.answer = self._observer.answer(self._schedule.rule, ended)
         self._plan_generation()
-        # A descent has ended. Its wider search is set up, and waits.
-        if (
-            s.answer.settled or ended == "converged" or s.restarts > restarts
-        ) and self.can_be_probed:
-            self._restarts.awaits_probes = True
+        # A descent has ended, and what follows it is set up and waits. Where gradients give out
+        # there is a minimum as a rule, unless noise or earlier probes have said otherwise.
+        is_plain = has_descended and not (gap or terrain.noise or s.answer.obstacle)
+        is_end = bool(s.answer.settled) or ended == "converged" or s.restarts > restarts
+        if (is_end or (is_plain and not ended)) and self.can_be_probed:
+            self._restarts.awaits_probes = is_end
             self.confirm(probes=True)
 
     def _confirmed(self, has_moved: bool) -> None:
