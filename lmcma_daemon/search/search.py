@@ -246,6 +246,7 @@ class Search(ABC):
             self._count_generation(confirming=True)
             if not s.answer.confirming:
                 self._confirmed(confirmation.has_moved)
+                confirmation.follow_move()
         else:
             self._tell()
             confirmation.note(s.median_cost)

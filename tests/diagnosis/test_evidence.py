@@ -67,6 +67,43 @@ def test_a_variable_whose_unit_hides_its_slope_is_found(units, start, spoil):
     assert true(result.x) < 1.1 or not result.success
 
 
+@pytest.mark.parametrize(
+    ("f", "n", "lower", "least"),
+    [
+        (lambda x: sphere(x) - 2.1 * x[0] * x[1], 10, -1, -0.1),
+        (lambda x: 1 + sphere(x) - 2.1 * x[0] * x[1] + 2 * sum(x[2:]) * sum(x[:2]), 30, 0, 0.9),
+        (lambda x: 1 + x[0] ** 3 + x[1] ** 2, 2, -1, 0),
+    ],
+    ids=["at 0", "on bounds", "inflection"],
+)
+def test_a_start_on_a_saddle_succeeds_at_the_minimum(f, n, lower, least):
+    result = minimize(f, np.zeros(n), bounds=[(lower, 1)], tolerance=1e-6, seed=1)
+    assert result.success and result.fun == pytest.approx(least, abs=1e-5)
+
+
+@each_method
+def test_a_value_that_starts_at_0_has_not_gone_there(method):
+    def f(x):
+        return 1e4 * abs(x[0] - x[1]) + sphere(x) - (x[0] + x[1]) / 100
+
+    result = minimize(f, [0, 0], method=method, tolerance=1e-6, seed=1)
+    assert result.fun < -4.9e-5 or not result.success
+
+
+@each_method
+def test_the_only_point_there_is_is_a_success(method):
+    assert minimize(sphere, [1, 2], bounds=[(1, 1), (2, 2)], method=method, seed=1).success
+
+
+@pytest.mark.parametrize("x0", [[0, 0], [-1.2, 1]])
+def test_a_descent_is_confirmed_as_soon_as_its_gradients_give_out(x0):
+    def rosenbrock(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    result = minimize(rosenbrock, x0, seed=1, max_evaluations=1000)
+    assert result.success and result.fun < 1e-12
+
+
 def test_a_search_for_any_feasible_point_is_told_how_to_succeed():
     circle = {"constraints": {"type": "eq", "fun": lambda x: sphere(x) - 1}, "seed": 1}
     assert "set it as the target" in minimize(lambda x: 0, [1, 1], **circle).message

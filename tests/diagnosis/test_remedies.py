@@ -1,5 +1,6 @@
 """Each kind of sick run is made for real, and its command is pasted into a shell."""
 
+import math
 import shutil
 import subprocess
 import sys
@@ -8,8 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lmcma_daemon import open_state
+from lmcma_daemon import minimize, open_state
+from lmcma_daemon.durable.fork import fork
+from lmcma_daemon.durable.reader import Source
 from lmcma_daemon.states import ACTIVE
+from lmcma_daemon.storage.directory import RunDirectory
 from tests.diagnosis import ailments
 from tests.project import wait_for
 
@@ -78,26 +82,41 @@ def test_noise(project):
 
 
 @pytest.mark.parametrize(
-    ("f", "method", "evaluations", "code", "fork", "optimum"),
-    [
-        (ailments.wall, "lmcma", 1500, "wall", "job-2", 12),
-        (ailments.slope_at_a_wall, "auto", 3000, "wall", "job-2", 0),
-        (ailments.kink, "lmcma", 3000, "kink", "job-auto", 3),
-    ],
+    ("f", "method", "evaluations", "optimum"),
+    [(ailments.wall, "lmcma", 1500, 12), (ailments.slope_at_a_wall, "auto", 3000, 0)],
 )
-def test_a_search_that_is_stuck(project, f, method, evaluations, code, fork, optimum):
+def test_a_wall(project, f, method, evaluations, optimum):
     finding = fall_ill(
-        configure(project, f, evaluations, search={"method": method, "seed": 3}), code
+        configure(project, f, evaluations, search={"method": method, "seed": 3}), "wall"
     )
-    cured = paste(project, finding["command"], f"runs/{fork}")
+    cured = paste(project, finding["command"], "runs/job-2")
     assert cured.best_value - optimum < (go_on(project, 2 * evaluations).best_value - optimum) / 2
+
+
+def test_a_kink(project, tmp_path):
+    """Either method may get off it by luck, so the remedy is judged over several seeds."""
+    finding = fall_ill(configure(project, ailments.kink, 3000, search={"method": "lmcma"}), "kink")
+    cured = paste(project, finding["command"], "runs/job-auto")
+    assert cured.config["search"]["method"] == "auto"
+
+    def gap(directory, evaluations, **settings):
+        settings |= {"directory": directory, "max_evaluations": evaluations}
+        return minimize(ailments.kink, np.full(12, 3.0), 1.0, **settings).fun - 3
+
+    shares = []
+    for seed in range(1, 7):
+        sick, forked = tmp_path / f"sick-{seed}", tmp_path / f"forked-{seed}"
+        gap(sick, 3000, method="lmcma", seed=seed)
+        fork(Source.at(sick), RunDirectory(forked), ["search.method=auto"])
+        shares.append(gap(forked, 6000) / gap(sick, 6000))
+    assert math.prod(shares) < 0.5 ** len(shares)
 
 
 @pytest.mark.parametrize(
     ("f", "code", "settings"),
     [
         (ailments.offset, "stall", {"search": {"d_sigma": 1e4}}),  # which holds σ where it is
-        (ailments.steps, "slope", {"problem": {"sigma0": 0.01}}),
+        (ailments.steps, "stall", {"problem": {"sigma0": 0.01}}),
     ],
 )
 def test_a_stall(project, f, code, settings):

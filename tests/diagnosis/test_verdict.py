@@ -19,6 +19,7 @@ from tests.durable.runs import config_of, opened
 N = 4
 ONES, HALF = np.ones(N), np.array([0.0, 1, 0, 1])
 LARGE = np.array([1, 1, 1e9, 1])
+MANY = np.array([1, *[1e9] * 5])  # more large units than the probes put right
 NOISY, TOLERANT = {"noisy": True}, {"max_consecutive_failures": 10**4}
 
 
@@ -66,7 +67,7 @@ FALSE = {
     "wall that no median shows": (walled(math.inf), {"population": 60}, "wall"),
     "wall of NaN": (walled(math.nan), TOLERANT, "wall"),
     "wall of penalties": (walled(-1e10, -1), {"maximize": True, "max_restarts": 1}, "wall"),
-    "a large unit": (lambda x: sphere(x / LARGE - 1.3), {"x0": 3 * LARGE}, "slope in x[2]"),
+    "large units": (lambda x: sphere(x / MANY - 1.3), {"x0": 3 * MANY}, "give it a scale"),
     "a small unit": (lambda x: sphere(x * LARGE - 1.3), {"x0": 3 / LARGE}, "slope"),
     "steps under the spacing": (sphere, {"sigma0": 1e-18}, "slope"),
     "noise": (lambda x: sphere(x - 1) + chance(x), {}, "noisy or rough"),
@@ -86,6 +87,7 @@ TRUE = {
     "failures by chance": (lambda x: math.nan if chance(x) < 0.05 else sphere(x) + 1, TOLERANT),
     "partly optimal x0": (lambda x: sphere(x - 1 - 1e6 * HALF) + 1, {"x0": 3 + (1e6 - 2) * HALF}),
     "an ignored variable": (lambda x: sphere(x[1:] - 1) + 1, {}),
+    "one large unit": (lambda x: sphere(x / LARGE - 1.3), {"x0": 3 * LARGE}),
     "units with scales": (lambda x: sphere(x / LARGE - 1) + 1, {"x0": 3 * LARGE, "scales": LARGE}),
     "maximize, restarted": (lambda x: 5 - sphere(x - 1), {"maximize": True, "max_restarts": 1}),
     "the floor of the noise": (lambda x: sphere(x) + chance(x), NOISY | {"max_generations": None}),

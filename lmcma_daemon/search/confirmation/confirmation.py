@@ -27,6 +27,7 @@ REPEATS, REPEATS_IF_TIED, REPEATS_IF_NOISY = 1, 8, 16
 GLITCH = 3  # repeats that agree with each other, and so overrule the first cost
 MOST_LOST = 8  # repeats in a row without a finite cost
 FAINT = 1e-6  # noise under this share of the cost, and of what the run has gained, is rounding
+MOST_MOVES = 3  # down a slope in a row, after which the answer is not probed again
 VOID = 100  # tolerances: a later point that is so much better is not the one that was probed
 
 
@@ -38,6 +39,7 @@ class ConfirmationState:
     wanted: int = 0  # repeats
     costs: list[float] = field(default_factory=list)  # that they gave
     lost: int = 0
+    moves: int = 0  # down a slope, that the probes just before these have made
     noisy: bool = False
     ending: list[str] = field(default_factory=list)  # `ended` and `settled`, which wait for it
 
@@ -74,6 +76,14 @@ class Confirmation:
         self.own = ConfirmationState(self.own.first_cost, probes, asked, wanted)
         self.own.ending, self.own.noisy = [answer.ended, answer.settled], answer.is_mean
         s.answer = answer._replace(confirming=True, ended="", settled="")
+
+    def follow_move(self) -> None:
+        """Probe the foot of a slope too, unless the method has gone on from there."""
+        own, answer = self.own, self.state.answer
+        is_left = self.has_moved and answer.is_probed and answer.obstacle == "slope"
+        if is_left and not answer.noisy and own.moves + 1 < MOST_MOVES:
+            self.begin(True, own.asked)
+            self.own.moves = own.moves + 1
 
     @property
     def size(self) -> int:

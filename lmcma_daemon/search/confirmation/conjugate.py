@@ -8,14 +8,17 @@ leads along the valley.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.search.auto.projection import times
 
 # n variables take n² evaluations. Of more than the first number, only the second are paired: that
 # still shows a valley whose walls are a few stiff directions.
 MOST_VARIABLES, SOME_VARIABLES = 40, 16
 DISTINCT = 0.05  # a direction that keeps less of its bend lies in a valley, and is probed anew
 FLATTEST = 1e-3  # a smaller share is lost in the error of the bends
+SWEEPS, LONGEST = 20, 100.0  # of a descent on the bends, and its longest step in one direction
 
 
 def paired(n: int) -> int:
@@ -51,3 +54,20 @@ def conjugate(directions: Floats, bends: Floats, slopes: Floats) -> tuple[float,
         has_valley |= kept < DISTINCT
         directions[k] = rows[k] * sizes[k] / math.sqrt(max(kept, FLATTEST))
     return gain, has_valley
+
+
+def valley_off_bounds(directions: Floats, bends: Floats, free: NDArray[np.bool_]) -> Floats:
+    """The flattest valley that goes backwards only along `free` directions: one row, or none.
+
+    Each of the others is stepped along in turn, and the rest then go where the cost is least.
+    """
+    sizes = np.sqrt(bends.diagonal())
+    table, least = bends / sizes / sizes[:, None], np.eye(len(sizes))[~free]
+    steps, least[:, free] = least.copy(), -LONGEST
+    for k in list(range(len(sizes))) * SWEEPS * bool(len(steps)):
+        steps[:, k] = np.clip(steps[:, k] - times(steps, table[k]), least[:, k], LONGEST)
+    left = np.array([times(times(table, step)[None], step).item() for step in steps])
+    if not left.min(initial=1.0) < DISTINCT:
+        return directions[:0]
+    step = steps[left.argmin()]
+    return times(directions.T, step / np.abs(step).max() * sizes.max() / sizes)[None]

@@ -5,7 +5,7 @@ The stages, in their order:
 - "grain" measures the error of the costs, which sets the tolerance: the gain that counts as none.
 - "slopes", only under constraints, finds their multipliers. The later stages probe the Lagrangian.
 - "lines" probes each variable, many at a time.
-- "corner" moves the variables that bounds hold all at once, since a kink may join them.
+- "corner" moves the variables that slopes hold on bounds all at once, since a kink may join them.
 - "pairs" measures how the others interact. In a valley, "lines" then probes conjugate directions.
 
 The last two are only for the first few variables. Where constraints push, the pairs are of
@@ -28,7 +28,7 @@ from lmcma_daemon.search.parameters import Parameters
 from lmcma_daemon.search.recipes import Target, write
 from lmcma_daemon.search.space import Space
 
-from .conjugate import conjugate, pair, paired
+from .conjugate import conjugate, pair, paired, valley_off_bounds
 from .line import DONE, LEAST_RISE, TRIES, Line, Room, Rung
 from .multipliers import multipliers, tangents
 from .points import form_shaken, move, sizes
@@ -48,6 +48,7 @@ ROUNDS = 4  # of conjugate directions; each sees valleys that are some 30 times 
 LINES_EACH = 32  # the lines whose gains may add up to one more tolerance
 SURE_UNDER_NOISE = 3  # tolerances, by which a single cost must be lower to prove a better point
 ADDITIVE = 0.5  # of the sum of their rises, which variables on bounds must give together
+SIDED = math.inf  # in place of the slope of a kept line that has room on one side only
 
 
 @dataclass(slots=True)
@@ -135,8 +136,10 @@ class Probing:
         elif own.stage == "corner":
             write(out, move, self.space, self._few, self.arrays["corner"].copy())
         else:  # halfway between two points that were within the bounds
-            one, other = self.arrays["kept"][list(pair(own.cursor + which))]
-            write(out, move, self.space, self._few, (one + other) * (0.5 - side))
+            both = list(pair(own.cursor + which))
+            one, other = self.arrays["kept"][both]
+            shares = 0.5, 0.25 if SIDED in self.arrays["slopes"][both] else -0.5
+            write(out, move, self.space, self._few, (one + other) * shares[side])
 
     @property
     def has_better(self) -> bool:
@@ -211,7 +214,7 @@ class Probing:
     @property
     def _is_at_zero(self) -> bool:
         """A cost that has gone to 0 was not held up by a kink, a wall or a step."""
-        return self.own.size < ZERO * min(self.own.span, 1.0)
+        return self.own.size < ZERO * min(self.own.descent, 1.0)
 
     def _take_shakes(self, changes: Floats, levels: Floats) -> None:
         """The first changes that ever further points show are rounding, or else noise."""
@@ -355,20 +358,23 @@ class Probing:
         if not line.rise or index >= self._few.stop:
             return
         step = arrays["directions"][index] if own.round else np.arange(self._few.stop) == index
-        if not line.sided:
-            k, own.kept = own.kept, own.kept + 1
-            arrays["kept"][k] = line.distance * step
-            arrays["bends"][k, k], arrays["slopes"][k] = line.rise, line.slope
-        elif line.slope > ADDITIVE * line.rise and not (own.round or arrays["multipliers"].any()):
+        if line.sided and (own.round or arrays["multipliers"].any()):
+            return
+        if line.sided and line.slope > ADDITIVE * line.rise:
             arrays["corner"][index] = line.offsets(room)[0]
             own.corner += line.rise
+        else:
+            k, own.kept = own.kept, own.kept + 1
+            arrays["kept"][k] = line.offsets(room)[0] * step
+            arrays["bends"][k, k] = line.rise
+            arrays["slopes"][k] = SIDED if line.sided else line.slope
 
     def _begin_pairs(self) -> None:
         own = self.own
         own.stage, own.cursor = "pairs", 0
-        if not (own.has_effect or self._is_at_zero):
+        if not (own.has_effect or self._is_at_zero or (self.space.lower == self.space.upper).all()):
             self._end("plateau")
-        elif own.kept < 2 or own.round == ROUNDS or self._is_at_zero:
+        elif own.kept < 2 or own.round == ROUNDS:
             self._end("")
         elif self.arrays["multipliers"].any() and not own.round:
             self._begin_tangents()
@@ -390,15 +396,17 @@ class Probing:
 
     def _take_pairs(self, changes: Floats) -> None:
         own, k = self.own, self.own.kept
-        bends = self.arrays["bends"][:k, :k]
-        for rise in (changes[::2] + changes[1::2]).tolist():
+        bends, slopes = self.arrays["bends"][:k, :k], self.arrays["slopes"][:k]
+        kept, free = self.arrays["kept"][:k], slopes != SIDED
+        for first, second in changes.reshape(-1, 2).tolist():
             (one, other), own.cursor = pair(own.cursor), own.cursor + 1
+            rise = first + second if free[one] and free[other] else 4 * first - 8 * second
             between = rise - bends[one, one] / 2 - bends[other, other] / 2
-            bends[one, other] = bends[other, one] = between if rise < math.inf else 0.0
+            bends[one, other] = bends[other, one] = between if math.isfinite(rise) else 0.0
         if own.cursor < k * (k - 1) // 2:
             return
-        directions = self.arrays["kept"][:k].copy()
-        gain, has_valley = conjugate(directions, bends, self.arrays["slopes"][:k])
-        if not has_valley and gain <= self._allowed(k):
+        directions, valley = kept[free], valley_off_bounds(kept, bends, free)
+        gain, has_valley = conjugate(directions, bends[np.ix_(free, free)], slopes[free])
+        if not (has_valley or len(valley)) and gain <= self._allowed(k):
             return self._end("")
-        self._begin_round(directions)
+        self._begin_round(np.vstack([directions, valley]))

@@ -35,6 +35,11 @@ def trough(x):
     return valley(x[:2]) + x[2], [-x[2]]
 
 
+def corner(pull):
+    """At 0 it has no slope, and it falls out of the box if it does not fall into it."""
+    return lambda x: 1 + sphere(x) - pull * x[0] * x[1] + 3 * math.fsum(x[2:]) * (x[0] + x[1])
+
+
 def probing(f, point, space=None, **chosen):
     """A search that has come down by 10 to this point, and is about to confirm it."""
     search = new_search(len(point), 1, np.array(point, float), 1.0, space, method="auto", **chosen)
@@ -47,12 +52,30 @@ def probing(f, point, space=None, **chosen):
 
 
 ONE, EQUALITY = {"constraints": 1}, {"constraints": 1, "equalities": 1}
+BOX = {"space": {"lower": 0.0, "upper": 1.0}}
 CASES = {  # the objective, the point, the settings, and what stands against a minimum
     "minimum": (bowl, [1, 1, 1], {}, ""),
     "slope": (bowl, [1, 1.001, 1], {}, "slope"),
     "huge unit": (lambda x: bowl(x / [1, 1e9, 1]), [1, 1, 1], {}, "slope"),
     "tiny unit": (lambda x: bowl(x * [1, 1e9, 1]), [1, 1e-9, 1], {}, ""),
     "saddle": (lambda x: 1 + sphere(x) + 3 * x[0] * x[1], [0, 0, 0], {}, "slope"),
+    "saddle at 0": (lambda x: sphere(x) + 3 * x[0] * x[1], [0, 0, 0], {}, "slope"),
+    "saddle in a corner": (corner(2.1), [0] * 5, BOX, "slope"),
+    "minimum in a corner": (corner(-9), [0] * 5, BOX, ""),
+    "valley in a corner": (corner(1.99), [0] * 5, BOX, ""),
+    "saddle of three in a corner": (
+        lambda x: 1 + 1.6 * sphere(x) - 0.6 * math.fsum(x) ** 2,
+        [0, 0, 0],
+        BOX,
+        "slope",
+    ),
+    "saddle on a face": (
+        lambda x: 1 + x[0] ** 2 + (x[1] - 0.5) ** 2 + 2.1 * (x[1] - 0.5) * x[0],
+        [0, 0.5],
+        BOX,
+        "slope",
+    ),
+    "all fixed": (bowl, [2, 2], {"space": {"lower": 2.0, "upper": 2.0}}, ""),
     "maximum": (lambda x: 1 - sphere(x) + sphere(x * x), [0, 0, 0], {}, "slope"),
     "end of a valley": (valley, [1, 1, 1], {}, ""),
     "in a valley": (valley, [2, 2, 2], {}, "slope"),
@@ -71,7 +94,7 @@ CASES = {  # the objective, the point, the settings, and what stands against a m
     "kink in a corner": (
         lambda x: 9 - math.fsum(x) / 4 + math.fsum(np.abs(np.diff(x))),
         [0, 0, 0],
-        {"space": {"lower": 0.0, "upper": 1.0}},
+        BOX,
         "kink",
     ),
     "held by a constraint": (ball, [-1, -1, -1], ONE, ""),
@@ -90,7 +113,7 @@ def test_the_verdict_is_true_and_a_copy_from_any_generation_has_the_same_bits(na
     f, point, settings, obstacle = CASES[name]
     search = probing(f, point, **settings)
     first, space, probed = search.answer.best_cost, search.space, None
-    while search.answer.confirming:
+    while search.answer.confirming and not search.answer.is_probed:  # or it probes a better point
         copy, probed = restored(search), search._confirmation._probing
         for index, x in enumerate(step(search, f)):
             assert space.holds(x)
