@@ -35,6 +35,11 @@ OBSTACLES = {
         "The search has reached the floor of single precision: its steps {where} are lost in "
         "rounding.",
     ),
+    "coupled": (
+        "unconfirmed",
+        "No single variable gains, but the variables interact, and the values are too rounded or "
+        "noisy to rule out a valley among so many. If you can, return more digits.",
+    ),
     "slope": ("slope", "The search has stopped short of a minimum: probes found a slope {where}."),
 }
 SPLIT = " Return each term of a maximum as a constraint of its own, and clip none at 0."

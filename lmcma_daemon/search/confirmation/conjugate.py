@@ -17,6 +17,7 @@ from lmcma_daemon.search.auto.projection import times
 # still shows a valley whose walls are a few stiff directions.
 MOST_VARIABLES, SOME_VARIABLES = 40, 16
 DISTINCT = 0.05  # a direction that keeps less of its bend lies in a valley, and is probed anew
+COUPLED = 0.5  # if one keeps less, variables that were not paired may well form a valley
 FLATTEST = 1e-3  # a smaller share is lost in the error of the bends
 SWEEPS, LONGEST = 20, 100.0  # of a descent on the bends, and its longest step in one direction
 
@@ -32,16 +33,17 @@ def pair(number: int) -> tuple[int, int]:
     return later, number - later * (later - 1) // 2
 
 
-def conjugate(directions: Floats, bends: Floats, slopes: Floats) -> tuple[float, bool]:
+def conjugate(directions: Floats, bends: Floats, slopes: Floats) -> tuple[float, float]:
     """Make the rows of `directions` conjugate, in place, each with about the bend that it had.
 
     The cost changes by slopes · t + t · bends · t at t · directions. Return what Newton's step
-    would gain, and whether there is a valley. This is Cholesky's elimination, stiffest first.
+    would gain, and the least share of its bend that a direction keeps. This is Cholesky's
+    elimination, stiffest first.
     """
     sizes = np.sqrt(bends.diagonal())
     table, slopes = bends / sizes / sizes[:, None], slopes / sizes
     rows, left = directions / sizes[:, None], np.ones(len(sizes), bool)
-    gain, has_valley = 0.0, False
+    gain, least = 0.0, 1.0
     for _ in sizes:
         k = int(np.where(left, table.diagonal(), -math.inf).argmax())
         kept, left[k] = table.item(k, k), False
@@ -51,9 +53,9 @@ def conjugate(directions: Floats, bends: Floats, slopes: Floats) -> tuple[float,
             rows -= shares[:, None] * rows[k]
             slopes -= shares * slopes[k]
             gain += slopes.item(k) * slopes.item(k) / (4 * kept)
-        has_valley |= kept < DISTINCT
+        least = min(least, kept)
         directions[k] = rows[k] * sizes[k] / math.sqrt(max(kept, FLATTEST))
-    return gain, has_valley
+    return gain, least
 
 
 def valley_off_bounds(directions: Floats, bends: Floats, free: NDArray[np.bool_]) -> Floats:

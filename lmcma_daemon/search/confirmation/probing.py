@@ -28,7 +28,7 @@ from lmcma_daemon.search.parameters import Parameters
 from lmcma_daemon.search.recipes import Target, write
 from lmcma_daemon.search.space import Space
 
-from .conjugate import conjugate, pair, paired, valley_off_bounds
+from .conjugate import COUPLED, DISTINCT, conjugate, pair, paired, valley_off_bounds
 from .line import DONE, LEAST_RISE, TRIES, Line, Room, Rung
 from .multipliers import multipliers, tangents
 from .points import form_shaken, move, sizes
@@ -227,6 +227,8 @@ class Probing:
             return
         grain, scale = median(found[: own.count or 1]), min(own.size, own.span or math.inf)
         if not own.noisy or own.cursor > 2 * wanted:  # or else no two points have the same cost
+            if own.cursor > SHAKES_AT_ONCE:  # past a level stretch, all but the least are slopes
+                grain = float(found[: own.count or 1].min())
             grain = min(grain, COARSEST * scale + ZERO * max(own.size, own.descent))
         own.error = max(own.error, grain, math.ulp(own.size))
         self._set_tolerance(NEGLIGIBLE * scale)
@@ -406,7 +408,11 @@ class Probing:
         if own.cursor < k * (k - 1) // 2:
             return
         directions, valley = kept[free], valley_off_bounds(kept, bends, free)
-        gain, has_valley = conjugate(directions, bends[np.ix_(free, free)], slopes[free])
-        if not (has_valley or len(valley)) and gain <= self._allowed(k):
+        gain, share = conjugate(directions, bends[np.ix_(free, free)], slopes[free])
+        # A valley may hide many tolerances, which matters if errors have made those large.
+        is_coarse = own.error > NEGLIGIBLE * own.size and not self._is_at_zero
+        if is_coarse and share < COUPLED and self._few.stop < self.p.dimension:
+            return self._end("coupled")
+        if not (share < DISTINCT or len(valley)) and gain <= self._allowed(k):
             return self._end("")
         self._begin_round(np.vstack([directions, valley]))
