@@ -92,12 +92,6 @@ CASES = {  # the objective, the point, the settings, and what stands against a m
         {},
         "coupled",
     ),
-    "rounded and steep": (
-        lambda x: float(np.float32(1e4 + 0.005 * x[0] ** 2 + 1e21 * (x[1] - 1) ** 4)),
-        [1.5, 1],
-        {},
-        "slope",
-    ),
     "kink": (lambda x: bowl(x) + abs(x[2] - 1), [1, 1, 1], {}, "kink"),
     "wall": (lambda x: bowl(x) if x[0] >= 2 else math.inf, [2, 1, 1], {}, "wall"),
     "steps": (lambda x: bowl(np.round(x)), [3, 1, 1], {}, "plateau"),
@@ -141,6 +135,17 @@ def test_the_verdict_is_true_and_a_copy_from_any_generation_has_the_same_bits(na
     cost = result[0] if search.parameters.constraints else result
     assert first >= search.answer.best_cost == pytest.approx(cost, rel=1e-12)
     assert obstacle or search.best_x.tolist() == point
+
+
+@pytest.mark.parametrize("steepness", [1e10, 3e11, 1e13, 3e14])
+def test_a_steep_rise_is_not_taken_for_the_rounding(steepness):
+    def f(x):
+        return float(np.float32(1 + steepness * sphere(x - 1)))
+
+    search = probing(f, [1, 1])
+    while not (probed := search._confirmation._probing) or probed.own.stage == "grain":
+        step(search, f)
+    assert probed.own.error <= 2 * np.spacing(np.float32(1))
 
 
 @pytest.mark.parametrize("method", ["lmcma", "auto"])
