@@ -182,6 +182,9 @@ def _draw_directions(
         eigenvalues.legend(fontsize="small")
     eigenvalues.set(title="Eigenvalues of the learned covariance", xlabel="rank")
     ages.bar(range(1, len(state.ages) + 1), state.ages, color="C4")
+    if not len(state.ages):
+        ages.text(0.5, 0.5, "none is stored", ha="center", transform=ages.transAxes)
+        ages.tick_params(labelleft=False, labelbottom=False)
     ages.set(title="Ages of the directions", xlabel="oldest to newest", ylabel="generations")
     for axes in (eigenvalues, ages):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
