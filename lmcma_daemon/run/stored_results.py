@@ -79,6 +79,8 @@ def _stored_mean(run: Run, recent: list[float], totals: list[Metrics]) -> Stored
     margin = 2 * (high - low + answer.noise)
     usual = min(low, recent[-1]) - margin, max(high, recent[-1]) + margin
     expected, excess = Expected(answer.cost, usual, True), _excess(run, answer.violation)
+    if not answer.feasible:  # only a margin that is sure makes up for the mean's last move
+        excess = excess._replace(least=math.inf)
     return Stored(run.search.form_mean, expected, excess, partial(_context, run, None, totals))
 
 

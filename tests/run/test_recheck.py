@@ -103,6 +103,17 @@ def test_an_edited_constraint_is_refused(root):
         call(f.constrained, root, 42, **settings)
 
 
+def test_a_noisy_mean_that_is_on_its_way_to_a_constraint_is_no_edit(root):
+    settings, f = {"method": "auto", "constraints": 1}, Model(noise=10.0)
+    f.limit = 100
+    for generations in (*range(12, 48, 3), 300):
+        result = call(f.constrained, root, generations, **settings)
+    assert result.feasible and result.phase == "averaging"
+    f.limit += 50
+    with pytest.raises(StateError, match="a violation of"):
+        call(f.constrained, root, 301, **settings)
+
+
 @pytest.mark.parametrize("settings", [{}, {"noisy": True}, {"method": "auto"}], ids=str)
 def test_noise_is_no_edit_and_does_not_hide_a_large_one(root, settings):
     f = Model(noise=1.0)
