@@ -101,7 +101,7 @@ def test_recipes_give_the_points_of_every_phase_of_auto(precision, space):
         chosen = {"m": 4, "population": 8, "constraints": int(f is constrained)}
         search = new_search(6, 1, 3.0, 1.0, space, method="auto", precision=precision, **chosen)
         line = Line(6)
-        for _ in range(120 if f in (constrained, flickering) else 60):
+        for _ in range(120 if f in (constrained, flickering, SHAPES["rough"]) else 60):
             phases.add(search.answer.phase)
             line.step(search, f)
         functions |= line.functions
