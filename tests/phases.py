@@ -41,7 +41,7 @@ class Course(list):
 
 
 def phase_of(answer):
-    return CONFIRMING if answer.confirming else answer.phase
+    return answer.shown_phase[0]
 
 
 def takes_a_gradient(search):

@@ -20,16 +20,20 @@ def pitted(x, index=0):
     return math.fsum(v * v + 40 * (d := v - round(v)) * d * (1 - 2 * d * d) for v in x.tolist())
 
 
+def _draw(index):
+    return (index * index % 1009 * 7919 + index * 389) % 1009
+
+
 def noisy(x, index):
     total = 0.0
     for v in x.tolist():
         total += (v - 1) * (v - 1)
-    return total + (index * index % 1009 * 7919 + index * 389) % 1009 / 128
+    return total + _draw(index) / 128
 
 
 def faint(x, index):
     """Smooth, but for noise that puts sampling before the first gradient."""
-    return smooth(x) * (1 + (index * index % 1009 * 7919 + index * 389) % 1009 / 1e6)
+    return smooth(x) * (1 + _draw(index) / 1e6)
 
 
 SHAPES = {f.__name__: f for f in (smooth, rough, pitted, noisy, faint)}

@@ -196,12 +196,11 @@ def _step_hint(x0: Vector | Uniform, lower: Vector, upper: Vector) -> float:
 
     Bounds that are far wider than x0 is large, such as ±1e20, are no scale: they mean none.
     """
-    with np.errstate(over="ignore"):
-        if isinstance(x0, Uniform) and (hint := _HINT * x0.high - _HINT * x0.low) > 0:
-            return hint
-        start = np.atleast_1d(x0[0] if isinstance(x0, Uniform) else x0)
-        size = max(float(start.max()), -float(start.min())) or 1.0
-        hint = float(np.max(_HINT * upper - _HINT * lower))  # upper - lower may overflow
+    if isinstance(x0, Uniform) and (hint := _HINT * x0.high - _HINT * x0.low) > 0:
+        return hint
+    start = np.atleast_1d(x0[0] if isinstance(x0, Uniform) else x0)
+    size = max(float(start.max()), -float(start.min())) or 1.0
+    hint = float(np.max(_HINT * upper - _HINT * lower))  # upper - lower may overflow
     return hint if 0 < hint < _VAST * max(size, 1.0) else max(size, _TINY)
 
 

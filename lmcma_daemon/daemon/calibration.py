@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lmcma_daemon.aliases import Floats, Json
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.backends.evaluator import Evaluator
 from lmcma_daemon.durable.startup import Startup
 from lmcma_daemon.host import peak_resident, resident
@@ -91,8 +91,10 @@ class Calibration:
         assert space
         config = replace(config, search=replace(config.search, seed=p.seed))
         share, layout = self._share(self._daemon_bytes), startup.plan.layout
-        known: Json = {"layout": layout, "guessed_sigma0": p.guessed_sigma0}
-        return plan_run(config, p.dimension, space, directory, share, **known)
+        guessed = p.guessed_sigma0
+        return plan_run(
+            config, p.dimension, space, directory, share, layout=layout, guessed_sigma0=guessed
+        )
 
     def with_share(self, plan: Plan) -> Plan:
         """The plan of a run that exists, with the share that its evaluations so far call for."""

@@ -15,7 +15,6 @@ from lmcma_daemon.inspection.remedies import as_sentences, diagnosis
 from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
 from lmcma_daemon.search import State
-from lmcma_daemon.search.answer import CONFIRMING, CONFIRMING_TEXT
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
@@ -79,10 +78,8 @@ class PhaseLines:
         self._phase, self._skipped, self._paid_until = "", 0, -math.inf
 
     def offer(self, s: State) -> None:
-        phase, text = s.answer.phase, s.answer.phase_text
-        if phase and s.answer.confirming:
-            phase, text = CONFIRMING, CONFIRMING_TEXT
-        if phase == self._phase:
+        phase, text = s.answer.shown_phase
+        if phase == self._phase or not s.answer.phase:  # the paper's method logs none
             return
         self._phase, now = phase, time.monotonic()
         if self._paid_until > now + (self.AT_ONCE - 1) * self.SECONDS:

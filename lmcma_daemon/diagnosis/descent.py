@@ -56,10 +56,11 @@ def medians(run: Run, since: int) -> Floats:
     return np.append(costs, run.search.state.median_cost)
 
 
-def rounding(run: Run, size: float, share: float = ROUNDING) -> float:
+def rounding(run: Run, size: float) -> float:
     """The largest change in a value of this size that may be rounding. Its terms may cancel."""
     sizes = np.abs(medians(run, 0))
-    return max(share * abs(size), ROUNDING * min(1.0, sizes.max(where=sizes < math.inf, initial=0)))
+    largest = sizes.max(where=sizes < math.inf, initial=0)
+    return max(SINGLE_ROUNDING * abs(size), ROUNDING * min(1.0, largest))
 
 
 def last_third(run: Run, name: str) -> Floats:
@@ -122,7 +123,7 @@ def collapse(run: Run) -> Collapse:
     if 2 * recent.size < FEWEST_ROWS:
         return Collapse()
     now, changes = recent[-LAST:].min(), np.abs(np.diff(recent))
-    gain, least = recent[:LAST].min() - now, rounding(run, now, SINGLE_ROUNDING)
+    gain, least = recent[:LAST].min() - now, rounding(run, now)
     jump = quantile(changes[changes > 0]) if changes.any() else 0.0  # values may be counts
     power, further = (_power(sigmas, costs, least, apart) for apart in (FEW, FEW + 1))
     is_penalty = is_blocked and jump > CLIFF * abs(now)
@@ -146,7 +147,7 @@ def standstill(run: Run) -> str | None:
     gain, size = 2 * abs(quantile(costs[:half]) - quantile(costs[half:])), abs(bests[-1])
     # After a restart of the paper's method, the best point may lie in another basin.
     gaps = typical - typical.min(initial=math.inf if search.state.restarts else bests[-1])
-    closed_in = max(quantile(gaps[:half]) / 2, rounding(run, size, SINGLE_ROUNDING))
+    closed_in = max(quantile(gaps[:half]) / 2, rounding(run, size))
     if gain < least * size and quantile(gaps[half:]) > closed_in:
         return f"The value has gained under {100 * least:g}% in {span:,.0f} evaluations"
     return None

@@ -15,7 +15,6 @@ from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.validation import Score
 from lmcma_daemon.search import Answer, Search
-from lmcma_daemon.search.feasibility import violation
 from lmcma_daemon.search.recorded import Recorded
 from lmcma_daemon.search.state import FAILED, KNOWN
 from lmcma_daemon.storage.commit import Commit
@@ -82,7 +81,7 @@ def replay(run: Run, records: Iterable[Record]) -> int:
         elif kind is NOT_VALIDATED:
             run.record_validation(Score(failure=unpack_kind(record.data)))
         else:
-            run.record_validation(Score(record.value, violation(unpack_numbers(record.data)[0])))
+            run.record_validation(Score(record.value, max((0.0, *unpack_numbers(record.data)[0]))))
     return skipped
 
 

@@ -9,7 +9,7 @@ from lmcma_daemon.run.ledger import OBJECTIVE
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.stop_rules import EVIDENCE
 from lmcma_daemon.run.validation import Scores
-from lmcma_daemon.search.answer import CONFIRMING_TEXT, finite
+from lmcma_daemon.search.answer import finite
 
 from .metadata import RunInfo, RunStatus
 
@@ -91,7 +91,7 @@ def report(run: Run, info: RunInfo, status: RunStatus, config: Config) -> Json:
         **scores.report(sign),
         "validation_every": config.validation.every if run.scores else None,
         "median_value": finite(sign * s.median_cost),
-        "phase_text": CONFIRMING_TEXT if answer.confirming else answer.phase_text or None,
+        "phase_text": answer.shown_phase[1] or None,
         "sigma": s.sigma,
         "sigma0": config.problem.sigma0,
         "seed": p.seed,

@@ -7,7 +7,7 @@ from lmcma_daemon.aliases import Json
 
 from .walls import WALL
 
-CONFIRMING, CONFIRMING_TEXT = "confirming", "repeating the answer, and probing about it"
+CONFIRMING = "confirming"
 SURE = 3  # standard errors by which an estimate must beat a value
 
 
@@ -91,11 +91,18 @@ class Answer(NamedTuple):
         """Whether `cost` is a lucky draw, so that the median says more about the run."""
         return self.noisy and not self.is_mean
 
+    @property
+    def shown_phase(self) -> tuple[str, str]:
+        """Its name and its text. A confirmation stands in for the rule that waits."""
+        if self.confirming:
+            return CONFIRMING, "repeating the answer, and probing about it"
+        return self.phase, self.phase_text
+
     def figures(self, sign: float, constrained: bool) -> Json:
         """As results and reports give them: in the user's sign, and None where not known."""
         mean = finite(sign * self.mean_cost)
         return {
-            "phase": CONFIRMING if self.confirming else self.phase or None,
+            "phase": self.shown_phase[0] or None,
             "start_value": finite(sign * self.start_cost),
             "mean_value": mean,
             "mean_error": None if mean is None else finite(self.mean_error),

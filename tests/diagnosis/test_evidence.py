@@ -12,13 +12,9 @@ from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import Source
 from lmcma_daemon.storage.directory import RunDirectory
 from tests.diagnosis.ailments import sphere
+from tests.search.auto.problems import with_noise
 
 each_method = pytest.mark.parametrize("method", ["lmcma", "auto"])
-
-
-def with_noise(f, size, seed=1):
-    rng = np.random.default_rng(seed)
-    return lambda x: f(x) + size * rng.normal()
 
 
 def codes(result):

@@ -85,7 +85,6 @@ def tell(line: LineState, costs: list[float], slope: float, error: float) -> flo
     return None
 
 
-def lowest(line: LineState) -> tuple[float, float]:
-    """The best length that was evaluated, and its cost."""
-    length, cost = min(line.seen, key=lambda point: point[1])
-    return length, cost
+def lowest(line: LineState) -> float:
+    """The least cost that was evaluated."""
+    return min(cost for _, cost in line.seen)

@@ -70,11 +70,11 @@ class _Dual:
         self._inverse_gram = np.empty((0, 0))
 
     def run(self) -> Solution | None:
-        rows = self._program.rows
+        rows, sizes = self._program.rows, np.abs(self._program.rows)
         for _ in range(CHANGES * len(self._levels)):
             x = self._step[: len(self._program.lower)]
             rises = np.concatenate([times(rows, self._step), x, -x])
-            terms = np.concatenate([times(np.abs(rows), np.abs(self._step)), np.abs(x), np.abs(x)])
+            terms = np.concatenate([times(sizes, np.abs(self._step)), np.abs(x), np.abs(x)])
             excess = self._levels + rises - ROUNDING * terms
             distances = np.where(self._is_open, excess / self._lengths, 0.0)
             if not distances.max() > 0:

@@ -231,7 +231,7 @@ class QuasiNewton(Rule[QuasiNewtonState]):
         length = line.tell(own.line, rises, own.slope, CLEAR * own.rounding)
         if length is None:
             return False
-        gain = -line.lowest(own.line)[1]
+        gain = -line.lowest(own.line)
         if not CLEAR * own.rounding < gain < math.inf:
             return self._recover()
         self._advance(length, gain, own.base - gain)

@@ -41,7 +41,6 @@ REACH = 3  # a variable bends within this many of its sizes
 @dataclass(slots=True)
 class SequentialState(QuasiNewtonState):
     trust: float = 1.0  # the factor for the inverse Hessian
-    rounds: int = 0  # trials so far
     cuts: int = 0
     crept: bool = False  # the last step took over half of the cuts. A second such ends the turn
     loss: float = math.inf  # in the merit, by the last trial's miss of the constraints
@@ -169,7 +168,7 @@ class Sequential(QuasiNewton):
         if not self._plan_anew(1.0):
             return self._recover()
         arrays["best"][:], arrays["best_results"][:] = 0, [own.base, *self._known.last]
-        own.stage, own.line.trials, own.rounds, own.cuts = "line", [1.0], 0, 0
+        own.stage, own.line.trials, own.line.rounds, own.cuts = "line", [1.0], 0, 0
         return False
 
     def _gain(self, results: Floats) -> float:
@@ -201,16 +200,16 @@ class Sequential(QuasiNewton):
     def _tell_line(self, values: list[float]) -> bool:
         own, arrays, there = self.own, self.arrays, self._known.table[1]
         penalties, least = arrays["penalties"], PENALTY * self._pushes()
-        penalties[:] = np.maximum(least, penalties if own.rounds else (penalties + least) / 2)
+        penalties[:] = np.maximum(least, penalties if own.line.rounds else (penalties + least) / 2)
         if is_best := self._gain(there) > self._gain(arrays["best_results"]):
             arrays["best"][:], arrays["best_results"][:] = (self._direction, arrays["pull"]), there
         gain = self._gain(arrays["best_results"])
-        gain, own.rounds = gain * (gain > CLEAR * own.rounding), own.rounds + 1
+        gain, own.line.rounds = gain * (gain > CLEAR * own.rounding), own.line.rounds + 1
         promised = kernels.dot(self._direction, arrays["pull"])
         promised += kernels.dot(np.maximum(self._known.last, 0.0), penalties) * CUT**own.cuts
         if not (gain or promised > CLEAR * own.rounding):
             return self._recover()
-        if own.rounds < ROUNDS and not own.cuts and self._correct(gain, is_best):
+        if own.line.rounds < ROUNDS and not own.cuts and self._correct(gain, is_best):
             return False
         if gain:
             self._accept(gain)
