@@ -33,6 +33,7 @@ class Answer(NamedTuple):
     mean_violation: float = 0.0
     mean_feasible: bool | None = None  # None while noise leaves that in doubt
     start_cost: float = math.inf
+    distance: float = math.inf  # the root mean square of the answer less x0, where that is known
     # What a value proves
     is_mean: bool = False  # the answer is the mean, since the best single evaluation is luck
     noisy: bool = False  # one value proves nothing: by the setting, or as measured
