@@ -12,13 +12,15 @@ from lmcma_daemon.diagnosis import assess
 from lmcma_daemon.diagnosis.findings import Action
 from lmcma_daemon.durable.writer import DurableRun
 from lmcma_daemon.inspection.remedies import diagnosis
-from lmcma_daemon.inspection.state import suitable_scales
+from lmcma_daemon.inspection.state import history_of, suitable_scales
 from lmcma_daemon.objective.results import Metrics
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.search.answer import finite
+from lmcma_daemon.search.x0 import distance_from_x0
 from lmcma_daemon.tensors import Arrays, TensorLayout
 
 _LUCK = "; under noise x and fun are partly luck, so prefer mean"
+_X0 = "; the objective is noisy, and x is x0, since the mean has not been shown to beat it"
 _ESTIMATE = "; the objective is noisy, so x is the mean and fun an estimate, within mean_error"
 
 
@@ -31,7 +33,7 @@ def _unknown() -> Any:
 class Result(Mapping[str, Any]):
     """The outcome of a search, under SciPy's names and our own. `result["x"]` works too."""
 
-    x: Floats  #: the best (feasible) point evaluated or, if `auto` has found noise, the mean
+    x: Floats  #: the best (feasible) point evaluated or, under `auto`'s noise, the mean or x0
     fun: float  #: its value, or the estimate of that
     nfev: int
     nit: int
@@ -44,11 +46,17 @@ class Result(Mapping[str, Any]):
     failures: int
     restarts: int
     seed: int
+    answer_is_x0: bool  #: under noise, the mean has not been shown to beat x0, so x is x0
+    distance: float  #: the root mean square of x less x0
+    history: dict[str, Floats] = field(repr=False)  #: a column for each name in history.csv
     # Only with `auto`, and once they are known:
     phase: str | None = _unknown()
     start_value: float | None = _unknown()  #: of x0
+    start_error: float | None = _unknown()  #: its standard error: 0 if it is exact
     mean_value: float | None = _unknown()
     mean_error: float | None = _unknown()  #: its standard error: 0 if it is exact
+    gain: float | None = _unknown()  #: under noise, by how much the mean is better than x0
+    gain_error: float | None = _unknown()
     # Only with constraints, and of x:
     feasible: bool | None = _unknown()  #: None too where noise leaves it in doubt
     violation: float | None = _unknown()  #: the largest constraint, or 0
@@ -84,14 +92,16 @@ def result_of(run: Run, layout: TensorLayout | None) -> Result:
         assessment = assess(reason, run)
     success, message, findings = assessment.success, assessment.explanation, assessment.findings
     if answer.noisy:
-        message += _LUCK if answer.is_luck else _ESTIMATE
+        message += _LUCK if answer.is_luck else _X0 if answer.is_x0 else _ESTIMATE
     figures = answer.figures(search.sign, bool(search.parameters.constraints))
+    x = search.answer_x  # which may be of a generation that has not been told
+    figures["distance"] = distance_from_x0(x, search.space, search.parameters.seed)
     needs_scales = any(finding["action"] == Action.RESCALE for finding in findings)
     directory = str(run.directory.path) if isinstance(run, DurableRun) else None
     # The keys of a report by which a remedy is spelled.
     setting = {"objective": None, "directory": directory, "noisy": answer.noisy}
     result = Result(
-        x=search.answer_x,
+        x=x,
         fun=search.sign * answer.cost,
         nfev=search.evaluations,
         nit=s.generation,
@@ -104,6 +114,7 @@ def result_of(run: Run, layout: TensorLayout | None) -> Result:
         failures=search.failures,
         restarts=s.restarts,
         seed=search.parameters.seed,
+        history=history_of(run),
         **figures,
         maxcv=figures["violation"],
         totals=copy.deepcopy(run.totals),

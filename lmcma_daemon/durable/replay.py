@@ -111,8 +111,9 @@ def catch_up(run: Run, commit: Commit, records: Iterable[Record]) -> int:
     directions, covariance = search.state.directions, answer.has_covariance
     committed = copy.deepcopy(run.scores), copy.copy(run.validation)
     skipped = replay(run, records)
-    if later := commit.later_answer(began, progress(search)):
-        search.keep_to(Answer(**later[0]), later[1])
+    later = commit.later_answer(began, progress(search))
+    if later and not (stored := Answer(**later[0])).is_x0:  # x0 must not take the mean's place
+        search.keep_to(stored, later[1])
     else:
         search.keep_to(answer, None)
         search.state.recent[:] = recent

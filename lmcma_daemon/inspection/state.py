@@ -30,6 +30,12 @@ def suitable_scales(run: Run) -> Floats:
     return scales
 
 
+def history_of(run: Run) -> dict[str, Floats]:
+    """A column for each name in history.csv."""
+    table = run.history_rows()
+    return dict(zip(run.history.columns, table.T, strict=True))
+
+
 class SavedState:
     """The latest state at the time of opening. It does not change if the run goes on.
 
@@ -57,8 +63,13 @@ class SavedState:
     sigma: float
     median_value: float | None
     start_value: float | None
+    start_error: float | None
     mean_value: float | None
     mean_error: float | None
+    gain: float | None
+    gain_error: float | None
+    answer_is_x0: bool
+    distance: float | None
     feasible: bool | None
     violation: float | None
     validation_value: float | None
@@ -86,9 +97,7 @@ class SavedState:
         #: The totals with which the best validation value was scored.
         self.validated_totals: Totals | None = validation.best_totals if validation else None
         self.config: dict[str, Any] = to_table(saved.config)
-        table = run.history_rows()
-        #: A column for each name in history.csv.
-        self.history: dict[str, Floats] = dict(zip(run.history.columns, table.T, strict=True))
+        self.history = history_of(run)  #: a column for each name in history.csv
         #: Of each direction in generations, oldest first.
         self.ages: Ints = self.generation - search.state.born[: search.state.directions]
 

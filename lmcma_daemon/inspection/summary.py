@@ -21,7 +21,8 @@ _ALWAYS = (
     "success warning objective_edited method phase phase_text start_value mean_value mean_error "
     "median_value constraints feasible violation validation_every validation_value "
     "best_validation_value best_validation_generation parent workers busy_share precision "
-    "journal_bytes journal_limit_bytes journal_bytes_per_evaluation"
+    "journal_bytes journal_limit_bytes journal_bytes_per_evaluation "
+    "start_error gain gain_error answer_is_x0 distance"
 )
 _NULLS = dict.fromkeys(_ALWAYS.split())
 _ONLY_LIVE = (

@@ -78,7 +78,9 @@ def has_run_out(stop: Stop, search: Search, history: History, scores: Scores | N
             before = max(before, s.median_cost)
         return is_no_gain(before, answer.cost)
     # A record would be luck, so the typical cost is compared with that of the stretch before.
-    costs = (search.sign * column("median_value" if answer.is_luck else "best_value")).tolist()
+    # The mean counts while the answer is x0 too, since it may be gaining what has yet to be shown.
+    name = "median_value" if answer.is_luck else "mean_value" if answer.phase else "best_value"
+    costs = (search.sign * column(name)).tolist()
     rows = max(1, len(costs) - 1 - then)
     return 2 * rows <= len(costs) and is_no_gain(
         statistics.median(costs[-2 * rows : -rows]), statistics.median(costs[-rows:])

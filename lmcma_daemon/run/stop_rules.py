@@ -40,6 +40,8 @@ def target_is_met(target: float, search: Search, answer: Answer, history: Histor
         return False
     if answer.confirming:
         return False
+    if answer.is_x0:  # the mean's error is the safer one while there are few values
+        return answer.start_cost + SURE * max(answer.start_error, answer.mean_error) <= goal
     if answer.is_mean or answer.mean_error:  # even if the noise is too faint to average
         return answer.mean_cost + SURE * answer.mean_error <= goal
     if answer.is_repeated and answer.best_cost + SURE * answer.repeated_error <= goal:

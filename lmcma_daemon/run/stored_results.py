@@ -78,8 +78,8 @@ def _stored_mean(run: Run, recent: list[float], totals: list[Metrics]) -> Stored
     low, high = (sorted(recent)[k * len(recent) // 4] for k in (1, 3))
     margin = 2 * (high - low + answer.noise)
     usual = min(low, recent[-1]) - margin, max(high, recent[-1]) + margin
-    expected, excess = Expected(answer.cost, usual, True), _excess(run, answer.violation)
-    if not answer.feasible:  # only a margin that is sure makes up for the mean's last move
+    expected, excess = Expected(answer.mean_cost, usual, True), _excess(run, answer.mean_violation)
+    if not answer.mean_feasible:  # only a margin that is sure makes up for the mean's last move
         excess = excess._replace(least=math.inf)
     return Stored(run.search.form_mean, expected, excess, partial(_context, run, None, totals))
 

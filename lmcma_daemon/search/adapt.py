@@ -14,6 +14,7 @@ from .precision import converted
 from .search import Search
 from .space import Space
 from .state import Private, State
+from .x0 import form_x0
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def adapt(
     s = State.blank(p, **was.scalars())
     s.best_x, s.mean = old.best_x, was.mean
     s.answer = Answer(*found[:3], blocked=found.blocked)
-    s.flat_for, s.changed_at = 0, s.generation
+    s.flat_for, s.x0_index, s.changed_at = 0, 0, s.generation
     if was.size > old.population:  # the results of a long batch still count
         s.evaluations, s.failures = old.evaluations, old.failures
         s.first_number += len(old.marks.rstrip(b"\0"))
@@ -74,8 +75,6 @@ def adapt(
             s.answer = Answer()
     elif moves:
         old.space.fold(s.mean)
-    if not (changes.values or changes.start or changes.scales):  # other bounds may shut x0 out
-        s.answer = s.answer._replace(start_cost=found.start_cost)
     if changes.start:
         space.start(p.seed, s.restarts, s.mean)
     elif moves:
@@ -83,10 +82,14 @@ def adapt(
 
     s.best_x = converted(s.best_x, p.dtype)
     if changes.values or not space.holds(s.best_x):
-        s.answer, s.median_cost = Answer(start_cost=s.answer.start_cost), math.inf
+        s.answer, s.median_cost = Answer(), math.inf
         space.clip(s.mean if moves else old.mean_view, s.best_x)
     elif p.equalities:
         s.slack, s.best_constraints = was.slack, was.best_constraints
+    is_redrawn = space.start_high.size and p.seed != old.parameters.seed
+    # Other bounds may shut x0 out.
+    if not (changes.values or changes.start or changes.scales or is_redrawn):
+        _keep_comparison(found, p, space, s)
     if p.method == "lmcma" and not changes.values:  # `auto` measures the noise again
         is_measured = found.noisy and (found.repeated_error or not old.parameters.noisy)
         s.answer = s.answer._replace(noisy=bool(is_measured))
@@ -95,6 +98,15 @@ def adapt(
     if moves:
         space.unfold(s.mean)
     return s, _inherit(old, p, s, changes)
+
+
+def _keep_comparison(found: Answer, p: Parameters, space: Space, s: State) -> None:
+    """Keep x0's figures and, for `auto`, whether the mean has beaten it."""
+    names = ["start_cost", "start_error", "start_violation"]
+    names += ["gain", "gain_error", "is_x0"] * (p.method == "auto")
+    s.answer = s.answer._replace(**{name: getattr(found, name) for name in names})
+    if s.answer.is_x0:
+        form_x0(s.best_x, space, p.seed)
 
 
 def _inherit(old: Search, p: Parameters, s: State, changes: Changes) -> Private:

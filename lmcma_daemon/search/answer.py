@@ -33,9 +33,17 @@ class Answer(NamedTuple):
     mean_violation: float = 0.0
     mean_feasible: bool | None = None  # None while noise leaves that in doubt
     start_cost: float = math.inf
-    distance: float = math.inf  # the root mean square of the answer less x0, where that is known
+    start_error: float = 0.0
+    start_violation: float = 0.0
+    gain: float = -math.inf  # x0's cost less the mean's, where noise has them compared
+    gain_error: float = math.inf
+    # The root mean square of the mean or the best point less x0, even while the answer `is_x0`.
+    distance: float = math.inf
     # What a value proves
     is_mean: bool = False  # the answer is the mean, since the best single evaluation is luck
+    is_x0: bool = (
+        False  # the answer is x0 in that mean's place, which has not been shown to beat it
+    )
     noisy: bool = False  # one value proves nothing: by the setting, or as measured
     repeated_cost: float = math.inf  # the best cost, when its point was last evaluated again
     repeated_error: float = 0.0  # its standard error, if the repeats differed
@@ -66,18 +74,22 @@ class Answer(NamedTuple):
 
     @property
     def cost(self) -> float:
+        if self.is_x0:
+            return self.start_cost
         return self.mean_cost if self.is_mean else self.best_cost
 
     @property
     def violation(self) -> float:
         """The largest constraint, or 0."""
+        if self.is_x0:
+            return self.start_violation
         if self.is_mean:
             return self.mean_violation
         return self.best_violation if self.best_cost < math.inf else math.inf
 
     @property
     def feasible(self) -> bool | None:
-        return self.mean_feasible if self.is_mean else self.best_feasible
+        return self.is_x0 or (self.mean_feasible if self.is_mean else self.best_feasible)
 
     @property
     def is_repeated(self) -> bool:
@@ -85,7 +97,9 @@ class Answer(NamedTuple):
 
     @property
     def is_probed(self) -> bool:
-        return self.probed_cost < math.inf and (self.is_mean or self.best_cost >= self.probed_cost)
+        if self.is_x0 or self.probed_cost == math.inf:
+            return False
+        return self.is_mean or self.best_cost >= self.probed_cost
 
     @property
     def is_luck(self) -> bool:
@@ -101,12 +115,19 @@ class Answer(NamedTuple):
 
     def figures(self, sign: float, constrained: bool) -> Json:
         """As results and reports give them: in the user's sign, and None where not known."""
-        mean = finite(sign * self.mean_cost)
+        start, mean = finite(sign * self.start_cost), finite(sign * self.mean_cost)
+        is_measured = start is not None and (self.start_error or not self.noisy)
+        gain = finite(self.gain)
         return {
             "phase": self.shown_phase[0] or None,
-            "start_value": finite(sign * self.start_cost),
+            "start_value": start,
+            "start_error": finite(self.start_error) if is_measured else None,
             "mean_value": mean,
             "mean_error": None if mean is None else finite(self.mean_error),
+            "gain": gain,
+            "gain_error": None if gain is None else finite(self.gain_error),
+            "answer_is_x0": self.is_x0,
+            "distance": 0.0 if self.is_x0 else finite(self.distance),
             "feasible": self.feasible if constrained else None,
             "violation": finite(self.violation) if constrained else None,
         }

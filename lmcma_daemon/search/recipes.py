@@ -72,15 +72,6 @@ def fold(out: Target, space: Space) -> None:
         write(out, _fold, space.without_start)
 
 
-def start(out: Target, space: Space) -> None:
-    """x0, which is a given point, within the bounds."""
-    write(out, _clip, space.without_start, space.start_low)
-
-
-def _clip(out: Floats, space: Space, x: Floats) -> None:
-    space.clip(x, out)
-
-
 def _fold(x: Floats, space: Space) -> None:
     space.fold(x)
 

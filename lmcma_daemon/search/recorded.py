@@ -20,12 +20,14 @@ from .search import Search
 from .space import Space
 from .state import State
 
-_NAMES = "size", "restarts", "restarted_at", "directions", "flat_for", *Answer._fields[1:]
-_OF_THE_POINTS = [name for name in Answer._fields if name.startswith(("best_", "mean_", "is_"))]
+_COUNTS = "size", "x0_index", "restarts", "restarted_at", "directions", "flat_for"
+_NAMES = *_COUNTS, *Answer._fields[1:]
+_OF_A_POINT = "best_", "mean_", "is_", "gain", "distance"
+_OF_THE_POINTS = [name for name in Answer._fields if name.startswith(_OF_A_POINT)]
 
 
 def _figures(s: State) -> tuple[Any, ...]:
-    return s.size, s.restarts, s.restarted_at, s.directions, s.flat_for, *s.answer[1:]
+    return s.size, s.x0_index, s.restarts, s.restarted_at, s.directions, s.flat_for, *s.answer[1:]
 
 
 def all_news(state: State) -> Json:
@@ -102,7 +104,7 @@ class Recorded(Search):
     @property
     def answer_x(self) -> Floats:
         """As it was stored: a mean that is rounded here might leave its bounds."""
-        return self.best_x
+        return super().answer_x if self.state.answer.is_x0 else self.best_x
 
     def form_best(self, out: Target) -> None:
         write(out, copy_into, self.state.best_x)
@@ -125,7 +127,9 @@ class Recorded(Search):
         if not s.answer.confirming:
             if s.answer.phase and s.costs[0] < math.inf:  # the first point of `auto` is its answer
                 s.recent[:] = *s.recent[1:], s.costs[0]
-            self._sort_costs(s.size if s.answer.phase else self.population)  # without x0
+            self._sort_costs(
+                s.costs[self._without_x0 if s.answer.phase else slice(self.population)]
+            )
         self._count_generation(s.answer.confirming)
         self.hear({"best_cost": min(s.answer.best_cost, s.previous_costs.item(0))} | news)
         if "phase" in news and s.answer.is_mean:  # an estimate begins
@@ -158,5 +162,7 @@ class Recorded(Search):
                     mean_feasible=stored.feasible,
                 )
         s.answer = s.answer._replace(**{name: getattr(stored, name) for name in _OF_THE_POINTS})
+        if self.latest.is_x0:  # which is always at hand
+            s.answer = s.answer._replace(is_mean=True, is_x0=True)
         if s.answer.cost != self.latest.cost:  # what was known of a later point does not hold
             s.answer = s.answer._replace(ended="", settled="", probed_cost=math.inf)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from xxhash import xxh32_intdigest
 
-from lmcma_daemon.aliases import Arrays, Floats, Json, Shapes
+from lmcma_daemon.aliases import Arrays, Floats, Ints, Json, Shapes
 
 from .answer import Answer
 from .buffers import Recycled, allocate, bytes_of
@@ -24,12 +24,16 @@ from .recipes import AnyTarget, Recipe, Target, fold, write
 from .rows import MemoryRows, Rows
 from .space import Space
 from .state import FAILED, KNOWN, PENDING, Private, State
+from .x0 import distance_from_x0, form_x0
 
 FLAT_GENERATIONS = 20  # of equal results, after which a descent has ended
 SIGMA_RANGE = 1e20  # how far σ may move from σ0, either way
 LONGEST_STEP = 1e60  # over σ: directions that stretch a step further have diverged
 BLOCK_NUMBERS = 1 << 16  # short candidates are formed several at a time, up to this many numbers
 LONGEST_BLOCKED = 1 << 24  # past this n, single precision forms one point at a time, to save memory
+# The distance from x0 takes a pass over the variables. It is measured in this many generations, and
+# then in every second, fourth and so on: those that the history keeps.
+MEASURED = 1024
 _DIGESTED = struct.Struct("<4d")
 
 
@@ -68,6 +72,7 @@ class Search(ABC):
         stored = private.scalars.get("confirmation", {}) if private else {}
         memory = self.arrays.get("confirmation", np.empty(0))
         self._confirmation = Confirmation(p, space, state, memory, stored)
+        self._measured: tuple[float, float] | None = None  # the best point whose distance is known
 
     # What a method supplies
 
@@ -251,6 +256,23 @@ class Search(ABC):
             self._tell()
             confirmation.note(s.median_cost)
         self._set_size()
+        if s.answer.ended or not s.generation % (
+            1 << ((s.generation - 1) // MEASURED).bit_length()
+        ):
+            self._measure_distance()
+
+    def _measure_distance(self) -> None:
+        s, answer = self.state, self.state.answer
+        best = None if answer.is_mean else (answer.best_cost, answer.best_violation)
+        if best is None:
+            s.answer = answer._replace(distance=self._distance_of_mean())
+        elif best != self._measured:
+            distance = distance_from_x0(s.best_x, self.space, self.parameters.seed)
+            s.answer = answer._replace(distance=distance)
+        self._measured = best
+
+    def _distance_of_mean(self) -> float:
+        return distance_from_x0(self.state.mean, self.space, self.parameters.seed, folded=True)
 
     def confirm(self, probes: bool, asked: float = 0.0) -> None:
         """Right after a tell: repeat the answer next, and perhaps probe about it.
@@ -273,7 +295,8 @@ class Search(ABC):
         """Whether the told answer has a value, is feasible, and has not been probed yet."""
         answer = self.state.answer
         is_feasible = answer.feasible or not self.parameters.constraints
-        return bool(answer.cost < math.inf and is_feasible and not answer.is_probed)
+        is_open = not (answer.is_probed or answer.is_x0)  # probes of the mean say nothing of x0
+        return bool(answer.cost < math.inf and is_feasible and is_open)
 
     @property
     def is_last_repeat(self) -> bool:
@@ -284,10 +307,18 @@ class Search(ABC):
         s = self.state
         s.size = self._confirmation.size if s.answer.confirming else self._size
 
-    def _sort_costs(self, size: int) -> None:
-        """Set `previous_costs` and `median_cost` from the generation's first costs."""
+    @property
+    def _without_x0(self) -> slice | Ints:
+        """The generation as a rule sees it. If x0 has the mean's place, the answer stands in."""
         s = self.state
-        s.previous_costs[:size] = np.sort(s.costs[:size], kind="stable")
+        if s.x0_index == 1:
+            return np.array([0, 0, *range(2, s.size)])
+        return slice(s.x0_index or s.size)
+
+    def _sort_costs(self, costs: Floats) -> None:
+        """Set `previous_costs` and `median_cost` from these costs of the generation."""
+        s, size = self.state, len(costs)
+        s.previous_costs[:size] = np.sort(costs, kind="stable")
         s.previous_costs[size:], s.median_cost = math.inf, s.previous_costs.item(size // 2)
 
     def _count_generation(self, confirming: bool = False) -> None:
@@ -308,6 +339,8 @@ class Search(ABC):
         """The told answer with any better point of this generation, and that point's index."""
         s, tolerance = self.state, self.parameters.constraint_tolerance
         told, costs = s.answer, np.where(s.marks[: s.size] == KNOWN, s.costs[: s.size], math.inf)
+        if s.x0_index:
+            costs[s.x0_index] = math.inf
         index, violation = int(costs.argmin()), 0.0
         if self.parameters.constraints:
             violations = self.violations(s.constraints[: s.size], margins)
@@ -341,6 +374,9 @@ class Search(ABC):
     @property
     def answer_x(self) -> Floats:
         """The point that `answer.cost` belongs to."""
+        if self.state.answer.is_x0:
+            form_x0(x := self._empty_point(), self.space, self.parameters.seed)
+            return x
         return self.mean_point if self.state.answer.is_mean else self.best_x
 
     def form_best(self, out: Target) -> None:

@@ -49,6 +49,7 @@ class State:
     answer: Answer = field(default_factory=Answer)  # of the generations told
     sigma: float = 0.0
     size: int = 0  # of the generation in progress
+    x0_index: int = 0  # of its point that is x0, to compare with the mean; 0 if it has none
     first_number: int = 0  # of its first evaluation, within the whole run
     generation: int = 0  # told so far, over all restarts
     confirmations: int = 0  # how many of those confirmed the answer, and were not the method's

@@ -32,7 +32,8 @@ def drive(search, generations):
 
 
 def plain(result):
-    return repr({key: np.asarray(item).tolist() for key, item in result.items()})
+    items = dict(result) | {"history": result.history | {"seconds": None}}
+    return repr({key: np.asarray(item).tolist() for key, item in items.items()})
 
 
 SETTINGS = {
@@ -53,6 +54,7 @@ def test_minimize_ask_and_tell_and_the_saved_state_agree(tmp_path):
     state = open_state(tmp_path)
     for key in ("totals", "validated", "validated_totals", "validation_value", "feasible"):
         assert repr(getattr(state, key)) == repr(result[key])
+    assert repr(state.history) == repr(result.history) and state.distance == result.distance
     assert (state.best_validation_value, state.best_validation_generation) == (0.5, 3)
 
 

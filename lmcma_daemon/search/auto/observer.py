@@ -12,6 +12,7 @@ from lmcma_daemon.search.precision import copy_into
 from lmcma_daemon.search.state import State
 from lmcma_daemon.search.walls import WALL_OF_AUTO, WALL_UNDER_NOISE
 
+from .comparison import Comparison
 from .constraints import Constraints
 from .numbers import HUGE, push, rms
 from .repeats import Repeats
@@ -29,7 +30,6 @@ RECENCY = 6  # a share that fades at this rate has 90% of its weight in the last
 class Observed:
     mean_cost: float = math.inf  # a generation old
     mean_error: float = 0.0
-    start_cost: float = math.inf
     varied: bool = False  # two finite results have differed
     blocked: float = 0.0
     gradient_share: float = 0.0
@@ -42,6 +42,7 @@ class Observer:
     repeats: Repeats
     restarts: Restarts
     constraints: Constraints | None
+    comparison: Comparison
 
     def compare_repeat(self, costs: Floats) -> float:
         """How far point 1, the best point again, is from its first cost, if beyond rounding."""
@@ -55,11 +56,11 @@ class Observer:
         gap = min(abs(again - first), HUGE)
         return gap if gap > SAME * abs(first) else 0.0
 
-    def before_tell(self, rule: Rule[Any], costs: Floats) -> None:
-        """The state has the costs sorted by now."""
+    def before_tell(self, rule: Rule[Any], costs: Floats, given: Floats) -> None:
+        """`given` are the constraints of these costs, which the state has sorted by now."""
         s, own, here = self.state, self.own, costs.item(0)
-        best, worst = s.previous_costs.item(0), s.previous_costs.item(s.size - 1)
-        given, differ = s.constraints[: s.size], False
+        best, worst = s.previous_costs.item(0), s.previous_costs.item(len(costs) - 1)
+        differ = False
         if self.constraints:
             age = rule.age if rule.estimate else None
             self.constraints.observe(
@@ -76,12 +77,10 @@ class Observer:
             push(s.recent, here)
             if not rule.estimate:
                 own.mean_cost, self.restarts.lowest = here, min(self.restarts.lowest, here)
-        if not rule.terrain.first_step and own.start_cost == math.inf:
-            own.start_cost = here if here < math.inf else costs.item(1)
 
-    def after_tell(self, rule: Rule[Any]) -> None:
+    def after_tell(self, rule: Rule[Any], size: int) -> None:
         s, own = self.state, self.own
-        own.blocked = rule.blocked(own.blocked, s.previous_costs[: s.size])
+        own.blocked = rule.blocked(own.blocked, s.previous_costs[:size])
         rate = min(1.0, RECENCY * s.size / s.evaluations)
         own.gradient_share += rate * (rule.takes_gradients - own.gradient_share)
         if estimate := rule.estimate:
@@ -118,7 +117,6 @@ class Observer:
         answer = was._replace(
             mean_cost=own.mean_cost,
             mean_error=own.mean_error,
-            start_cost=own.start_cost,
             is_mean=noisy,
             noisy=noisy,
             ties=repeats.best_is_in_doubt,
@@ -136,4 +134,4 @@ class Observer:
             has_covariance=rule.samples,
             gradient_share=own.gradient_share,
         )
-        return self.constraints.judge(answer) if self.constraints else answer
+        return self.comparison.judge(self.constraints.judge(answer) if self.constraints else answer)

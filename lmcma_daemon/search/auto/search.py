@@ -2,34 +2,37 @@
 
 import math
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats, Json, Shapes
+from lmcma_daemon.search.answer import Answer
 from lmcma_daemon.search.confirmation.confirmation import Confirmation
 from lmcma_daemon.search.kernels.reference import wide
 from lmcma_daemon.search.parameters import Parameters
 from lmcma_daemon.search.precision import copy_into
 from lmcma_daemon.search.recipes import AnyTarget, Recipe, fold, write
-from lmcma_daemon.search.recipes import start as form_start
 from lmcma_daemon.search.rows import Rows
 from lmcma_daemon.search.search import FLAT_GENERATIONS, LONGEST_STEP, SIGMA_RANGE, Search
 from lmcma_daemon.search.space import Space
 from lmcma_daemon.search.state import Private, State
+from lmcma_daemon.search.x0 import distance_from_x0, form_x0
 
 from . import schedule
+from .comparison import Comparison
 from .constraints import Constraints
 from .lagrangian import Lagrangian
 from .numbers import HUGE, TINY, clip
 from .observer import Observed, Observer
 from .repeats import Repeats
 from .restarts import MOST_RESTARTS, MOST_RETURNS, RADII, Restarts, widen
-from .rule import Handover, Need, Results, SamplingRule, Shared
+from .rule import Handover, Need, Results, Rule, SamplingRule, Shared
 from .rules import RULES
 from .sampler import Sampler
 from .terrain import Terrain
 
-VERSION = 2  # of all that the rules share; each has its own too
+VERSION = 3  # of all that the rules share; each has its own too
 SHORTEST, LONGEST = 1e-250, 1e30  # σ over σ0: past the second the objective seems unbounded
 
 
@@ -47,7 +50,7 @@ class AutoSearch(Search):
     @staticmethod
     def shapes(p: Parameters) -> Shapes:
         constrained = Constraints.shapes(p) | Lagrangian.shapes(p)
-        return schedule.shapes(p) | constrained | Confirmation.shapes(p)
+        return schedule.shapes(p) | constrained | Comparison.shapes(p) | Confirmation.shapes(p)
 
     @staticmethod
     def shadows(bounded: bool) -> tuple[str, ...]:
@@ -62,7 +65,7 @@ class AutoSearch(Search):
     ) -> None:
         super().__init__(p, space, rows, state, private)
         was, arrays = state.answer, self.arrays
-        stored: Json = private.scalars if private else {"observed": {"start_cost": was.start_cost}}
+        stored: Json = private.scalars if private else {}
         pool, step = arrays["pool"], stored.get("margin_step", space.sigma0)
         self._sampler = Sampler(p, space, self.rows, state, self.directions, pool, step)
         self._constraints = self._lagrangian = None
@@ -72,15 +75,16 @@ class AutoSearch(Search):
             self._lagrangian = Lagrangian(known, arrays, stored.get("lagrangian", {}))
         self._repeats = repeats = Repeats(**stored.get("repeats", {}))
         self._restarts = restarts = Restarts(**stored.get("restarts", {}))
-        observed = Observed(**stored["observed"])
-        self._observer = Observer(state, observed, repeats, restarts, self._constraints)
+        self._comparison = compared = Comparison(p, arrays, stored.get("comparison"), was)
+        observed = Observed(**stored.get("observed", {}))
+        self._observer = Observer(state, observed, repeats, restarts, self._constraints, compared)
         shared = Shared(state, self._sampler, repeats, self._constraints)
         self._schedule = schedule.Schedule(shared, arrays)
         if private:
             self._schedule.restore(stored["schedule"])
         else:
             if was.is_mean:
-                self._observer.forget_luck(was, state.mean)
+                self._forget_luck(was, state.mean)
             space.unfold(state.mean)
             self._schedule.begin(self._handover(), None)
             rule = self._schedule.rule
@@ -95,6 +99,8 @@ class AutoSearch(Search):
         if self._constraints and self._lagrangian:
             parts |= {"constraints": self._constraints.own, "lagrangian": self._lagrangian.own}
         scalars = {name: asdict(part) for name, part in parts.items()}
+        compared = self._comparison
+        scalars["comparison"] = {"own": asdict(compared.own), "test": asdict(compared.test)}
         return scalars | {"schedule": self._schedule.scalars(), "margin_step": self._box.sigma0}
 
     def margins(self) -> Floats:
@@ -111,7 +117,13 @@ class AutoSearch(Search):
 
     @property
     def _size(self) -> int:
-        return self._schedule.active.size
+        return self._layout[0]
+
+    @property
+    def _layout(self) -> tuple[int, int]:
+        """The size of the next generation, and the index of x0 in it, or 0."""
+        rule = self._schedule.active
+        return self._comparison.place(rule.size, rule.age) if rule.estimate else (rule.size, 0)
 
     @property
     def _box(self) -> Space:
@@ -122,12 +134,18 @@ class AutoSearch(Search):
     def form_mean(self, out: AnyTarget) -> AnyTarget:
         """The mean or a rule's estimate of the optimum, and the first point of the generation."""
         if self._at_x0:
-            form_start(out, self.space)
+            form_x0(out, self.space, self.parameters.seed)
         else:
             estimate = self._schedule.rule.estimate
             write(out, copy_into, estimate.point if estimate else self.state.mean)
             self._bound(out)
         return out
+
+    def _distance_of_mean(self) -> float:
+        rule = self._schedule.rule
+        point = rule.estimate.point if rule.estimate else self.state.mean
+        seed = self.parameters.seed
+        return 0.0 if self._at_x0 else distance_from_x0(point, self._box, seed, rule.folds)
 
     def _bound(self, out: AnyTarget) -> None:
         if self._schedule.rule.folds:
@@ -136,16 +154,20 @@ class AutoSearch(Search):
             write(out, _clip_in_place, self.space.without_start)
 
     @property
+    def _is_first_opening(self) -> bool:
+        rule = self._schedule.rule
+        return rule.start.need == Need.OPENING and rule.age == self.state.searched
+
+    @property
     def _at_x0(self) -> bool:
         """Whether the mean is the given point, whose last bit a fold into the bounds could move."""
-        rule = self._schedule.rule
-        is_first = rule.start.need == Need.OPENING and rule.age == self.state.searched
-        return is_first and not self.space.start_high.size
+        return self._is_first_opening and not self.space.start_high.size
 
     def _plan_generation(self) -> None:
-        """Fix its size and whether point 1 is the best point again, until its tell has ended."""
+        """Fix its size, and which points are x0 or the best point again, until it has been told."""
         rule, has_best = self._schedule.active, self.state.answer.best_cost < math.inf
         self._set_size()
+        self.state.x0_index = self._layout[1]
         self._repeats_best = has_best and rule.lends_point_1 and self._repeats.best_is_in_doubt
 
     def _sample(self, first: int, out: Floats) -> Floats:
@@ -153,9 +175,10 @@ class AutoSearch(Search):
         row = 0
         while row < len(out):
             index = first + row
-            count = 2 if rule.mirrored and index > 0 and index % 2 == 0 else 1
+            is_known = self._form_known(index, out[row])
+            count = 2 if rule.mirrored and not is_known and index % 2 == 0 else 1
             points = out[row : row + count]
-            if index > 1 or not self._form_known(index, points[0]):
+            if not is_known:
                 rule.form(index, points if count == 2 else points[0])
                 for x in points if box.bounded else ():
                     self._bound(x)
@@ -164,16 +187,18 @@ class AutoSearch(Search):
 
     def _recipe(self, index: int) -> Recipe:
         self._sampler.threads, recipe = self.threads, Recipe()
-        if index > 1 or not self._form_known(index, recipe):
+        if not self._form_known(index, recipe):
             self._schedule.active.form(index, recipe)
             self._bound(recipe)
         return recipe
 
     def _form_known(self, index: int, out: AnyTarget) -> bool:
-        """Write point 0 or 1, if it is the answer or the best point. Else it is the rule's."""
-        if index == 0 or self._schedule.active.evaluates_mean_twice:
+        """Write the point, if it is the answer, x0 or the best point. Else it is the rule's."""
+        if index == 0 or (index == 1 and self._schedule.active.evaluates_mean_twice):
             self.form_mean(out)
-        elif self._repeats_best:
+        elif index == self.state.x0_index:
+            form_x0(out, self.space, self.parameters.seed)
+        elif index == 1 and self._repeats_best:
             write(out, np.copyto, self.state.best_x)
         else:
             return False
@@ -184,15 +209,18 @@ class AutoSearch(Search):
     @np.errstate(all="ignore")  # costs may be infinite
     def _tell(self) -> None:
         s, rule, size = self.state, self._schedule.active, self.state.size
-        self._sampler.threads, costs = self.threads, s.costs[:size].copy()
+        seen = np.arange(size)[self._without_x0]
+        if hasattr(rule, "_is_ranked") and rule.terrain.shares_noise and s.x0_index > 1:
+            seen = np.append(seen, [2, 2])  # ranks need every pair, so a level one stands in
+        self._sampler.threads, costs = self.threads, s.costs[seen]
         if rule.samples:
             self._sampler.draw()  # now, as for the points: a replay has formed none
         restarts = s.restarts
         gap = self._observer.compare_repeat(costs) if self._repeats_best else 0.0
-        self._sort_costs(size)
+        self._sort_costs(s.costs[seen])
         known = self._constraints
         was_blind = known and known.own.is_blind
-        self._observer.before_tell(rule, costs)
+        self._observer.before_tell(rule, costs, s.constraints[seen])
         self._judge_best_again()
         self._keep_best()
         costs = known.costs if known else costs
@@ -203,8 +231,9 @@ class AutoSearch(Search):
         else:
             need = rule.tell(Results(costs, self._sampler.move))
         self._sampler.redraw()
+        self._compare_with_x0(rule)
         self._count_generation()
-        self._observer.after_tell(rule)
+        self._observer.after_tell(rule, len(costs))
         ended = self._ending()
         s.sigma = clip(s.sigma, max(SHORTEST * self.space.sigma0, TINY), HUGE)
         terrain, has_descended = self._schedule.rule.terrain, bool(need and rule.takes_gradients)
@@ -225,6 +254,43 @@ class AutoSearch(Search):
         if (is_end or (is_plain and not ended)) and self.can_be_probed:
             self._restarts.awaits_probes = is_end
             self.confirm(probes=True)
+
+    def _compare_with_x0(self, rule: Rule[Any]) -> None:
+        """Take in a generation that the rule has been told, and that has not been counted yet."""
+        s, compared, noise = self.state, self._comparison, rule.terrain.noise
+        if estimate := rule.estimate:
+            if s.x0_index:
+                compared.take_pair(s.costs.item(s.x0_index), s.costs.item(0), rule.age, noise)
+                self._judge_x0(s.x0_index)
+            return compared.note_estimate(estimate.cost, estimate.error, rule.age)
+        is_at_x0 = self._is_first_opening
+        if is_at_x0 or not (rule.terrain.first_step or compared.has_start):
+            index = int(s.costs[0] == math.inf and rule.evaluates_mean_twice)
+            compared.take_start(s.costs.item(index), noise, is_at_x0)
+            if is_at_x0:
+                self._judge_x0(index)
+        compared.note_single(s.costs.item(0), noise)
+
+    def _judge_x0(self, index: int) -> None:
+        """Whether it is feasible. The average of its constraints must be clear of their noise."""
+        own = self._comparison.own
+        average = self._comparison.average_constraints(self.state.constraints[index])
+        if average is not None:
+            clear = self.violations(average, self.margins() / math.sqrt(own.constrained))
+            own.violation = float(self.violations(average))
+            own.is_feasible = bool(clear <= self.parameters.constraint_tolerance)
+
+    def _forget_luck(self, was: Answer, mean: Floats) -> None:
+        """Exact rules go on from an estimate. If it had not beaten x0, x0 is their best point."""
+        s = self.state
+        self._observer.forget_luck(was, mean)
+        if was.is_x0:
+            form_x0(s.best_x, self.space, self.parameters.seed)
+            s.answer = s.answer._replace(
+                best_cost=was.cost,
+                best_violation=was.violation,
+                best_feasible=bool(self._constraints),
+            )
 
     def _confirmed(self, has_moved: bool) -> None:
         """If the probes of an end have found a better point, search on from there."""
@@ -312,7 +378,7 @@ class AutoSearch(Search):
         if old.estimate:
             self._restarts.settled = ""
             self._box.fold(copy_into(s.best_x, s.mean))
-            self._observer.forget_luck(self._observer.answer(old), s.best_x)
+            self._forget_luck(self._observer.answer(old), s.best_x)
             s.best_constraints[:] = math.inf  # those of an average are not known
         if start.need == Need.WIDER:
             self._judge_end(start.terrain)
@@ -331,6 +397,7 @@ class AutoSearch(Search):
         new = self._schedule.rule
         if new.estimate:
             s.recent[:], self._observer.own.mean_error = math.inf, math.inf
+            self._comparison.begin()
         if self._lagrangian:
             self._lagrangian.hand_over(old, new)
         return ""

@@ -20,13 +20,14 @@ from lmcma_daemon.search.draws import Draws
 from lmcma_daemon.search.kernels import kernels
 from lmcma_daemon.search.parameters import Parameters, recombination
 from lmcma_daemon.search.portable import exp
-from lmcma_daemon.search.recipes import Derived, Drawn, Recipe, fold, start
+from lmcma_daemon.search.recipes import Derived, Drawn, Recipe, fold
 from lmcma_daemon.search.rows import Rows
 from lmcma_daemon.search.scaling import Scaling
 from lmcma_daemon.search.search import FLAT_GENERATIONS, LONGEST_STEP, SIGMA_RANGE, Search
 from lmcma_daemon.search.space import LAG, Space
 from lmcma_daemon.search.state import Private, State
 from lmcma_daemon.search.walls import WALL, blocked_share
+from lmcma_daemon.search.x0 import form_x0
 
 PROBING = 200  # the first generations of `noisy`, in which pairs differ in length
 
@@ -163,13 +164,13 @@ class PaperSearch(Search):
             for x in candidates:
                 self.space.fold(x)
         if len(candidates) < len(out):
-            start(out[-1], self.space)
+            form_x0(out[-1], self.space, self.parameters.seed)
         return out
 
     def _recipe(self, index: int) -> Recipe:
         recipe, drawn = Recipe(), self._drawn or self._draw()
         if index == len(self._now):
-            start(recipe, self.space)
+            form_x0(recipe, self.space, self.parameters.seed)
             return recipe
         recipe.sample(drawn, index, self._draws.key(self._t), self._derived)
         fold(recipe, self.space)
@@ -192,7 +193,7 @@ class PaperSearch(Search):
             answer, own.owes_start = answer._replace(start_cost=s.costs.item(size)), False
             if answer.start_cost < answer.best_cost:
                 answer = answer.with_best_cost(answer.start_cost)
-                start(s.best_x, self.space)
+                form_x0(s.best_x, self.space, p.seed)
         if (blocked := blocked_share(answer.blocked, self._sorted)) != answer.blocked:
             answer = answer._replace(blocked=blocked)
         if s.median_cost < own.lowest_median or not own.has_previous:

@@ -107,7 +107,7 @@ def test_recipes_give_the_points_of_every_phase_of_auto(precision, space):
         functions |= line.functions
     assert phases == set(AutoSearch.phases())
     assert functions - {"_fold", "_clip_in_place", "_shake", "move"} == {
-        *("_clip", "copy_into", "copyto", "_sample", "_step_ahead"),
+        *("_form_x0", "copy_into", "copyto", "_sample", "_step_ahead"),
         *("_on_table", "_move_one", "_on_line"),
     }
 

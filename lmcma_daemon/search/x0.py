@@ -1,0 +1,58 @@
+"""x0 as a point: the problem's start within its bounds or, for a range, the one first drawn."""
+
+import math
+
+import numpy as np
+
+from lmcma_daemon.aliases import Floats
+
+from .auto.numbers import rms
+from .kernels import kernels
+from .kernels.reference import blocks, part, store_within, wide
+from .randomness import uniform
+from .recipes import Target, write
+from .space import REACH, Space
+
+_SQUARES = 1e-280, 1e280  # a sum of squares within these has lost nothing to the range of a double
+
+
+def form_x0(out: Target, space: Space, seed: int) -> None:
+    write(out, _form_x0, space, seed)
+
+
+def _form_x0(out: Floats, space: Space, seed: int) -> None:
+    for columns in blocks(len(out)):
+        bounds = part(space.lower, columns), part(space.upper, columns)
+        store_within(out[columns], _part(space, seed, columns), *bounds)
+
+
+def _part(space: Space, seed: int, columns: slice) -> Floats:
+    """These variables of `Space.start`, which may be one number for all."""
+    low, lower, upper = (part(x, columns) for x in (space.start_low, space.lower, space.upper))
+    if not space.start_high.size:
+        return np.clip(low, lower, upper) if space.bounded else low
+    low, high = np.clip(low, lower, upper), np.clip(space.start_high, lower, upper)
+    share = uniform(seed, 0, columns)
+    with np.errstate(over="ignore"):
+        return np.clip(low * (1 - share) + high * share, low, high)
+
+
+@np.errstate(over="ignore")
+def distance_from_x0(x: Floats, space: Space, seed: int, folded: bool = False) -> float:
+    """The root mean square of x less x0. If `folded`, x is first folded into the space's bounds."""
+    sizes = []
+    for columns in blocks(len(x)):
+        y, x0 = x[columns], _part(space, seed, columns)
+        lower, upper = part(space.lower, columns), part(space.upper, columns)
+        if folded and space.bounded:
+            y = y.copy()
+            kernels.fold(y, lower, upper, part(space.scales, columns), REACH * space.sigma0)
+        if y.itemsize < x0.itemsize:  # x0 as the objective got it
+            store_within(rounded := np.empty_like(y), x0, lower, upper)
+            x0 = rounded
+        gaps = wide(y) - x0
+        square = kernels.dot(gaps, gaps)
+        is_plain = _SQUARES[0] < square < _SQUARES[1]
+        size = math.sqrt(square / len(gaps)) if is_plain else rms(gaps)
+        sizes.append(size * math.sqrt(len(gaps) / len(x)))
+    return sizes[0] if len(sizes) == 1 else rms(np.array(sizes)) * math.sqrt(len(sizes))
