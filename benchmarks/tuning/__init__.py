@@ -1,0 +1,1 @@
+"""Fine-tuning one matrix on minibatches: `auto` against two-point SGD."""
