@@ -1,9 +1,11 @@
-"""The examples of docs/examples.md, in the real daemon, and the page's own code on their runs."""
+"""The manual's examples in the real daemon, and the pages' own code on their runs."""
 
 import csv
 import json
 import math
+import runpy
 import shutil
+import string
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -23,7 +25,8 @@ def needs(*packages):
 
 @pytest.fixture
 def configs(project):
-    return shutil.copytree(ROOT / "configs", project.folder / "configs")
+    downloaded = shutil.ignore_patterns("minilm")
+    return shutil.copytree(ROOT / "configs", project.folder / "configs", ignore=downloaded)
 
 
 @pytest.fixture
@@ -103,3 +106,33 @@ fresh.load_state_dict(torch.load("digits.pt"))
 print(torch.nn.functional.cross_entropy(fresh(network.images[rows]), network.labels[rows]).item())
 """
     assert manual_prints(project, "network", then) == pytest.approx(best, rel=1e-5)
+
+
+@needs("torch", "transformers")
+def test_the_merged_model_has_the_reward_that_its_validation_said(project, configs):
+    """A tiny random BERT stands in for MiniLM, so that nothing is downloaded."""
+    import transformers
+
+    letters = [*string.ascii_lowercase, *(f"##{letter}" for letter in string.ascii_lowercase)]
+    words = {word: k for k, word in enumerate(["[PAD]", "[UNK]", "[CLS]", "[SEP]", *letters])}
+    sizes = {"hidden_size": 8, "intermediate_size": 16, "num_attention_heads": 1}
+    shape = transformers.BertConfig(
+        vocab_size=56, num_hidden_layers=6, initializer_range=0.5, **sizes
+    )
+    transformers.set_seed(0)
+    transformers.BertModel(shape).save_pretrained(configs / "minilm")
+    transformers.BertTokenizer(words).save_pretrained(configs / "minilm")
+
+    sets = "stop.max_evaluations=300", "validation.every=2", "search.m=2"
+    project.lmcma("run", "configs/topics.toml", *(f"--set={text}" for text in sets))
+    project.lmcma("export", "runs/topics", "validated", "tuned", "--merge", "configs/minilm")
+    best = project.json("status", "runs/topics")["best_validation_value"]
+    topics = runpy.run_path(str(configs / "topics.py"))
+    training, validation, test = (set(topics[name]) for name in ("TRAINING", "VALIDATION", "TEST"))
+    assert len(training) > 1000 and not (training & validation or test & (training | validation))
+    before, after = (
+        topics["judge"](folder, topics["VALIDATION"])["value"].mean()
+        for folder in (configs / "minilm", project.folder / "tuned")
+    )
+    assert after == pytest.approx(best, abs=0.002)  # rounding may swap two ranks of one text
+    assert after > before + 0.01
