@@ -38,7 +38,10 @@ _INLINE_BYTES, _INLINE_IN_INTERPRETER = 250, 40_000
 # For the metrics of one generation. A run that passes their totals on pays for the larger room.
 _METRICS_IN_INTERPRETER, _METRICS_FOR_TOTALS = 2 * MiB, 32 * MiB
 _AUTO_TOLD_PLACES = 4  # about, with the news of a generation
-_OBJECTS = 4_190_000  # bytes for a run's small tables and Python objects
+# Bytes for a run's small tables and Python objects, among them the history's columns of metrics:
+# at most 1 MiB, and a copy each for history.csv and a snapshot.
+_OBJECTS = 4_190_000
+_METRIC_COLUMNS = MiB // 2 + MiB // 32  # of the objective or of the validation, with their labels
 KEPT_FAILURES = 5  # whose inputs stay in the run directory
 _FAILURE_BYTES = 1 << 18  # beside the point: its text, and the totals
 
@@ -176,8 +179,11 @@ class Plan:
         method, shapes, fixed = method_of(p), State.shapes(p), self.space_bytes + MiB // 2
         rows, state = p.matrix_bytes, bytes_of(shapes) + bytes_of(method.shapes(p))
         state += bytes_of({name: shapes[name] for name in method.shadows(self.bounded)})
-        state += self._metric_bytes + self._validated_bytes
-        snapshot = 2 * rows + state + 8 * p.dimension + p.point_bytes + fixed
+        columns = _METRIC_COLUMNS * (
+            bool(self.most_metric_numbers) + self.config.validation.enabled
+        )
+        state += self._metric_bytes + self._validated_bytes + columns
+        snapshot = 2 * rows + state + columns + 8 * p.dimension + p.point_bytes + fixed
         journal, places, failures = resources.journal_limit, p.max_batch + 2, 0
         if not self.config.objective.benchmark:
             places *= most_places(p, self.most_metric_numbers)
@@ -190,7 +196,8 @@ class Plan:
             # The oldest goes only once the newest is safe.
             "snapshots": (resources.keep_snapshots + 1) * snapshot,
             "journal": (journal or self.journal_of_budget) + 2 * segment,
-            "other": 2 * LOG_BYTES + points + failures + _SMALL_FILES,
+            # As text a number takes three times its bytes, and history.csv is replaced by a copy.
+            "other": 2 * LOG_BYTES + points + failures + _SMALL_FILES + 6 * columns,
         }
 
     @property

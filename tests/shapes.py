@@ -65,7 +65,7 @@ def measured(x, shape, index, totals):
 def score(x, shape, index, totals):
     key = _key(index, totals)
     value = math.nan if key % 7 == 0 else SHAPES[shape](x, 0) + key % 100 / 1024
-    return {"value": value, "constraints": [g - 3 for g in _constraints(x)]}
+    return {"value": value, "constraints": [g - 3 for g in _constraints(x)], "key": key}
 
 
 # The noisy shape as a command. It also notes its calls, as project.MODEL does.

@@ -13,6 +13,7 @@ from lmcma_daemon.memory import Plan, plan_run, share_for
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Result
 from lmcma_daemon.run.run import Run, all_failed_error, allows_failures
+from lmcma_daemon.run.validation import START, Score, work_for
 
 
 class Probe:
@@ -61,6 +62,7 @@ class Calibration:
         # Both are for an objective in the daemon's process, where the two must be told apart.
         self._objective_bytes = 0  # that loading it took
         self._daemon_bytes = 0  # without it, just before the first probe
+        self.start_score: Score | None = None  # of x0, for the new run to begin with
 
     def load_objective(self) -> None:
         before = resident()
@@ -68,20 +70,29 @@ class Calibration:
         self._objective_bytes = resident() - before
 
     def first_probe(self, startup: Startup) -> Probe:
-        """A probe of a run that does not exist yet. Its first points are the same at any m."""
+        """A probe of a run that does not exist yet. Its first points are the same at any m.
+
+        A validation must fit in the share too, so that of x0 is made first.
+        """
         plan, space = startup.plan, startup.space
         assert space
         run = Run.of(replace(plan, parameters=replace(plan.parameters, m=2)), space)
         self._daemon_bytes = resident() - self._objective_bytes
-        return self.probe(run)
+        evaluator = self._evaluator
+        result = evaluator.validate(work_for(run, START)) if evaluator.validates_otherwise else None
+        if result is not None:
+            self.start_score = Score.of(result, run.search, of_start=True)
+        return Probe(run)
 
     def probe(self, run: Run) -> Probe:
         """A probe of the run's next points.
 
-        A validation must fit in the share too, so one is made first, and its result dropped.
+        A validation is made first here too. Unless it is due, its result is dropped.
         """
         probe = Probe(run)
-        if self._evaluator.validates_otherwise:
+        if run.validation_is_due:
+            run.validate_if_due(self._evaluator)
+        elif self._evaluator.validates_otherwise:
             self._evaluator.validate(probe)
         return probe
 

@@ -128,7 +128,7 @@ class Daemon(Owner):
             self.heartbeat.run, checks = run, run.ledger.vitals.checks
             recheck = Recheck(run, evaluator, run.directory, checks.carried, is_new=is_new)
             checks.carried = {}
-            run.begin(self.plan, values)
+            run.begin(self.plan, values, self._calibration.start_score)
             self._recheck, self._began_at = recheck, _progress(run)
         _log_start(run)
         self.heartbeat.state = RunState.RUNNING

@@ -41,7 +41,9 @@ def stored_shapes(info: RunInfo, space: Space) -> Shapes:
     shapes = State.shapes(p)
     private = method.shapes(p) | {name: shapes[name] for name in method.shadows(space.bounded)}
     shapes |= {PRIVATE + name: kind for name, kind in private.items()}
-    shapes |= {"history": (info.new_history().table.shape, "<f8"), **info.new_ledger().shapes(p)}
+    history = info.new_history()
+    shapes |= {"history": (history.table.shape, "<f8")} | history.metrics.shapes()
+    shapes |= info.new_ledger().shapes(p)
     return {name: kind for name, kind in shapes.items() if all(kind[0])}
 
 
@@ -49,6 +51,7 @@ def _arrays(run: Run) -> Iterator[tuple[str, Any]]:
     """One by one, since the plan has room for only one vector that has to be formed."""
     search, s = run.search, run.search.state
     arrays = s.arrays() | {"history": run.history.table} | run.ledger.arrays(s.size)
+    arrays |= run.history.metrics.arrays()
     private = search.arrays | {name: arrays[name] for name in search.shadows(search.space.bounded)}
     del arrays["mean"], arrays["best_x"]
     yield from (arrays | {PRIVATE + name: array for name, array in private.items()}).items()
@@ -89,7 +92,10 @@ class Contents(NamedTuple):
 
     @classmethod
     def read(cls, commit: Commit, info: RunInfo, vectors: bool = True, rules: bool = True) -> Self:
-        """Without `vectors` those are empty, and without `rules` there is no private part."""
+        """Without `vectors` those are empty, and there are no totals and no columns of metrics.
+
+        Without `rules` there is no private part.
+        """
         p, record, private = info.parameters, commit.record, None
         known_fields(Answer, record["scalars"]["answer"])  # or it raises
         scalars = known_fields(State, record["scalars"])
@@ -107,6 +113,10 @@ class Contents(NamedTuple):
             if array.size and (name in record["checksums"] or name != PRIVATE + "confirmation"):
                 commit.read(name, array)
         ledger.read(commit, state.size, vectors)
+        if vectors:
+            history.metrics.read(commit)
+        else:
+            history.metrics.sources = ()
         return cls(state, private, history, ledger, RunStatus.of(commit).seconds)
 
     def run(self, p: Parameters, space: Space, rows: Rows | None, anew: bool = False) -> Run:

@@ -1,6 +1,7 @@
 """Files that repeat what the state holds, for people: config.toml, history.csv and points."""
 
 import io
+import itertools
 import json
 import tomllib
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ _EXPLANATION = (
 )
 # The TOML leaves out each default, and a later release may have another.
 _LIVE = b"\n# For `lmcma repair`: "
+_LINES = 64  # of the history, written at a time
 
 
 def _first_line(body: bytes) -> bytes:
@@ -60,7 +62,11 @@ def read_live_settings(directory: RunDirectory) -> Json | None:
 
 
 def write_history(directory: RunDirectory, rows: Floats, columns: Sequence[str]) -> None:
-    disk.save(directory.history, history.as_text(rows, columns).encode(), durable=False)
+    lines, size = history.as_lines(rows, columns), 0
+    with disk.creating(directory.history, durable=False) as file:
+        while text := b"".join(itertools.islice(lines, _LINES)):
+            file.write(size, text)
+            size += len(text)
 
 
 def npy_header(array: Floats) -> bytes:

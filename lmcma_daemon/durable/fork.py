@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -21,8 +22,10 @@ from lmcma_daemon.errors import InputError, ResourceError
 from lmcma_daemon.memory import plan_run
 from lmcma_daemon.objective.sources import source_digest
 from lmcma_daemon.run.ledger import Ledger
+from lmcma_daemon.run.metric_columns import OF_VALIDATION
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.totals import keys_of, numbers_in
+from lmcma_daemon.run.validation import NO_POINT, START
 from lmcma_daemon.search import Parameters, Search, Space, State
 from lmcma_daemon.search.adapt import Changes, adapt, most_useful
 from lmcma_daemon.search.state import Private
@@ -42,6 +45,7 @@ from .writer import DurableRun
 log = logging.getLogger("lmcma_daemon")
 _STEP_RULE = {f"search.{key}" for key in ("method", "noisy", "c_sigma", "d_sigma", "z_star")}
 _TAKE_MEMORY = {"search.method", "search.population", "search.precision"}
+_PLACE_OF_X0 = {"problem.x0", "problem.lower", "problem.upper"}
 _WHERE = ("python", "command", "folder")
 _MEANING_OF_VALUES = {
     *("problem.maximize", "problem.tensors"),
@@ -127,7 +131,12 @@ def _create(saved: SavedRun, lock: Lock, sets: Sequence[str]) -> str | None:
     if not (new_objective or "problem.x0" in changed):
         _keep_totals(run.ledger, ledger, unchanged)
     if not (new_values or new_scores):
-        _keep_validations(run.ledger, ledger, space, unchanged)
+        _keep_validations(run.ledger, ledger, space, unchanged, not changed & _PLACE_OF_X0)
+    if (scores := ledger.scores) and scores.owes_start:  # x0 is scored, and then the first mean
+        scores.generation = NO_POINT
+        scores.owes_mean = state.generation != START and "problem.x0" not in changed
+    if ledger.validation and ledger.validation.value is None:
+        history.metrics.take(OF_VALIDATION, {})
     contents = Contents(state, private, history, ledger, run.seconds)
     del run, old  # so that the parent's rows are freed once they are copied
     lock.directory.keep_as_private_as(saved.source.file, saved.status.source)
@@ -235,14 +244,21 @@ def _keep_totals(old: Ledger, new: Ledger, with_generation: bool) -> None:
     new.totals, totals.most_numbers = totals, room
 
 
-def _keep_validations(old: Ledger, new: Ledger, space: Space, same_mean: bool) -> None:
+def _keep_validations(
+    old: Ledger, new: Ledger, space: Space, same_mean: bool, same_x0: bool
+) -> None:
     if not (old.validation and new.validation):
         return
-    best = old.validation.best_x
-    if best is None or space.holds(best):
-        new.validation = replace(old.validation, settings=new.validation.settings)
-        if not same_mean:
-            new.validation.scores.generation = 0  # so that the new one may be scored
+    best, scores = old.validation.best_x, old.validation.scores
+    if best is not None and not space.holds(best):
+        return
+    if scores.best_generation == START and not same_x0:
+        return
+    new.validation = replace(old.validation, settings=new.validation.settings)
+    if not same_mean and scores.generation != START:
+        scores.generation = NO_POINT  # so that the new one may be scored
+    if not same_x0 or scores.start_cost == math.inf:
+        scores.start_cost, scores.owes_start = math.inf, True
 
 
 def _with_stored_vectors(problem: Problem, given: set[str], info: RunInfo, space: Space) -> Problem:

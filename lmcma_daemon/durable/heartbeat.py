@@ -36,7 +36,8 @@ class Heartbeat:
         self._directory, self._extra = directory, extra
         self._report: Json = {}
         self._error: str | None = None
-        self._history_generation, self._history_at = -1, 0.0  # of the last history.csv
+        self._history_progress: object = None  # at the last history.csv
+        self._history_at = 0.0
         self._writing, self._done = threading.Lock(), threading.Event()
         self.threads = [
             threading.Thread(target=self._every, args=job, daemon=True)
@@ -69,7 +70,9 @@ class Heartbeat:
             # A snapshot may hold the mutex for minutes; the last figures then stand.
             if run and run.mutex.acquire(timeout=0.3):
                 try:
-                    self._report, history = run.report(), run.history_rows()
+                    self._report = run.report()
+                    if self._history_is_due:
+                        history = run.history_rows(), run.history.columns
                     if run.closed and run.status.closed and not run.error:
                         self._report["closed"] = self._closed(run)
                 finally:
@@ -77,8 +80,8 @@ class Heartbeat:
             status = self._report | {"state": self.state, "error": self._error}
             self.last_status = status | self._extra(status)
             write_status(self._directory, self.last_status)
-            if run and history is not None:
-                self._write_history_if_due(run, history)
+            if run and history:
+                self._write_history(run, *history)
 
     def _closed(self, run: DurableRun) -> Json | None:
         """By which a reader knows that this status is still that of the saved run."""
@@ -86,13 +89,21 @@ class Heartbeat:
             return {"stamp": stamp(self._directory), "format_version": FORMAT_VERSIONS["state"]}
         return None
 
-    def _write_history_if_due(self, run: DurableRun, history: Floats) -> None:
-        generation, now = self._report["generation"], time.monotonic()
-        if generation != self._history_generation and now > self._history_at + _HISTORY_SECONDS:
-            with run.history_lock:
-                if not run.closed:
-                    derived_files.write_history(self._directory, history, run.history.columns)
-            self._history_generation, self._history_at = generation, now
+    @property
+    def _progress(self) -> object:
+        """It changes with the history. A long validation may end well after its generation."""
+        return self._report["generation"], self._report["validation_value"]
+
+    @property
+    def _history_is_due(self) -> bool:
+        is_old = time.monotonic() > self._history_at + _HISTORY_SECONDS
+        return is_old and self._progress != self._history_progress
+
+    def _write_history(self, run: DurableRun, rows: Floats, columns: tuple[str, ...]) -> None:
+        with run.history_lock:
+            if not run.closed:
+                derived_files.write_history(self._directory, rows, columns)
+        self._history_progress, self._history_at = self._progress, time.monotonic()
 
     def _every(self, seconds: float, job: Callable[[], None]) -> None:
         while not self._done.wait(seconds):

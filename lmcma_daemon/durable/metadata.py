@@ -199,7 +199,7 @@ class RunInfo:
         return Space(**commit.space(), sigma0=self.sigma0, maximize=self.config.problem.maximize)
 
     def new_history(self) -> History:
-        return History.new(self.parameters, self.config.validation.enabled)
+        return History.new(self.parameters, self.config)
 
     def new_ledger(self) -> Ledger:
         return Ledger.new(self.config, self.most_metric_numbers)

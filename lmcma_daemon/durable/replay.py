@@ -7,13 +7,14 @@ from a damaged journal how many evaluations there were.
 import copy
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from lmcma_daemon.errors import StateError
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.run.run import Run
-from lmcma_daemon.run.validation import Score
+from lmcma_daemon.run.validation import Score, numbers_of
 from lmcma_daemon.search import Answer, Search
 from lmcma_daemon.search.recorded import Recorded
 from lmcma_daemon.search.state import FAILED, KNOWN
@@ -78,11 +79,16 @@ def replay(run: Run, records: Iterable[Record]) -> int:
             run.retry_failures()
         elif kind in (TOLD, NEW_RULES):
             _take_news(run, record)
-        elif kind is NOT_VALIDATED:
-            run.record_validation(Score(failure=unpack_kind(record.data)))
         else:
-            run.record_validation(Score(record.value, max((0.0, *unpack_numbers(record.data)[0]))))
+            run.record_validation(_score_in(record))
     return skipped
+
+
+def _score_in(record: Record) -> Score:
+    if record.kind is NOT_VALIDATED:
+        return Score(failure=unpack_kind(record.data), of_start=bool(record.number))
+    excess, metrics = unpack_numbers(record.data)
+    return Score(record.value, max((0.0, *excess)), None, numbers_of(metrics), bool(record.number))
 
 
 def _take_news(run: Run, record: Record) -> None:
@@ -109,7 +115,7 @@ def catch_up(run: Run, commit: Commit, records: Iterable[Record]) -> int:
         return replay(run, records)
     answer, began, recent = search.answer, progress(search), search.state.recent.copy()
     directions, covariance = search.state.directions, answer.has_covariance
-    committed = copy.deepcopy(run.scores), copy.copy(run.validation)
+    committed = run.validation and replace(run.validation, scores=copy.copy(run.validation.scores))
     skipped = replay(run, records)
     later = commit.later_answer(began, progress(search))
     if later and not (stored := Answer(**later[0])).is_x0:  # x0 must not take the mean's place
@@ -120,10 +126,8 @@ def catch_up(run: Run, commit: Commit, records: Iterable[Record]) -> int:
     if search.answer.is_mean:  # the point of the best single evaluation is not at hand
         run.ledger.vitals.checks.best_origin = None
     search.hear({"directions": directions, "has_covariance": covariance})  # of the commit's rows
-    if (now := run.validation) and (scores := committed[0]) and (was := committed[1]):
-        now.best_x, now.best_totals = was.best_x, was.best_totals
-        now.scores.best_cost, now.scores.best_generation = scores.best_cost, scores.best_generation
-        now.scores.sure_cost = scores.sure_cost
+    if run.validation and committed:
+        run.validation.keep_to(committed, search)
     return skipped
 
 

@@ -1,13 +1,15 @@
 """How much of the journal is allocated before a generation's points are handed out."""
 
 from lmcma_daemon.memory import MiB, most_places
-from lmcma_daemon.storage.payload import LONGEST_KIND, MOST_NEWS_BYTES
+from lmcma_daemon.objective.results import LONGEST_NAME, MOST_METRICS
+from lmcma_daemon.storage.payload import LONGEST_KIND, MOST_NEWS_BYTES, most_bytes
 from lmcma_daemon.storage.segment import RECORD_BYTES, places_for
 
 from .metadata import RunInfo
 
 _LEAST_LIMIT = MiB  # a smaller journal would be mostly spare room
 _MOST_SPARE = 4 * MiB
+_VALIDATION_METRICS = places_for(most_bytes(MOST_METRICS, MOST_METRICS, LONGEST_NAME))
 
 
 def extra_places(info: RunInfo, limit: int | None, unknown: int = 0) -> int:
@@ -22,5 +24,6 @@ def extra_places(info: RunInfo, limit: int | None, unknown: int = 0) -> int:
     if limit and limit < _LEAST_LIMIT:
         return places
     largest = most_places(info.parameters, info.most_metric_numbers)
+    places += _VALIDATION_METRICS * info.config.validation.enabled
     spare = min(limit // 4, _MOST_SPARE) if limit else _MOST_SPARE
     return places + min((1 + unknown) * largest, spare // RECORD_BYTES)

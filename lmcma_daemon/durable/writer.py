@@ -102,8 +102,16 @@ class DurableRun(Run):
 
     # Starting, and changing the settings
 
-    def begin(self, plan: Plan, values: Mapping[int, Result | Failure] | None = None) -> None:
-        """Count a start, and get ready for values. `values` were found before the run existed."""
+    def begin(
+        self,
+        plan: Plan,
+        values: Mapping[int, Result | Failure] | None = None,
+        score: Score | None = None,
+    ) -> None:
+        """Count a start, and get ready for values.
+
+        `values`, and the `score` of x0, were found before the run existed.
+        """
         with self._changing():
             status = self.status
             status.state, status.stop_reason, status.host = RunState.RUNNING, None, this_host()
@@ -113,6 +121,8 @@ class DurableRun(Run):
             self.max_consecutive_failures = plan.config.objective.max_consecutive_failures
             if self.failed_for_good:
                 self.retry_failures()
+            if score:
+                self.record_validation(score)
             for index, result in (values or {}).items():
                 self.take(index, result)
             if any(self.search.marks):
@@ -235,13 +245,15 @@ class DurableRun(Run):
             self._keep_answer()
 
     def record_validation(self, score: Score) -> None:
-        kind, data = VALIDATED, pack_numbers([score.violation], {})
+        kind, data = VALIDATED, pack_numbers([score.violation], score.metrics)
         if score.failure:
             kind, data = NOT_VALIDATED, pack_kind(score.failure)
         with self._changing():
-            record = Record(kind, 0, self.generation, self.seconds, score.value, data)
+            record = Record(kind, score.of_start, self.generation, self.seconds, score.value, data)
+            self._make_room(places_for(len(data)))  # a small journal_limit leaves none to spare
             self.journal.append_with(record)
             super().record_validation(score)
+            self._reserve()
 
     def retry_failures(self) -> None:
         with self._changing():

@@ -91,8 +91,8 @@ def _encoded(array: Floats, ending: str, columns: list[str]) -> Iterable[bytes |
     if ending == ".npy":
         return npy_header(array), disk.as_bytes(array)
     if array.ndim == 2:
-        text = history.as_text(array, columns, "," if ending == ".csv" else " ")
-        return b"# " * (ending == ".txt"), text.encode()
+        lines = history.as_lines(array, columns, "," if ending == ".csv" else " ")
+        return b"# " * (ending == ".txt"), *lines
     blocks = (array[at : at + _LINES].tolist() for at in range(0, len(array), _LINES))
     return ("".join(f"{x!r}\n" for x in block).encode() for block in blocks)
 

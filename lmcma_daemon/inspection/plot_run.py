@@ -1,4 +1,4 @@
-"""One picture of a run: its values, σ, violation and validation, and its directions."""
+"""One picture of a run: its values, σ, what else its history has, and its directions."""
 
 import textwrap
 from collections.abc import Sequence
@@ -14,26 +14,35 @@ from lmcma_daemon.quoting import printable
 
 from . import plot_parts as parts
 from .plot_axis import draw_curve, fit_axis
+from .plot_metrics import choose_metrics, draw_metric, draw_validations
 from .spectrum import Spectrum
 from .state import SavedState
 from .text import NO_SPECTRUM
 
 _SHADES = ("C7", "C9", "C8", "C6", "C4", "C5", "C3")  # of the phases
+_SIZES = {"sigma": "Step size σ", "distance": "Distance from x0 (root mean square)"}
 
 
 def draw(state: SavedState, spectrum: Spectrum | None) -> Figure:
     history = state.history
-    extras = [key for key in ("violation", "validation_value") if key in history]
-    middle = [["values", *extras][-2:]] if extras else []
+    extras: list[str] = [key for key in ("violation", "validation_value") if key in history]
+    extras += ["distance"] * bool(np.isfinite(history["distance"]).any())
+    metrics, left_out = choose_metrics(history)
+    extras += metrics
+    cells = ["values"] * (len(extras) % 2) + extras
+    middle = [cells[k : k + 2] for k in range(0, len(cells), 2)]
     figure = _titled_figure(state, height=6.4 + 2.4 * len(middle))
     layout: Any = [["values", "sigma"], *middle, ["eigenvalues", "ages"]]
     panels = figure.subplot_mosaic(layout, height_ratios=[4, *[3] * (len(layout) - 1)])
     over_time = [panels[name] for name in ("values", "sigma", *extras)]
     parts.share_evaluations(over_time)
     _draw_values(panels["values"], state)
-    fit_axis(panels["sigma"], [history["sigma"]])
-    draw_curve(panels["sigma"], history["evaluations"], history["sigma"], color="C2")
-    panels["sigma"].set(title="Step size σ")
+    for name in panels.keys() & _SIZES:
+        fit_axis(panels[name], [history[name]])
+        draw_curve(panels[name], history["evaluations"], history[name], color="C2")
+        panels[name].set(title=_SIZES[name])
+    for label in metrics:
+        draw_metric(panels[label], history, label)
     if "violation" in extras:
         _draw_violation(panels["violation"], state)
     if "validation_value" in extras:
@@ -41,6 +50,7 @@ def draw(state: SavedState, spectrum: Spectrum | None) -> Figure:
     if not len(history["sigma"]):
         panels["values"].set(xlim=(0, 1), xticks=[0])
     entries = parts.off_scale_entries(figure) + _mark_events(over_time, state)
+    entries += [parts.entry(f"metrics not shown: {left_out}", ls="")] * bool(left_out)
     if entries := entries + _shade_phases(over_time, state):
         parts.add_legend(figure, entries, loc="outside lower center", ncols=min(len(entries), 6))
     _draw_directions(panels["eigenvalues"], panels["ages"], state, spectrum)
@@ -102,6 +112,8 @@ def _draw_values(axes: Axes, state: SavedState) -> None:
             axes.axhline(
                 value, color="0.4", ls="--", lw=1, label="start" if state.forked_at else "x0"
             )
+            if error := state.start_error:
+                axes.axhspan(value - error, value + error, color="0.4", alpha=0.2, lw=0)
     axes.set(title="Objective value")
     axes.legend(fontsize="small")
 
@@ -117,17 +129,19 @@ def _draw_violation(axes: Axes, state: SavedState) -> None:
 
 
 def _draw_validation(axes: Axes, state: SavedState) -> None:
-    """The history repeats a value until the next one, so only the changes are marked."""
     history, best = state.history, state.best_validation_value
     x, scores = history["evaluations"], history["validation_value"]
-    fit_axis(axes, [scores], [np.array([best], float)])
-    fresh = np.flatnonzero(scores != np.append(np.nan, scores[:-1])).tolist()
-    draw_curve(axes, x, scores, color="C4", drawstyle="steps-post", marker=".", markevery=fresh)
+    start = state.report["start_validation_value"]
+    fit_axis(axes, [scores], [np.array([best, start], float)])
+    draw_validations(axes, x, scores)
+    if start is not None:
+        axes.axhline(start, color="0.4", ls="--", lw=1, label="x0")
     axes.set(title="Validation value of the mean")
     if best is not None and len(x):
-        at = np.interp([state.best_validation_generation or 0], history["generation"], x)
+        at = np.interp([state.best_validation_generation or 0], history["generation"], x, left=0)
         label = f"best{' feasible' * bool(state.constraints)}, {best:.6g}"
         draw_curve(axes, at, np.array([best]), color="k", marker="*", ls="", ms=10, label=label)
+    if start is not None or (best is not None and len(x)):
         axes.legend(fontsize="small")
 
 

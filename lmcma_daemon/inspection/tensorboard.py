@@ -11,6 +11,7 @@ from lmcma_daemon.durable.metadata import RunInfo
 from lmcma_daemon.durable.reader import Source, load
 from lmcma_daemon.errors import missing_extra
 from lmcma_daemon.run.history import COLUMNS
+from lmcma_daemon.run.metric_columns import OF_OBJECTIVE, OF_VALIDATION, metric_of
 from lmcma_daemon.storage.access import readers_of
 from lmcma_daemon.storage.directory import RunDirectory
 from lmcma_daemon.storage.lock import is_held
@@ -27,7 +28,9 @@ _TAGS = {
     "violation": "objective/violation",
     "sigma": "search/sigma",
     **{name: f"search/{name}" for name in ("generation", "restarts", "failures", "phase")},
+    "distance": "search/distance",
 }
+_METRIC_GROUPS = {OF_OBJECTIVE: "objective_metrics", OF_VALIDATION: "validation_metrics"}
 _WITH_LOGARITHM = ("best_value", "mean_value", "median_value", "validation_value", "sigma")
 
 
@@ -52,6 +55,9 @@ def scalars(row: dict[str, float], lucky: bool) -> dict[str, float]:
     """A row by tag, without what a float32 cannot hold. `lucky`: the best value is mere luck."""
     tags = _TAGS | ({"best_value": "search/lucky_best"} if lucky else {})
     found = {tag: row[name] for name, tag in tags.items() if name in row}
+    for label, value in row.items():
+        if metric := metric_of(label):
+            found[f"{_METRIC_GROUPS[metric[0]]}/{metric[1]}"] = value
     if found.get("search/phase", 0) < 0:  # before a fork to `auto`
         del found["search/phase"]
     # Logarithms keep what a float32 loses: the very small and large, and late digits.

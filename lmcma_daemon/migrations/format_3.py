@@ -10,6 +10,7 @@ import numpy as np
 
 from lmcma_daemon.aliases import Arrays, Json
 
+from .ledger import Scores
 from .payload import Metrics
 from .run import OldRun
 from .search.auto_state import PHASES, RECENT
@@ -40,13 +41,18 @@ def content(run: OldRun) -> Json:
         "scalars": scalars | {"answer": _answer(run)},
         "phases": list(PHASES) if s.auto else [],
         "ledger": {
-            "validation": ledger.scores and asdict(ledger.scores),
+            "validation": ledger.scores and _scores(ledger.scores, s.generation),
             "first_left_out": ledger.totals.first_left_out,
             "vitals": vitals | {"losses": vars(ledger.losses), "checks": checks},
         },
         "rules": "auto of format 2" if s.auto else "lmcma 1",
         "private": {} if s.auto else {name: getattr(s, name) for name in _PRIVATE_SCALARS},
     }
+
+
+def _scores(scores: Scores, generation: int) -> Json:
+    """x0 was never scored, and only a run that has yet to leave it makes up for that."""
+    return asdict(scores) | {"generation": scores.generation or -1, "owes_start": not generation}
 
 
 def _answer(run: OldRun) -> Json:
@@ -77,7 +83,9 @@ def _answer(run: OldRun) -> Json:
 def tables(run: OldRun) -> Arrays:
     """The arrays that do not grow with n. They need no vector and no row."""
     s, size, ledger = run.state, run.search.population, run.ledger
-    arrays = {name: getattr(s, name) for name in _TABLES} | {"history": run.history}
+    arrays = {name: getattr(s, name) for name in _TABLES}
+    arrays["history"] = np.pad(run.history, [(0, 0), (0, 1)], constant_values=math.nan)  # distance
+    arrays |= dict.fromkeys(["metric_history", "metric_labels"], np.empty(0))
     arrays["recent"] = s.recent if s.auto else np.full(RECENT, math.inf)
     arrays["previous_costs"] = previous = np.full_like(s.previous_costs, math.inf)
     if s.has_previous or (s.auto and s.generation):

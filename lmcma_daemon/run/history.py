@@ -1,14 +1,17 @@
 """Progress over time, in a table of fixed size: once it is full, every other row goes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
+from lmcma_daemon.config import Config
 from lmcma_daemon.search import Parameters, Search, method_of
+
+from .metric_columns import OF_OBJECTIVE, OF_VALIDATION, MetricColumns
 
 COLUMNS = (
     *("generation", "evaluations", "seconds", "best_value", "median_value", "sigma"),
@@ -25,22 +28,34 @@ def stride(generation: int) -> int:
 
 @dataclass
 class History:
-    columns: tuple[str, ...]
+    """The `table` has the `fixed` columns, which the settings decide. The metrics' follow them."""
+
+    fixed: tuple[str, ...]
     table: Floats
+    metrics: MetricColumns
     phases: list[str]  # the column `phase` holds an index of these. A new one is appended
 
     @classmethod
-    def new(cls, p: Parameters, validated: bool) -> Self:
-        phases = method_of(p).phases()
+    def new(cls, p: Parameters, config: Config) -> Self:
+        phases, validated = method_of(p).phases(), config.validation.enabled
         columns = COLUMNS + ("mean_value", "phase") * bool(phases)
         columns += ("violation",) * bool(p.constraints) + ("validation_value",) * validated
-        return cls(columns, np.zeros((ROWS, len(columns))), phases)
+        columns += ("distance",)
+        sources = (OF_OBJECTIVE,) * (not config.objective.benchmark) + (OF_VALIDATION,) * validated
+        metrics = MetricColumns(sources, ROWS)
+        return cls(columns, np.zeros((ROWS, len(columns))), metrics, phases)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names that go with `rows`. They may change with each tell and each validation."""
+        return (*self.fixed, *self.metrics.labels)
 
     def inherit(self, parent: "History") -> None:
         """For a fork. A column that its parent lacks is NaN, or -1 for the phase."""
-        known = {"phase": -1.0} | dict(zip(parent.columns, parent.table.T, strict=True))
-        for name, column in zip(self.columns, self.table.T, strict=True):
+        known = {"phase": -1.0} | dict(zip(parent.fixed, parent.table.T, strict=True))
+        for name, column in zip(self.fixed, self.table.T, strict=True):
             column[:] = known.get(name, math.nan)
+        self.metrics.inherit(parent.metrics)
         self.phases = list(dict.fromkeys(parent.phases + self.phases))
 
     def row(self, search: Search, seconds: float, validation: float | None) -> list[float]:
@@ -48,44 +63,60 @@ class History:
         s, sign, answer = search.state, search.sign, search.state.answer
         row = [s.generation, s.evaluations, round(seconds, 3), sign * answer.cost]
         row += sign * s.median_cost, s.sigma, s.restarts, s.failures
-        if "phase" in self.columns:
+        if "phase" in self.fixed:
             if answer.phase not in self.phases:
                 self.phases.append(answer.phase)
             row += sign * answer.mean_cost, self.phases.index(answer.phase)
         if search.parameters.constraints:
             row.append(answer.violation)
-        if "validation_value" in self.columns:
+        if "validation_value" in self.fixed:
             row.append(math.nan if validation is None else validation)
+        row.append(answer.distance if answer.distance < math.inf else math.nan)
         return row
 
-    def add(self, generation: int, row: Callable[[], list[float]]) -> None:
-        """Add the generation that was just told, if the stride keeps it."""
-        step = stride(generation)
+    def add(
+        self, generation: int, row: Callable[[], list[float]], means: Mapping[str, float]
+    ) -> None:
+        """Add the generation that was just told, and its metrics, if the stride keeps it."""
+        step, metrics = stride(generation), self.metrics
+        if means or metrics.labels:
+            metrics.take(OF_OBJECTIVE, means)
         if generation - 1 == ROWS * step // 2 and step > 1:
             self.table[: ROWS // 2] = self.table[1::2]
+            metrics.thin()
         if generation % step == 0:
             self.table[generation // step - 1] = row()
+            if metrics.labels:
+                metrics.keep_latest(generation // step - 1)
 
     def add_validation(self, generation: int, value: float | None) -> None:
-        """Put it in the row of its generation, if that has one."""
+        """Put it and the latest metrics in the row of its generation, if that has one."""
         count, rest = divmod(generation, stride(generation))
-        if not rest:
-            self.table[count - 1, -1] = math.nan if value is None else value
+        if count and not rest:
+            place = count - 1, self.fixed.index("validation_value")
+            self.table[place] = math.nan if value is None else value
+            self.metrics.keep_latest(count - 1)
 
     def rows(self, generation: int, row: Callable[[], list[float]]) -> Floats:
         """A copy of the rows in use, which ends on the last generation."""
         count, rest = divmod(generation, stride(generation))
-        return np.vstack([self.table[:count], row()]) if rest else self.table[:count].copy()
+        rows, numbers = np.empty((count + bool(rest), len(self.columns))), self.metrics.numbers
+        own, of_metrics = np.hsplit(rows, [len(self.fixed)])
+        own[:count], of_metrics[:count] = self.table[:count], numbers[:, :count].T
+        if rest:
+            own[-1], of_metrics[-1] = row(), numbers[:, -1]
+        return rows
 
     def column(self, name: str, generation: int, since: int) -> Floats:
-        """A view of one column at `generation`, for the rows after generation `since`."""
+        """A view of one fixed column at `generation`, for the rows after generation `since`."""
         step = stride(generation)
-        return self.table[since // step : generation // step, self.columns.index(name)]
+        return self.table[since // step : generation // step, self.fixed.index(name)]
 
 
-def as_text(rows: Floats, names: Sequence[str], separator: str = ",") -> str:
+def as_lines(rows: Floats, names: Sequence[str], separator: str = ",") -> Iterator[bytes]:
+    """One by one, since with many metrics the text takes megabytes."""
     kinds = [int if name in _COUNTS else float for name in names]
-    lines = [separator.join(names)]
-    for row in rows.tolist():
-        lines.append(separator.join(repr(kind(x)) for kind, x in zip(kinds, row, strict=True)))
-    return "\n".join(lines) + "\n"
+    yield f"{separator.join(names)}\n".encode()
+    for row in rows:
+        cells = (repr(kind(x)) for kind, x in zip(kinds, row.tolist(), strict=True))
+        yield f"{separator.join(cells)}\n".encode()

@@ -25,8 +25,9 @@ from lmcma_daemon.search.state import FAILED, KNOWN, PENDING
 from .census import Census
 from .history import History
 from .ledger import Ledger, Origin
+from .metric_columns import OF_VALIDATION
 from .stop_rules import Request, affordable, is_spent, request, stop_reason
-from .validation import PointAsWork, Score, Validation
+from .validation import START, PointAsWork, Score, Validation, work_for
 
 
 def all_failed_error(last_failure: str | None, hopeless: bool = False) -> ObjectiveError:
@@ -73,7 +74,7 @@ class Run:
         """A new run in memory, whose clock stands."""
         p, config = plan.parameters, plan.config
         ledger = Ledger.new(config, plan.most_metric_numbers)
-        run = cls(new_search(p, space), History.new(p, config.validation.enabled), ledger)
+        run = cls(new_search(p, space), History.new(p, config), ledger)
         run.configure(config)
         return run
 
@@ -207,8 +208,9 @@ class Run:
         search, s = self.search, self.search.state
         totals, vitals = self.ledger.totals, self.ledger.vitals
         costs, before = s.costs[: s.size].tolist(), s.answer.best_cost
-        had_totals = bool(totals.sums)
+        had_totals, means = bool(totals.sums), {}
         if totals.keys or totals.first_left_out:
+            means = totals.means(s.size, s.x0_index)
             totals.add_generation(s.size)
         lost, first = costs.count(math.inf), s.first_number
         vitals.losses.add_generation(s.size, lost, lost and search.marks.count(FAILED))
@@ -217,7 +219,7 @@ class Run:
             worst, told = max(filter(math.isfinite, costs) if lost else costs), s.generation - 1
             origin = best, worst, first + costs.index(best), search.seed_of(told), told, had_totals
             vitals.checks.best_origin = Origin(*origin)
-        self.history.add(s.generation, self._history_row)
+        self.history.add(s.generation, self._history_row, means)
         if not search.tag():  # it follows the news, which have that
             return None
         if journalled is None:
@@ -289,35 +291,36 @@ class Run:
     # Validation
 
     @property
-    def validation_is_due(self) -> bool:
+    def _to_validate(self) -> int | None:
         """By its interval, or because the run is about to finish by a rule other than target."""
         if not self.validation or (rule := self.rule_met) == "target":
-            return False
-        if self.validation.owes_a_repeat(self.generation, self.stop_rules.target):
-            return True
+            return None
         finishing = bool(rule) and not self._end_validated  # a caller may go on past the rule
-        return self.validation.is_due(self.generation, self.seconds, finishing)
+        return self.validation.due(self.generation, self.seconds, finishing, self.stop_rules.target)
+
+    @property
+    def validation_is_due(self) -> bool:
+        return self._to_validate is not None
 
     def validate_if_due(self, evaluator: Evaluator) -> None:
-        """Score the mean. After an interrupt it stays due."""
+        """Score x0 or the mean. After an interrupt it stays due."""
         self._end_validated = self._end_validated and bool(self.rule_met)
-        while self.validation_is_due and self.scores:
-            rule, work = self.rule_met, PointAsWork(self, self.search.form_mean)
-            if self.scores.generation == self.generation:  # its noise may come from its number
-                work.first_number = self.first_number + 1 + len(self.scores.repeats)
-            if (result := evaluator.validate(work)) is None:
+        while (point := self._to_validate) is not None:
+            rule = self.rule_met
+            if (result := evaluator.validate(work_for(self, point))) is None:
                 return
-            self.record_validation(Score.of(result, self.search))
-            self._end_validated = bool(rule)
+            self.record_validation(Score.of(result, self.search, point == START))
+            self._end_validated = bool(rule) and point == self.generation
 
     def record_validation(self, score: Score) -> None:
-        validation = self.validation
+        validation, point = self.validation, START if score.of_start else self.generation
         assert validation
-        tolerance = self.search.parameters.constraint_tolerance
+        scores, tolerance = validation.scores, self.search.parameters.constraint_tolerance
         with self._changing():
-            now = self.generation, self.seconds
-            if validation.scores.take(score, *now, validation.sign, tolerance):
-                validation.best_x, validation.best_totals = self.search.mean_point, self.totals
+            if point != scores.generation:  # or else it is a repeat
+                self.history.metrics.take(OF_VALIDATION, score.metrics)
+            if scores.take(score, point, self.seconds, validation.sign, tolerance):
+                validation.keep(self.search, point, self.totals)
             self.history.add_validation(self.generation, validation.value)
 
     # Running time and progress

@@ -1,4 +1,6 @@
-"""The sum of each metric over the finished generations, whatever order the results came in."""
+"""The sums and the means of the metrics, whatever order the results came in."""
+
+import statistics
 
 import numpy as np
 
@@ -15,6 +17,13 @@ def keys_of(metrics: Metrics) -> list[Key]:
 
 def numbers_in(keys: list[Key]) -> int:
     return sum(abs(length) for _, length in keys)
+
+
+def _mean(numbers: list[float]) -> float:
+    try:
+        return statistics.fmean(numbers)
+    except (OverflowError, ValueError):  # the sum is too large, or has both infinities
+        return statistics.mean(numbers)
 
 
 class Totals:
@@ -74,6 +83,20 @@ class Totals:
             used, start, width = self.waiting(size), self.keys.pop(key), abs(key[1])
             used[size * start : len(used) - size * width] = used[size * (start + width) :]
             self.keys = {k: at - width * (at > start) for k, at in self.keys.items()}
+
+    def means(self, size: int, x0_index: int) -> dict[str, float]:
+        """Of each metric that is a number, over the evaluations that gave one other than NaN.
+
+        An evaluation of x0, for a comparison, says nothing of where the search is.
+        """
+        means = {}
+        for name, length in self.keys:
+            if length == NUMBER:
+                numbers = self._block((name, length), size)
+                numbers = np.delete(numbers, x0_index) if x0_index else numbers
+                if given := numbers[~np.isnan(numbers)].tolist():
+                    means[name] = _mean(given)
+        return means
 
     @np.errstate(over="ignore")
     def add_generation(self, size: int) -> None:

@@ -1,9 +1,13 @@
-"""Scores the mean now and then, and keeps the best one. Nothing here steers the search."""
+"""Scores x0, and the mean now and then, and keeps the best one. Nothing here steers the search.
+
+A point is named by the generations that had been told when it was the mean, so x0 is START.
+"""
 
 import math
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,9 +19,15 @@ from lmcma_daemon.objective.results import Measured, Metrics, Result
 from lmcma_daemon.search import Search
 from lmcma_daemon.search.answer import SURE, finite
 from lmcma_daemon.search.recipes import Recipe
+from lmcma_daemon.search.x0 import form_x0
 from lmcma_daemon.storage.payload import pack_kind, unpack_kind
 
 REPEATS = 8  # of a score that has met the target, if the first of them differs from it
+START, NO_POINT = 0, -1
+
+
+def numbers_of(metrics: Metrics) -> dict[str, float]:
+    return {name: one for name, one in metrics.items() if not isinstance(one, np.ndarray)}
 
 
 class Score(NamedTuple):
@@ -26,25 +36,27 @@ class Score(NamedTuple):
     value: float = 0.0  # in the user's sign
     violation: float = 0.0
     failure: str | None = None  # its kind
+    metrics: Mapping[str, float] = {}  # those that are numbers
+    of_start: bool = False  # or else it is of the present mean
 
     @classmethod
-    def of(cls, result: Result | Failure, search: Search) -> Self:
+    def of(cls, result: Result | Failure, search: Search, of_start: bool) -> Self:
         """A noisy constraint must be kept by a margin, unless the search is sure of the mean."""
         if isinstance(result, Failure):
-            return cls(failure=unpack_kind(pack_kind(result.kind)))
+            return cls(failure=unpack_kind(pack_kind(result.kind)), of_start=of_start)
         if not isinstance(result, Measured):
-            return cls(result)
-        if not result.constraints:
-            return cls(result.value)
-        margins = 0.0 if search.state.answer.mean_feasible else search.margins()
-        return cls(result.value, float(search.violations(np.array(result.constraints), margins)))
+            return cls(result, of_start=of_start)
+        margins = 0.0 if search.state.answer.mean_feasible and not of_start else search.margins()
+        given = np.array(result.constraints)
+        violation = float(search.violations(given, margins)) if given.size else 0.0
+        return cls(result.value, violation, None, numbers_of(result.metrics), of_start)
 
 
 @dataclass
 class Scores:
     """The figures of the validations so far. A cost that is not known is infinite."""
 
-    generation: int = 0  # that had been told at the latest one; the start is never scored
+    generation: int = NO_POINT  # of the latest one's point
     seconds: float = 0.0  # the running time then
     cost: float = math.inf
     failures: int = 0  # in a row, up to the latest
@@ -55,6 +67,10 @@ class Scores:
     feasible: bool = False  # the latest
     repeats: list[float] = field(default_factory=list)  # of the latest, while it needs more
     is_repeated: bool = False
+    start_cost: float = math.inf
+    start_feasible: bool = False
+    owes_start: bool = True
+    owes_mean: bool = False  # a fork begins at a mean that has no score
 
     def take(
         self, score: Score, generation: int, seconds: float, sign: float, tolerance: float
@@ -65,12 +81,19 @@ class Scores:
         self.cost = math.inf if score.failure else sign * score.value
         self.failures = self.failures + 1 if score.failure else 0
         self.feasible = score.violation <= tolerance
-        if is_repeat:
-            return self._take_repeat(first)
+        is_best = self._take_repeat(first) if is_repeat else self._take_first()
+        if generation != START:
+            self.owes_mean = False
+        elif not is_repeat or self.cost < math.inf:
+            self.start_cost, self.start_feasible, self.owes_start = self.cost, self.feasible, False
+        return is_best
+
+    def _take_first(self) -> bool:
         self.repeats, self.is_repeated = [], False
         is_best = self.cost < self.best_cost and self.feasible
         if is_best:
-            self.best_cost, self.best_generation, self.sure_cost = self.cost, generation, math.inf
+            self.best_cost, self.best_generation = self.cost, self.generation
+            self.sure_cost = math.inf
         return is_best
 
     def _take_repeat(self, first: float) -> bool:
@@ -96,6 +119,7 @@ class Scores:
     def report(self, sign: float) -> Json:
         return {
             "validation_value": finite(sign * self.cost),
+            "start_validation_value": finite(sign * self.start_cost),
             "best_validation_value": finite(sign * self.best_cost),
             "best_validation_generation": self.best_generation,
         }
@@ -105,7 +129,8 @@ class Scores:
         if not self.failure:
             return None
         which = f"{self.failures:,} validations have" if self.failures > 1 else "validation has"
-        return f"The last {which} failed ({self.failure}), so the mean has no score. See the log."
+        point = "x0" if self.generation == START else "the mean"
+        return f"The last {which} failed ({self.failure}), so {point} has no score. See the log."
 
 
 @dataclass
@@ -115,7 +140,7 @@ class Validation:
     settings: config.Validation
     sign: float
     scores: Scores = field(default_factory=Scores)
-    best_x: Floats | None = None  # the mean that had the best value
+    best_x: Floats | None = None  # the point that had the best value
     best_totals: Metrics | None = None  # which it was scored with
 
     @property
@@ -130,20 +155,43 @@ class Validation:
     def best_generation(self) -> int | None:
         return self.scores.best_generation
 
-    def owes_a_repeat(self, generation: int, target: float | None) -> bool:
-        """Whether this generation's mean has met the target, by a score that may be luck."""
-        scores = self.scores
-        if target is None or generation != scores.generation or scores.is_repeated:
-            return False
-        return scores.feasible and scores.cost <= self.sign * target
+    def keep(self, search: Search, generation: int, totals: Metrics) -> None:
+        """Make x0 or the present mean the best point."""
+        self.best_x, self.best_totals = search.mean_point, totals
+        if generation == START:
+            form_x0(self.best_x, search.space, search.parameters.seed)
+            self.best_totals = {}
 
-    def is_due(self, generation: int, seconds: float, finishing: bool) -> bool:
-        """The mean of one generation is scored once, but for repeats."""
-        if generation == self.scores.generation:
-            return False
+    def keep_to(self, stored: "Validation", search: Search) -> None:
+        """Go back to a best point that is at hand, since no later mean can be formed."""
+        now, was = self.scores, stored.scores
+        if now.best_generation == START and was.best_generation != START:
+            return
+        self.best_x, self.best_totals = stored.best_x, stored.best_totals
+        now.best_cost, now.best_generation = was.best_cost, was.best_generation
+        now.sure_cost = was.sure_cost
+        if was.owes_start and now.start_feasible and now.start_cost < now.best_cost:
+            now.best_cost, now.best_generation, now.sure_cost = now.start_cost, START, math.inf
+            self.keep(search, START, {})
+
+    def due(
+        self, generation: int, seconds: float, finishing: bool, target: float | None
+    ) -> int | None:
+        """The point that is to be scored now, if any. Each is scored once, but for repeats."""
+        scores = self.scores
+        if scores.owes_start:
+            return START
+        if target is not None and scores.generation in (START, generation):
+            may_be_luck = scores.feasible and not scores.is_repeated
+            if may_be_luck and scores.cost <= self.sign * target:
+                return scores.generation
+        if generation == scores.generation:
+            return None
         if every := self.settings.generations:
-            return finishing or generation % every == 0
-        return finishing or seconds - self.scores.seconds >= (self.settings.seconds or 0.0)
+            is_time = generation % every == 0
+        else:
+            is_time = seconds - scores.seconds >= (self.settings.seconds or 0.0)
+        return generation if is_time or finishing or scores.owes_mean else None
 
 
 def validation_seed(search: Search) -> int:
@@ -180,3 +228,15 @@ class PointAsWork:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._run, name)
+
+
+def work_for(run: Any, generation: int) -> PointAsWork:
+    """x0 or the present mean, to be scored. x0 is presented as at the run's beginning."""
+    search = run.search
+    work = PointAsWork(run, search.form_mean)
+    if generation == START:
+        work = PointAsWork(run, partial(form_x0, space=search.space, seed=search.parameters.seed))
+        vars(work).update(first_number=0, generation=START, totals={})
+    if run.scores.generation == generation:  # its noise may come from its number
+        work.first_number += 1 + len(run.scores.repeats)
+    return work

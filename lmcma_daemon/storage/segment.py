@@ -48,7 +48,7 @@ class Record(NamedTuple):
     """One entry of the journal. It takes one place of RECORD_BYTES, and more for any data."""
 
     kind: Kind
-    number: int  # of the evaluation, in 48 bits; for TOLD and NEW_RULES, a `stamp`
+    number: int  # of the evaluation, in 48 bits; of a tell, a `stamp`; 1 for x0's validation
     generation: int  # modulo 2**32
     seconds: float  # of running time
     value: float  # in the user's sign; for those two, the new σ

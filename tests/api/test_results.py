@@ -21,7 +21,7 @@ def measured(x, seed=0, totals=None, shift=0.0):
 
 def score(x, seed, totals, shift=0.0):
     """Best when 31 evaluations have been made."""
-    return abs(totals["count"] - 31) + shift
+    return abs(totals.get("count", 0) - 31) + shift
 
 
 def drive(search, generations):
@@ -72,7 +72,9 @@ def test_a_copy_made_within_a_generation_keeps_everything_and_shares_nothing(clo
 
 def test_a_validation_that_was_cut_off_is_made_on_opening(tmp_path):
     def interrupted(x, seed, totals, shift):
-        raise KeyboardInterrupt
+        if totals:
+            raise KeyboardInterrupt
+        return score(x, seed, totals, shift)
 
     broken = SETTINGS | {"validation": SETTINGS["validation"] | {"python": interrupted}}
     with pytest.raises(KeyboardInterrupt), LMCMA(X0, directory=tmp_path, **broken) as search:

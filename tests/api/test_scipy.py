@@ -148,7 +148,9 @@ def test_the_result_is_scipys_and_ours():
         assert isinstance(one, optimize.OptimizeResult) and isinstance(one, Result)
         assert repr(one) == repr(search.result)
         for entries in (dict(one), vars(one), dataclasses.asdict(one)):
-            np.testing.assert_equal(*(dict(one) | {"history": None} for one in (entries, search.result)))
+            np.testing.assert_equal(
+                *(dict(one) | {"history": None} for one in (entries, search.result))
+            )
     result.fun = 7.0
     assert result["fun"] == 7
 

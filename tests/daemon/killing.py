@@ -167,8 +167,9 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
         if is_measured:  # likewise, only a validation that was in flight is made again
             made = _paid(project, "v") - counts["validations in flight"]
             journalled = SavedRun.of(Source.at(project.run_dir)).run.scores.generation
-            assert 0 <= made - journalled // measured.EVERY <= 1
-            counts["validations in flight"] += made - journalled // measured.EVERY
+            lost = made - (1 + journalled // measured.EVERY)  # x0 is the first
+            assert 0 <= lost <= 1
+            counts["validations in flight"] += lost
         if due:
             counts.update(phases.labels_of(SavedRun.of(Source.at(project.run_dir)).run.search))
 

@@ -11,6 +11,7 @@ import numpy as np
 from lmcma_daemon.config import Stop, from_keywords
 from lmcma_daemon.durable import creation, startup
 from lmcma_daemon.durable.contents import Contents
+from lmcma_daemon.run.history import History
 from lmcma_daemon.run.ledger import Ledger
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.search import Search
@@ -33,6 +34,7 @@ class Moment(NamedTuple):
     """An undisturbed search, between two generations."""
 
     search: Search
+    history: History
     ledger: Ledger
     bits: str  # if the run finishes here, as are the next two
     best_x: np.ndarray
@@ -76,6 +78,7 @@ class Undisturbed:
 
     def _step(self, run):
         results = []
+        run.validate_if_due(self.scorer)
         for index in run.pending:
             results.append(result_at(self.shape, self.bounded, run, index))
             run.take(index, results[-1])
@@ -88,11 +91,11 @@ class Undisturbed:
             run = copy.deepcopy(self._copies[generation // self.STRIDE])
             for _ in range(generation % self.STRIDE):
                 self._step(run)
-            end = Run(run.search, run.history, copy.deepcopy(run.ledger))
+            end = Run(run.search, *copy.deepcopy((run.history, run.ledger)))
             end.stop_rules = Stop(max_generations=generation)
             end.validate_if_due(self.scorer)
             ends = run_bits(end), run.search.answer_x, end.validation and end.validation.best_x
-            self._moments[generation] = Moment(run.search, run.ledger, *ends)
+            self._moments[generation] = Moment(run.search, run.history, run.ledger, *ends)
         return self._moments[generation]
 
 
@@ -143,8 +146,8 @@ class AutoSchedule(Schedule):
             super().play()
 
     def create(self, lock, plan, info, space):
-        search, ledger = copy.deepcopy(self.moments[self.first][:2])
-        contents = Contents(search.state, search.private(), info.new_history(), ledger, 0.0)
+        search, history, ledger = copy.deepcopy(self.moments[self.first][:3])
+        contents = Contents(search.state, search.private(), history, ledger, 0.0)
         populate = creation.copy_of(info, space, contents, search.rows_in_use())
         creation.create(lock, plan, info, space, populate if self.first else None)
 

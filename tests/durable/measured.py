@@ -59,7 +59,8 @@ def in_memory(config):
 
 
 def step(run, shape, order=list):
-    """One generation, and its validation. Returns the results."""
+    """One generation, and the validations before and after it. Returns the results."""
+    run.validate_if_due(Scorer(shape))
     results = {index: result_at(shape, run, index) for index in order(run.pending)}
     for index, result in results.items():
         run.take(index, result)
@@ -90,6 +91,8 @@ def ledger_bits(run):
         key: totals._block(key, run.search.state.size).tobytes() for key in sorted(totals.keys)
     }
     parts = [plain(totals.sums), waiting]
+    if run.history.metrics.labels:
+        parts += run.history.metrics.labels, run.history.metrics.numbers.tobytes()
     if validation:
         parts.append(vars(validation.scores) | {"seconds": None})
     if validation and validation.best_x is not None:

@@ -77,7 +77,7 @@ def test_a_run_goes_on_with_sigma0_still_left_out_and_its_vector_file_gone(job):
 @pytest.mark.processes
 def test_the_papers_method_shows_no_figure_of_auto(tmp_path):
     minimize(shapes.smooth, [1, 2], method="lmcma", max_generations=3, directory=tmp_path)
-    assert tuple(open_state(tmp_path).history) == history.COLUMNS
+    assert tuple(open_state(tmp_path).history) == (*history.COLUMNS, "distance")
     assert 'method = "lmcma"' in (tmp_path / "config.toml").read_text()
     report = command("status", tmp_path, "--json").json
     assert report["method"] == "lmcma" and report["median_value"] >= report["best_value"]
@@ -140,7 +140,7 @@ def test_a_stalled_run_of_the_papers_method_forks_to_auto_and_back(job):
 
     command("fork", new, back := job.parent / "back", "--set", "search.method=lmcma")
     command("resume", back, "--foreground", "--set", "stop.max_generations=160")
-    assert tuple(open_state(back).history) == history.COLUMNS[:8]
+    assert tuple(open_state(back).history) == (*history.COLUMNS, "distance")
 
 
 def test_changes_of_phase_do_not_flood_the_log(caplog, monkeypatch):

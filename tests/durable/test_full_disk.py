@@ -48,7 +48,7 @@ def test_a_start_without_room_fails_before_any_evaluation(tmp_path):
 
     def test(disk):
         outcomes = []
-        for free in (0, 4096, 16384, *range(65536, 400_000, 32768)):
+        for free in (0, 4096, 16384, *range(65536, 450_000, 32768)):
             path = disk.path / str(free)
             disk.fill(leave=free)
             result, count = isolated(counted_run, config, path)
@@ -143,4 +143,4 @@ def test_a_full_disk_costs_no_result_however_large_and_no_failure_ends_the_run(t
         assert len(rows) == given and rows[7].failure == "ValueError"
         assert not list(disk.path.glob("run/failures/*"))
 
-    on_small_disk(tmp_path, 2 * MiB, test)
+    on_small_disk(tmp_path, 3 * MiB, test)

@@ -114,7 +114,7 @@ def test_scales_replace_their_input_and_a_history_a_narrower_one(tmp_path):
     minimize(np.sum, W, method="auto", max_generations=3, directory="auto")
     export("run", "history", out := tmp_path / "h.npy")
     export("auto", "history", out)
-    assert np.load(out).shape == (3, 10)
+    assert np.load(out).shape == (3, 11)
     with pytest.raises(InputError, match="column"):
         export("run", "history", out)
     np.save(out, np.eye(2))

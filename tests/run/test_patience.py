@@ -114,7 +114,7 @@ def test_on_the_way_to_a_feasible_point_a_smaller_violation_is_a_gain():
 
 @pytest.mark.parametrize(("every", "evaluations"), [(1, 81), (8, 321)])
 def test_with_validation_only_its_gains_count(every, evaluations):
-    scores = itertools.chain([5, 4, 3], itertools.repeat(3.5))
+    scores = itertools.chain([6, 5, 4, 3], itertools.repeat(3.5))
     validation = {"python": lambda x: next(scores), "every": every}
     search = scripted(crawling, patience=50, validation=validation)
     assert (search.stop_reason, search.evaluations) == ("patience", evaluations)

@@ -167,7 +167,7 @@ def test_an_edited_validation_is_refused_and_a_fork_keeps_the_best_value(root, a
     scorer = Model()
     go_on(root / "a", 4)
     best = go_on(root / "a", 6).fun
-    assert scorer.calls == 3 + 1
+    assert scorer.calls == 1 + 3 + 1  # x0, the means, and the check
     scorer.shift = 100.0
     with pytest.raises(StateError, match="validation has changed"):
         go_on(root / "a", 8)

@@ -1,7 +1,6 @@
 """When the mean is scored, which one is kept, and what that decides."""
 
 import itertools
-import math
 
 import numpy as np
 import pytest
@@ -64,44 +63,45 @@ def judged(run):
 
 
 def test_it_is_scored_when_due_and_at_the_end_with_one_seed_and_changes_no_point():
-    evaluator = Scripted([5.0, 3.0, 4.0, 3.0])
+    evaluator = Scripted([6.0, 5.0, 3.0, 4.0, 3.0])
     run = evaluator.finish(in_memory(config_of(max_generations=7)))
-    assert list(evaluator.seen) == [2, 4, 6, 7]
+    assert list(evaluator.seen) == [0, 2, 4, 6, 7]
     (seed,) = {seed for _, seed in evaluator.seen.values()}
     assert seed not in evaluator.seeds and 0 <= seed < 2**31
     v = run.validation
     assert (v.value, v.best_value, v.best_generation, v.best_totals) == (3, 3, 4, {"count": 25})
     assert np.array_equal(v.best_x, evaluator.seen[4][0])
     assert np.array_equal(evaluator.seen[7][0], run.search.mean)
-    assert np.array_equal(run.history_rows()[:, -1], [math.nan, 5, 5, 3, 3, 4, 3], equal_nan=True)
+    assert np.array_equal(run.column("validation_value", 0), [6, 5, 5, 3, 3, 4, 3])
     without = Scripted().finish(in_memory(config_of(None, max_generations=7)))
     assert bits(without.search) == bits(run.search)
-    assert run.history.columns == (*without.history.columns, "validation_value")
+    assert {*run.history.columns} - {*without.history.columns} == {"validation_value"}
 
 
 def test_a_caller_that_goes_on_past_the_end_is_not_scored_in_every_generation():
     run, evaluator = in_memory(config_of(5, max_generations=2)), Scripted()
-    for _ in range(11):
+    for _ in range(12):
         run.step(evaluator)
-    assert list(evaluator.seen) == [2, 5, 10]
+    assert list(evaluator.seen) == [0, 2, 5, 10]
 
 
 def test_a_duration_counts_running_time():
     run, evaluator = in_memory(config_of("10s")), Scripted()
+    run.validate_if_due(evaluator)
     for seconds in (4, 9, 11, 20, 21, 90):
         evaluator.evaluate(run)
         run.advance_clock(seconds)
         run.end_generation()
         run.validate_if_due(evaluator)
-    assert list(evaluator.seen) == [3, 5, 6]
+    assert list(evaluator.seen) == [0, 3, 5, 6]
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_it_alone_meets_the_target(sign):
     config = config_of(target=sign * 1e6, maximize=sign < 0, max_generations=20)
-    run = Scripted([sign * 3e6, sign * 2e6, sign * 1e6, sign * 1e6]).finish(in_memory(config))
+    run = Scripted([sign * k * 1e6 for k in (4, 3, 2, 1, 1)]).finish(in_memory(config))
     assert (run.stop_reason, run.generation, judged(run).success) == ("target", 6, True)
-    run = Scripted([sign * 2e6] * 10).finish(in_memory(config))
+    run = Scripted([sign * 2e6] * 11).finish(in_memory(config))
     assert run.stop_reason == "max_generations" and judged(run)[::2] == (False, [])
 
 
@@ -118,7 +118,7 @@ def test_only_a_feasible_mean_is_kept_or_meets_the_target():
 def test_failures_are_shown_and_end_nothing(root):
     failure = Failure("TimeoutError", "too slow")
     with opened(root, config_of(max_generations=6, target=0.5)) as run:
-        Scripted([1.0, failure, failure]).finish(run)
+        Scripted([2.0, 1.0, failure, failure]).finish(run)
         live = run.report()
         saved = SavedRun.of(Source.at(root)).report()
         assert "the last validation failed" in judged(run).message
@@ -128,7 +128,7 @@ def test_failures_are_shown_and_end_nothing(root):
 
 
 def test_a_kill_repeats_none_that_finished_and_the_last_one_is_never_skipped(root):
-    config, evaluator = config_of(max_generations=5), Scripted([3.0, None, 1.0, None, 2.0])
+    config, evaluator = config_of(max_generations=5), Scripted([4.0, 3.0, None, 1.0, None, 2.0])
     for generation in (2, 4, 5):
         with opened(root, config) as run:
             while run.generation < generation:
@@ -140,10 +140,10 @@ def test_a_kill_repeats_none_that_finished_and_the_last_one_is_never_skipped(roo
     with opened(root, config) as run:
         evaluator.finish(run).close()
     assert not list(evaluator.results)
-    assert run_bits(run) == run_bits(Scripted([3.0, 1.0, 2.0]).finish(in_memory(config)))
+    assert run_bits(run) == run_bits(Scripted([4.0, 3.0, 1.0, 2.0]).finish(in_memory(config)))
     file = root / "validated.npy"
     assert np.array_equal(np.load(file), evaluator.seen[4][0])
-    assert (root / "history.csv").read_text().splitlines()[0].endswith(",validation_value")
+    assert ",validation_value," in (root / "history.csv").read_text().splitlines()[0]
     file.write_bytes(file.read_bytes()[:-1] + b"\x01")
     assert list(verify(Source.at(root)).damage) == [file]
     repair(RunDirectory(root))
@@ -152,7 +152,8 @@ def test_a_kill_repeats_none_that_finished_and_the_last_one_is_never_skipped(roo
 
 def test_a_repair_goes_no_further_than_a_validation_that_is_lost(root):
     with opened(root, config_of(max_generations=5)) as run:
-        run.step(evaluator := Scripted([1.0, 2.0, 3.0, 1.0, 2.0, 3.0]))
+        run.step(evaluator := Scripted([4.0, *[1.0, 2.0, 3.0] * 2]))
+        run.step(evaluator)
         run.step(evaluator)
         segment, place = run.journal.position
         truth = run_bits(evaluator.finish(run))
@@ -189,4 +190,4 @@ def test_a_fork_drops_the_best_if_it_changes_what_that_means(root, text, keeps_b
     kept = new.validation and new.validation.best_x is not None
     assert bool(kept) == keeps_best and new.history_rows().shape == (3, len(new.history.columns))
     if keeps_best:
-        assert (new.validation.best_value, new.validation.best_totals) == (99, {"count": 18})
+        assert (new.validation.best_value, new.validation.best_totals) == (98, {"count": 18})
