@@ -109,18 +109,23 @@ class LMCMA:
     generation_seed: int = _view("_run.generation_seed")
     #: The name of the stop rule that has been met, or "command" after `lmcma stop`.
     stop_reason: str | None = _view("_handle.stop_reason")
-    #: The best point evaluated or, while `auto` takes the objective to be noisy, the mean.
+    #: The best point evaluated or, while `auto` takes the objective to be noisy, the mean or x0.
     best_x: Floats = _view("_search.answer_x")
     mean: Floats = _view("_search.mean")
     sigma: float = _view("_search.state.sigma")
     #: Whether `best_x` meets the constraints. None without any, or if noise leaves a doubt.
     feasible: bool | None = _figure("feasible")
     violation: float | None = _figure("violation")  #: the largest constraint of `best_x`, or 0
-    #: What `auto` is doing. This and the next three are None where they are not known.
+    #: What `auto` is doing. This and the next six are None where they are not known.
     phase: str | None = _figure("phase")
     start_value: float | None = _figure("start_value")
+    start_error: float | None = _figure("start_error")
     mean_value: float | None = _figure("mean_value")
     mean_error: float | None = _figure("mean_error")  #: its standard error: 0 if it is exact
+    gain: float | None = _figure("gain")  #: under noise, by how much the mean is better than x0
+    gain_error: float | None = _figure("gain_error")
+    #: Under noise, the mean has not been shown to beat x0, so `best_x` is x0.
+    answer_is_x0: bool = _figure("answer_is_x0")
 
     def __init__(
         self,

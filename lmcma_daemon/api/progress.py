@@ -17,7 +17,7 @@ from lmcma_daemon.backends.work import Work
 from lmcma_daemon.durable.report import trends
 from lmcma_daemon.inspection.forecast import forecast
 from lmcma_daemon.inspection.remedies import as_sentences
-from lmcma_daemon.inspection.text import best_text, number
+from lmcma_daemon.inspection.text import best_text, lead_name, number
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.quoting import printable
@@ -134,7 +134,7 @@ def _values(status: Json) -> list[str]:
     medians = [] if median is None else [f"median {number(median)}"]
     if leads == "median" or status["best_value"] is None:
         return medians
-    return [f"{leads} {best_text(status).removesuffix(' (feasible)')}", *medians]
+    return [f"{lead_name(status)} {best_text(status).removesuffix(' (feasible)')}", *medians]
 
 
 def _status(run: Run, rate: float | None) -> Json:

@@ -20,7 +20,7 @@ from lmcma_daemon.search.x0 import distance_from_x0
 from lmcma_daemon.tensors import Arrays, TensorLayout
 
 _LUCK = "; under noise x and fun are partly luck, so prefer mean"
-_X0 = "; the objective is noisy, and x is x0, since the mean has not been shown to beat it"
+_X0 = "; the objective is noisy, x is x0, and fun an estimate, within start_error"
 _ESTIMATE = "; the objective is noisy, so x is the mean and fun an estimate, within mean_error"
 
 
@@ -99,7 +99,7 @@ def result_of(run: Run, layout: TensorLayout | None) -> Result:
     needs_scales = any(finding["action"] == Action.RESCALE for finding in findings)
     directory = str(run.directory.path) if isinstance(run, DurableRun) else None
     # The keys of a report by which a remedy is spelled.
-    setting = {"objective": None, "directory": directory, "noisy": answer.noisy}
+    setting = {"objective": None, "directory": directory, "noisy": answer.noisy} | figures
     result = Result(
         x=x,
         fun=search.sign * answer.cost,

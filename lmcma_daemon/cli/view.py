@@ -13,7 +13,7 @@ from rich.text import Text
 
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.inspection.status_table import table as table_of
-from lmcma_daemon.inspection.text import COMMAND, DIAGNOSIS, rows
+from lmcma_daemon.inspection.text import COMMAND, DIAGNOSIS, lead_name, rows
 from lmcma_daemon.quoting import SHELL_WORD, printable
 from lmcma_daemon.states import RunState
 
@@ -54,14 +54,14 @@ def render(report: Json | list[Json], width: int = 80) -> RenderableType:
     table.add_column(overflow="fold")
     styles = {
         "state": _COLOURS.get(report["state"], "yellow"),
-        **dict.fromkeys(("best value", "mean value", "median", "σ"), "cyan"),
+        **dict.fromkeys(("best value", "mean value", "x0 value", "median", "σ"), "cyan"),
         "note": "yellow",
     }
     if report.get("constraints") and not report["feasible"]:
         colour = "yellow" if report["feasible"] is None else "red"
         styles |= dict.fromkeys(("best value", "mean value", "constraints"), colour)
     if leads := report.get("leads"):
-        first = "median" if leads == "median" else f"{leads} value"
+        first = "median" if leads == "median" else f"{lead_name(report)} value"
         styles[first] = f"bold {styles[first]}"
     below = []  # outside the table, whose padding would spoil a pasted command
     for label, text in rows(report):

@@ -13,7 +13,7 @@ from lmcma_daemon.aliases import Json
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.stop_rules import BUDGETS, NO_GAIN
 
-from .doubts import changed, infeasible, luck, no_value
+from .doubts import changed, infeasible, luck, no_value, unbeaten
 from .evidence import is_minimum, measured_noise, obstacle, unprobed
 from .findings import GRAVE, SICK
 from .overfitting import overfitting
@@ -61,7 +61,7 @@ def assess(reason: str | None, run: Run) -> Assessment:
     # A search that had settled is judged on that, though it went on until its budget was spent.
     settled = run.search.state.answer.settled
     ending = settled if settled and reason in BUDGETS + NO_GAIN else reason or ""
-    found, cause = [sign(run, ending) for sign in (changed, infeasible, luck)], None
+    found, cause = [sign(run, ending) for sign in (changed, infeasible, unbeaten, luck)], None
     is_shown = bool(ending) and run.stop_rules.target is None and is_minimum(run)
     success = (ending == "target" or is_shown) and not any(found)
     if ending != "target":  # or else it does not matter how the search was doing
@@ -71,7 +71,7 @@ def assess(reason: str | None, run: Run) -> Assessment:
         found += cause, overfitting(run), on_bounds(run)
     if not success and ending != "target":  # these matter only to a run that has further to go
         found = [unmoved(run, cause), *found]
-        found += losses(run, cause), idle_workers(run), small_budget(run)
+        found += losses(run, cause), idle_workers(run), small_budget(run, ending)
     findings = sorted(filter(None, found), key=lambda one: one.code not in GRAVE)
     message = _message(reason, ending, run, success, [one.code for one in findings])
     return Assessment(success, message, [one.as_json(run) for one in findings])

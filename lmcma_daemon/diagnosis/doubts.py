@@ -3,7 +3,8 @@
 import math
 
 from lmcma_daemon.run.run import Run
-from lmcma_daemon.run.stop_rules import target_is_met
+from lmcma_daemon.run.stop_rules import BUDGETS, target_is_met
+from lmcma_daemon.search.answer import SURE
 
 from .findings import NOTHING_LEFT, Action, Finding, Remedy, budgets, fork_with, other_search
 
@@ -44,6 +45,24 @@ def infeasible(run: Run, ending: str) -> Finding | None:
     if answer.ended or search.state.restarts:
         return Finding("infeasible", f"{text} A wider search has failed too.", NOTHING_LEFT)
     return Finding("infeasible", f"{text} More evaluations may mend it too.", _go_on(run))
+
+
+def unbeaten(run: Run, ending: str) -> Finding | None:
+    """A run that is under way has none, since every run under noise begins so."""
+    answer = run.search.answer
+    if ending in ("", "target") or not answer.is_x0:
+        return None
+    text = "Under the noise the mean has not been shown to beat x0, so the answer is x0."
+    if answer.gain_error < math.inf and answer.gain:
+        side = "better" if answer.gain > 0 else "worse"
+        text += f" Of late it was {side} by {abs(answer.gain):.2g} ± {answer.gain_error:.2g}."
+    if answer.gain < -SURE * answer.gain_error:
+        text += " Start anew with a smaller sigma0, or with less noise in each evaluation."
+        return Finding("unbeaten", text, Remedy(Action.EXPORT_BEST, {}))
+    if ending in BUDGETS:
+        text += " More evaluations may show a gain, and so may less noise in each."
+        return Finding("unbeaten", text, _go_on(run))
+    return Finding("unbeaten", f"{text} x0 may be as good as any point near it.", other_search(run))
 
 
 def luck(run: Run, ending: str) -> Finding | None:

@@ -13,7 +13,10 @@ from .descent import first_step, is_auto, withstands_noise
 
 SICK = "noise", "kink", "wall", "stall", "floor"  # more evaluations alone will not help these
 # No success has one of these.
-GRAVE = *SICK, "slope", "unconfirmed", "unmoved", "no_value", "infeasible", "luck", "changed"
+GRAVE = (
+    *(*SICK, "slope", "unconfirmed", "unmoved", "no_value"),
+    *("infeasible", "unbeaten", "luck", "changed"),
+)
 FRESH = 0.1  # a fresh σ, over the first: the mean is then much nearer the optimum than x0 was
 LARGER = 4  # a last population, over the usual one: it halves the noise of a step
 

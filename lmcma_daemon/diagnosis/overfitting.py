@@ -28,7 +28,8 @@ def overfitting(run: Run) -> Finding | None:
         return run.column(name, s.changed_at)
 
     scores = sign * column("validation_value")
-    costs = sign * column("best_value" if is_auto(run) else "median_value")
+    typical_of_auto = "mean_value" if s.answer.is_mean else "best_value"  # which may be x0's
+    costs = sign * column(typical_of_auto if is_auto(run) else "median_value")
     # The history repeats a value until the next one.
     counts = np.isfinite(scores) & np.isfinite(costs) & (np.diff(scores, prepend=np.nan) != 0)
     if p.constraints:

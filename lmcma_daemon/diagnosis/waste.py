@@ -7,10 +7,11 @@ import numpy as np
 from lmcma_daemon.backends.usage import PAUSED
 from lmcma_daemon.config.settings import MOST_POPULATION
 from lmcma_daemon.host import without_credentials
+from lmcma_daemon.run.census import is_young
 from lmcma_daemon.run.losses import FAILED, INFINITE
 from lmcma_daemon.run.run import Run
 
-from .descent import is_auto, last_third
+from .descent import is_auto, last_third, quantile
 from .findings import (
     NOTHING_LEFT,
     Action,
@@ -26,6 +27,7 @@ from .stuck import CONSTRAIN
 MANY, FEWEST = 0.1, 10  # losses, as a share and as a count
 RETRIES, LONGER = 2, 4  # and the factor on a timeout
 TOO_FEW, ENOUGH = 2, 10  # evaluations for each variable; an easy problem takes about 8
+MOST_MORE, MODEST = 10, 10_000  # a remedy asks for at most so many times a budget, or this one
 STARVED, FILLED = 0.4, 0.8  # shares of the workers' time
 SHORTEST_CALL = 0.005  # seconds; with shorter ones the workers wait for the daemon
 SMOOTH = 0.25  # a share of the evaluations that gradients keep only where the objective is smooth
@@ -72,8 +74,23 @@ def _generation_size(run: Run) -> int:
     return max(run.population, round(size))
 
 
-def small_budget(run: Run) -> Finding | None:
+def _is_gaining(run: Run) -> bool:
+    """Whether the value that leads is better in the last third of the history than in the first."""
+    name = "median_value" if run.search.state.answer.noisy else "best_value"
+    costs = run.search.sign * run.column(name, 0)
+    third = math.ceil(len(costs) / 3)
+    return bool(third) and quantile(costs[-third:]) < quantile(costs[:third])
+
+
+def small_budget(run: Run, ending: str) -> Finding | None:
+    """Only for a run that gains nothing: the tuning of a large model never has n evaluations.
+
+    An averaged answer has either gained or is `unbeaten`.
+    """
     s, n = run.search.state, run.search.parameters.dimension
+    is_early = not ending and is_young(run.search, run.history, s.valid_from)
+    if is_early or s.answer.is_mean or _is_gaining(run):
+        return None
     # The evaluations that one unit of each budget buys.
     worth = {"max_evaluations": 1.0, "max_generations": _generation_size(run)}
     if s.generation >= ROUNDS:
@@ -84,9 +101,10 @@ def small_budget(run: Run) -> Finding | None:
         return None
     text = (
         f"{key} allows {'about ' * (key == 'max_time')}{allowed[key]:,.0f} evaluations for {n:,} "
-        "variables, and even an easy problem takes about 8 for each."
+        "variables, and the run is not gaining. Even an easy problem takes about 8 for each."
     )
-    wanted = {k: math.ceil(ENOUGH * n / worth[k]) for k in allowed if allowed[k] < ENOUGH * n}
+    enough = min(ENOUGH * n, max(MOST_MORE * max(allowed[key], s.evaluations), MODEST))
+    wanted = {k: math.ceil(enough / worth[k]) for k in allowed if allowed[k] < enough}
     return Finding(
         "budget", text, Remedy(Action.RESUME, {f"stop.{k}": v for k, v in wanted.items()})
     )

@@ -37,7 +37,8 @@ def _assessment(run: Run, reason: str | None) -> Json:
     answer, codes = run.search.state.answer, [finding["code"] for finding in findings]
     is_luck = answer.is_luck or "noise" in codes
     leads = "mean" if answer.is_mean else "median" if is_luck else "best"
-    return (verdict if reason else dict.fromkeys(verdict)) | {"diagnosis": findings, "leads": leads}
+    keys = {"diagnosis": findings, "leads": leads} | dict.fromkeys(["start_error"] * is_luck)
+    return (verdict if reason else dict.fromkeys(verdict)) | keys
 
 
 def trends(run: Run) -> Json:

@@ -53,6 +53,7 @@ def write(path: Path, commit: Commit, run: Run, config: Config) -> None:
         "method": p.method,
         "rules": search.tag(),
         "best_value": sign * answer.cost,
+        "distance": 0.0 if answer.is_x0 else answer.distance,
         "history_columns": " ".join(run.history.columns),
     }
     if answer.phase:
@@ -61,6 +62,8 @@ def write(path: Path, commit: Commit, run: Run, config: Config) -> None:
             "phases": " ".join(run.history.phases),
             "noisy": int(answer.noisy),
             "start_value": sign * answer.start_cost,
+            "start_error": answer.start_error,
+            "answer_is_x0": int(answer.is_x0),
             "mean_value": sign * answer.mean_cost,
             "mean_error": answer.mean_error,
         }

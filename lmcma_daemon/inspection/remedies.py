@@ -125,7 +125,8 @@ def _in_python(action: str, settings: Json, report: Json) -> tuple[str, str]:
     if action == "rescale":
         keywords["scales"] = f"{run}.suitable_scales{'()' * bool(source)}"
     if action != "resume" or not report.get("directory"):
-        x0 = f"{run}.mean" if report["noisy"] else best
+        # A mean that has not beaten x0 must not take its place as what is to be beaten.
+        x0 = f"{run}.mean" if report["noisy"] and not report.get("answer_is_x0") else best
         keywords = {
             "x0": f"{run}.layout.split({x0})" if report.get("has_tensors") else x0
         } | keywords

@@ -10,6 +10,7 @@ _HEADER = ("run", "state", "evaluations", "value", "median", "σ", "validation",
 _ON_THE_LEFT = ("run", "state", "diagnosis")
 _MARKS = {
     "~": "noisy: the value of the mean, or else the median",
+    "=": "that of x0, which the mean has not been shown to beat",
     "!": "infeasible, or not surely feasible",
 }
 
@@ -22,6 +23,7 @@ def _cells(r: Json, name: str) -> list[str]:
     if r.get("evaluations") is None:
         return [name, r["state"] or "unreadable", *"-" * 5, ""]
     mark = "~" * (r["leads"] != "best") + "!" * bool(r["constraints"] and not r["feasible"])
+    mark += "=" * bool(r["answer_is_x0"])
     medians = [x for x in (*r["trend_medians"], r["median_value"]) if x is not None]
     value = medians[-1] if r["leads"] == "median" and medians else r["best_value"]
     return [

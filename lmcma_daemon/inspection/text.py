@@ -17,6 +17,7 @@ _TEXT_WIDTH = 66  # beside the labels, in 80 columns
 _NOISE_NOTES = {  # by the value that leads
     "median": "Under noise the best value is partly luck: prefer `lmcma export DIR mean`.",
     "mean": "The objective is noisy, so the best point is the mean, and its value an estimate.",
+    "x0": "The objective is noisy, and the best point is x0 until the mean is shown to beat it.",
 }
 DIAGNOSIS, COMMAND = "diagnosis", "try"  # the labels of a finding's two rows
 NO_SPECTRUM = "none during quasi-Newton steps"
@@ -48,13 +49,33 @@ def search_text(report: Json) -> str:
     return f"{method}{precision}{sizes}, population {report['population']}"
 
 
+def lead_name(report: Json) -> str:
+    """Whose value leads."""
+    return "x0" if report.get("answer_is_x0") else str(report.get("leads", "best"))
+
+
+def _estimate(value: float | None, error: float | None) -> str:
+    return number(value) + f" ± {'?' if error is None else format(error, '.2g')}" * (
+        value is not None
+    )
+
+
+def _start(report: Json) -> tuple[str, str]:
+    """What `start_value` is of, and its text. A fork evaluates x0 only where it is compared."""
+    value, error = report["start_value"], report["start_error"]
+    is_x0 = not report["parent"] or report["answer_is_x0"] or report["gain"] is not None
+    text = _estimate(value, error) if error else number(value) + " in one draw" * (error is None)
+    return "x0" if is_x0 else "start", text
+
+
 def best_text(report: Json) -> str:
-    """The best value: with its standard error if it is the mean's, and whether it is feasible."""
-    text, error = number(report["best_value"]), report["mean_error"]
-    if report["best_value"] is None:
+    """The best value: with its standard error if it is an estimate, and whether it is feasible."""
+    value, name = report["best_value"], lead_name(report)
+    text = number(value)
+    if value is None:
         return text
-    if report["leads"] == "mean":
-        text += f" ± {'?' if error is None else format(error, '.2g')}"
+    if name in ("mean", "x0"):
+        text = _estimate(value, report["mean_error" if name == "mean" else "start_error"])
     if report["constraints"]:
         text += f" ({feasibility_text(report['feasible'], report['violation'])})"
     return text
@@ -86,7 +107,7 @@ def _rate(rate: float) -> str:
 
 
 def progress_line(status: Json) -> str:
-    best, median, leads = best_text(status), f"median {_median(status)}", status["leads"]
+    best, median, leads = best_text(status), f"median {_median(status)}", lead_name(status)
     values = f"{median}, luckiest {best}" if leads == "median" else f"{leads} {best}, {median}"
     line = f"evaluation {status['evaluations']:,}: {values}, σ {status['sigma']:.3g}"
     if status["method"] == "auto" and leads != "mean":
@@ -103,13 +124,18 @@ def progress_line(status: Json) -> str:
 
 
 def result_line(report: Json) -> str:
-    leads = report["leads"]
+    leads = lead_name(report)
     first = f"median {_median(report)} and best" if leads == "median" else leads
     line = f"{report['state'].capitalize()} after {report['evaluations']:,} evaluations, "
     line += f"with {first} value {best_text(report)}"
-    if report["start_value"] is not None:
-        start = f"{'the start' if report['parent'] else 'x0'} had {number(report['start_value'])})"
-        line = f"{line[:-1]}; {start}" if line.endswith(")") else f"{line} ({start}"
+    other = None
+    if leads == "x0":
+        other = f"the mean had {_estimate(report['mean_value'], report['mean_error'])})"
+    elif report["start_value"] is not None:
+        name, text = _start(report)
+        other = f"{'the ' * (name != 'x0')}{name} had {text})"
+    if other:
+        line = f"{line[:-1]}; {other}" if line.endswith(")") else f"{line} ({other}"
     if validation := _validation(report):
         line += f" and validation {validation}"
     line += f": {report['stop_message']}." if report["stop_message"] else ". Run it again to go on."
@@ -144,7 +170,7 @@ def rows(report: Json) -> Rows:
     findings = diagnosis(r)
     advice = None if findings else r.get("advice")  # which repeats them
     notes = [r.get("stop_message"), r.get("error"), advice, _NEXT.get(r["state"])]
-    notes += [r.get("warning"), _NOISE_NOTES.get(r.get("leads", "best"))]
+    notes += [r.get("warning"), _NOISE_NOTES.get(lead_name(r))]
     notes.append(_EDITED if r.get("objective_edited") else None)
     table += [("note", note) for note in notes if note]
     for code, text, command in without_repeats(findings):
@@ -175,7 +201,7 @@ def _run_rows(r: Json) -> Rows:
 
 def _value_rows(r: Json) -> Rows:
     """The value that leads comes first."""
-    best, leads = best_text(r), r["leads"]
+    best, leads = best_text(r), lead_name(r)
     width = max(14, len(best) + 2)
 
     def with_trend(text: str, values: list[float | None]) -> str:
@@ -189,15 +215,26 @@ def _value_rows(r: Json) -> Rows:
     if r["constraints"]:
         table.append(("constraints", f"{r['constraints']:,}: {_constraints(r)}"))
     if r["method"] == "auto":
-        mean = None if leads == "mean" else r["mean_value"]
-        known = {"start" if r["parent"] else "x0": r["start_value"], "mean": mean}
-        texts = [f"{name} {number(value)}" for name, value in known.items() if value is not None]
-        table.append(("values", ", ".join(texts) or number(None)))
+        table.append(("values", _other_values(r, leads)))
+    if r["gain"] is not None:
+        table.append(("gain on x0", _estimate(r["gain"], r["gain_error"])))
+    if r["distance"]:
+        table.append(("distance", f"{r['distance']:.3g} from x0, as a root mean square"))
     if text := _validation(r):
         if (generation := r["best_validation_generation"]) is not None:
             text = f"{text[:-1]} in generation {generation:,})"
         table.append(("validation", text))
     return [*table, ("σ", with_trend(number(r["sigma"]), [row[2] for row in r["trend"]]))]
+
+
+def _other_values(r: Json, leads: str) -> str:
+    """Those of x0 and of the mean, unless they lead."""
+    texts, mean = [], r["mean_value"]
+    if r["start_value"] is not None and leads != "x0":
+        texts.append(" ".join(_start(r)))
+    if mean is not None and leads != "mean":
+        texts.append(f"mean {_estimate(mean, r['mean_error']) if leads == 'x0' else number(mean)}")
+    return ", ".join(texts) or number(None)
 
 
 def _constraints(r: Json) -> str:

@@ -110,11 +110,12 @@ def stop_reason(
     """The rule that is met, by its name.
 
     The order in which values arrive does not count. A run that has `scores` of validations meets
-    its target by them alone.
+    its target by them alone, but not by a mean's while its answer is x0.
     """
     s, answer, spent = search.state, search.state.answer, is_spent(stop, search)
     if stop.target is not None and (
         scores.sure_cost <= search.sign * stop.target
+        and not (answer.is_x0 and scores.best_generation)
         if scores
         else target_is_met(stop.target, search, search.answer if spent else answer, history)
     ):

@@ -137,6 +137,10 @@ def test_of_two_names_for_a_limit_ours_holds_and_scipys_must_agree():
         solve(options={"maxfun": 10, "maxfev": 20})
 
 
+def timeless(result):
+    return dict(result) | {"history": result["history"] | {"seconds": None}}
+
+
 def test_the_result_is_scipys_and_ours():
     seen = []
     result = solve(callback=lambda intermediate_result: seen.append(intermediate_result))
@@ -148,9 +152,7 @@ def test_the_result_is_scipys_and_ours():
         assert isinstance(one, optimize.OptimizeResult) and isinstance(one, Result)
         assert repr(one) == repr(search.result)
         for entries in (dict(one), vars(one), dataclasses.asdict(one)):
-            np.testing.assert_equal(
-                *(dict(one) | {"history": None} for one in (entries, search.result))
-            )
+            np.testing.assert_equal(timeless(entries), timeless(search.result))
     result.fun = 7.0
     assert result["fun"] == 7
 

@@ -188,7 +188,8 @@ def test_a_validation_that_has_turned(project, method):
 
 
 def test_a_budget_far_too_small(project):
-    configure(project, ailments.sphere, 100, problem={"dimension": 200})
+    """With first steps so long that the budget is spent before any point beats x0."""
+    configure(project, ailments.sphere, 100, problem={"dimension": 200, "sigma0": 3.0})
     finding = fall_ill(project.configure(stop={"max_generations": 20}), "budget")
     before = open_state(project.run_dir).best_value
     cured = paste(project, finding["command"], JOB)

@@ -136,6 +136,8 @@ class Comparison:
         own = self.own
         if cost < math.inf:
             own.was_far = own.cost - cost > SURE * (noise + own.error)
+        if own.was_far:  # what an earlier turn has found is out of date
+            own.gain, own.gain_error = -math.inf, math.inf
 
     def take_pair(self, x0: float, answer: float, age: int, noise: float) -> None:
         """Take the costs that x0 and the estimate had in one generation."""

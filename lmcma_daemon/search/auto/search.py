@@ -234,6 +234,7 @@ class AutoSearch(Search):
         self._compare_with_x0(rule)
         self._count_generation()
         self._observer.after_tell(rule, len(costs))
+        self._sort_costs(s.costs[self._without_x0])  # without the pair that stood in
         ended = self._ending()
         s.sigma = clip(s.sigma, max(SHORTEST * self.space.sigma0, TINY), HUGE)
         terrain, has_descended = self._schedule.rule.terrain, bool(need and rule.takes_gradients)

@@ -1,0 +1,133 @@
+"""A run under noise reports no gain that it has not made, and then says that its answer is x0."""
+
+import contextlib
+import shutil
+
+import numpy as np
+import pytest
+
+from lmcma_daemon import LMCMA, minimize, open_state
+from lmcma_daemon.durable.fork import fork
+from lmcma_daemon.durable.reader import Source
+from lmcma_daemon.inspection.status_table import table
+from lmcma_daemon.inspection.summary import status
+from lmcma_daemon.inspection.text import result_line, rows
+from lmcma_daemon.storage.directory import RunDirectory
+from tests.durable.runs import every_answer, other_rules
+
+X0 = np.zeros(100)
+SEEDED = {"provide": ["seed"], "seed": 1, "max_evaluations": 1500}
+
+
+def batch(seed):
+    return 0.2 * np.random.default_rng(seed).normal()
+
+
+def least_at_x0(x, seed):
+    return float(1 + batch(seed) + 1e-6 * np.sum(np.tanh(x) ** 2))
+
+
+def lopsided(x, seed):
+    """Least at x0 too, but its slopes lead the mean away."""
+    return float(1 + batch(seed) + 1e-3 * np.mean(np.abs(x) + x / 2))
+
+
+def tunable(x, seed):
+    """Its gains are far under the noise of a batch."""
+    return float(1 + batch(seed) + 0.01 * np.mean((x - 1) ** 2))
+
+
+def codes(result):
+    return [finding["code"] for finding in result.diagnosis]
+
+
+def test_one_batch_at_x0_is_not_taken_for_a_gain():
+    for seed in range(1, 21):
+        r = minimize(least_at_x0, X0, **SEEDED | {"seed": seed})
+        assert r.start_value <= r.mean_value and abs(r.start_value - 1) < 4 * r.start_error < 0.2
+        assert r.answer_is_x0 and not r.x.any() and (r.fun, r.distance) == (r.start_value, 0)
+
+
+def test_every_view_has_x0_for_the_answer_and_keeps_the_mean(tmp_path):
+    r = minimize(lopsided, X0, directory=tmp_path, **SEEDED)
+    assert not r.success and codes(r) == ["unbeaten"] and "the answer is x0" in r.message
+    state, shown = open_state(tmp_path), status(RunDirectory(tmp_path))
+    assert not state.best_x.any() and not np.load(tmp_path / "best.npy").any()
+    assert np.array_equal(state.mean, r.mean) and r.mean.any()
+    assert state.history["best_value"][-1] == state.best_value == r.start_value
+    assert (shown["start_error"], shown["distance"]) == (r.start_error, 0)
+    assert f"with x0 value {r.fun:.6g} ± {r.start_error:.2g} (the mean had" in result_line(shown)
+    assert {"x0 value", "gain on x0"} <= dict(rows(shown)).keys() and " ~=" in table([shown])[1]
+
+
+def test_a_gain_under_the_noise_of_a_batch_is_shown_and_needs_no_budget_of_n(tmp_path):
+    r = minimize(tunable, np.zeros(2000), directory=tmp_path, **SEEDED | {"max_evaluations": 2000})
+    assert not r.answer_is_x0 and not r.diagnosis and np.array_equal(r.x, r.mean)
+    assert 3 * r.gain_error < r.gain < r.start_error
+    assert r.gain == pytest.approx(r.start_value - r.mean_value)
+    assert r.distance == pytest.approx(np.sqrt(np.mean(r.x**2)))
+    assert status(RunDirectory(tmp_path))["distance"] == pytest.approx(r.distance)
+
+
+@pytest.mark.parametrize(("target", "reason"), [(2.0, "target"), (0.95, "max_evaluations")])
+def test_a_target_is_met_only_if_x0_meets_it(target, reason):
+    r = minimize(least_at_x0, X0, target=target, **SEEDED)
+    assert (r.stop_reason, r.success) == (reason, reason == "target") and not r.x.any()
+
+
+def test_the_validation_of_a_mean_meets_no_target_while_the_answer_is_x0():
+    validation = {"python": lambda x, seed: -float(x.any()), "every": 10}
+    r = minimize(lopsided, X0, target=-1, validation=validation, **SEEDED)
+    assert r.best_validation_value == -1 and r.answer_is_x0 and not r.success
+
+
+@pytest.mark.parametrize(("f", "is_x0"), [(lopsided, True), (tunable, False)])
+def test_a_fork_keeps_the_verdict_and_goes_on_from_the_mean(tmp_path, f, is_x0):
+    parent, child = tmp_path / "parent", tmp_path / "child"
+    r = minimize(f, X0, directory=parent, **SEEDED)
+    fork(Source.at(parent), RunDirectory(child), ["search.population=12"])
+    state = open_state(child)
+    assert np.array_equal(state.mean, r.mean) and state.best_x.any() != is_x0
+    verdicts = []
+
+    def note(intermediate_result):
+        verdicts.append(intermediate_result.answer_is_x0)
+
+    settings = SEEDED | {"population": 12, "max_evaluations": 2000}
+    minimize(f, X0, directory=child, callback=note, **settings)
+    assert len(verdicts) > 30 and set(verdicts[1:]) == {is_x0}  # the second shows the noise
+
+
+@pytest.mark.parametrize("rules", [contextlib.nullcontext, other_rules], ids=["same", "other"])
+def test_a_run_that_was_not_closed_has_x0_for_its_answer_and_keeps_a_mean(tmp_path, rules):
+    with LMCMA(X0, directory=tmp_path / "live", seed=1) as search, every_answer():
+        for generation in range(40):
+            points = search.ask()
+            search.tell(points, [lopsided(x, search.generation_seed) for x in points])
+            if generation == 30:
+                search.snapshot("early")
+                committed = search.mean
+        shutil.copytree(tmp_path / "live", tmp_path / "killed")
+    with rules():
+        state = open_state(tmp_path / "killed")
+    assert state.answer_is_x0 and not state.best_x.any() and state.best_value == search.start_value
+    assert np.array_equal(state.mean, committed if rules is other_rules else search.mean)
+    assert committed.any() and state.median_value == search.result.median_value
+
+
+def test_only_a_run_that_gains_nothing_lacks_budget_and_it_is_not_told_to_spend_millions():
+    def run(sigma0):
+        settings = {"method": "lmcma", "seed": 1, "max_evaluations": 300}
+        return minimize(lambda x: float(np.sum((x - 1) ** 2)), np.zeros(50_000), sigma0, **settings)
+
+    assert not run(1e-3).diagnosis
+    ((code, _, command),) = (finding.values() for finding in run(10.0).diagnosis)
+    assert code == "budget" and command.endswith("max_evaluations=10000")
+
+
+def test_the_papers_method_gives_one_noisy_value_of_x0_no_error():
+    r = minimize(least_at_x0, X0, sigma0=0.1, noisy=True, **SEEDED | {"max_evaluations": 100})
+    assert r.start_value is not None and r.start_error is r.gain is None
+    assert (
+        minimize(lambda x: x @ x, X0, sigma0=1, method="lmcma", max_generations=2).start_error == 0
+    )
