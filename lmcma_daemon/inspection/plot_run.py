@@ -20,7 +20,6 @@ from .state import SavedState
 from .text import NO_SPECTRUM
 
 _SHADES = ("C7", "C9", "C8", "C6", "C4", "C5", "C3")  # of the phases
-_SIZES = {"sigma": "Step size σ", "distance": "Distance from x0 (root mean square)"}
 
 
 def draw(state: SavedState, spectrum: Spectrum | None) -> Figure:
@@ -37,10 +36,11 @@ def draw(state: SavedState, spectrum: Spectrum | None) -> Figure:
     over_time = [panels[name] for name in ("values", "sigma", *extras)]
     parts.share_evaluations(over_time)
     _draw_values(panels["values"], state)
-    for name in panels.keys() & _SIZES:
-        fit_axis(panels[name], [history[name]])
-        draw_curve(panels[name], history["evaluations"], history[name], color="C2")
-        panels[name].set(title=_SIZES[name])
+    fit_axis(panels["sigma"], [history["sigma"]])
+    draw_curve(panels["sigma"], history["evaluations"], history["sigma"], color="C2")
+    panels["sigma"].set(title="Step size σ")
+    if "distance" in extras:
+        _draw_distance(panels["distance"], state)
     for label in metrics:
         draw_metric(panels[label], history, label)
     if "violation" in extras:
@@ -116,6 +116,14 @@ def _draw_values(axes: Axes, state: SavedState) -> None:
                 axes.axhspan(value - error, value + error, color="0.4", alpha=0.2, lw=0)
     axes.set(title="Objective value")
     axes.legend(fontsize="small")
+
+
+def _draw_distance(axes: Axes, state: SavedState) -> None:
+    """From 0 and on a linear axis, where it shows whether the variables keep growing."""
+    distance = state.history["distance"]
+    fit_axis(axes, [distance], [np.zeros(1)], noise=np.inf)
+    draw_curve(axes, state.history["evaluations"], distance, color="C2")
+    axes.set(title="Distance from x0 (root mean square)")
 
 
 def _draw_violation(axes: Axes, state: SavedState) -> None:
