@@ -319,6 +319,7 @@ class Run:
         with self._changing():
             if point != scores.generation:  # or else it is a repeat
                 self.history.metrics.take(OF_VALIDATION, score.metrics)
+            validation.drop_lucky_start(self.search)
             if scores.take(score, point, self.seconds, validation.sign, tolerance):
                 validation.keep(self.search, point, self.totals)
             self.history.add_validation(self.generation, validation.value)

@@ -162,6 +162,15 @@ class Validation:
             form_x0(self.best_x, search.space, search.parameters.seed)
             self.best_totals = {}
 
+    def drop_lucky_start(self, search: Search) -> None:
+        """x0 was judged before any noise was known. The search's own readings may overrule that."""
+        answer, scores = search.state.answer, self.scores
+        is_violated = answer.start_violation > search.parameters.constraint_tolerance
+        if scores.best_generation == START and answer.constraints_vary and is_violated:
+            scores.best_cost = scores.sure_cost = math.inf
+            scores.best_generation, scores.start_feasible = None, False
+            self.best_x = self.best_totals = None
+
     def keep_to(self, stored: "Validation", search: Search) -> None:
         """Go back to a best point that is at hand, since no later mean can be formed."""
         now, was = self.scores, stored.scores

@@ -79,6 +79,16 @@ def test_an_x0_that_fails_or_is_infeasible_is_not_the_best_nor_tried_again(tmp_p
         assert figures(evaluator.finish(run)) == [start, 5]
 
 
+def test_an_x0_that_kept_a_noisy_constraint_by_luck_does_not_stay_the_best():
+    def f(x, index):
+        noise = np.random.default_rng(index).normal(0, 0.1, 2) * bool(index)
+        return sphere(x) + noise[0], {"constraints": [1.2 - x[0] + noise[1] - (not index)]}
+
+    settings = {"constraints": 1, "provide": "index", "validation": {"every": 10}, "seed": 1}
+    result = minimize(f, [1.0, 0.0, 0.0], max_evaluations=2000, **settings)
+    assert result.validated[0] > 1.2
+
+
 def test_other_rules_keep_x0_as_the_best_though_only_the_journal_has_it(tmp_path):
     with opened(tmp_path, config_of(max_generations=4)) as run:
         Scripted([2.0, 1.0, 3.0]).finish(run)
