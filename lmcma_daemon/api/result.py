@@ -64,8 +64,9 @@ class Result(Mapping[str, Any]):
     totals: Metrics = field(default_factory=dict)  #: each metric's sum over finished generations
     # Only with validation, and once there has been one:
     validation_value: float | None = _unknown()  #: the latest
+    start_validation_value: float | None = _unknown()  #: of x0
     best_validation_value: float | None = _unknown()
-    validated: Floats | None = _unknown()  #: the mean that had the best validation value
+    validated: Floats | None = _unknown()  #: the mean, or x0, that had the best validation value
     validated_totals: Metrics | None = _unknown()  #: the totals that it was scored with
     median_value: float | None = _unknown()  #: of the last generation
     #: What is wrong with the run, as dicts of a code, a text and a command. Empty if it is healthy.
@@ -124,6 +125,7 @@ def result_of(run: Run, layout: TensorLayout | None) -> Result:
     )
     if found := run.validation:
         result.validation_value, result.best_validation_value = found.value, found.best_value
+        result.start_validation_value = finite(search.sign * found.scores.start_cost)
         result.validated, result.validated_totals = copy.deepcopy((found.best_x, found.best_totals))
     if layout:
         result.layout, result.tensors = layout, layout.split(result.x)

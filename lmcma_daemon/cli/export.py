@@ -33,7 +33,7 @@ def command(
     \b
     WHAT              is                                        OUT ends in
     best, mean        the best point, the search's centre       .npy .csv .txt
-    validated         the mean with the best validation value   .npy .csv .txt
+    validated         the point with the best validation value  .npy .csv .txt
     scales            for problem.scales, to suit each size     .npy .csv .txt
     history           a row now and then                        .npy .csv .txt
     evaluations       a row for each, with its metrics          .csv

@@ -12,6 +12,7 @@ import numpy as np
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.stop_rules import BUDGETS, NO_GAIN
+from lmcma_daemon.run.validation import START
 
 from .doubts import changed, infeasible, luck, no_value, unbeaten
 from .evidence import is_minimum, measured_noise, obstacle, unprobed
@@ -80,8 +81,9 @@ def assess(reason: str | None, run: Run) -> Assessment:
 def _message(reason: str | None, ending: str, run: Run, success: bool, codes: list[str]) -> str:
     parts = [ENDINGS[reason]] if reason and reason != ending else []
     parts.append(ENDINGS.get(ending, ending))
+    x0_is_best = run.scores and run.scores.best_generation == START
     if ending == "target" and run.scores:
-        parts[-1] += " by the validated mean"
+        parts[-1] += " by x0's validation" if x0_is_best else " by the validated mean"
     elif success and ending not in ("target", *CONVERGED):
         parts.append("the search has converged: probes show a local minimum")
     elif success and ending != "target":
@@ -90,6 +92,8 @@ def _message(reason: str | None, ending: str, run: Run, success: bool, codes: li
             parts.append("to search on, set max_evaluations or max_time")
     elif ending in CONVERGED and run.stop_rules.target is not None:
         parts.append("the target was not reached")
+    if x0_is_best and reason and ending != "target":
+        parts.append("no mean has beaten x0 in the validation")
     if run.scores and run.scores.failure and ending != "target":
         parts.append("the last validation failed")
     if named := [code for code in codes if code in GRAVE]:

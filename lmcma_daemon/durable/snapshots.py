@@ -73,6 +73,7 @@ def write(path: Path, commit: Commit, run: Run, config: Config) -> None:
     if scores := run.scores:
         attributes |= {
             "validation_value": sign * scores.cost,
+            "start_validation_value": sign * scores.start_cost,
             "best_validation_value": sign * scores.best_cost,
             "best_validation_generation": scores.best_generation or 0,
         }

@@ -139,7 +139,7 @@ def _draw_violation(axes: Axes, state: SavedState) -> None:
 def _draw_validation(axes: Axes, state: SavedState) -> None:
     history, best = state.history, state.best_validation_value
     x, scores = history["evaluations"], history["validation_value"]
-    start = state.report["start_validation_value"]
+    start = state.start_validation_value
     fit_axis(axes, [scores], [np.array([best, start], float)])
     draw_validations(axes, x, scores)
     if start is not None:

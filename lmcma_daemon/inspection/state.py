@@ -73,6 +73,7 @@ class SavedState:
     feasible: bool | None
     violation: float | None
     validation_value: float | None
+    start_validation_value: float | None
     best_validation_value: float | None
     best_validation_generation: int | None
 
@@ -127,7 +128,7 @@ class SavedState:
 
     @cached_property
     def validated(self) -> Floats | None:
-        """The mean that had the best validation value."""
+        """The mean, or x0, that had the best validation value."""
         return self._run.validation.best_x if self._run.validation else None
 
     @property

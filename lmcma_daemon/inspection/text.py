@@ -222,7 +222,13 @@ def _value_rows(r: Json) -> Rows:
         table.append(("distance", f"{r['distance']:.3g} from x0, as a root mean square"))
     if text := _validation(r):
         if (generation := r["best_validation_generation"]) is not None:
-            text = f"{text[:-1]} in generation {generation:,})"
+            text = (
+                f"{text[:-1]} in generation {generation:,})"
+                if generation
+                else f"{text[:-1]} at x0)"
+            )
+        if generation != 0 and (start := r["start_validation_value"]) is not None:
+            text += f", x0 {number(start)}"
         table.append(("validation", text))
     return [*table, ("σ", with_trend(number(r["sigma"]), [row[2] for row in r["trend"]]))]
 

@@ -42,7 +42,8 @@ def test_a_run_that_does_harm_keeps_x0_to_the_bit(method):
     settings = {"lower": X0 - 1e-3, "upper": 9, "sigma0": 0.5, "seed": 1, "max_generations": 12}
     result = minimize(lambda x: -sphere(x), X0, method=method, validation=harmed, **settings)
     assert np.array_equal(result.validated, X0) and result.validated_totals == {}
-    assert result.best_validation_value == 0 < result.validation_value
+    assert result.best_validation_value == result.start_validation_value == 0
+    assert result.validation_value > 0 and "no mean has beaten x0" in result.message
 
 
 def test_ask_and_tell_scores_a_drawn_x0_before_it_asks():
@@ -57,6 +58,7 @@ def test_ask_and_tell_scores_a_drawn_x0_before_it_asks():
 def test_x0_may_meet_the_target_but_not_by_luck():
     run = Scripted([1.0, 1.0]).finish(in_memory(config_of(target=2)))
     assert (run.stop_reason, run.search.evaluations, judged(run).success) == ("target", 0, True)
+    assert "by x0's validation" in judged(run).message
     run = in_memory(config_of(target=2, max_generations=2))
     Scripted([1.0, *[4.0, 6.0] * 4, 3.0, 3.0]).finish(run)
     assert (run.stop_reason, figures(run)) == ("max_generations", [5, 3])
@@ -125,10 +127,10 @@ def test_an_old_run_has_no_score_of_x0_until_it_is_forked(tmp_path):
     f, path = CASES["constraints"][1], unpack("constraints", "closed", tmp_path)
     with search_of("constraints", path) as search:
         go_on(search, f, search.generation + 3)
-    assert open_state(path).report["start_validation_value"] is None
+    assert open_state(path).start_validation_value is None
     fork(Source.at(path), RunDirectory(tmp_path / "fork"), [])
     search_of("constraints", tmp_path / "fork").close()
-    assert open_state(tmp_path / "fork").report["start_validation_value"] == 4 * 1122
+    assert open_state(tmp_path / "fork").start_validation_value == 4 * 1122
 
 
 @pytest.mark.processes
@@ -141,7 +143,9 @@ def test_the_score_on_which_a_daemon_measures_its_worker_is_not_paid_for_again(p
         stop={"max_generations": 2},
         validation={"python": "model.py:score", "every": 2},
     )
-    assert "Measuring" in project.lmcma("run", "job.toml").stderr
+    log = project.lmcma("run", "job.toml").stderr
+    assert "Measuring" in log and "no mean has beaten x0" in log
+    assert " at x0)" in project.lmcma("status", project.run_dir).stdout
     scored, state = np.loadtxt(project.folder / "scored"), open_state(project.run_dir)
     assert np.array_equal(scored, [state.start, state.mean])
     assert np.array_equal(np.load(project.run_dir / "validated.npy"), state.start)

@@ -215,6 +215,13 @@ def test_tensors_reach_a_cluster_by_name(scheduler):
     assert named.fun == minimize(lambda x: x[3], x0, **settings).fun
 
 
+def test_x0_is_validated_on_a_cluster(scheduler):
+    x0, settings = np.linspace(1, 2, 5000), {"max_generations": 1, "population": 6, "seed": 1}
+    scorer = lambda x: float(np.abs(x - x0).max())  # noqa: E731
+    result = minimize(np.std, x0, lower=1, scheduler=scheduler, validation=scorer, **settings)
+    assert result.start_validation_value == 0 and np.array_equal(result.validated, x0)
+
+
 def test_minimize_names_a_module_that_the_cluster_lacks(scheduler, tmp_path, monkeypatch):
     (tmp_path / "only_here.py").write_text("def f(x): return 0.0")
     monkeypatch.syspath_prepend(tmp_path)
