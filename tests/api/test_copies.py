@@ -110,7 +110,7 @@ def test_workers_that_wait_for_their_callers_threads_are_refused_with_the_way_ou
 @pytest.mark.parametrize(
     ("library", "body", "outcome"),
     [
-        ("torch", "(W := torch.ones(600, 600)) @ W; return x @ x", "2"),
+        ("torch", "(W := torch.ones(600, 600)) @ W; return x @ x", "3"),  # with x0
         ("jax", "return float((jax.numpy.asarray(x) ** 2).sum())", "workers=0"),
     ],
 )
