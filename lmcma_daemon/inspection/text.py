@@ -217,7 +217,7 @@ def _value_rows(r: Json) -> Rows:
     if r["method"] == "auto":
         table.append(("values", _other_values(r, leads)))
     if r["gain"] is not None:
-        table.append(("gain on x0", _estimate(r["gain"], r["gain_error"])))
+        table.append(("gain on x0", _estimate(float(f"{r['gain']:.3g}"), r["gain_error"])))
     if r["distance"]:
         table.append(("distance", f"{r['distance']:.3g} from x0, as a root mean square"))
     if text := _validation(r):
