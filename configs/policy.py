@@ -1,11 +1,13 @@
 """A linear policy for gymnasium's Hopper. It sees observations scaled to mean 0 and variance 1."""
 
+from functools import cache
+
 import gymnasium
 import numpy as np
 
-env = gymnasium.make("Hopper-v5")
-SHAPE = env.action_space.shape + env.observation_space.shape  # 3 x 11: problem.dimension is 33
+TASK = "Hopper-v5"  # 3 actions x 11 observations: problem.dimension is 33
 HELD_OUT = 2**31  # the seeds of the search are all below this
+environment = cache(gymnasium.make)
 
 
 def make_policy(x, totals):
@@ -15,33 +17,39 @@ def make_policy(x, totals):
         mean = np.divide(totals["sum"], totals["steps"])
         variance = np.divide(totals["squares"], totals["steps"]) - mean**2
         deviation = np.sqrt(np.where(variance > 1e-14, variance, np.inf))  # ignore a constant
-    weights = x.reshape(SHAPE) / deviation
-    return lambda observation: np.clip(weights @ (observation - mean), -1, 1)
+
+    def act(observation):
+        weights = x.reshape(-1, len(observation))
+        return (weights @ ((observation - mean) / deviation)).clip(-1, 1)
+
+    return act
 
 
-def play(policy, seed):
-    """One episode: its return, and its observations."""
+def play(policy, seed, task=TASK):
+    """One episode: its return, its observations, and the part of the return for staying upright."""
+    env = environment(task)
     observation, _ = env.reset(seed=seed)
-    total, seen, over = 0.0, [], False
+    total, seen, upright, over = 0.0, [], 0.0, False
     while not over:
         seen.append(observation)
-        observation, reward, fell, timed_out, _ = env.step(policy(observation))
+        observation, reward, fell, timed_out, info = env.step(policy(observation))
         total, over = total + reward, fell or timed_out
-    return total, np.array(seen)
+        upright += info.get("reward_survive", 0.0)
+    return total, np.array(seen), upright
 
 
-def train(x, seed, totals):
+def train(x, seed, totals, task=TASK):
     """The daemon adds up every key but "value", and hands the sums back as `totals`."""
-    total, seen = play(make_policy(x, totals), seed)
+    total, seen, upright = play(make_policy(x, totals), seed, task)
     return {
-        "value": total - len(seen),  # Hopper pays 1 for each step, which rewards standing still
+        "value": total - upright,  # or else it pays to stand still
         "steps": len(seen),
         "sum": seen.sum(axis=0),
         "squares": (seen**2).sum(axis=0),
     }
 
 
-def validate(x, seed, totals, episodes):
+def validate(x, seed, totals, episodes, task=TASK):
     """The mean return on the same held-out episodes each time, so it has no use for `seed`."""
     policy = make_policy(x, totals)
-    return np.mean([play(policy, HELD_OUT + k)[0] for k in range(episodes)])
+    return np.mean([play(policy, HELD_OUT + k, task)[0] for k in range(episodes)])

@@ -1,7 +1,7 @@
 """Each example against its baseline. Both sides call the same objective, equally often.
 
-The point that is judged is the last mean, on episodes or images that neither side has seen, also
-not in a validation.
+The point that is judged is `auto`'s answer and the rival's last mean, on episodes or images that
+neither side has seen, also not in a validation.
 """
 
 import resource
@@ -10,6 +10,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,8 @@ class Contest:
     rival: str
     run_rival: Callable[[Vector, int, int], tuple[Vector, Totals]]
     judge: Callable[[Vector, Totals], dict[str, Any]]
+    seeds: int
+    sets: tuple[str, ...] = ()
 
     def of_rival(self, seed: int) -> Result:
         x, totals = self.run_rival(self.start(seed), self.budget, seed)
@@ -46,6 +49,7 @@ class Contest:
             x0, run = Path(folder, "x0.npy"), Path(folder, "run")
             np.save(x0, self.start(seed))
             sets = f"problem.x0={x0}", f"search.seed={seed}", f"stop.max_evaluations={self.budget}"
+            sets += self.sets
             command = "run", ROOT / "configs" / self.config, "--dir", run
             done = subprocess.run(
                 [sys.executable, "-m", "lmcma_daemon", *command, *(f"--set={s}" for s in sets)],
@@ -55,7 +59,7 @@ class Contest:
             if done.returncode:
                 raise SystemExit(f"The daemon failed on {self.config}:\n{done.stderr}")
             with open_state(run) as state:
-                return self.judge(state.mean, state.totals) | {
+                return self.judge(state.best_x, state.totals) | {
                     "evaluations": state.evaluations,
                     "daemon_seconds": _children_seconds() - before,
                 }
@@ -66,22 +70,29 @@ def _children_seconds() -> float:
     return used.ru_utime + used.ru_stime
 
 
-def hopper() -> Contest:
+def control(task: str, seeds: int) -> Contest:
     from configs import policy
+
+    env = policy.environment(task)
+    n = env.action_space.shape[0] * env.observation_space.shape[0]
+    train = partial(policy.train, task=task)
 
     def judge(x: Vector, totals: Totals) -> dict[str, Any]:
         act, first = policy.make_policy(x, totals), 2 * policy.HELD_OUT
-        returns = [policy.play(act, first + k)[0] for k in range(TEST_EPISODES)]
+        returns = [policy.play(act, first + k, task)[0] for k in range(TEST_EPISODES)]
         return {"best": float(np.mean(returns))}
 
+    sections = "objective", "validation"
     return Contest(
         config="policy.toml",
         budget=1500,
         figures={"best": "return"},
-        start=lambda seed: np.zeros(policy.SHAPE).ravel(),
+        start=lambda seed: np.zeros(n),
         rival="ARS",
-        run_rival=lambda x, budget, seed: baselines.ars(policy.train, x, budget, seed),
+        run_rival=lambda x, budget, seed: baselines.ars(train, x, budget, seed),
         judge=judge,
+        seeds=seeds,
+        sets=(f"problem.dimension={n}", *(f"{name}.args.task={task}" for name in sections)),
     )
 
 
@@ -103,7 +114,14 @@ def digits() -> Contest:
         rival="OpenAI-ES",
         run_rival=lambda x, budget, seed: (baselines.openai_es(loss, x, budget, seed), {}),
         judge=judge,
+        seeds=10,
     )
 
 
-CONTESTS = {"policy": hopper, "network": digits}  # each imports its own packages
+CONTESTS = {  # each imports its own packages
+    "hopper": partial(control, "Hopper-v5", 20),
+    "walker": partial(control, "Walker2d-v5", 10),
+    "cheetah": partial(control, "HalfCheetah-v5", 10),
+    "swimmer": partial(control, "Swimmer-v5", 10),
+    "network": digits,
+}
