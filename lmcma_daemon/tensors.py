@@ -70,6 +70,11 @@ class TensorLayout:
 
     @property
     def size(self) -> int:
+        return self.ends[-1]
+
+    @property
+    def ends(self) -> tuple[int, ...]:
+        """0, and then where each tensor's own variables end."""
         return self._placed[1]
 
     @cached_property
@@ -93,15 +98,14 @@ class TensorLayout:
         return self._placed[0][self.named[name].name]
 
     @cached_property
-    def _placed(self) -> tuple[dict[str, Place], int]:
-        """Each tensor's place, and the number of variables."""
+    def _placed(self) -> tuple[dict[str, Place], tuple[int, ...]]:
         shared: dict[str, NDArray[np.int32]] = {}
         for group in self.overlaps:
             shared |= _views_of_one_table(group, self.named)
         places: dict[str, Place] = {}
-        end = 0
+        ends = [0]
         for tensor in self.tensors:
-            start = end
+            start = end = ends[-1]
             if (numbered := shared.get(tensor.name)) is None:
                 end += tensor.size
             else:  # the table counts the variables from 1, and has 0 for a number not yet seen
@@ -111,7 +115,8 @@ class TensorLayout:
                 places[tensor.name] = slice(start, end)
             else:
                 places[tensor.name] = numbered.ravel() - np.int32(1)
-        return places, end
+            ends.append(end)
+        return places, tuple(ends)
 
     def split(self, x: NDArray[Any]) -> Any:
         """Views of a point, by name and in the nesting of x0. A tensor that overlaps is a copy.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from lmcma_daemon.aliases import Json
 from lmcma_daemon.config.settings import SETTINGS
 from lmcma_daemon.run.run import Run
-from lmcma_daemon.search.parameters import LEAST_AUTO_POPULATION, Parameters
+from lmcma_daemon.search.parameters import LEAST_AUTO_POPULATION, default_population
 
 from .descent import first_step, is_auto, withstands_noise
 
@@ -81,7 +81,7 @@ def fork_with(settings: Json) -> Remedy:
 def _larger_population(run: Run) -> Remedy:
     """The last thing to try, so that following one remedy after another comes to an end."""
     p, sigma0 = run.search.parameters, run.search.space.sigma0
-    usual = Parameters.of(p.dimension, 0, method=p.method, constraints=p.constraints).population
+    usual = default_population(p.dimension, p.method, p.constraints)
     if 2 * p.population > LARGER * usual or run.search.answer.best_cost == math.inf:
         return NOTHING_LEFT
     return fork_with({"search.population": LARGER * usual, "problem.sigma0": sigma0})

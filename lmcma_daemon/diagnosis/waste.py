@@ -68,10 +68,10 @@ def losses(run: Run, cause: Finding | None) -> Finding | None:
 
 
 def _generation_size(run: Run) -> int:
-    """The population, or the mean size of late if gradients have made that larger."""
+    """The population, or the mean size of late, since some rules have their own."""
     counts, generations = last_third(run, "evaluations"), last_third(run, "generation")
     size = np.ptp(counts) / np.ptp(generations) if len(counts) > 1 else 0
-    return max(run.population, round(size))
+    return round(size) if size and is_auto(run) else run.population
 
 
 def _is_gaining(run: Run) -> bool:

@@ -196,7 +196,8 @@ class RunInfo:
         return replace(config, objective=replace(config.objective, python=status.python))
 
     def read_space(self, commit: Commit) -> Space:
-        return Space(**commit.space(), sigma0=self.sigma0, maximize=self.config.problem.maximize)
+        ends, maximize = self.layout.ends if self.layout else (), self.config.problem.maximize
+        return Space(**commit.space(), sigma0=self.sigma0, maximize=maximize, tensor_ends=ends)
 
     def new_history(self) -> History:
         return History.new(self.parameters, self.config)

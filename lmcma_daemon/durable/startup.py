@@ -4,7 +4,7 @@ With the directory's `Lock` held: `prepare`, `open_run`, and then `DurableRun.be
 """
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from lmcma_daemon.config import Config, Inputs, with_method
 from lmcma_daemon.config.combinations import check_named
@@ -47,7 +47,8 @@ class Startup:
 
 def space_of(inputs: Inputs) -> Space:
     vectors = inputs.scales, inputs.lower, inputs.upper
-    return Space.of(inputs.x0, inputs.sigma0, *vectors, inputs.maximize)
+    space = Space.of(inputs.x0, inputs.sigma0, *vectors, inputs.maximize)
+    return replace(space, tensor_ends=inputs.layout.ends) if inputs.layout else space
 
 
 def prepare(

@@ -23,6 +23,12 @@ def default_size(n: int) -> int:
     return 4 + math.floor(3 * log(n))
 
 
+def default_population(n: int, method: str | None, constraints: int) -> int:
+    """Each active constraint takes up a mirrored pair."""
+    size = max(10, default_size(n) // 2 * 2) if method == "auto" else default_size(n)
+    return size + 2 * min(constraints, n, 128)
+
+
 def gradient_batch(n: int) -> int:
     """The mean and a central difference in each variable, as far as one batch may have them."""
     return min(2 * n + 1, LARGEST_BATCH)
@@ -62,7 +68,9 @@ class Parameters:
         auto = chosen.get("method") == "auto"
         values: dict[str, Any] = {
             "m": default_size(n),
-            "population": max(10, default_size(n) // 2 * 2) if auto else default_size(n),
+            "population": default_population(
+                n, chosen.get("method"), chosen.get("constraints") or 0
+            ),
             "c_sigma": 0.3,
             "d_sigma": 1.0,
             "z_star": 0.25,
@@ -75,8 +83,6 @@ class Parameters:
             "noisy": False,
             "learn_scales": False,
         } | {name: value for name, value in chosen.items() if value is not None}
-        if chosen.get("population") is None:  # each active constraint takes up a mirrored pair
-            values["population"] += 2 * min(values.get("constraints", 0), n, 128)
         values["learn_scales"] |= auto
         doublings = min(values["max_restarts"], MAX_DOUBLINGS)
         values.setdefault("max_population", values["population"] << doublings)

@@ -33,6 +33,7 @@ class Space:
     upper: Floats
     sigma0: float
     maximize: bool
+    tensor_ends: tuple[int, ...] = ()  # 0, and then where each named tensor's variables end
 
     @classmethod
     def of(
@@ -60,7 +61,7 @@ class Space:
     @cached_property
     def without_start(self) -> "Space":
         """All that folds and scales a point, for a recipe, whose vectors travel."""
-        return replace(self, start_low=np.empty(0), start_high=np.empty(0))
+        return replace(self, start_low=np.empty(0), start_high=np.empty(0), tensor_ends=())
 
     @property
     def sign(self) -> float:

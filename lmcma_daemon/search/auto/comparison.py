@@ -6,6 +6,7 @@ Until the differences show a gain, the answer is x0.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from lmcma_daemon.search.parameters import LEAST_AUTO_POPULATION, Parameters
 
 from .numbers import HUGE, clip, median, push, rms
 from .recent_costs import KEPT, average_of
+from .rule import Rule
 
 # A gain is shown at the first number of standard errors, and stays so down to the second, so that
 # the answer does not flicker. A gain that is missed costs the user the whole run.
@@ -98,17 +100,19 @@ class Comparison:
         self._costs[:] = self._gains[:] = math.inf
         self.test, self.own.is_plain = GainTest(is_shown=self.test.is_shown), False
 
-    def place(self, size: int, age: int) -> tuple[int, int]:
-        """The size of a rule's generation at this age, and the index of x0 in it, or 0.
+    def place(self, rule: Rule[Any]) -> tuple[int, int]:
+        """The size of the rule's next generation, and the index of x0 in it, or 0.
 
         x0 takes the place of the last pair, or of a last point that has no mirror. Where only two
         pairs are left, it takes that of the mean, in every other generation.
         """
-        own = self.own
+        own, size, age = self.own, rule.size, rule.age
         if own.is_of_x0 and not self._is_rival:
             is_due = not age & (age - 1)  # ever more rarely, as its failures may take long
         else:
             is_due = not (own.is_plain and age % SPARSE)
+        if not rule.mirrored:
+            return size, (size - 1) * is_due
         if size <= LEAST_AUTO_POPULATION:
             return size, int(is_due and not age % 2)
         index = (size - 1) // 2 * 2

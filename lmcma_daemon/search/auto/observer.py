@@ -121,7 +121,7 @@ class Observer:
             noisy=noisy,
             ties=repeats.best_is_in_doubt,
             noise=terrain.noise,
-            shares_noise=terrain.shares_noise,
+            shares_noise=terrain.shares_noise and not terrain.own_noise,
             fails_by_chance=repeats.lost > 0,
             ended=ended,
             settled=settled,

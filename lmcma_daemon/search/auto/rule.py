@@ -21,6 +21,7 @@ from lmcma_daemon.search.walls import SMOOTHING, blocked_share
 
 from .constraints import Constraints
 from .pool import Sizes
+from .projection import times
 from .repeats import Repeats
 from .sampler import Sampler, Step
 from .terrain import Terrain
@@ -216,6 +217,15 @@ class SamplingRule(Rule[S]):
         """
         slopes, pairs = np.zeros((self.draws, results.shape[1])), len(results) // 2 - 1
         slopes[:pairs] = (results[2:-1:2] - results[3::2]) / (2 * self.at.sigma)
+        return slopes
+
+    def _one_sided_slopes(self, results: Floats, radius: float) -> Floats:
+        """About the probes' average, which has their curvature. Weights that sum to 0 suit that."""
+        slopes, probes = np.zeros((self.draws, results.shape[1])), results[2:]
+        known = probes[~np.isnan(probes[:, 0])]
+        first = known[0] if len(known) else probes[0]
+        average = times((known - first).T, np.ones(len(known))) / max(len(known), 1)
+        slopes[: len(probes)] = (probes - first - average) / radius
         return slopes
 
     def blocked(self, before: float, ranked: Floats) -> float:

@@ -123,7 +123,7 @@ class AutoSearch(Search):
     def _layout(self) -> tuple[int, int]:
         """The size of the next generation, and the index of x0 in it, or 0."""
         rule = self._schedule.active
-        return self._comparison.place(rule.size, rule.age) if rule.estimate else (rule.size, 0)
+        return self._comparison.place(rule) if rule.estimate else (rule.size, 0)
 
     @property
     def _box(self) -> Space:
@@ -209,10 +209,8 @@ class AutoSearch(Search):
     @np.errstate(all="ignore")  # costs may be infinite
     def _tell(self) -> None:
         s, rule, size = self.state, self._schedule.active, self.state.size
-        seen = np.arange(size)[self._without_x0]
-        if hasattr(rule, "_is_ranked") and rule.terrain.shares_noise and s.x0_index > 1:
-            seen = np.append(seen, [2, 2])  # ranks need every pair, so a level one stands in
-        self._sampler.threads, costs = self.threads, s.costs[seen]
+        seen = self._without_x0
+        self._sampler.threads, costs = self.threads, s.costs[seen].copy()
         if rule.samples:
             self._sampler.draw()  # now, as for the points: a replay has formed none
         restarts = s.restarts
@@ -234,7 +232,6 @@ class AutoSearch(Search):
         self._compare_with_x0(rule)
         self._count_generation()
         self._observer.after_tell(rule, len(costs))
-        self._sort_costs(s.costs[self._without_x0])  # without the pair that stood in
         ended = self._ending()
         s.sigma = clip(s.sigma, max(SHORTEST * self.space.sigma0, TINY), HUGE)
         terrain, has_descended = self._schedule.rule.terrain, bool(need and rule.takes_gradients)

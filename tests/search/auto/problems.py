@@ -4,9 +4,11 @@ import math
 from unittest import mock
 
 import numpy as np
+import pytest
 
 from lmcma_daemon.search.auto import terrain
 from lmcma_daemon.search.auto.rule import Need
+from lmcma_daemon.search.auto.search import AutoSearch
 from tests.search import driving
 from tests.search.driving import step
 
@@ -14,6 +16,8 @@ N = 30
 WEIGHTS = np.logspace(0, 3, N)
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0]
 X0 = np.random.default_rng(0).uniform(1, 5, N)
+NOISES = {"averaging", "shared_noise"}
+each_noise = pytest.mark.parametrize("noise", sorted(NOISES))
 
 
 def sphere(x):
@@ -55,6 +59,11 @@ def with_noise(f, size, seed=1):
 def failing(f, share, seed=1):
     rng = np.random.default_rng(seed)
     return lambda x: math.inf if rng.random() < share else f(x)
+
+
+def phases_up_to(noise):
+    """A run has only one of the rules for noise."""
+    return {*AutoSearch.phases()} - NOISES | {noise}
 
 
 def rule_of(search):

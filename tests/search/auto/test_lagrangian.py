@@ -1,5 +1,6 @@
 """`auto` under constraints: where it ends, and what it says of that."""
 
+import itertools
 import math
 
 import numpy as np
@@ -7,10 +8,9 @@ import pytest
 
 from lmcma_daemon import minimize
 from lmcma_daemon.search.auto.rules import sequential
-from lmcma_daemon.search.auto.search import AutoSearch
 from lmcma_daemon.search.kernels import _c, reference
 from tests.search import driving
-from tests.search.auto.problems import sample_first
+from tests.search.auto.problems import each_noise, phases_up_to, sample_first
 from tests.search.driving import bits, record, restored, step, using
 
 N = 20
@@ -227,11 +227,12 @@ def test_no_results_lead_to_a_point_that_is_not_finite(seed):
     restored(search)  # which refuses NaN
 
 
-def changing(generation):
-    """A problem that leads through every phase, and has failures in each."""
+def changing(generation, noise):
+    """A problem that leads through every phase up to that `noise`, with failures in each."""
+    calls = itertools.count(step=noise == "averaging" and generation >= 130)
 
     def h(x):
-        jitter = math.sin(1e9 * math.fsum(x) + generation) ** 2
+        jitter = math.sin(1e9 * math.fsum(x) + generation + next(calls)) ** 2
         constraints = [math.fsum(x * x) - 30, x[0] - x[1]]
         if jitter < 0.001:
             return math.inf, constraints
@@ -245,17 +246,18 @@ def changing(generation):
     return h
 
 
-def test_a_replay_from_any_generation_has_the_same_bits_also_with_numpy(monkeypatch):
+@each_noise
+def test_a_replay_from_any_generation_has_the_same_bits_also_with_numpy(noise, monkeypatch):
     sample_first(monkeypatch)
-    search, phases = auto(changing(0), np.arange(5), equalities=1, lower=0.5), set()
+    search, phases = auto(changing(0, noise), np.arange(5), equalities=1, lower=0.5), set()
     for generation in range(280):
-        h = changing(search.state.searched)
+        h, twin = (changing(search.state.searched, noise) for _ in range(2))
         phases.add(search.answer.phase)
         with using(reference if generation % 4 == 0 else _c):
             copy = restored(search)
         for index, x in enumerate(step(search, h)):
-            record(copy, index, h(x))
+            record(copy, index, twin(x))
         with using(reference if generation % 4 == 0 else _c):
             copy.tell()  # which has formed no point
         assert bits(copy) == bits(search)
-    assert phases == set(AutoSearch.phases())
+    assert phases == phases_up_to(noise)

@@ -1,20 +1,22 @@
 """`auto` on objectives of every kind: what it takes them for, and where it ends."""
 
 import collections
+import itertools
 import math
 
 import numpy as np
 import pytest
 
 from lmcma_daemon import minimize
-from lmcma_daemon.search.auto.search import AutoSearch
 from lmcma_daemon.search.kernels import _c, reference
 from tests.search.auto.problems import (
     X0,
     N,
     auto,
+    each_noise,
     ellipsoid,
     failing,
+    phases_up_to,
     run,
     sample_first,
     sphere,
@@ -195,11 +197,12 @@ def test_any_population_will_do(population):
 # The same bits
 
 
-def changing(generation):
-    """An objective that leads through every phase, and has failures in each."""
+def changing(generation, noise):
+    """An objective that leads through every phase up to that `noise`, with failures in each."""
+    calls = itertools.count(step=noise == "averaging" and generation >= 200)
 
     def f(x):
-        jitter = math.sin(1e9 * x.sum() + generation) ** 2
+        jitter = math.sin(1e9 * x.sum() + generation + next(calls)) ** 2
         if jitter < 0.002:
             return math.inf
         if generation < 200:
@@ -209,32 +212,36 @@ def changing(generation):
     return f
 
 
+@each_noise
 @pytest.mark.parametrize("space", [{}, {"lower": 0.5, "upper": 6.0, "sigma0": 1e-3}])
-def test_a_replay_from_any_generation_has_the_same_bits(space, monkeypatch):
+def test_a_replay_from_any_generation_has_the_same_bits(space, noise, monkeypatch):
     if not space:
         sample_first(monkeypatch)
     search, phases = auto(X0[:12], m=5, **space), set()
     for generation in range(300):
-        copy, f = restored(search), changing(generation)
+        copy, f = restored(search), changing(generation, noise)
         phases.add(search.answer.phase)
         last = search.state.size - 1
         assert np.array_equal(restored(search).point(last), search.point(last))
-        for index, x in enumerate(step(search, f)):
+        for index, x in enumerate(step(search, changing(generation, noise))):
             copy.record(index, f(x))
         copy.tell()  # which has formed no point
         assert bits(copy) == bits(search)
-    assert set(AutoSearch.phases()) - phases <= ({"one_sided"} if space else set())
+    assert phases_up_to(noise) - phases <= ({"one_sided"} if space else set())
     assert search.state.restarts or space
 
 
-def test_numpy_has_the_same_bits_as_c(monkeypatch):
+@each_noise
+def test_numpy_has_the_same_bits_as_c(noise, monkeypatch):
     sample_first(monkeypatch)
 
     def trajectory(kernels):
         with using(kernels):
             search = auto(X0[:12], m=4, lower=0.5, upper=6.0)
-            phases = [(step(search, changing(g)), search.answer.phase)[1] for g in range(300)]
-        assert set(phases) == set(AutoSearch.phases())
+            phases = [
+                (step(search, changing(g, noise)), search.answer.phase)[1] for g in range(300)
+            ]
+        assert set(phases) == phases_up_to(noise)
         return bits(search)
 
     assert trajectory(_c) == trajectory(reference)

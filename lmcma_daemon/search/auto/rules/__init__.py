@@ -13,5 +13,6 @@ _NAMES = (
     "sequential:Sequential",
     "cumulation:Cumulation",
     "averaging:Averaging",
+    "shared_noise:SharedNoise",
 )
 RULES: list[type[Rule[Any]]] = [resolve_name(f"{__name__}.{name}") for name in _NAMES]

@@ -18,7 +18,6 @@ from lmcma_daemon.search.portable import exp, log
 from lmcma_daemon.search.recipes import Target, write
 
 from ..pool import Sizes
-from ..projection import times
 from ..rule import Handover, Need, Results, SamplingRule
 
 RADIUS = 0.5  # of the probes, over σ: within the step, so that the bend does not hide the slope
@@ -79,11 +78,7 @@ class OneSided(SamplingRule[OneSidedState]):
             self.sampler.form(2 * (index - 2), RADIUS * self.at.sigma, out)
 
     def slopes(self, results: Floats) -> Floats:
-        """About the probes' average, which has their curvature. Weights that sum to 0 suit that."""
-        known = results[2:][~np.isnan(results[2:, 0])]
-        first = known[0] if len(known) else results[2]
-        average = times((known - first).T, np.ones(len(known))) / max(len(known), 1)
-        return np.asarray((results[2:] - first - average) / (RADIUS * self.at.sigma))
+        return self._one_sided_slopes(results, RADIUS * self.at.sigma)
 
     def tell(self, results: Results) -> Need | None:
         own, at, costs, by_chance = self.own, self.at, results.costs, self.repeats.fails_by_chance

@@ -21,12 +21,14 @@ from ..numbers import clip, median, rms
 from ..pool import Sizes
 from ..repeats import Baseline
 from ..rule import Handover, Need, Results, Rule
-from ..terrain import ROUGH, SMOOTH, Terrain, gradient_is_near
+from ..sizes import scale_tensors
+from ..terrain import ROUGH, SHARED, SMOOTH, UNLIKELY, Terrain, gradient_is_near
 
 INNER = 0.25  # the second radius of a line: far enough from the first for roughness to show
 GLANCE = 6  # points in each of the first two generations, where those may settle it: one line
 PLAIN = 0.05  # the most misfit of a parabola on both of them, which roughness hardly gets by chance
 NEAR, NEARER = 0.003, 1e-4  # the first radius, over a σ0 that is only a guess, and the second's
+NEAR_TENSORS = 0.02  # and over the size of the tensors, which is far under their largest number
 FEWEST_LINES, MOST_LINES = 4, 16  # that are judged at once: more only while the kind is in doubt
 IN_DOUBT = 0.1, 0.8  # a roughness between these may be on either side of its thresholds by chance
 ROUGHEST = 9.0  # beyond this the ratio of two slopes says nothing more
@@ -43,9 +45,13 @@ STEEP, STEEP_CLEAR = -0.5, 10  # a roughness that shows higher powers, at this m
 RETREAT = 0.4  # the factor for σ in both cases: under a half, so that the opening goes on
 EXACT = 1e3  # times the noise, from which constraints have a say in σ
 STIFFEST = 1e9  # keeps the stiffness finite
+STRAIGHT = (
+    0.01  # the most misfit of the slopes, from which an opening under shared noise looks further
+)
+TIE = 0.2  # the chance that two costs agree, where values tie
+PATIENCE = 20  # generations, after which noise that has not shown itself to be shared is too rare
 SAMPLE = 4096  # variables that give the size of all
-NEAREST = 10  # a saturated objective is looked at down to the first guess over this: two rounds
-UNSATURATED = 3.2  # the σ that is then handed on, over the radius: averaging takes an eighth of it
+_OF_THE_MEAN = "base", "noise", "compared", "own_noise", "chance"
 
 
 @dataclass(slots=True)
@@ -57,12 +63,14 @@ class SurveyState(Baseline):
     too_short: float = 0.0
     too_long: float = math.inf
     conic: bool = True  # each round so far has found a kink at the mean
-    saturated: bool = False  # the opening has ended, but for a look from nearer
+    has_scaled: bool = False
     # These, with the baseline, are those of the `Terrain`:
     signal: float = 0.0
     bend: float = 0.0
     roughness: float = 0.0
     own_noise: float = math.inf
+    chance: float = 1.0
+    straight_to: float = 0.0
     guess: float = 0.0
     first_step: float = 0.0
     first_signal: float = 0.0
@@ -100,7 +108,8 @@ class Survey(Rule[SurveyState]):
         return self.start.need != Need.OPENING
 
     def begin(self) -> None:
-        known = self.start.terrain._replace(base=math.inf, noise=0.0, compared=0)
+        unknown = Terrain()._asdict()
+        known = self.start.terrain._replace(**{name: unknown[name] for name in _OF_THE_MEAN})
         self.own = SurveyState(**known._asdict())
         if self.p.guessed_sigma0 and not self.at.generation:
             self.at.sigma *= NEAR
@@ -112,12 +121,14 @@ class Survey(Rule[SurveyState]):
 
     @property
     def size(self) -> int:
-        return GLANCE if self._is_first and self.age < self.own.glances else self._batch
+        is_glance = self._is_first and self.age < self.own.glances
+        return GLANCE if is_glance or self._awaits_changes else self._batch
 
     @property
     def _batch(self) -> int:
-        """Constraints raise the population, which a survey has no use for."""
-        return min(self.population, 2 + 4 * FEWEST_LINES) if self.constraints else self.population
+        """Constraints raise the population, which a survey has no use for. Nor has shared noise."""
+        is_short = self.constraints or self.terrain.shares_noise
+        return min(self.population, 2 + 4 * FEWEST_LINES) if is_short else self.population
 
     def form(self, index: int, out: Target) -> None:
         line, place = divmod(index - 2, 4)
@@ -128,13 +139,11 @@ class Survey(Rule[SurveyState]):
     def tell(self, results: Results) -> Need | None:
         costs = self.constraints.blend(results.costs) if self.constraints else results.costs
         own, lines, is_first = self.own, self.arrays["lines"], self.own.base == math.inf
-        own.take(costs.item(0), self.repeats)
-        own.take(costs.item(1), self.repeats, is_later=False)
-        if costs[:2].max() < math.inf:  # where values tie, two may agree by chance
-            gap = math.inf if self.repeats.ties else abs(costs.item(0) - costs.item(1))
-            own.own_noise = gap if is_first else max(own.own_noise, gap)
+        self._take_mean(costs.item(0), costs.item(1))
         if self._is_check and own.base == math.inf:
             return self.start.need
+        if self._scales_tensors():
+            return None
         count = min((len(costs) - 2) // 4, len(lines) - own.lines)
         lines[own.lines : own.lines + count] = costs[2 : 2 + 4 * count].reshape(-1, 4)
         own.lines += count
@@ -147,10 +156,15 @@ class Survey(Rule[SurveyState]):
             return Need.SMOOTH
         if self._is_first and self.age + 1 == own.glances:
             self._glance_nearer()
-        if own.lines < FEWEST_LINES or may_be_shared:
+        if own.lines < FEWEST_LINES or may_be_shared or self._awaits_changes:
             return None
-        lines, radius = lines[: own.lines], self.at.sigma
-        nearer, factor = self.terrain, self._measure(lines)
+        nearer, factor = self.terrain, self._measure(lines[: own.lines])
+        if self.terrain.shares_noise and not self._is_check:
+            if factor > 2 and own.rounds < ROUNDS and self._is_straight():
+                own.straight_to, factor = self.at.sigma, min(factor, NOISY_LEAP)
+            elif self.terrain.is_noisy and lines[: own.lines, :2].min() <= own.base:
+                self.at.sigma *= max(factor, 1.0)  # not too far, and the rule finds a longer step
+                return self._opened()
         if self._has_left_parabolas(nearer):
             self.at.sigma, own.roughness = own.too_short, nearer.roughness
             own.signal, own.bend = nearer.signal, nearer.bend
@@ -160,10 +174,46 @@ class Survey(Rule[SurveyState]):
         own.lines = 0
         if self._is_check:
             return self._checked()
-        is_found = own.saturated or self._resize(factor)
+        is_found = self._resize(factor)
         if is_found and self._looks_further():
             return None
-        return self._opened() if is_found and not self._look_nearer(lines, radius) else None
+        return self._opened() if is_found else None
+
+    def _take_mean(self, first: float, second: float) -> None:
+        """Take the mean's two costs. Noise that they share has moved the lines as well."""
+        own, last = self.own, self.own.base
+        own.take(first, self.repeats)
+        own.take(second, self.repeats, is_later=False)
+        if max(first, second) == math.inf:
+            return
+        own.own_noise = max(abs(first - second), own.own_noise if own.own_noise < math.inf else 0.0)
+        if last < math.inf and own.own_noise < SHARED * (change := abs(first - last)):
+            chance = max(own.own_noise / change, TIE if self.repeats.ties else 0.0)
+            own.chance, lines = own.chance * chance, self.arrays["lines"]
+            lines[: own.lines] += first - last
+
+    @property
+    def _awaits_changes(self) -> bool:
+        """Whether the noise looks shared, but may still do so by chance."""
+        own = self.own
+        return own.own_noise < SHARED * own.noise and own.chance > UNLIKELY and self.age < PATIENCE
+
+    def _is_straight(self) -> bool:
+        """Whether the slope of each line has grown in step with the radius."""
+        lines = self.arrays["lines"][: self.own.lines]
+        outer, inner = (lines[:, ::2] - lines[:, 1::2]).T
+        return rms(INNER * outer - inner) < STRAIGHT * rms(inner)
+
+    def _scales_tensors(self) -> bool:
+        """Begin again with a scale for each tensor, once a first opening has seen noise."""
+        own = self.own
+        if own.has_scaled or own.first_signal or not (own.noise and self.p.guessed_sigma0):
+            return False
+        own.has_scaled = True
+        if size := scale_tensors(self.sampler.space, self.at.scales):
+            own.lines, own.glances, self.at.sigma = 0, 0, NEAR_TENSORS * size
+            own.rounds, own.too_short, own.too_long = 0, 0.0, math.inf
+        return bool(size)
 
     def _looks_further(self) -> bool:
         """Begin again from σ0, if an opening that has stayed far under it finds roughness.
@@ -232,10 +282,7 @@ class Survey(Rule[SurveyState]):
     def _needs_more_lines(self, factor: float) -> bool:
         own, terrain = self.own, self.terrain
         decides = (self._is_check or 0.5 < factor < 2) and not terrain.is_noisy
-        if decides and IN_DOUBT[0] < abs(own.roughness) < IN_DOUBT[1] and own.lines < MOST_LINES:
-            return True
-        may_be_saturated = terrain.shares_noise and terrain.is_rough and not self._is_check
-        return may_be_saturated and own.lines < 2 * FEWEST_LINES
+        return decides and IN_DOUBT[0] < abs(own.roughness) < IN_DOUBT[1] and own.lines < MOST_LINES
 
     def _note_first(self) -> None:
         own = self.own
@@ -265,22 +312,6 @@ class Survey(Rule[SurveyState]):
             return Need.OPENING
         return Need.SMOOTH if has_smoothed else need
 
-    def _look_nearer(self, lines: Floats, radius: float) -> bool:
-        """Shrink σ while a rough objective under shared noise is saturated.
-
-        Its inner slopes are then as large as its outer ones, as those of a policy whose actions are
-        all at their limits. Steps of that length would make its weights far too large.
-        """
-        own, was_saturated, terrain = self.own, self.own.saturated, self.terrain
-        if not (was_saturated or (terrain.shares_noise and terrain.is_rough)):
-            return False
-        slopes = np.abs(lines[:, ::2] - lines[:, 1::2])[np.isfinite(lines).all(axis=1)]
-        outer, inner = map(math.fsum, slopes.T / (2 * MOST_LINES))  # so that no sum overflows
-        own.saturated = 2 * inner > outer and radius > own.guess / NEAREST
-        if own.saturated or was_saturated:
-            own.roughness, self.at.sigma = 1.0, radius * (INNER if own.saturated else UNSATURATED)
-        return own.saturated
-
     def _measure(self, lines: Floats) -> float:
         """Return the factor that σ seems to need, or NaN if nothing was feasible."""
         own, finite = self.own, np.isfinite(lines)
@@ -300,13 +331,14 @@ class Survey(Rule[SurveyState]):
             growth = kernels.dot(slope / inner_odd, inner_slope / inner_odd) / len(slope)
             own.roughness = clip(1 - INNER * growth, -ROUGHEST, ROUGHEST)
 
-        reach, floor = max(odd, even), max(own.noise, ROUNDING * abs(own.base))
+        noise = self.terrain.noise_between_points
+        reach, floor = max(odd, even), max(noise, ROUNDING * abs(own.base))
         is_kinked = not own.noise and median(inner_bend) > max(KINKED * even, EXACT * floor)
         own.conic &= is_kinked
         if is_kinked:
             own.roughness = 1.0  # on a kink the slopes grow with the radius too, so they miss it
         if reach <= LOST * floor:
-            return NOISY_LEAP if own.noise else LEAP
+            return NOISY_LEAP if noise else LEAP
         factor = self._best_step(odd, even, bend)
         if median(bend) < -2 * floor:  # a ridge or a saddle: any step of this length gains
             own.signal, factor = reach, max(factor, 1.0)
@@ -325,7 +357,7 @@ class Survey(Rule[SurveyState]):
         """
         if not even:
             return LEAP
-        spread, noise = rms(np.diff(bend)) / even, self.own.noise / even
+        spread, noise = rms(np.diff(bend)) / even, self.terrain.noise_between_points / even
         excess = clip(spread * spread / 4 - noise * noise / 2, 0.0, STIFFEST)
         # On a rough objective they differ for that reason.
         stiffness = 1.0 if self.own.roughness > ROUGH else 1 + self.population * excess

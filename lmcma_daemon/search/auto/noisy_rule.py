@@ -1,0 +1,97 @@
+"""What the rules for noise share: an answer that is an average of the means, and its cost."""
+
+import math
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmcma_daemon.search.kernels import kernels
+from lmcma_daemon.search.parameters import Parameters
+from lmcma_daemon.search.precision import copy_into
+from lmcma_daemon.search.recipes import Target, write
+
+from .numbers import push
+from .pool import Sizes
+from .recent_costs import KEPT, average_of
+from .rule import Estimate, Need, Results, SamplingRule
+
+MEMORY = 10  # the answer averages the last tenth of the means
+STALL, STALL_EACH = 1000, 10  # generations without a record, and more for each variable
+TOO_FEW, RETREAT = 3, 0.95  # chance does not leave this many times fewer finite probes: a wall does
+
+
+@dataclass(slots=True)
+class NoisyState:
+    """The answer's cost."""
+
+    cost: float = math.inf
+    error: float = math.inf
+    lowest: float = math.inf  # of their sum
+    lowest_at: int = 0
+
+
+S = TypeVar("S", bound=NoisyState)
+
+
+class NoisyRule(SamplingRule[S]):
+    """The `average` moves every other generation, so its costs show noise. Point 1 is the mean."""
+
+    mean_index = 1
+
+    @staticmethod
+    def sizes(p: Parameters) -> Sizes:
+        return {"average": (p.dimension,), "costs": (KEPT,)}
+
+    @property
+    def repeats_answer(self) -> bool:
+        return self.age % 2 == 1
+
+    @property
+    def estimate(self) -> Estimate:
+        own = self.own
+        has_stalled = self.age > 2 * own.lowest_at + STALL + STALL_EACH * self.n
+        return Estimate(self.arrays["average"], own.cost, own.error, has_stalled)
+
+    def begin(self) -> None:
+        self.arrays["average"][:], self.arrays["costs"][:] = self.at.mean, math.inf
+
+    def end(self, need: Need) -> None:
+        self.at.mean[:] = self.arrays["average"]
+
+    def form(self, index: int, out: Target) -> None:
+        if index == 1:
+            write(out, copy_into, self.at.mean)
+        else:
+            self.sampler.form((index - 2) * (1 if self.mirrored else 2), self.at.sigma, out)
+
+    def _take_answer(self, results: Results) -> float:
+        """Average the answer's recent costs, which hold no luck, since nothing has selected them.
+
+        Return how far this one is from the last, if that was of the same point. Else infinity.
+        """
+        own, costs, gap = self.own, self.arrays["costs"], math.inf
+        cost = results.costs.item(0)
+        own.lowest = math.inf if results.is_excused else own.lowest
+        if self.repeats_answer and costs[-1] < math.inf:
+            gap = abs(cost - costs.item(-1))
+            self.repeats.note(cost)
+        push(costs, cost)
+        own.cost, own.error = average_of(costs, self.age, self.terrain.noise)
+        if own.cost + own.error < own.lowest:
+            own.lowest, own.lowest_at = own.cost + own.error, self.age
+        return gap
+
+    def _back_off(self, finite: NDArray[np.bool_], here: float, points: int) -> None:
+        """Retreat from a wall. `finite` has each direction, which takes so many points."""
+        kept = math.prod([1 - self.repeats.lost] * points)
+        if finite.sum() < len(finite) * kept / TOO_FEW:
+            if here == math.inf and not finite.any():
+                self.at.mean[:] = self.arrays["average"]
+            self.at.sigma *= RETREAT
+
+    def _average_means(self) -> None:
+        if self.repeats_answer:
+            share = min(1.0, 2 * MEMORY / (self.age + 1))
+            kernels.blend(1 - share, self.arrays["average"], share, self.at.mean)
