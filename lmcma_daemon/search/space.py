@@ -87,14 +87,17 @@ class Space:
     def start(self, seed: int, restart: int, mean: Floats) -> None:
         """In the user's coordinates."""
         for columns in blocks(len(mean)):
-            lower, upper = part(self.lower, columns), part(self.upper, columns)
-            x = np.clip(part(self.start_low, columns), lower, upper)
-            if self.start_high.size:
-                high = np.clip(self.start_high, lower, upper)
-                share = uniform(seed, restart, columns)
-                with np.errstate(over="ignore"):
-                    x = np.clip(x * (1 - share) + high * share, x, high)
-            mean[columns] = x
+            mean[columns] = self.start_part(seed, restart, columns)
+
+    def start_part(self, seed: int, restart: int, columns: slice) -> Floats:
+        """These variables of the start, to be read only. It may be one number for all."""
+        low, lower, upper = (part(x, columns) for x in (self.start_low, self.lower, self.upper))
+        if not self.start_high.size:
+            return np.clip(low, lower, upper) if self.bounded else low
+        low, high = np.clip(low, lower, upper), np.clip(self.start_high, lower, upper)
+        share = uniform(seed, restart, columns)
+        with np.errstate(over="ignore"):
+            return np.clip(low * (1 - share) + high * share, low, high)
 
     def holds(self, x: Floats) -> bool:
         """Whether x is in the box, or as near to it as its type allows."""

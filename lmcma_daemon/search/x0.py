@@ -9,7 +9,6 @@ from lmcma_daemon.aliases import Floats
 from .auto.numbers import rms
 from .kernels import kernels
 from .kernels.reference import blocks, part, store_within, wide
-from .randomness import uniform
 from .recipes import Target, write
 from .space import REACH, Space
 
@@ -23,18 +22,7 @@ def form_x0(out: Target, space: Space, seed: int) -> None:
 def _form_x0(out: Floats, space: Space, seed: int) -> None:
     for columns in blocks(len(out)):
         bounds = part(space.lower, columns), part(space.upper, columns)
-        store_within(out[columns], _part(space, seed, columns), *bounds)
-
-
-def _part(space: Space, seed: int, columns: slice) -> Floats:
-    """These variables of `Space.start`, which may be one number for all."""
-    low, lower, upper = (part(x, columns) for x in (space.start_low, space.lower, space.upper))
-    if not space.start_high.size:
-        return np.clip(low, lower, upper) if space.bounded else low
-    low, high = np.clip(low, lower, upper), np.clip(space.start_high, lower, upper)
-    share = uniform(seed, 0, columns)
-    with np.errstate(over="ignore"):
-        return np.clip(low * (1 - share) + high * share, low, high)
+        store_within(out[columns], space.start_part(seed, 0, columns), *bounds)
 
 
 @np.errstate(over="ignore")
@@ -42,7 +30,7 @@ def distance_from_x0(x: Floats, space: Space, seed: int, folded: bool = False) -
     """The root mean square of x less x0. If `folded`, x is first folded into the space's bounds."""
     sizes = []
     for columns in blocks(len(x)):
-        y, x0 = x[columns], _part(space, seed, columns)
+        y, x0 = x[columns], space.start_part(seed, 0, columns)
         lower, upper = part(space.lower, columns), part(space.upper, columns)
         if folded and space.bounded:
             y = y.copy()
