@@ -123,7 +123,7 @@ def test_the_merged_model_has_the_reward_that_its_validation_said(project, confi
     transformers.BertModel(shape).save_pretrained(configs / "minilm")
     transformers.BertTokenizer(words).save_pretrained(configs / "minilm")
 
-    sets = "stop.max_evaluations=300", "validation.every=2", "search.m=2"
+    sets = "stop.max_evaluations=900", "validation.every=2", "search.m=2"
     project.lmcma("run", "configs/topics.toml", *(f"--set={text}" for text in sets))
     project.lmcma("export", "runs/topics", "validated", "tuned", "--merge", "configs/minilm")
     best = project.json("status", "runs/topics")["best_validation_value"]

@@ -121,7 +121,8 @@ def test_quasi_newton_rows_have_no_spectrum_and_survive_a_plain_fork(tmp_path):
     advance(run := tmp_path / "run", "smooth", stretch[len(stretch) // 2])
     assert command("inspect", run, "--spectrum", "--json").json["spectrum"] is None
     state = open_state(run)
-    assert plot_run.draw(state, state.spectrum()).axes[2].texts and len(state.P)
+    panels = {axes.get_label(): axes for axes in plot_run.draw(state, state.spectrum()).axes}
+    assert panels["eigenvalues"].texts and len(state.P)
     command("fork", run, tmp_path / "fork", "--set", "stop.max_generations=999")
     assert saved_bits(tmp_path / "fork") == saved_bits(run)
 
