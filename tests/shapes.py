@@ -1,21 +1,24 @@
 """Small objectives that between them lead `auto` through every phase.
 
-Each is a function of x and of the evaluation's number, with the same bits on every CPU.
+Each is a function of x, the evaluation's number and the generation's seed, with the same bits on
+every CPU.
 """
 
 import math
 import zlib
 
+import numpy as np
 
-def smooth(x, index=0):
+
+def smooth(x, index=0, seed=0):
     return math.fsum(10.0 ** (i % 4) * (v - 1) * (v - 1) for i, v in enumerate(x.tolist()))
 
 
-def rough(x, index=0):
+def rough(x, index=0, seed=0):
     return math.fsum(math.floor(8 * abs(v - 1)) for v in x.tolist())
 
 
-def pitted(x, index=0):
+def pitted(x, index=0, seed=0):
     """Smooth, with a local minimum near each whole number."""
     return math.fsum(v * v + 40 * (d := v - round(v)) * d * (1 - 2 * d * d) for v in x.tolist())
 
@@ -24,19 +27,27 @@ def _draw(index):
     return (index * index % 1009 * 7919 + index * 389) % 1009
 
 
-def noisy(x, index):
+def noisy(x, index, seed=0):
     total = 0.0
     for v in x.tolist():
         total += (v - 1) * (v - 1)
     return total + _draw(index) / 128
 
 
-def faint(x, index):
+def faint(x, index, seed=0):
     """Smooth, but for noise that puts sampling before the first gradient."""
     return smooth(x) * (1 + _draw(index) / 1e6)
 
 
-SHAPES = {f.__name__: f for f in (smooth, rough, pitted, noisy, faint)}
+def shared(x, index, seed):
+    """As with a minibatch, the seed moves the optimum and the value."""
+    gaps = [v - 0.5 - _draw(seed + i) / 1009 for i, v in enumerate(x.tolist())]
+    return math.fsum(gap * gap for gap in gaps) + _draw(seed) / 16
+
+
+SHAPES = {f.__name__: f for f in (smooth, rough, pitted, noisy, faint, shared)}
+# A start for `shared`, in which each tensor gets a scale. It keeps the constraints below.
+TENSORS = {"bias": np.array([0.25, -0.5]), "weight": np.array([[1.0, -4.0], [-3.0, -2.0]])}
 
 
 def _key(index, totals):
@@ -46,12 +57,12 @@ def _key(index, totals):
 
 
 def _constraints(x):
-    """Both are violated at the start, and the first holds the optimum back."""
+    """Both are violated at x = 3, and the first holds the optimum back."""
     a, b, c, *_ = x.tolist()
     return [a + b - 1.5, c * c - 4]
 
 
-def measured(x, shape, index, totals):
+def measured(x, shape, index, seed, totals):
     """The totals decide which evaluations fail, and any noise. So an exact shape stays exact."""
     key = _key(index, totals)
     if key % 31 == 0:
@@ -59,12 +70,13 @@ def measured(x, shape, index, totals):
     metrics = {"count": 1, "x": x * 10.0 ** (key % 9)}  # their sums show the order of adding
     if key % 4 == 0:
         metrics["rare/é"] = math.inf if key % 5 == 0 else key / 7
-    return {"value": SHAPES[shape](x, key % 10**6), "constraints": _constraints(x), **metrics}
+    value = SHAPES[shape](x, key % 10**6, _key(seed, totals))
+    return {"value": value, "constraints": _constraints(x), **metrics}
 
 
-def score(x, shape, index, totals):
+def score(x, shape, index, seed, totals):
     key = _key(index, totals)
-    value = math.nan if key % 7 == 0 else SHAPES[shape](x, 0) + key % 100 / 1024
+    value = math.nan if key % 7 == 0 else SHAPES[shape](x, 0, seed) + key % 100 / 1024
     return {"value": value, "constraints": [g - 3 for g in _constraints(x)], "key": key}
 
 

@@ -116,6 +116,11 @@ AUTO_CASES = {
         lambda x: {"value": shapes.smooth(x), "constraints": [x[0] + x[1] - 1, x[2] * x[2] - 0.5]},
         AUTO | {"constraints": 2},
     ),
+    "shared, with named tensors": (shapes.shared, AUTO | {"x0": shapes.TENSORS, "sigma0": None}),
+    "shared, in a box, over several blocks": (
+        shapes.shared,
+        AUTO | {"dimension": 20_011, "m": 2, "lower": -5, "upper": 5, "max_generations": 8},
+    ),
 }
 _ALL = CASES | CASES_OF_2 | AUTO_CASES
 
@@ -146,10 +151,8 @@ BY_VERSION["algorithm-single"] = SINGLE
 
 def trajectory(name):
     f, settings = (_ALL | SINGLE)[name]
-    search, digest = (
-        LMCMA(ANYWHERE, 3.0, seed=1, **{"method": "lmcma"} | settings),
-        hashlib.sha256(),
-    )
+    usual = {"x0": ANYWHERE, "sigma0": 3.0, "seed": 1, "method": "lmcma"}
+    search, digest = LMCMA(**usual | settings), hashlib.sha256()
     result = None
     while not search.stop_reason:
         # The paper's method is known by its own points, which end where a confirmation begins.
@@ -159,7 +162,8 @@ def trajectory(name):
         for number, x in enumerate(points, search.evaluations):
             if result is None:
                 digest.update(x.tobytes())
-            values.append(f(x.astype(float), number) if f in (shapes.noisy, shapes.faint) else f(x))
+            is_shape = f in shapes.SHAPES.values()
+            values.append(f(x, number, search.generation_seed) if is_shape else f(x))
         search.tell(points, values)
     result = result or search.result
     digest.update(result.x.tobytes() + result.mean.tobytes())

@@ -47,18 +47,18 @@ def wait(x, pause, index):
         pause = 0.3
     model.loss(x, pause)
 
-def loss(x, shape, pause, index):
+def loss(x, shape, pause, index, seed):
     wait(x, pause, index)
-    return shapes[shape](x, index)
+    return shapes[shape](x, index, seed)
 
-def measured(x, shape, index, totals):
+def measured(x, shape, index, seed, totals):
     wait(x, 0.001, index)
-    return shapes["measured"](x, shape, index, totals)
+    return shapes["measured"](x, shape, index, seed, totals)
 
-def score(x, shape, index, totals):
+def score(x, shape, index, seed, totals):
     os.write(model.calls, b"v %d\\n" % index)
     time.sleep(0.005)
-    return shapes["score"](x, shape, index, totals)
+    return shapes["score"](x, shape, index, seed, totals)
 """
 # The command, which puts brackets around the calls that check a stored result.
 MARKING = """
@@ -96,12 +96,12 @@ def _use_auto(project, rng, kills, kind, shape):
         objective={"python": f"{file}:loss", "args": {"shape": shape, "pause": 0.001}},
         stop={"max_evaluations": 10**9},  # or it would stop once it has settled
     )
-    settings = phases.AUTO.copy()
+    settings = phases.AUTO | phases.start_of(shape)
     if kind == "measured":
         settings |= measured.named(shape, file) | {"journal_limit": rng.choice((2**16, None))}
         project.table["validation"] = settings.pop("validation")
     elif shape != "noisy":
-        project.configure(objective={"provide": ["index"]})
+        project.configure(objective={"provide": ["index", "seed"]})
     else:
         workers = max(project.table["objective"]["workers"], 1)
         project.configure(objective={"python": None, "args": None, "workers": workers})
@@ -150,7 +150,7 @@ def kill_repeatedly(project, rng, kills, workers, variant="plain", signals=(sign
         with open(project.folder / "calls", "a") as file:
             file.write(") check\n")  # if the kill fell in one
         checks = len(project.calls("(")) - checks
-        assert checks <= 1 or is_measured or variant == "auto: noisy"
+        assert checks <= 1 or is_measured or variant in ("auto: noisy", "auto: shared")
         counts["checks of a stored result"] += checks
         counts[f"{number.name} to the {'group' if kill is os.killpg else 'daemon'}"] += 1
         counts["before the first evaluation of a start"] += _paid(project) == begun

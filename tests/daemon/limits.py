@@ -132,6 +132,9 @@ def cumulation(x):
 
 def averaging(x):
     return x @ x + len(x) * random.random() / 4
+
+def shared_noise(x, seed):
+    return x @ x + len(x) * random.Random(seed).random() / 4
 """
 
 
@@ -146,6 +149,9 @@ def life_in_a_phase(project, n, size, phase):
         stop={"max_time": "1w"},
         resources={"memory": size},
     )
+    if phase == "shared_noise":
+        np.savez(project.folder / "x0.npz", bias=np.full(n // 10, 0.1), weight=np.ones(n - n // 10))
+        project.configure(problem={"x0": "x0.npz", "sigma0": None}, objective={"provide": ["seed"]})
     if phase == "quasi_newton":  # it is due after several n evaluations, which would take hours
         project.lmcma("run", "job.toml", "--set", "stop.max_generations=30")
         with Lock(RunDirectory(project.run_dir)) as lock:
@@ -204,6 +210,7 @@ def _life(project, size, period, is_full, directions=None):
         "m": saved["m"],
         **({"cuts": phases.labels(saved["phase"], saved["restarts"])} if saved["phase"] else {}),
         "peak MiB": {name: size // MiB for name, size in peaks.items()},
+        "planned MiB": last["memory_planned_bytes"] // MiB,
         "paused MiB": paused // MiB,
         "share of a core while paused": round(idle, 4),
         "seconds for inspect": round(inspected, 2),

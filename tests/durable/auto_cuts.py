@@ -16,7 +16,8 @@ from lmcma_daemon.run.ledger import Ledger
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.search import Search
 from lmcma_daemon.search.answer import CONFIRMING
-from lmcma_daemon.search.auto.schedule import phases
+from lmcma_daemon.search.auto.schedule import phases as rule_phases
+from tests import phases
 from tests.durable import measured
 from tests.durable.power_cuts import TIGHT, VALIDATION, Schedule
 from tests.durable.runs import run_bits
@@ -26,7 +27,7 @@ from tests.shapes import SHAPES
 BOUNDS = {"lower": -4.0, "upper": [1.0, 5.0] * 3, "x0": [0.5, 3.0] * 3}
 BUDGET = {"max_generations": 10**9}  # or a run that has settled would close as finished
 CASES = [("pitted", False), ("faint", False)]
-CASES += itertools.product(("smooth", "rough", "noisy"), (False, True))
+CASES += itertools.product(("smooth", "rough", "noisy", "shared"), (False, True))
 LENGTH = 5  # generations
 
 
@@ -51,11 +52,11 @@ def result_at(shape, bounded, run, index):
         return measured.result_at(shape, run, index)
     if bounded and (7 * run.generation + index) % 23 == 22:
         return None
-    return SHAPES[shape](run.search.point(index), run.first_number + index)
+    return SHAPES[shape](run.search.point(index), run.first_number + index, run.generation_seed)
 
 
 def settings_of(shape, is_measured):
-    return measured.named(shape) if is_measured else {}
+    return measured.named(shape) if is_measured else phases.start_of(shape)
 
 
 class Undisturbed:
@@ -67,7 +68,8 @@ class Undisturbed:
         self.shape, self.bounded, self.scorer = shape, bounded, measured.Scorer(shape)
         self.course, self.results, self._copies, self._moments = Course(), [], [], {}
         run = measured.in_memory(config_of(bounded, **settings_of(shape, is_measured)))
-        for generation in range(GENERATIONS // 4 if shape == "noisy" else GENERATIONS):
+        is_noisy = shape in phases.NOISY_PHASES.values()
+        for generation in range(GENERATIONS // 4 if is_noisy else GENERATIONS):
             if generation % self.STRIDE == 0:
                 self._copies.append(copy.deepcopy(run))
             self.course.add(run.search)
@@ -109,7 +111,7 @@ def phases_of(case):
 class AutoSchedule(Schedule):
     """Its run is created in the middle of a search, as a fork is.
 
-    Seeds take turns at the phases, and at the inside of a gradient's batch.
+    Seeds take turns at the phases, at the inside of a gradient's batch, and at a wider search.
     """
 
     is_measured, cases = False, CASES
@@ -117,17 +119,20 @@ class AutoSchedule(Schedule):
     def __init__(self, root, seed, counts=None):
         super().__init__(root, seed, counts=counts)
         rng, cases = self.rng, [(*case, self.is_measured) for case in self.cases]
-        known = *phases(), CONFIRMING
+        known = *rule_phases(), CONFIRMING
         reached = [phase for phase in known if any(phase in phases_of(case) for case in cases)]
-        with_gradients = [case for case in cases if phases_of(case).gradients]
-        turn = seed % (len(reached) + bool(with_gradients))
-        if at_a_gradient := turn == len(reached):
-            case = rng.choice(with_gradients)
-            self.first = rng.choice(phases_of(case).gradients)
+        kinds = {
+            kind: [case for case in cases if getattr(phases_of(case), kind)]
+            for kind in ("gradients", "wider")
+        }
+        turns = reached + [kind for kind in kinds if kinds[kind]]
+        if (turn := turns[seed % len(turns)]) in kinds:
+            case = rng.choice(kinds[turn])
+            self.first = rng.choice(getattr(phases_of(case), turn))
         else:
-            case = rng.choice([case for case in cases if reached[turn] in phases_of(case)])
-            self.first = max(0, aim(rng, phases_of(case), reached[turn]) - rng.randrange(3))
-        self.first_cut = at_a_gradient and rng.randint(2, 6)  # after this many values
+            case = rng.choice([case for case in cases if turn in phases_of(case)])
+            self.first = max(0, aim(rng, phases_of(case), turn) - rng.randrange(3))
+        self.first_cut = turn == "gradients" and rng.randint(2, 6)  # after this many values
         self.moments, (shape, bounded, _) = undisturbed(*case), case
         self.result_at = functools.partial(result_at, shape, bounded)
         self.last, self.outages = self.first + LENGTH, (self.first + 1,)
@@ -161,7 +166,7 @@ class AutoSchedule(Schedule):
         if generation >= 0:
             s = (search := self.moments[generation].search).state
             is_inside = takes_a_gradient(search) and 0 < len(known - {VALIDATION}) < s.size
-            self.counts.update(labels(phase_of(s.answer), s.restarts, is_inside))
+            self.counts.update(labels(phase_of(s.answer), s.restarts, is_inside, s.answer.is_x0))
         super().cut()
 
 

@@ -49,13 +49,15 @@ def paper_configs(root):
 
 
 def _aims(course_of):
-    """A shape and a generation for each phase, and for a gradient."""
+    """A shape and a generation for each phase, for a gradient, and for the last to answer x0."""
     aims = {}
     for shape in reversed(shapes.SHAPES):
         for phase, (first, *_) in phases.stretches(course := course_of(shape)).items():
             aims[phase] = shape, max(first[min(len(first) // 2, 20)], 1)
         if course.gradients:
             aims["gradient"] = shape, course.gradients[0]
+        if course.at_x0:
+            aims["x0"] = shape, course.at_x0[-1]
     return aims
 
 
@@ -64,7 +66,8 @@ def auto_configs(root, only=None):
     aims = {"wider": ("rough", len(phases.course("rough")) - 1)} | _aims(phases.course)
     for name in only or aims:
         shape, generation = aims[name]
-        function = {"python": f"{shapes.__file__}:{shape}", "workers": 0, "provide": ["index"]}
+        function = {"python": f"{shapes.__file__}:{shape}", "workers": 0}
+        function |= phases.start_of(shape) | {"provide": ["index", "seed"]}
         config = from_keywords(
             **phases.AUTO | (shapes.NOISY_COMMAND if shape == "noisy" else function),
             **{"max_generations": generation + 6, "journal_limit": 8192},

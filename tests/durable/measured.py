@@ -17,7 +17,7 @@ from lmcma_daemon.objective.values import BadValue
 from lmcma_daemon.run.run import Run
 from tests import phases, shapes
 
-SETTINGS = {"constraints": 2, "constraint_tolerance": 1e-9, "provide": ["index", "totals"]}
+SETTINGS = {"constraints": 2, "constraint_tolerance": 1e-9, "provide": ["index", "seed", "totals"]}
 EVERY = 3
 
 
@@ -25,7 +25,7 @@ def named(shape, file=shapes.__file__):
     """The settings of a daemon's run."""
     validation = {"python": f"{file}:score", "args": {"shape": shape}, "every": EVERY}
     objective = {"python": f"{file}:measured", "args": {"shape": shape}}
-    return SETTINGS | objective | {"validation": validation}
+    return SETTINGS | phases.start_of(shape) | objective | {"validation": validation}
 
 
 def _checked(result):
@@ -36,8 +36,8 @@ def _checked(result):
 
 
 def result_at(shape, run, index):
-    x = run.search.point(index)
-    return _checked(shapes.measured(x, shape, run.first_number + index, run.totals))
+    x, number = run.search.point(index), run.first_number + index
+    return _checked(shapes.measured(x, shape, number, run.generation_seed, run.totals))
 
 
 class Scorer:
@@ -48,7 +48,8 @@ class Scorer:
 
     def validate(self, work):
         (x,) = work.stream([0])
-        return _checked(shapes.score(x, self.shape, work.first_number, work.totals))
+        number, seed = work.first_number, work.generation_seed
+        return _checked(shapes.score(x, self.shape, number, seed, work.totals))
 
 
 def in_memory(config):

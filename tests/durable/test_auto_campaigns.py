@@ -22,16 +22,18 @@ from tests.durable.runs import saved_bits, scratch
 def test_power_cuts_in_every_phase_change_no_bit():
     counts = Counter()
     with scratch() as folder:
-        for seed in range(20):
-            AutoSchedule(f"{folder}/disk", seed, counts).play()
+        for seed in range(60):  # a cut may miss the phase that its schedule aims at
+            if seed < 20 or phases.failure(counts, gradient=True):
+                AutoSchedule(f"{folder}/disk", seed, counts).play()
     assert not phases.failure(counts, gradient=True)
 
 
-def test_power_cuts_change_no_total_validation_or_row(monkeypatch):
-    monkeypatch.setattr(MeasuredSchedule, "cases", [("noisy", True)])
+@pytest.mark.parametrize("shape", ["noisy", "shared"])
+def test_power_cuts_change_no_total_validation_or_row(monkeypatch, shape):
+    monkeypatch.setattr(MeasuredSchedule, "cases", [(shape, True)])
     counts = Counter()
     with scratch() as folder:
-        for seed in range(5):
+        for seed in range(5 if shape == "noisy" else 2):
             MeasuredSchedule(f"{folder}/disk", seed, counts).play()
     assert counts["rows of the table compared"]
 
@@ -66,7 +68,9 @@ def test_a_noisy_run_survives_real_kills(project):
     assert counts["cut in the phase averaging"]
 
 
-def test_real_kills_change_no_total_validation_or_row(project, monkeypatch):
+@pytest.mark.parametrize("shape, phase", [("smooth", None), ("shared", "shared_noise")])
+def test_real_kills_change_no_total_validation_or_row(project, monkeypatch, shape, phase):
     monkeypatch.setattr(measured, "course", partial(measured.course, generations=16))
-    counts = kill_repeatedly(project, random.Random(1), 2, 0, "measured: smooth")
+    counts = kill_repeatedly(project, random.Random(1), 2, 0, f"measured: {shape}")
     assert counts["rows of the table compared"] > 50
+    assert not phase or counts[f"cut in the phase {phase}"]

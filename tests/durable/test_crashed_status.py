@@ -20,8 +20,10 @@ CASES = {
     "faintly noisy": ("faint", {}),
     "rough": ("rough", {}),
     "noisy": ("noisy", {}),
+    "shared, noisy": ("shared", phases.start_of("shared")),
     "measured smooth": ("smooth", measured.named("smooth")),
     "measured noisy": ("noisy", measured.named("noisy")),
+    "measured shared, noisy": ("shared", measured.named("shared")),
 }
 
 
@@ -50,7 +52,7 @@ def test_status_without_a_heartbeat_agrees_with_a_replay_in_every_phase():
             left = 5
             while left and run.generation < (40 if "noisy" in name else 150):
                 answer, s = run.search.state.answer, run.search.state
-                now = answer.phase, s.restarts, phases.takes_a_gradient(run.search)
+                now = answer.phase, s.restarts, phases.takes_a_gradient(run.search), answer.is_x0
                 for index in run.pending:
                     run.take(index, auto_cuts.result_at(shape, True, run, index))
                     if index == 3 and (name, now) not in seen:

@@ -41,6 +41,8 @@ CASES = {
     "cumulation": ("rough", "cumulation", {}),
     "averaging": ("noisy", "averaging", auto_cuts.BOUNDS),
     "averaging, single": ("noisy", "averaging", auto_cuts.BOUNDS | {"precision": "single"}),
+    "shared noise, answering x0": ("shared", "shared_noise", phases.start_of("shared")),
+    "measured shared noise": ("shared", "shared_noise", measured.named("shared")),
     "measured gradient": ("smooth", "quasi_newton", measured.named("smooth")),
     "measured averaging": ("noisy", "averaging", measured.named("noisy") | auto_cuts.BOUNDS),
 }
@@ -78,10 +80,13 @@ def make(path, case, ending):
             advance(run, case, 1)
         advance(run, case, {"opening": 1, "quasi_newton": 0}.get(phase, 3))
         run.snapshot("early")
+        while case == "measured shared noise" and run.search.answer.is_x0:
+            advance(run, case, 1)
         while phase == "quasi_newton" and not phases.takes_a_gradient(run.search):
             advance(run, case, 1)
         advance(run, case, 0 if phase in ("opening", "quasi_newton") else 4)
         take(run, case, (5, 0, 3, 2))
+        assert run.search.answer.is_x0 or "x0" not in case
         run.journal.sync()
         if ending == "closed":
             run.snapshot("last")

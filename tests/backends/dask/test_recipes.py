@@ -55,15 +55,16 @@ class Line:
         self.functions |= {call[0].__name__ for recipe in recipes for call in recipe.calls}
         self.catalog.end()
         points = [*search.stream(search.pending), search.mean_point]
+        seed = search.seed_of(search.state.generation)
         for index, x in enumerate(points[:-1]):
-            record(search, index, f(x, search.state.first_number + index))
+            record(search, index, f(x, search.state.first_number + index, seed))
         search.tell()
         for recipe, x in zip(recipes, points, strict=True):
             recipe.form(formed := np.full_like(x, math.nan))
             assert formed.tobytes() == x.tobytes()
 
 
-def sphere(x, number):
+def sphere(x, number, seed):
     return float(np.square(x, dtype=float).sum())
 
 
@@ -82,7 +83,7 @@ def test_the_papers_recipes_give_its_points_also_after_a_restart(precision, chos
     for _ in range(12):
         line.step(search, sphere)
     while not search.state.restarts:
-        line.step(search, lambda x, number: 0.0)
+        line.step(search, lambda x, number, seed: 0.0)
     for _ in range(3):
         line.step(search, sphere)
 
@@ -90,11 +91,11 @@ def test_the_papers_recipes_give_its_points_also_after_a_restart(precision, chos
 @PRECISIONS
 @pytest.mark.parametrize("space", [{}, uneven(6)], ids=["free", "bounded"])
 def test_recipes_give_the_points_of_every_phase_of_auto(precision, space):
-    def flickering(x, number):  # the best point is in doubt, and is repeated
+    def flickering(x, number, seed):  # the best point is in doubt, and is repeated
         return SHAPES["rough"](x) - (number % 97 == 0)
 
-    def constrained(x, number):
-        return SHAPES["smooth"](x), [sphere(x, number) - 5]
+    def constrained(x, number, seed):
+        return SHAPES["smooth"](x), [sphere(x, number, seed) - 5]
 
     phases, functions = set(), set()
     for f in *SHAPES.values(), flickering, constrained:
