@@ -63,9 +63,7 @@ ABLATIONS = {
     "its shorter steps": Ablation("steps", 25_000, {"rules.cumulation.STEP": 1.0}),
     "the wider search": Ablation("rastrigin", 50_000, {"search.MOST_RESTARTS": 0}),
     "the rule for noise": Ablation("noise_plus", 25_000, {"terrain.NOISY": math.inf}),
-    "the average of the means": Ablation(
-        "noise_plus", 50_000, {"noisy_rule.MEMORY": math.inf}
-    ),
+    "the average of the means": Ablation("noise_plus", 50_000, {"noisy_rule.MEMORY": math.inf}),
     "the shrinking radius": Ablation("lopsided", 5000, {"rules.averaging.BIAS": math.inf}),
     "the cap on a noisy step": Ablation("digits_batches", 15_000, {"rules.averaging.LONGEST": 1.0}),
     "learned scales": Ablation(SCALED_NOISE, 40_000, {"sampler.GROWTH": 0.0}),

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from lmcma_daemon.aliases import Floats
 from lmcma_daemon.search.kernels import kernels
 from lmcma_daemon.search.parameters import Parameters
 from lmcma_daemon.search.precision import copy_into
@@ -16,17 +17,19 @@ from .numbers import push
 from .pool import Sizes
 from .recent_costs import KEPT, average_of
 from .rule import Estimate, Need, Results, SamplingRule
+from .sizes import is_centred, restrain, size_of
 
 MEMORY = 10  # the answer averages the last tenth of the means
 STALL, STALL_EACH = 1000, 10  # generations without a record, and more for each variable
+FREE = 1.5  # times the size of x0, beyond which the weights grow only as the objective pulls them
+OUTGROWN = 8  # σ follows their growth only from here on: sooner, and each would feed the other
 TOO_FEW, RETREAT = 3, 0.95  # chance does not leave this many times fewer finite probes: a wall does
 
 
 @dataclass(slots=True)
 class NoisyState:
-    """The answer's cost."""
-
-    cost: float = math.inf
+    size: float = 0.0  # of x0, or what stands for that
+    cost: float = math.inf  # of the answer
     error: float = math.inf
     lowest: float = math.inf  # of their sum
     lowest_at: int = 0
@@ -54,7 +57,20 @@ class NoisyRule(SamplingRule[S]):
         has_stalled = self.age > 2 * own.lowest_at + STALL + STALL_EACH * self.n
         return Estimate(self.arrays["average"], own.cost, own.error, has_stalled)
 
+    @property
+    def _given_sigma0(self) -> float:
+        return 0.0 if self.p.guessed_sigma0 else self.sampler.space.sigma0
+
+    def _size_without_weights(self, x0: Floats) -> float:
+        """The least size, if σ0 is given or x0 does not look like weights."""
+        return math.inf
+
     def begin(self) -> None:
+        at, x0 = self.at, self.arrays["average"]
+        self.sampler.space.start(self.p.seed, 0, x0)
+        least = 0.0 if self.p.guessed_sigma0 and is_centred(x0) else self._size_without_weights(x0)
+        sizes = size_of(x0, at.scales), size_of(at.mean, at.scales) / FREE
+        self.own.size = max(*sizes, least, self.terrain.straight_to)
         self.arrays["average"][:], self.arrays["costs"][:] = self.at.mean, math.inf
 
     def end(self, need: Need) -> None:
@@ -90,6 +106,16 @@ class NoisyRule(SamplingRule[S]):
             if here == math.inf and not finite.any():
                 self.at.mean[:] = self.arrays["average"]
             self.at.sigma *= RETREAT
+
+    def _restrain(self, results: Results) -> float:
+        """Keep the steps from inflating the weights. Return the size that σ is a share of."""
+        own, at = self.own, self.at
+        if results.is_returning:  # the way to the constraints may be longer than x0 is large
+            own.size = max(own.size, size_of(at.mean, at.scales))
+        if own.size == math.inf:
+            return math.inf
+        size = restrain(at.mean, at.scales, self.sampler.moved, FREE * own.size)
+        return max(own.size, size / OUTGROWN)
 
     def _average_means(self) -> None:
         if self.repeats_answer:

@@ -58,6 +58,7 @@ class Sampler:
         self.box = replace(space, sigma0=margin_step)  # it folds, with margins for that σ
         self.directions, self.threads = directions, 1
         self.last_step = 0.0  # its length over σ, as the directions have stretched it
+        self.moved = 0.0  # the root mean square of this generation's step, over the scales
         self._paths = take(pool, self.sizes(p))
         self._scales = aligned(p.dimension) if space.bounded else state.scales
         self._derived: Derived | None = None
@@ -74,7 +75,7 @@ class Sampler:
 
     def redraw(self) -> None:
         """After a change of the generation, or of the mean."""
-        self._drawn = None
+        self._drawn, self.moved = None, 0.0
 
     def draw(self) -> Draw:
         if self._drawn is None:
@@ -121,6 +122,7 @@ class Sampler:
             weights, path, 1 - p.c_c, gain, self.threads,
         )  # fmt: skip
         self.last_step = math.sqrt(square) / size
+        self.moved = length * self.last_step / math.sqrt(p.dimension)
         if p.adds_direction(s.searched):
             self.directions.update(path, s.generation, self.threads)
         self._scaling.update(drawn[0], weights, size, s.searched)

@@ -9,11 +9,12 @@ from itertools import pairwise
 import numpy as np
 
 from lmcma_daemon.aliases import Floats
-from lmcma_daemon.search.kernels import kernels
 from lmcma_daemon.search.kernels.reference import blocks
 from lmcma_daemon.search.space import Space
 
 from .numbers import rms
+
+MANY = 8  # variables, whose signs a start that was typed in hardly has by chance
 
 
 def _scaled(x: Floats, scales: Floats, c: slice) -> Floats:
@@ -43,18 +44,22 @@ def scale_tensors(space: Space, scales: Floats) -> float:
     return whole / given
 
 
-def restrain(x: Floats, last: Floats, scales: Floats, free: float) -> float:
-    """Shrink x, which a step has taken from `last`, if it is larger than `free`. Return its size.
+def is_centred(x: Floats) -> bool:
+    """Whether many variables lie on each side of 0, as weights do. Their size is then a scale."""
+    signs = np.sum([(np.sum(x[c] > 0), np.sum(x[c] < 0)) for c in blocks(len(x))], axis=0)
+    return bool(signs.min() >= MANY)
 
-    The square of the size grows by twice the step's product with `last`, and by the step's square.
-    The first is the objective's pull. The second comes with any step, and is taken back.
+
+def restrain(x: Floats, scales: Floats, step: float, free: float) -> float:
+    """Shrink x after a step of this size, if it is larger than `free`. Return its size.
+
+    The square of the size grows by twice the step's product with x, and by the step's square. The
+    first is the objective's pull. The second comes with any step, and is taken back.
     """
-    before = product = after = 0.0
-    for c in blocks(len(x)):
-        old, new = _scaled(last, scales, c) / free, _scaled(x, scales, c) / free
-        before, product = before + kernels.dot(old, old), product + kernels.dot(old, new)
-        after += kernels.dot(new, new)
-    allowed = max(2 * product - before, len(x))
-    if allowed < after < math.inf:
-        x *= math.sqrt(allowed / after)
-    return free * math.sqrt(min(after, allowed) / len(x))
+    size = size_of(x, scales)
+    if not free < size < math.inf:
+        return size
+    share = min(step / size, 1.0)
+    factor = max(math.sqrt(1 - share * share), free / size)
+    x *= factor
+    return size * factor

@@ -9,7 +9,6 @@ NEAR, PER_CONSTRAINT = 700, 0.1  # variables, and a share more, since constraint
 NOISY = 0.05  # noise over this share of the signal swaps the ranks that the exact rules go by
 TRACE = 2e-5  # or over this one, if it may grow: a policy at rest has next to none
 SHARED = 0.05  # noise within a generation under this share of that across them is a GPU's jitter
-UNLIKELY = 5e-4  # if the chance is under this that each point's own noise has looked so
 SMOOTH, ROUGH = 0.15, 0.3  # of the roughness; between them the kind stays, so as not to waver
 
 
@@ -22,7 +21,7 @@ class Terrain(NamedTuple):
     compared: int = 0  # how many those are
     own_noise: float = math.inf  # the furthest that the mean's two costs in a generation were apart
     chance: float = 1.0  # that those were so much nearer than the costs of different generations
-    straight_to: float = 0.0  # under shared noise, the largest σ that slopes grew in step with
+    straight_to: float = 0.0  # the largest σ at which the slopes have grown in step with it
     guess: float = 0.0  # the σ that the last opening began with
     first_step: float = 0.0  # σ after the first opening, or 0 until that has ended
     first_signal: float = 0.0  # and the signal
@@ -34,7 +33,7 @@ class Terrain(NamedTuple):
     @property
     def shares_noise(self) -> bool:
         """Whether costs repeat within a generation but not across, as with one seed for each."""
-        return self.own_noise < SHARED * self.noise and self.chance <= UNLIKELY
+        return self.own_noise < SHARED * self.noise and self.chance < 1
 
     @property
     def noise_between_points(self) -> float:

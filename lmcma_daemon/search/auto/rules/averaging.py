@@ -31,6 +31,7 @@ BIAS = 8.0
 BLIND, BENDLESS = 1.5, 0.5  # probes see only noise within this factor of it, and under this bend
 RATE, SPEED = 0.1, 0.05  # the least at which the statistics are averaged, and a slower one of ln σ
 FURTHEST = 1e6  # σ, over its first: past that there is no slope to find
+WIDEST = 0.5  # σ, over the size of weights: from further off they look alike in all directions
 # The step
 LONGEST = 0.25  # over σ: with longer ones a network's weights walk to any size
 SHORTEST = 1e-9  # of any factor, so that it can recover
@@ -80,6 +81,7 @@ class Averaging(NoisyRule[AveragingState]):
     def begin(self) -> None:
         super().begin()
         self.own.ceiling = FURTHEST * max(self.at.sigma, self.sampler.space.sigma0)
+        self.at.sigma = min(self.at.sigma, WIDEST * self.own.size)
 
     def tell(self, results: Results) -> Need | None:
         own, at, here = self.own, self.at, results.costs.item(1)
@@ -98,7 +100,7 @@ class Averaging(NoisyRule[AveragingState]):
         self._step(self._weights(odd, signal), len(odd), results)
         # Probes that all agree have gone past the slopes, unless the mean is level with them.
         rise = self._rise() if unit else -float(even[0] != here)
-        at.sigma = min(at.sigma * exp(SPEED * rise), own.ceiling)
+        at.sigma = min(at.sigma * exp(SPEED * rise), own.ceiling, WIDEST * self._restrain(results))
         self._average_means()
         has_faded = self.age >= FAINT_AFTER and own.noise_level < FAINT
         return Need.OPENING if has_faded and not self.repeats.ties else None  # ties hide rare noise

@@ -20,30 +20,30 @@ from lmcma_daemon.search.portable import exp, log
 
 from ..noisy_rule import NoisyRule, NoisyState
 from ..numbers import clip, median
-from ..pool import Sizes
 from ..rule import Handover, Need, Results
 from ..sampler import TRUST
-from ..sizes import restrain, size_of
 from ..terrain import TRACE
 
 POINTS = 18  # the most in a generation, unless a population is given: more of them see more seeds
-# σ over the size of x0: at first, and at most. In chaos half the probes win at any radius.
+# σ over the size of x0, at first and at most. It needs a cap, since on a chaotic objective half the
+# probes beat the mean at any radius.
 FIRST, WIDEST = 1 / 16, 1 / 4
-WIDEST_NOW = 1 / 32  # or over the mean's size, if that is more: a larger share would feed growth
-BLIND, BACK = 16, 0.8  # times that while no probe differs from the mean, and the way back down
 NO_SIZE = 0.2  # the size, over a σ0 that x0 did not give: this suits a policy that starts at 0
-IN_CHAOS = 4  # times the opening's step that σ may begin with, where that says little
+ON_ROUGH = 4  # the first σ may be this many of the opening's steps, which roughness makes too short
 WINS, RATE = 0.1, 0.5  # the share of the probes that should beat the mean, and the rate of ln σ
+MOST_WINS = 0.3  # a larger share counts as this: σ grows slowly, so a policy learns its start well
+# After so many generations in which no probe has differed from the mean, σ may grow this many times
+# past its cap. It comes back by the third factor in each generation.
+LEVEL_FOR, BLIND, BACK = 4, 16, 0.9
 STEP = 0.14  # over σ and the root of the probes: half the best on a sphere, at that share of wins
 # The step's factor follows whether the mean beats the average, which has less of the steps' noise.
-VOTE, SHORTEST, LONGEST = 0.05, 0.5, 1.5
-FREE = 1.5  # times the size of x0, beyond which the weights grow only as the objective pulls them
+VOTE, SHORTEST, LONGEST = 0.05, 0.15, 1.5
 FADING = 0.3  # the rate at which the noise is averaged: thirty repeats must show that it is gone
 
 
 @dataclass(slots=True)
 class SharedNoiseState(NoisyState):
-    size: float = 0.0  # of x0, or what stands for that
+    level_for: int = 0
     ceiling: float = math.inf  # on σ, from the box
     step_factor: float = 1.0
     noise_level: float = 1.0  # over the spread of a generation
@@ -57,10 +57,6 @@ class SharedNoise(NoisyRule[SharedNoiseState]):
     def suits(cls, p: Parameters, bounded: bool, start: Handover) -> float:
         return (2 if start.terrain.shares_noise else 0.5) * (start.need == Need.NOISY)
 
-    @staticmethod
-    def sizes(p: Parameters) -> Sizes:
-        return NoisyRule.sizes(p) | {"last_mean": (p.dimension,)}
-
     @cached_property
     def size(self) -> int:
         """The points that constraints have added to the population stay."""
@@ -72,22 +68,17 @@ class SharedNoise(NoisyRule[SharedNoiseState]):
     def draws(self) -> int:
         return self.size - 2
 
-    @property
-    def _given_sigma0(self) -> float:
-        return 0.0 if self.p.guessed_sigma0 else self.sampler.space.sigma0
+    def _size_without_weights(self, x0: Floats) -> float:
+        guess, given = self.sampler.space.sigma0, self._given_sigma0
+        is_from_x0 = given or guess <= max(x0.max(), -x0.min())
+        return max(2 * given, 0.0 if is_from_x0 else NO_SIZE * guess)
 
     def begin(self) -> None:
         super().begin()
-        own, at, space, x0 = self.own, self.at, self.sampler.space, self.arrays["last_mean"]
-        space.start(self.p.seed, 0, x0)
-        given = self._given_sigma0
-        sizes = [size_of(x0, at.scales), size_of(at.mean, at.scales) / FREE, 2 * given]
-        if not given and space.sigma0 > max(x0.max(), -x0.min()):
-            sizes.append(NO_SIZE * space.sigma0)
-        own.size = max(*sizes, self.terrain.straight_to)
-        own.ceiling = space.longest_step(at.scales) or math.inf
-        found = at.sigma * (IN_CHAOS if self.terrain.is_rough else 1)
-        at.sigma = min(given or FIRST * own.size, found, own.ceiling)
+        own, at = self.own, self.at
+        own.ceiling = self.sampler.space.longest_step(at.scales) or math.inf
+        found = at.sigma * (ON_ROUGH if self.terrain.is_rough else 1)
+        at.sigma = min(self._given_sigma0 or FIRST * own.size, found, own.ceiling)
 
     def slopes(self, results: Floats) -> Floats:
         return self._one_sided_slopes(results, self.at.sigma)
@@ -103,21 +94,22 @@ class SharedNoise(NoisyRule[SharedNoiseState]):
         if max(answer, here) < math.inf and not results.is_returning:
             vote = (here < answer) - (here > answer)
             own.step_factor = clip(own.step_factor * exp(VOTE * vote), SHORTEST, LONGEST)
-        is_level = bool((probes[counted] == here).all())
-        weights, last = np.zeros(self.draws), self.arrays["last_mean"]
-        weights[np.flatnonzero(counted)], last[:] = _weights(probes[counted]), at.mean
+        weights, is_level = np.zeros(self.draws), bool((probes[counted] == here).all())
+        weights[np.flatnonzero(counted)] = _weights(probes[counted])
         if not (weights.any() or is_level):  # a centre of symmetry, such as a corner of the bounds
             weights[counted.argmax()] = 1.0
         length = min(own.step_factor * STEP * math.sqrt(len(probes)), 1.0)
         results.move(weights, at.sigma * length, TRUST)
-        if results.is_returning:  # the way to the constraints may be longer than x0 is large
-            own.size = max(own.size, size_of(at.mean, at.scales))
-        size = restrain(at.mean, last, at.scales, FREE * own.size)
-        widest = max(WIDEST * own.size, self._given_sigma0, WIDEST_NOW * size)
-        widest = widest * BLIND if is_level else max(widest, BACK * at.sigma)
-        if here < math.inf:  # a tie is half a win, so σ grows until the values differ
-            wins = np.sign(here - probes[counted]).sum() / counted.sum() / 2 + 0.5
-            at.sigma *= exp(RATE * ((0.5 if results.is_returning else float(wins)) - WINS))
+        own.level_for = own.level_for + 1 if is_level else 0
+        widest = max(WIDEST * self._restrain(results), self._given_sigma0)
+        if own.level_for >= LEVEL_FOR:
+            wins, widest = 1.0, BLIND * widest
+        else:
+            shares = np.where(probes == here, WINS, probes < here)[counted]  # a tie says nothing
+            wins = 1.0 if results.is_returning else math.fsum(shares) / len(shares)
+            widest = max(widest, BACK * at.sigma)
+        if here < math.inf:
+            at.sigma *= exp(RATE * (min(wins, MOST_WINS) - WINS))
         at.sigma = min(at.sigma, widest, own.ceiling)
         self._average_means()
         return Need.OPENING if self._has_faded(gap, probes[finite]) else None

@@ -22,7 +22,7 @@ from ..pool import Sizes
 from ..repeats import Baseline
 from ..rule import Handover, Need, Results, Rule
 from ..sizes import scale_tensors
-from ..terrain import ROUGH, SHARED, SMOOTH, UNLIKELY, Terrain, gradient_is_near
+from ..terrain import ROUGH, SHARED, SMOOTH, Terrain, gradient_is_near
 
 INNER = 0.25  # the second radius of a line: far enough from the first for roughness to show
 GLANCE = 6  # points in each of the first two generations, where those may settle it: one line
@@ -45,9 +45,8 @@ STEEP, STEEP_CLEAR = -0.5, 10  # a roughness that shows higher powers, at this m
 RETREAT = 0.4  # the factor for σ in both cases: under a half, so that the opening goes on
 EXACT = 1e3  # times the noise, from which constraints have a say in σ
 STIFFEST = 1e9  # keeps the stiffness finite
-STRAIGHT = (
-    0.01  # the most misfit of the slopes, from which an opening under shared noise looks further
-)
+STRAIGHT = 0.01  # the most misfit of the slopes, at which shared noise is looked at from further
+UNLIKELY = 5e-4  # the chance that each point's own noise looks shared, at which that is believed
 TIE = 0.2  # the chance that two costs agree, where values tie
 PATIENCE = 20  # generations, after which noise that has not shown itself to be shared is too rare
 SAMPLE = 4096  # variables that give the size of all
@@ -159,9 +158,11 @@ class Survey(Rule[SurveyState]):
         if own.lines < FEWEST_LINES or may_be_shared or self._awaits_changes:
             return None
         nearer, factor = self.terrain, self._measure(lines[: own.lines])
+        if is_straight := self._is_straight():
+            own.straight_to = max(own.straight_to, self.at.sigma * own.zoom)
         if self.terrain.shares_noise and not self._is_check:
-            if factor > 2 and own.rounds < ROUNDS and self._is_straight():
-                own.straight_to, factor = self.at.sigma, min(factor, NOISY_LEAP)
+            if is_straight and factor > 2 and own.rounds < ROUNDS:
+                factor = min(factor, NOISY_LEAP)
             elif self.terrain.is_noisy and lines[: own.lines, :2].min() <= own.base:
                 self.at.sigma *= max(factor, 1.0)  # not too far, and the rule finds a longer step
                 return self._opened()
@@ -212,7 +213,7 @@ class Survey(Rule[SurveyState]):
         own.has_scaled = True
         if size := scale_tensors(self.sampler.space, self.at.scales):
             own.lines, own.glances, self.at.sigma = 0, 0, NEAR_TENSORS * size
-            own.rounds, own.too_short, own.too_long = 0, 0.0, math.inf
+            own.rounds, own.too_short, own.too_long, own.straight_to = 0, 0.0, math.inf, 0.0
         return bool(size)
 
     def _looks_further(self) -> bool:

@@ -102,6 +102,31 @@ def test_weights_before_a_normalisation_gain_and_do_not_run_away(f):
     assert result.x.std() < 3 * WEIGHTS.std() and result.sigma < 2 * WEIGHTS.std()
 
 
+@pytest.mark.parametrize("f", [loss, errors])
+def test_nor_do_they_if_the_minibatches_ignore_the_seed(f):
+    rng = np.random.default_rng(1)
+    result = tune(lambda w, seed: f(w, rng.integers(2**31)), WEIGHTS, 6000)
+    assert result.phase == "averaging" and result.mean.std() < 2.5 * WEIGHTS.std()
+
+
+def test_a_loose_box_is_no_scale_for_weights():
+    result = tune(loss, WEIGHTS, 2000, bounds=[(-1000, 1000)] * len(WEIGHTS))
+    assert loss(result.x) < 0.7 * loss(WEIGHTS) and result.x.std() < 2.5 * WEIGHTS.std()
+
+
+def test_noise_that_rarely_shows_is_still_taken_for_shared():
+    def f(x, seed):
+        return round(sphere(x)) + (np.random.default_rng(seed).random() < 0.1)
+
+    phases = [tune(f, X0, 600, seed=seed).phase for seed in range(1, 9)]
+    assert phases.count("shared_noise") > phases.count("averaging")
+
+
+def test_sigma_passes_its_cap_while_no_probe_differs():
+    result = tune(with_noise(lambda x: sphere(np.round(x) - 3)), np.ones(10), 2500)
+    assert sphere(np.round(result.x) - 3) < 10  # from 90, with steps four times the cap
+
+
 def test_steps_that_gain_nothing_do_not_add_up():
     def chaos(x, seed):
         return math.sin(1e6 * math.fsum(x) + seed)
