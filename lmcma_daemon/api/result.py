@@ -3,6 +3,7 @@
 # ruff: noqa: RUF009 (`_unknown` returns a dataclass field)
 
 import copy
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -34,7 +35,7 @@ class Result(Mapping[str, Any]):
     """The outcome of a search, under SciPy's names and our own. `result["x"]` works too."""
 
     x: Floats  #: the best (feasible) point evaluated or, under `auto`'s noise, the mean or x0
-    fun: float  #: its value, or the estimate of that
+    fun: float  #: its value, or the estimate of that; NaN if the run needed no evaluation
     nfev: int
     nit: int
     success: bool  #: the target was reached or, without one, the search truly converged
@@ -103,7 +104,9 @@ def result_of(run: Run, layout: TensorLayout | None) -> Result:
     setting = {"objective": None, "directory": directory, "noisy": answer.noisy} | figures
     result = Result(
         x=x,
-        fun=search.sign * answer.cost,
+        fun=math.nan
+        if reason == "target" and not search.evaluations
+        else search.sign * answer.cost,
         nfev=search.evaluations,
         nit=s.generation,
         success=success,

@@ -87,5 +87,6 @@ class PhaseLines:
             return
         skipped = f", after {self._skipped:,} other changes" if self._skipped else ""
         self._paid_until, self._skipped = max(self._paid_until, now) + self.SECONDS, 0
-        line = f"evaluation {s.evaluations:,}: phase {phase} ({text}){skipped}"
+        count = s.evaluations + int((s.marks != 0).sum())  # as a line of progress counts them
+        line = f"evaluation {count:,}: phase {phase} ({text}){skipped}"
         log.info("%s", line, extra={"progress": True})

@@ -84,6 +84,10 @@ def _message(reason: str | None, ending: str, run: Run, success: bool, codes: li
     x0_is_best = run.scores and run.scores.best_generation == START
     if ending == "target" and run.scores:
         parts[-1] += " by x0's validation" if x0_is_best else " by the validated mean"
+        if not run.search.evaluations:
+            parts.append("the objective was not evaluated")
+        elif run.search.answer.is_x0 and not x0_is_best:  # as when the target was set later
+            parts.append("use that one, since the best point is still x0")
     elif success and ending not in ("target", *CONVERGED):
         parts.append("the search has converged: probes show a local minimum")
     elif success and ending != "target":

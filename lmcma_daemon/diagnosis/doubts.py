@@ -4,9 +4,10 @@ import math
 
 from lmcma_daemon.run.run import Run
 from lmcma_daemon.run.stop_rules import BUDGETS, target_is_met
-from lmcma_daemon.search.answer import SURE
 
 from .findings import NOTHING_LEFT, Action, Finding, Remedy, budgets, fork_with, other_search
+
+LEVEL = 0.1  # a gain under this share of its error is not worth a figure
 
 
 def _go_on(run: Run) -> Remedy:
@@ -53,16 +54,22 @@ def unbeaten(run: Run, ending: str) -> Finding | None:
     if ending in ("", "target") or not answer.is_x0:
         return None
     text = "Under the noise the mean has not been shown to beat x0, so the answer is x0."
-    if answer.gain_error < math.inf and answer.gain:
+    if abs(answer.gain) < LEVEL * answer.gain_error < math.inf:
+        text += f" Of late they were level, within ± {answer.gain_error:.2g}."
+    elif answer.gain_error < math.inf and answer.gain:
         side = "better" if answer.gain > 0 else "worse"
         text += f" Of late it was {side} by {abs(answer.gain):.2g} ± {answer.gain_error:.2g}."
-    if answer.gain < -SURE * answer.gain_error:
-        text += " Start anew with a smaller sigma0, or with less noise in each evaluation."
-        return Finding("unbeaten", text, Remedy(Action.EXPORT_BEST, {}))
+    if (scores := run.scores) and scores.best_cost < scores.start_cost < math.inf:
+        best, start = (run.search.sign * cost for cost in (scores.best_cost, scores.start_cost))
+        text += (
+            f" But a mean has scored {best:.4g} in the validation, where x0 has {start:.4g}. Use "
+            "that one, unless the validation's own noise is as large."
+        )
+        return Finding("unbeaten", text, Remedy(Action.EXPORT_VALIDATED, {}))
+    text += " Less noise may show a gain, as from larger minibatches or more episodes."
     if ending in BUDGETS:
-        text += " More evaluations may show a gain, and so may less noise in each."
-        return Finding("unbeaten", text, _go_on(run))
-    return Finding("unbeaten", f"{text} x0 may be as good as any point near it.", other_search(run))
+        return Finding("unbeaten", f"{text} So may a larger budget.", _go_on(run))
+    return Finding("unbeaten", f"{text} Or x0 is as good as any point near it.", other_search(run))
 
 
 def luck(run: Run, ending: str) -> Finding | None:

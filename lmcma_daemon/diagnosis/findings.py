@@ -78,13 +78,19 @@ def fork_with(settings: Json) -> Remedy:
     return Remedy(Action.FORK, settings)
 
 
+def fresh_sigma(run: Run) -> Json:
+    """The setting that starts σ again. `auto` would take a guessed σ0 at its word, if given it."""
+    is_guess = run.search.parameters.guessed_sigma0 and is_auto(run)
+    return {} if is_guess else {"problem.sigma0": run.search.space.sigma0}
+
+
 def _larger_population(run: Run) -> Remedy:
     """The last thing to try, so that following one remedy after another comes to an end."""
-    p, sigma0 = run.search.parameters, run.search.space.sigma0
+    p = run.search.parameters
     usual = default_population(p.dimension, p.method, p.constraints)
     if 2 * p.population > LARGER * usual or run.search.answer.best_cost == math.inf:
         return NOTHING_LEFT
-    return fork_with({"search.population": LARGER * usual, "problem.sigma0": sigma0})
+    return fork_with({"search.population": LARGER * usual} | fresh_sigma(run))
 
 
 def other_search(run: Run) -> Remedy:

@@ -6,7 +6,7 @@ from lmcma_daemon.run.census import STILL
 from lmcma_daemon.run.run import Run
 
 from .descent import is_auto
-from .findings import Action, Finding, Remedy, fork_with, rounded
+from .findings import Action, Finding, Remedy, fork_with, fresh_sigma, rounded
 
 SETTLED = 2  # evaluations for each variable, before which one may just not have left its bound
 ABOVE_THE_FLOOR = 30  # a fresh σ, over the floor: a longer one would undo what was found
@@ -29,7 +29,7 @@ def on_bounds(run: Run) -> Finding | None:
         lower = float(f"{lower - max(more, abs(lower)):.6g}")
     if census.on_upper:
         upper = float(f"{upper + max(more, abs(upper)):.6g}")
-    box = {"problem.lower": lower, "problem.upper": upper, "problem.sigma0": sigma0}
+    box = {"problem.lower": lower, "problem.upper": upper} | fresh_sigma(run)
     return Finding("bounds", text, fork_with({k: v for k, v in box.items() if math.isfinite(v)}))
 
 
@@ -58,5 +58,4 @@ def unmoved(run: Run, cause: Finding | None) -> Finding | None:
         f"x[{census.first_unmoved}]{others} not moved from x0 by {STILL:.0e} of its size, since "
         "the steps are shorter than that. Unless its size is a mere offset, give it a scale."
     )
-    remedy = Remedy(Action.RESCALE, {"problem.sigma0": run.search.space.sigma0})
-    return Finding("unmoved", text, remedy)
+    return Finding("unmoved", text, Remedy(Action.RESCALE, fresh_sigma(run)))

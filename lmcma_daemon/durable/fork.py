@@ -214,8 +214,16 @@ def _adapted(
         values=new_values,
         problem=any(key.startswith("problem.") for key in changed),
     )
+    was = run.search.answer
     state, private = adapt(run.search, p, space, ages, changes)
-    if changed & _STEP_RULE and "problem.sigma0" not in changed:
+    is_dropped = state.answer.gain == -math.inf < was.gain and not (was.is_x0 or changes.start)
+    if is_dropped and p.method == "auto":
+        log.warning(
+            "The fork goes on from the mean, but compares it with x0 anew: its best point is x0 "
+            "until the gain has been shown again."
+        )
+    finds_sigma = p.guessed_sigma0 and p.method == "auto"
+    if changed & _STEP_RULE and "problem.sigma0" not in changed and not finds_sigma:
         _say_what_became_of(run.search.state.sigma, state.sigma, space.sigma0)
     return state, private
 

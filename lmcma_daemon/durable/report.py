@@ -89,6 +89,7 @@ def report(run: Run, info: RunInfo, status: RunStatus, config: Config) -> Json:
         "best_value": finite(sign * answer.cost),
         "constraints": p.constraints,
         **answer.figures(sign, bool(p.constraints)),
+        "mean_distance": finite(answer.distance) if answer.is_mean else None,
         **scores.report(sign),
         "validation_every": config.validation.every if run.scores else None,
         "median_value": finite(sign * s.median_cost),

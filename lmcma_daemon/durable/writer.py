@@ -253,6 +253,7 @@ class DurableRun(Run):
             self._make_room(places_for(len(data)))  # a small journal_limit leaves none to spare
             self.journal.append_with(record)
             super().record_validation(score)
+            self._news()  # a reader works out by itself what the score has changed
             self._reserve()
 
     def retry_failures(self) -> None:

@@ -107,6 +107,8 @@ def _array(path: str, state: SavedState, what: str) -> Floats:
             raise _not_validated(path, state)
         return state.validated
     if what == "best" and math.isinf(state.best_value):
+        if state.stop_reason == "target" and state.validated is not None:  # x0 has met it at once
+            return state.validated
         raise InputError(f"{path} has no best point yet. Export `mean` for its start.")
     return state.best_x if what == "best" else state.mean
 

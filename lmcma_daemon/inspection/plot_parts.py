@@ -15,9 +15,10 @@ from lmcma_daemon.aliases import Floats
 from lmcma_daemon.quoting import printable
 
 from .state import SavedState
-from .text import best_text, feasibility_text, number
+from .text import best_text, feasibility_text, lead_name, number
 
 WARNING_COLOR = "#b3261e"
+_NAMES = {"best": "best value", "mean": "value of the mean", "x0": "value of x0"}
 Entry = tuple[Artist, str]  # of a legend
 
 
@@ -33,7 +34,7 @@ def lead_text(state: SavedState) -> str:
         return median_text(state) + standing * bool(state.constraints)
     if not np.isfinite(state.best_value):
         return "no finite value yet"
-    name = "best value" if state.leads == "best" else "value of the mean"
+    name = _NAMES[lead_name(state.report)]
     return f"{name} {best_text(state.report)}"
 
 

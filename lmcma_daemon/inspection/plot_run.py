@@ -17,7 +17,7 @@ from .plot_axis import draw_curve, fit_axis
 from .plot_metrics import choose_metrics, draw_metric, draw_validations
 from .spectrum import Spectrum
 from .state import SavedState
-from .text import NO_SPECTRUM
+from .text import NO_SPECTRUM, lead_name
 
 _SHADES = ("C7", "C9", "C8", "C6", "C4", "C5", "C3")  # of the phases
 
@@ -66,7 +66,7 @@ def _titled_figure(state: SavedState, height: float) -> Figure:
         f"{lead[0].upper()}{lead[1:]}{median}\n{state.method}, n = {state.dimension:,}, "
         f"m = {state.m}{maximized}, after {state.evaluations:,} evaluations"
     )
-    texts = (printable(finding["text"]) for finding in state.diagnosis)
+    texts = (printable(finding["text"]) for finding in state.report["diagnosis"])  # no commands
     lines = [
         line for text in texts for line in textwrap.wrap(f"• {text}", 120, subsequent_indent="  ")
     ]
@@ -131,7 +131,7 @@ def _draw_violation(axes: Axes, state: SavedState) -> None:
     fit_axis(axes, [violation], [np.array([tolerance])])
     draw_curve(axes, state.history["evaluations"], violation, color="C3")
     axes.axhline(tolerance, color="0.4", ls="--", lw=1, label="feasible up to here")
-    point = "mean" if state.leads == "mean" else "best point"
+    point = "mean" if lead_name(state.report) == "mean" else "best point"
     axes.set(title=f"Violation of the {point}")
     axes.legend(fontsize="small")
 

@@ -124,12 +124,15 @@ def _in_python(action: str, settings: Json, report: Json) -> tuple[str, str]:
         keywords |= dict.fromkeys(_REFUSED_BY_AUTO, "None")
     if action == "rescale":
         keywords["scales"] = f"{run}.suitable_scales{'()' * bool(source)}"
+    note = "Call it again with:"
     if action != "resume" or not report.get("directory"):
-        # A mean that has not beaten x0 must not take its place as what is to be beaten.
-        x0 = f"{run}.mean" if report["noisy"] and not report.get("answer_is_x0") else best
+        is_behind = report.get("answer_is_x0") and (report["gain"] or 0) <= 0  # nothing to keep
+        x0 = f"{run}.mean" if report["noisy"] and not is_behind else best
+        if report.get("answer_is_x0") and not is_behind:
+            note = f"A new run measures its gain from the mean, and not from this x0. {note}"
         keywords = {
             "x0": f"{run}.layout.split({x0})" if report.get("has_tensors") else x0
         } | keywords
         if source:
             keywords["directory"] = repr(_fork_name(source, settings))
-    return "Call it again with:", ", ".join(f"{key}={value}" for key, value in keywords.items())
+    return note, ", ".join(f"{key}={value}" for key, value in keywords.items())

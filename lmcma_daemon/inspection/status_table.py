@@ -9,8 +9,8 @@ from lmcma_daemon.quoting import printable
 _HEADER = ("run", "state", "evaluations", "value", "median", "σ", "validation", "diagnosis")
 _ON_THE_LEFT = ("run", "state", "diagnosis")
 _MARKS = {
-    "~": "noisy: the value of the mean, or else the median",
-    "=": "that of x0, which the mean has not been shown to beat",
+    "~": "noisy: an average, or else the median",
+    "=": "of x0, which the mean has not been shown to beat",
     "!": "infeasible, or not surely feasible",
 }
 

@@ -22,7 +22,7 @@ _ALWAYS = (
     "median_value constraints feasible violation validation_every validation_value "
     "best_validation_value best_validation_generation parent workers busy_share precision "
     "journal_bytes journal_limit_bytes journal_bytes_per_evaluation "
-    "start_error gain gain_error answer_is_x0 distance start_validation_value"
+    "start_error gain gain_error answer_is_x0 distance mean_distance start_validation_value"
 )
 _NULLS = dict.fromkeys(_ALWAYS.split())
 _ONLY_LIVE = (

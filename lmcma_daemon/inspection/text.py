@@ -60,6 +60,11 @@ def _estimate(value: float | None, error: float | None) -> str:
     )
 
 
+def _noise_note(report: Json) -> str | None:
+    is_said = any(finding["code"] == "unbeaten" for finding in report.get("diagnosis") or ())
+    return None if is_said else _NOISE_NOTES.get(lead_name(report))
+
+
 def _start(report: Json) -> tuple[str, str]:
     """What `start_value` is of, and its text. A fork evaluates x0 only where it is compared."""
     value, error = report["start_value"], report["start_error"]
@@ -139,7 +144,7 @@ def result_line(report: Json) -> str:
     if validation := _validation(report):
         line += f" and validation {validation}"
     line += f": {report['stop_message']}." if report["stop_message"] else ". Run it again to go on."
-    notes = [line, report["warning"], _NOISE_NOTES.get(leads), as_sentences(diagnosis(report))]
+    notes = [line, report["warning"], _noise_note(report), as_sentences(diagnosis(report))]
     return printable(" ".join(filter(None, notes)))
 
 
@@ -170,7 +175,7 @@ def rows(report: Json) -> Rows:
     findings = diagnosis(r)
     advice = None if findings else r.get("advice")  # which repeats them
     notes = [r.get("stop_message"), r.get("error"), advice, _NEXT.get(r["state"])]
-    notes += [r.get("warning"), _NOISE_NOTES.get(lead_name(r))]
+    notes += [r.get("warning"), _noise_note(r)]
     notes.append(_EDITED if r.get("objective_edited") else None)
     table += [("note", note) for note in notes if note]
     for code, text, command in without_repeats(findings):
@@ -216,9 +221,12 @@ def _value_rows(r: Json) -> Rows:
         table.append(("constraints", f"{r['constraints']:,}: {_constraints(r)}"))
     if r["method"] == "auto":
         table.append(("values", _other_values(r, leads)))
-    if r["gain"] is not None:
-        table.append(("gain on x0", _estimate(float(f"{r['gain']:.3g}"), r["gain_error"])))
-    if r["distance"]:
+    if (error := r["gain_error"]) is not None:
+        gain = float(f"{r['gain']:.3g}") if abs(r["gain"]) > error / 100 else 0.0
+        table.append(("gain on x0", _estimate(gain, error)))
+    if leads == "x0" and (distance := r.get("mean_distance")):
+        table.append(("distance", f"the mean is {distance:.3g} from x0, as a root mean square"))
+    elif r["distance"]:
         table.append(("distance", f"{r['distance']:.3g} from x0, as a root mean square"))
     if text := _validation(r):
         if (generation := r["best_validation_generation"]) is not None:

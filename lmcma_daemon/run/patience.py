@@ -5,12 +5,14 @@ nothing of them.
 """
 
 import bisect
+import itertools
 import math
 import statistics
 
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Stop
-from lmcma_daemon.search import Search
+from lmcma_daemon.search import Answer, Search
+from lmcma_daemon.search.auto.recent_costs import FEWEST, KEPT
 
 from .history import History
 from .validation import Scores
@@ -18,6 +20,9 @@ from .validation import Scores
 # The patience of a `tolerance` that comes without one is the longer of these.
 GRADIENTS = 10  # of n + 1 evaluations: a descent may crawl for a few steps, and then speed up
 GENERATIONS = 25  # the best value rests while a σ0 that is far off is put right
+# Under noise a stretch must be long enough to show a gain of this share of the value, or of what
+# the run has gained if that is less, by so many standard errors. LONGEST rows are always enough.
+VISIBLE, ERRORS, LONGEST = 0.02, 2, 128
 
 
 def patience_of(stop: Stop, search: Search) -> int:
@@ -81,7 +86,21 @@ def has_run_out(stop: Stop, search: Search, history: History, scores: Scores | N
     # The mean counts while the answer is x0 too, since it may be gaining what has yet to be shown.
     name = "median_value" if answer.is_luck else "mean_value" if answer.phase else "best_value"
     costs = (search.sign * column(name)).tolist()
-    rows = max(1, len(costs) - 1 - then)
-    return 2 * rows <= len(costs) and is_no_gain(
-        statistics.median(costs[-2 * rows : -rows]), statistics.median(costs[-rows:])
-    )
+    rows, first = max(1, len(costs) - 1 - then), next(filter(math.isfinite, costs), math.inf)
+    while 2 * rows <= len(costs):
+        before, now = map(statistics.median, (costs[-2 * rows : -rows], costs[-rows:]))
+        visible = max((stop.tolerance or 0.0) * abs(now), VISIBLE * min(abs(now), first - now))
+        if ERRORS * _error_between(costs, rows, answer) <= visible:
+            return is_no_gain(before, now)
+        if rows >= LONGEST:  # the differences from x0, on the same seeds, may show what these hide
+            return is_no_gain(before, now) and not answer.gain_grows
+        rows = min(2 * rows, LONGEST)
+    return False
+
+
+def _error_between(costs: list[float], rows: int, answer: Answer) -> float:
+    """Of the difference between the last two stretches of so many rows."""
+    if answer.phase and answer.is_mean:  # each row is itself an average
+        return answer.mean_error * math.sqrt(2 * min(1.0, KEPT / rows))
+    steps = [abs(a - b) for a, b in itertools.pairwise(costs[-max(2 * rows, FEWEST) :])]
+    return sum(steps) / len(steps) * math.sqrt(2 / rows)

@@ -322,6 +322,7 @@ class Run:
             validation.drop_lucky_start(self.search)
             if scores.take(score, point, self.seconds, validation.sign, tolerance):
                 validation.keep(self.search, point, self.totals)
+                validation.vouch_for_mean(self.search)
             self.history.add_validation(self.generation, validation.value)
 
     # Running time and progress

@@ -18,7 +18,7 @@ from .validation import Scores
 EVIDENCE = 16
 AT_THE_FLOOR = 0.2  # in place of half, for a target that values reach but never pass
 
-Request = tuple[bool, float]  # the arguments of `Search.confirm`
+Request = tuple[bool, float, bool]  # the arguments of `Search.confirm`
 
 BUDGETS = ("max_evaluations", "max_generations", "max_time")
 NO_GAIN = ("patience", "tolerance")
@@ -44,14 +44,18 @@ def target_is_met(target: float, search: Search, answer: Answer, history: Histor
         return answer.start_cost + SURE * max(answer.start_error, answer.mean_error) <= goal
     if answer.is_mean or answer.mean_error:  # even if the noise is too faint to average
         return answer.mean_cost + SURE * answer.mean_error <= goal
-    if answer.is_repeated and answer.best_cost + SURE * answer.repeated_error <= goal:
+    doubt = SURE * answer.repeated_error + answer.repeated_doubt
+    if answer.is_repeated and answer.best_cost + doubt <= goal:
         return not search.parameters.noisy or bool(answer.repeated_error)
-    if not answer.noisy:
+    if not answer.noisy or search.parameters.method == "auto":
         return False
 
     def medians(since: int) -> Floats:
+        """Without the rows of repeats, which only carry the last median on."""
         since = max(since, s.restarted_at, s.valid_from)
-        return sign * history.column("median_value", s.generation, since)
+        sizes = np.diff(history.column("evaluations", s.generation, since), prepend=-math.inf)
+        is_new = sizes >= search.population
+        return sign * history.column("median_value", s.generation, since)[is_new]
 
     # Values that stay equal have no noise, so one median is proof, though σ may have outgrown it.
     if s.flat_for >= EVIDENCE and (medians(s.generation - EVIDENCE) == s.median_cost).all():
@@ -71,12 +75,13 @@ def request(stop: Stop, search: Search, history: History, scores: Scores | None)
         return None
     if stop.target is None:
         is_due = can_wait_for_probes(stop, search) and has_run_out(stop, search, history, None)
-        return (True, stop.tolerance or 0.0) if is_due else None
+        return (True, stop.tolerance or 0.0, False) if is_due else None
     if answer.noisy or answer.mean_error:
         return None
     is_feasible = answer.feasible or not search.parameters.constraints
     is_due = is_feasible and answer.best_cost <= search.sign * stop.target
-    return (False, 0.0) if is_due and not answer.is_repeated else None
+    is_known = answer.is_repeated and answer.repeated_doubt < math.inf
+    return (False, 0.0, True) if is_due and not is_known else None
 
 
 def within_budget(stop: Stop, search: Search) -> float:
@@ -110,12 +115,11 @@ def stop_reason(
     """The rule that is met, by its name.
 
     The order in which values arrive does not count. A run that has `scores` of validations meets
-    its target by them alone, but not by a mean's while its answer is x0.
+    its target by them alone.
     """
     s, answer, spent = search.state, search.state.answer, is_spent(stop, search)
     if stop.target is not None and (
         scores.sure_cost <= search.sign * stop.target
-        and not (answer.is_x0 and scores.best_generation)
         if scores
         else target_is_met(stop.target, search, search.answer if spent else answer, history)
     ):

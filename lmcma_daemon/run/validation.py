@@ -7,6 +7,7 @@ import math
 import statistics
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -18,16 +19,24 @@ from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured, Metrics, Result
 from lmcma_daemon.search import Search
 from lmcma_daemon.search.answer import SURE, finite
+from lmcma_daemon.search.confirmation.confirmation import UNSEEN
 from lmcma_daemon.search.recipes import Recipe
 from lmcma_daemon.search.x0 import form_x0
 from lmcma_daemon.storage.payload import pack_kind, unpack_kind
 
 REPEATS = 8  # of a score that has met the target, if the first of them differs from it
+# A score that is a count, or a share of so many trials or fewer, may well repeat by chance.
+TRIALS, REPEATS_IF_COUNTED = 1000, 16
 START, NO_POINT = 0, -1
 
 
 def numbers_of(metrics: Metrics) -> dict[str, float]:
     return {name: one for name, one in metrics.items() if not isinstance(one, np.ndarray)}
+
+
+def _is_counted(cost: float) -> bool:
+    nearest = Fraction(cost).limit_denominator(TRIALS)
+    return math.isclose(nearest, cost, rel_tol=1e-9)
 
 
 class Score(NamedTuple):
@@ -67,6 +76,7 @@ class Scores:
     feasible: bool = False  # the latest
     repeats: list[float] = field(default_factory=list)  # of the latest, while it needs more
     is_repeated: bool = False
+    spread: float = 0.0  # the furthest that the repeats of one point have been apart
     start_cost: float = math.inf
     start_feasible: bool = False
     owes_start: bool = True
@@ -101,7 +111,10 @@ class Scores:
         cost = self.cost if self.feasible else math.inf
         self.repeats = [*self.repeats, cost]
         costs, count = self.repeats, len(self.repeats)
-        self.is_repeated = costs == [first] or cost == math.inf or count == REPEATS
+        agree, wanted = set(costs) == {first}, REPEATS
+        if agree:
+            wanted = REPEATS_IF_COUNTED if cost < math.inf and _is_counted(cost) else 1
+        self.is_repeated = cost == math.inf or count >= wanted
         if not self.is_repeated:
             self.cost = first
             return False
@@ -109,6 +122,9 @@ class Scores:
             return False
         self.cost = statistics.mean(costs)
         error = statistics.stdev(costs) / math.sqrt(count) if count > 1 else 0.0
+        self.spread = max(self.spread, max(costs) - min(costs))
+        if count > 1 and not error:  # which is chance, if any scores of one point have differed
+            error = UNSEEN / SURE * max(self.spread, abs(first - cost)) / count
         # One that has been repeated takes the place of one that has not, which may be luck.
         is_best = self.cost + SURE * error < self.sure_cost
         if is_best:
@@ -161,6 +177,15 @@ class Validation:
         if generation == START:
             form_x0(self.best_x, search.space, search.parameters.seed)
             self.best_totals = {}
+
+    def vouch_for_mean(self, search: Search) -> None:
+        """The new best score is surely better than x0's, so the mean is the answer until a tell.
+
+        Only a score that has met the target is repeated, so as a rule the run finishes here.
+        """
+        s, scores = search.state, self.scores
+        if s.answer.mean_cost < math.inf and scores.sure_cost < scores.start_cost:
+            s.answer = s.answer._replace(is_x0=False)
 
     def drop_lucky_start(self, search: Search) -> None:
         """x0 was judged before any noise was known. The search's own readings may overrule that."""

@@ -37,16 +37,18 @@ class Answer(NamedTuple):
     start_violation: float = 0.0
     gain: float = -math.inf  # x0's cost less the mean's, where noise has them compared
     gain_error: float = math.inf
+    gain_grows: bool = False  # it is larger of late than over the long run
     # The root mean square of the mean or the best point less x0, even while the answer `is_x0`.
     distance: float = math.inf
     # What a value proves
     is_mean: bool = False  # the answer is the mean, since the best single evaluation is luck
-    is_x0: bool = (
-        False  # the answer is x0 in that mean's place, which has not been shown to beat it
-    )
+    # The answer is x0 in that mean's place, which has not been shown to beat it.
+    is_x0: bool = False
     noisy: bool = False  # one value proves nothing: by the setting, or as measured
     repeated_cost: float = math.inf  # the best cost, when its point was last evaluated again
     repeated_error: float = 0.0  # its standard error, if the repeats differed
+    # What repeats that agreed may have missed. It is infinite if a target needs more of them.
+    repeated_doubt: float = 0.0
     ties: bool = False  # values tie, so that repeats may agree by chance
     noise: float = 0.0  # the mean distance between repeated values
     shares_noise: bool = False  # values repeat within a generation, as with one seed for each

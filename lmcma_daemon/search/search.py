@@ -274,7 +274,7 @@ class Search(ABC):
     def _distance_of_mean(self) -> float:
         return distance_from_x0(self.state.mean, self.space, self.parameters.seed, folded=True)
 
-    def confirm(self, probes: bool, asked: float = 0.0) -> None:
+    def confirm(self, probes: bool, asked: float = 0.0, for_target: bool = False) -> None:
         """Right after a tell: repeat the answer next, and perhaps probe about it.
 
         `asked` is a share of the cost that the user calls no gain.
@@ -287,7 +287,7 @@ class Search(ABC):
                 best_violation=s.answer.violation,
                 best_feasible=bool(s.answer.feasible),
             )
-        self._confirmation.begin(probes, asked)
+        self._confirmation.begin(probes, asked, for_target)
         self._set_size()
 
     @property

@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import LMCMA, minimize, open_state
+from lmcma_daemon.diagnosis.findings import other_search
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import Source
+from lmcma_daemon.inspection.plot_run import draw
+from lmcma_daemon.inspection.remedies import diagnosis
 from lmcma_daemon.inspection.status_table import table
 from lmcma_daemon.inspection.summary import status
 from lmcma_daemon.inspection.text import result_line, rows
@@ -17,6 +20,7 @@ from tests.durable.runs import every_answer, other_rules
 
 X0 = np.zeros(100)
 SEEDED = {"provide": ["seed"], "seed": 1, "max_evaluations": 1500}
+MOVED = {"python": lambda x, seed: -float(x.any()), "every": 20}
 
 
 def batch(seed):
@@ -58,6 +62,11 @@ def test_every_view_has_x0_for_the_answer_and_keeps_the_mean(tmp_path):
     assert (shown["start_error"], shown["distance"]) == (r.start_error, 0)
     assert f"with x0 value {r.fun:.6g} ± {r.start_error:.2g} (the mean had" in result_line(shown)
     assert {"x0 value", "gain on x0"} <= dict(rows(shown)).keys() and " ~=" in table([shown])[1]
+    distance = np.sqrt(np.mean(r.mean**2))
+    assert f"the mean is {distance:.3g} from x0" in dict(rows(shown))["distance"]
+    assert "the best point is x0" not in result_line(shown)  # the finding says it
+    title, finding = (text.get_text() for text in draw(state, None).texts)
+    assert title.startswith(f"Value of x0 {r.fun:.6g}") and finding.endswith("budget.")
 
 
 def test_a_gain_under_the_noise_of_a_batch_is_shown_and_needs_no_budget_of_n(tmp_path):
@@ -75,10 +84,59 @@ def test_a_target_is_met_only_if_x0_meets_it(target, reason):
     assert (r.stop_reason, r.success) == (reason, reason == "target") and not r.x.any()
 
 
-def test_the_validation_of_a_mean_meets_no_target_while_the_answer_is_x0():
-    validation = {"python": lambda x, seed: -float(x.any()), "every": 10}
-    r = minimize(lopsided, X0, target=-1, validation=validation, **SEEDED)
-    assert r.best_validation_value == -1 and r.answer_is_x0 and not r.success
+def test_a_repeated_validation_that_meets_the_target_makes_its_mean_the_answer(tmp_path):
+    settings = SEEDED | {"validation": MOVED, "directory": tmp_path}
+    r = minimize(lopsided, X0, target=-1, **settings)
+    assert r.success and not r.answer_is_x0 and r.fun == r.mean_value
+    for point in r.validated, open_state(tmp_path).best_x, np.load(tmp_path / "best.npy"):
+        assert point.any() and np.array_equal(point, r.x)
+    with LMCMA(X0, **settings) as search, every_answer():  # the next generation judges anew
+        search.tell(points := search.ask(), [lopsided(x, search.generation_seed) for x in points])
+        assert search.answer_is_x0 and status(RunDirectory(tmp_path))["answer_is_x0"]
+
+
+def test_a_mean_that_has_beaten_x0_only_in_the_validation_is_offered():
+    (finding,) = minimize(lopsided, X0, validation=MOVED, **SEEDED).diagnosis
+    assert "scored -1 in the validation, where x0 has" in finding["text"]
+    assert (finding["code"], finding["command"]) == ("unbeaten", "result.validated")
+
+
+@pytest.mark.parametrize("sigma0", [None, 0.1])
+def test_a_remedy_passes_on_no_sigma0_that_was_a_guess(sigma0):
+    search = LMCMA(X0, sigma0, seed=1)
+    search.tell(points := search.ask(), [1.0] * len(points))
+    assert other_search(search._run).settings.get("problem.sigma0") == sigma0
+
+
+@pytest.mark.parametrize(("gain", "start"), [(0.1, "result.mean"), (-0.1, "result.x")])
+def test_a_new_call_starts_from_a_mean_that_is_ahead(gain, start):
+    finding = {"code": "unbeaten", "text": "", "action": "resume", "settings": {}}
+    report = {"objective": None, "noisy": True, "answer_is_x0": True, "gain": gain}
+    assert diagnosis(report | {"diagnosis": [finding]})[0]["command"] == f"x0={start}"
+
+
+def test_rare_disasters_outweigh_a_small_gain_on_all_other_seeds():
+    def f(x, seed):
+        rng, gain = np.random.default_rng(seed), np.tanh(x.mean() - 1)
+        return 100 * max(gain, 0) * (rng.random() < 0.02) - gain + 0.1 * rng.normal()
+
+    settings = SEEDED | {"max_evaluations": 3000}
+    results = [minimize(f, np.ones(20), **settings | {"seed": seed}) for seed in range(1, 7)]
+    assert sum(r.answer_is_x0 for r in results) >= 5
+    assert all(r.gain < 3 * r.gain_error for r in results)
+
+
+def test_a_fork_says_that_it_compares_anew_and_gives_no_error_that_it_does_not_know(
+    tmp_path, caplog
+):
+    minimize(tunable, X0, directory=tmp_path / "parent", **SEEDED)
+    fork(Source.at(tmp_path / "parent"), RunDirectory(tmp_path / "child"), ["problem.upper=99"])
+    assert "its best point is x0 until" in caplog.text
+    with LMCMA(X0, upper=99, directory=tmp_path / "child", **SEEDED) as search:
+        for _ in range(10):
+            points = search.ask()
+            search.tell(points, [tunable(x, search.generation_seed) for x in points])
+            assert (search.mean_error or 0) < 1
 
 
 @pytest.mark.parametrize(("f", "is_x0"), [(lopsided, True), (tunable, False)])

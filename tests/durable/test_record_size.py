@@ -13,7 +13,7 @@ from lmcma_daemon.run.agreement import MOST_REPEATS
 from lmcma_daemon.run.census import Census
 from lmcma_daemon.run.ledger import Checks, Origin, Vitals
 from lmcma_daemon.run.losses import LONGEST_KIND, MOST_KINDS, Losses
-from lmcma_daemon.run.validation import Scores
+from lmcma_daemon.run.validation import REPEATS_IF_COUNTED, Scores
 from lmcma_daemon.search.auto.rules import RULES
 from lmcma_daemon.search.recorded import all_news
 from lmcma_daemon.storage.commit import ANSWER_BYTES, NOTES_BYTES, record_bytes
@@ -66,7 +66,8 @@ def test_the_longest_record_has_the_room_for_notes_that_is_promised(fullest, m):
     checks = Checks(Origin(*longest([0] * 6)), "validation", repeats)
     record |= {
         "ledger": {
-            "validation": longest(vars(Scores())) | {"failure": text},
+            "validation": longest(vars(Scores(repeats=[0] * REPEATS_IF_COUNTED)))
+            | {"failure": text},
             "first_left_out": [text, 4096],
             "vitals": Vitals(losses, usage, Census(*longest([0] * 7)), checks).stored(),
         },

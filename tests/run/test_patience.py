@@ -104,6 +104,22 @@ def test_under_noise_a_lucky_value_does_not_hide_the_gains_after_it(settings):
     assert search.stop_reason == "patience" and 2000 < search.evaluations < 4000
 
 
+@pytest.mark.parametrize(("size", "most"), [(0.5, 3000), (0.01, 6000)], ids=["plain", "paired"])
+def test_the_noise_of_minibatches_does_not_end_a_run_that_gains(size, most):
+    def f(x, seed):
+        return 1 + 0.2 * np.random.default_rng(seed).normal() + size * np.mean((x - 1) ** 2)
+
+    for seed in 1, 2:
+        settings = {"provide": ["seed"], "seed": seed, "patience": 200, "max_evaluations": most}
+        assert minimize(f, np.zeros(2000), **settings).stop_reason == "max_evaluations"
+
+
+def test_noise_alone_ends_a_run_once_the_stretches_are_long():
+    noise = np.random.default_rng(1).normal(size=20_000)
+    search = scripted(noise.item, method="auto", patience=50)
+    assert search.stop_reason == "patience" and 256 <= search.generation < 1000
+
+
 def test_on_the_way_to_a_feasible_point_a_smaller_violation_is_a_gain():
     def f(x):
         return {"value": -valley(x), "constraints": [valley(x)]}

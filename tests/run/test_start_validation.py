@@ -6,6 +6,7 @@ import pytest
 from lmcma_daemon import LMCMA, minimize, open_state
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import SavedRun, Source, load
+from lmcma_daemon.inspection.export import export
 from lmcma_daemon.objective.outcomes import Failure
 from lmcma_daemon.objective.results import Measured
 from lmcma_daemon.storage.directory import RunDirectory
@@ -56,12 +57,19 @@ def test_ask_and_tell_scores_a_drawn_x0_before_it_asks():
 
 
 def test_x0_may_meet_the_target_but_not_by_luck():
-    run = Scripted([1.0, 1.0]).finish(in_memory(config_of(target=2)))
+    run = Scripted([1.0] * 17).finish(in_memory(config_of(target=2)))
     assert (run.stop_reason, run.search.evaluations, judged(run).success) == ("target", 0, True)
     assert "by x0's validation" in judged(run).message
     run = in_memory(config_of(target=2, max_generations=2))
     Scripted([1.0, *[4.0, 6.0] * 4, 3.0, 3.0]).finish(run)
     assert (run.stop_reason, figures(run)) == ("max_generations", [5, 3])
+
+
+def test_an_x0_that_meets_the_target_at_once_has_no_value_and_can_be_exported(tmp_path):
+    result = minimize(sphere, X0, validation=harmed, target=1, directory=tmp_path / "run")
+    assert result.success and np.isnan(result.fun) and "was not evaluated" in result.message
+    export(str(tmp_path / "run"), "best", tmp_path / "x.npy")
+    assert np.array_equal(np.load(tmp_path / "x.npy"), X0) and np.array_equal(result.x, X0)
 
 
 def test_patience_counts_from_x0():

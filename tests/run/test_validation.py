@@ -99,16 +99,32 @@ def test_a_duration_counts_running_time():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_it_alone_meets_the_target(sign):
     config = config_of(target=sign * 1e6, maximize=sign < 0, max_generations=20)
-    run = Scripted([sign * k * 1e6 for k in (4, 3, 2, 1, 1)]).finish(in_memory(config))
+    run = Scripted([sign * k * 1e6 for k in (4, 3, 2, *[1] * 17)]).finish(in_memory(config))
     assert (run.stop_reason, run.generation, judged(run).success) == ("target", 6, True)
     run = Scripted([sign * 2e6] * 11).finish(in_memory(config))
     assert run.stop_reason == "max_generations" and judged(run)[::2] == (False, [])
 
 
+@pytest.mark.parametrize(
+    ("scores", "generation"),
+    [
+        ([0.123456] * 2, 0),
+        ([0.25] * 17, 0),
+        ([0.0] * 8 + [1.0], None),
+        ([0.0, *[0.0, 1.0] * 4, *[0.0] * 17], None),
+    ],
+    ids=["exact", "an exact share", "equal by chance", "equal after others have differed"],
+)
+def test_counted_scores_that_agree_by_chance_meet_no_target(scores, generation):
+    run = in_memory(config_of(target=0.3, max_generations=4))
+    Scripted([*scores, 9.0, 9.0]).finish(run)
+    assert (run.generation if run.stop_reason == "target" else None) == generation
+
+
 def test_only_a_feasible_mean_is_kept_or_meets_the_target():
     results = [Measured(value, (g,), {}) for value, g in ((0.0, 0.2), (9.0, 0.1), (1.0, 0.0))]
     run = in_memory(config_of(1, target=2, constraint_tolerance=0.1, **CONSTRAINED))
-    evaluator, found = Scripted([*results, results[-1]]), []
+    evaluator, found = Scripted([*results, *results[-1:] * 16]), []
     for _ in results:
         run.step(evaluator)
         found.append((run.validation.best_value, run.stop_reason))

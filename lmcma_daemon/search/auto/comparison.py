@@ -5,7 +5,7 @@ Until the differences show a gain, the answer is x0.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,9 @@ from .rule import Rule
 # A gain is shown at the first number of standard errors, and stays so down to the second, so that
 # the answer does not flicker. A gain that is missed costs the user the whole run.
 SHOWN, KEEPS = 2.25, 1.5
-FEWEST, FEW = 8, 4  # differences: those that give a verdict, and at which SHOWN would be doubled
+LASTS = 0.5  # standard errors by which the gain must also hold over the long run, unclipped
+FEWEST = 8  # differences that give a verdict
+FEW = 4  # the error of k differences is itself unsure, so SHOWN is raised by the share FEW / k
 OUTLIER, SIZE_MEMORY = 4.0, 8  # a difference counts for at most so many times the last ones' size
 PLAIN = 1.5  # times the distance between x0's values: a gain that shows without common seeds
 SPARSE = 8  # generations for each evaluation of x0, once the gain is plain
@@ -52,6 +54,45 @@ class GainTest:
         if self.count >= FEWEST:
             errors = KEEPS if self.is_shown else SHOWN * (1 + FEW / self.count)
             self.is_shown = self.level > errors * self.error
+
+
+@dataclass(slots=True)
+class Average:
+    """A weighted one."""
+
+    weight: float = 0.0
+    level: float = 0.0
+    error: float = 0.0
+
+    def take(self, value: float, weight: float) -> None:
+        self.weight += weight
+        rate = weight / self.weight
+        step = rate * (value - self.level)
+        self.level += step
+        self.error = _hypot((1 - rate) * self.error, step) if rate < 1 else 0.0
+
+
+@dataclass(slots=True)
+class LongRun:
+    """The average difference with nothing clipped, since rare disasters may outweigh a steady gain.
+
+    The k-th has the weight k. It has the last half of them or more, so an early penalty passes.
+    """
+
+    count: int = 0
+    whole: Average = field(default_factory=Average)
+    later: Average = field(default_factory=Average)  # takes its place when the count has doubled
+
+    @classmethod
+    def of(cls, stored: Json) -> "LongRun":
+        return cls(stored["count"], Average(**stored["whole"]), Average(**stored["later"]))
+
+    def take(self, difference: float) -> None:
+        self.count = count = self.count + 1
+        for average in self.whole, self.later:
+            average.take(clip(difference, -HUGE, HUGE), count)
+        if count >= KEPT and not count & (count - 1):
+            self.whole, self.later = self.later, Average()
 
 
 def _hypot(a: float, b: float) -> float:
@@ -89,11 +130,16 @@ class Comparison:
         self._costs, self._gains, self._limits = np.split(arrays["comparison"], [KEPT, 2 * KEPT])
         if stored:
             self.own, self.test = ComparisonState(**stored["own"]), GainTest(**stored["test"])
+            self.long_run = LongRun.of(stored["long_run"])
         else:
             self.own = ComparisonState(was.start_cost, was.start_error, was.is_x0)
             self.own.violation = was.start_violation
             self.own.gain, self.own.gain_error = was.gain, was.gain_error
             self.test = GainTest(is_shown=was.gain > -math.inf and not was.is_x0)
+            self.long_run = LongRun()
+
+    def scalars(self) -> Json:
+        return {name: asdict(getattr(self, name)) for name in ("own", "test", "long_run")}
 
     def begin(self) -> None:
         """A rule with an estimate takes over, so x0's window begins with that of the answer."""
@@ -141,7 +187,7 @@ class Comparison:
         if cost < math.inf:
             own.was_far = own.cost - cost > SURE * (noise + own.error)
         if own.was_far:  # what an earlier turn has found is out of date
-            own.gain, own.gain_error = -math.inf, math.inf
+            own.gain, own.gain_error, self.long_run = -math.inf, math.inf, LongRun()
 
     def take_pair(self, x0: float, answer: float, age: int, noise: float) -> None:
         """Take the costs that x0 and the estimate had in one generation."""
@@ -150,13 +196,25 @@ class Comparison:
             own.cost, own.error, own.is_of_x0 = math.inf, 0.0, True
         push(self._costs, x0)
         cost, error = average_of(self._costs, age, noise)
+        if cost < math.inf and error == math.inf:  # the noise is the mean's, and x0 may have more
+            known = self._costs[np.isfinite(self._costs)]
+            spread = rms(known - cost) / math.sqrt(max(len(known) - 1, 1))
+            error = max(spread, noise / math.sqrt(len(known)))
         if cost < math.inf:
-            known = int(np.isfinite(self._costs).sum())
-            own.cost, own.error = cost, error if error < math.inf else noise / math.sqrt(known)
+            own.cost, own.error = cost, error
         is_pair = max(x0, answer) < math.inf
         push(self._gains, clip(x0 - answer, -HUGE, HUGE) if is_pair else math.inf)
         if is_pair:
             self.test.take(self._gains.item(-1))
+            self.long_run.take(x0 - answer)
+
+    def take_lone(self, answer: float) -> None:
+        """Take the estimate's cost in a generation without x0, whose average stands in.
+
+        The noise does not cancel in that, and would drown a gain that is not plain.
+        """
+        if self.own.is_plain and answer < math.inf:
+            self.long_run.take(self.own.cost - answer)
 
     def note_estimate(self, cost: float, error: float, age: int) -> None:
         """Take the estimate's average after any of its generations."""
@@ -184,12 +242,17 @@ class Comparison:
         own, test = self.own, self.test
         is_shown = test.is_shown or (own.was_far and test.count < FEWEST)
         has_lost = answer.mean_cost == math.inf or own.gain < -KEEPS * own.gain_error
+        error, long_run = own.gain_error, self.long_run.whole
+        if self.long_run.count >= FEWEST:  # the recent generations may have had no disaster
+            has_lost |= long_run.level <= LASTS * long_run.error
+            error = max(error if error < math.inf else 0.0, long_run.error)
         is_beaten = is_shown and not has_lost and answer.mean_feasible is not False
         return answer._replace(
             start_cost=own.cost,
             start_error=own.error,
             start_violation=own.violation,
             gain=own.gain if answer.is_mean else -math.inf,
-            gain_error=own.gain_error if answer.is_mean else math.inf,
+            gain_error=error if answer.is_mean else math.inf,
+            gain_grows=answer.is_mean and own.gain > long_run.level,
             is_x0=answer.is_mean and self._is_rival and not is_beaten,
         )

@@ -89,6 +89,8 @@ class Observer:
             last = s.recent[-LAST_COSTS:]
             scatter = rms(np.diff(last)) if np.isfinite(last).all() else math.inf
             own.mean_error = min(UNDERSTATED * noise, scatter)
+            if rule.start.need == Need.OPENING and rule.terrain.is_noisy:  # and so is not faint
+                own.mean_error = max(scatter, noise)
         elif rule.terrain.compared:
             own.mean_error = 0.0
 

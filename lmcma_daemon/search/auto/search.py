@@ -99,8 +99,7 @@ class AutoSearch(Search):
         if self._constraints and self._lagrangian:
             parts |= {"constraints": self._constraints.own, "lagrangian": self._lagrangian.own}
         scalars = {name: asdict(part) for name, part in parts.items()}
-        compared = self._comparison
-        scalars["comparison"] = {"own": asdict(compared.own), "test": asdict(compared.test)}
+        scalars["comparison"] = self._comparison.scalars()
         return scalars | {"schedule": self._schedule.scalars(), "margin_step": self._box.sigma0}
 
     def margins(self) -> Floats:
@@ -260,6 +259,8 @@ class AutoSearch(Search):
             if s.x0_index:
                 compared.take_pair(s.costs.item(s.x0_index), s.costs.item(0), rule.age, noise)
                 self._judge_x0(s.x0_index)
+            else:
+                compared.take_lone(s.costs.item(0))
             return compared.note_estimate(estimate.cost, estimate.error, rule.age)
         is_at_x0 = self._is_first_opening
         if is_at_x0 or not (rule.terrain.first_step or compared.has_start):

@@ -24,6 +24,10 @@ from .probing import ZERO, Probing, ProbingState
 # Repeats, each in a generation of its own, since one generation may share its noise. The second is
 # for values that tie, as counts do, where a few agree by chance. The third gives an average.
 REPEATS, REPEATS_IF_TIED, REPEATS_IF_NOISY = 1, 8, 16
+# A target rests on the repeats alone. Where values take few levels, as a reward of 0 or 1 does, it
+# needs the first number of equal ones, and the second once any repeats have differed.
+REPEATS_FOR_TARGET, REPEATS_IF_VARIED = 32, 128
+UNSEEN = 6  # k repeats miss what has a chance of UNSEEN / k only once in 400 times
 GLITCH = 3  # repeats that agree with each other, and so overrule the first cost
 MOST_LOST = 8  # repeats in a row without a finite cost
 FAINT = 1e-6  # noise under this share of the cost, and of what the run has gained, is rounding
@@ -34,10 +38,13 @@ VOID = 100  # tolerances: a later point that is so much better is not the one th
 @dataclass(slots=True)
 class ConfirmationState:
     first_cost: float = math.inf  # the first finite median of the run
+    spread: float = 0.0  # the furthest that any repeats of the run were apart, if some also tied
+    has_few_levels: bool = False
     probes: bool = False  # or it only repeats
     asked: float = 0.0
     wanted: int = 0  # repeats
     costs: list[float] = field(default_factory=list)  # that they gave
+    copies: int = 0  # further ones that equalled the first, which a commit has no room to list
     lost: int = 0
     moves: int = 0  # down a slope, that the probes just before these have made
     noisy: bool = False
@@ -67,15 +74,36 @@ class Confirmation:
         if self.own.first_cost == math.inf:
             self.own.first_cost = median
 
-    def begin(self, probes: bool, asked: float = 0.0) -> None:
+    def begin(self, probes: bool, asked: float = 0.0, for_target: bool = False) -> None:
         """`asked` is a share of the cost that the user calls no gain."""
         s, answer = self.state, self.state.answer
         last = s.previous_costs[s.previous_costs < math.inf]
-        ties = answer.ties or (last[1:] == last[:-1]).any()
-        wanted = REPEATS_IF_TIED if ties else REPEATS
-        self.own = ConfirmationState(self.own.first_cost, probes, asked, wanted)
+        ties, spread = int((last[1:] == last[:-1]).sum()), self.own.spread
+        wanted = REPEATS_IF_TIED if answer.ties or ties else REPEATS
+        is_coarse = answer.ties or ties > 1 or spread > 0  # one tie may be the mean's two costs
+        is_coarse |= for_target and answer.repeated_doubt == math.inf
+        self.own = ConfirmationState(self.own.first_cost, spread, is_coarse, probes, asked, wanted)
+        if for_target and is_coarse:
+            self.own.wanted = self._wanted_for_target
         self.own.ending, self.own.noisy = [answer.ended, answer.settled], answer.is_mean
         s.answer = answer._replace(confirming=True, ended="", settled="")
+
+    @property
+    def _known_spread(self) -> float:
+        """Of the repeats so far, the method's own included. Rounding is none."""
+        answer = self.state.answer
+        span = abs(self.own.first_cost - answer.best_cost)
+        return max(self.own.spread, answer.noise if answer.noise > FAINT * span else 0.0)
+
+    @property
+    def _wanted_for_target(self) -> int:
+        return REPEATS_IF_VARIED if self._known_spread else REPEATS_FOR_TARGET
+
+    def _doubt(self, count: int) -> float:
+        """By how much the average cost may lie above that of so many equal repeats."""
+        if not self.own.has_few_levels:
+            return 0.0
+        return UNSEEN / count * self._known_spread if count >= self._wanted_for_target else math.inf
 
     def follow_move(self) -> None:
         """Probe the foot of a slope too, unless the method has gone on from there."""
@@ -110,30 +138,42 @@ class Confirmation:
             else:
                 self._take_repeat(min(costs.item(0), HUGE), multipliers)
         if own.lost == MOST_LOST:
-            s.answer = s.answer._replace(repeated_cost=s.answer.best_cost, repeated_error=math.inf)
+            s.answer = s.answer._replace(
+                repeated_cost=s.answer.best_cost, repeated_error=math.inf, repeated_doubt=0.0
+            )
             self._end(obstacle="rough")
         elif probing and not probing.own.stage:
             self._conclude(probing, costs.item(0))
 
     def _take_repeat(self, cost: float, multipliers: Floats | None) -> None:
         s, own = self.state, self.own
-        own.costs.append(cost)
-        count, agree = len(own.costs), len(set(own.costs)) == 1 and not own.noisy
+        if own.costs == [cost] * REPEATS_IF_NOISY:
+            own.copies += 1
+        else:
+            own.costs.append(cost)
+        costs = own.costs + own.costs[:1] * own.copies
+        count, agree = len(costs), len(set(costs)) == 1 and not own.noisy
         is_same = agree and cost == min(s.answer.best_cost, HUGE)
         if count < (max(own.wanted, GLITCH * (not is_same)) if agree else REPEATS_IF_NOISY):
             return
         if agree and not is_same and self._falls_back_on_x0(cost):
-            own.costs = []
+            own.costs, own.copies = [], 0
             return
-        average = cost if agree else math.fsum(one / count for one in own.costs)
-        noise = rms(np.array(own.costs) - average) * math.sqrt(count / max(count - 1, 1))
+        average = cost if agree else math.fsum(one / count for one in costs)
+        noise = rms(np.array(costs) - average) * math.sqrt(count / max(count - 1, 1))
         # An infeasible start may well lie below the answer.
         gaps = [abs(first - average) for first in (own.first_cost, s.answer.start_cost)]
         size, span = abs(average), max(filter(math.isfinite, gaps), default=0.0)
         noisy = s.answer.noisy or noise > max(FAINT * min(size, span), ZERO * min(span, 1.0))
         best, error = s.answer.best_cost if is_same else average, noise / math.sqrt(count)
+        if noisy and 1 < len(set(costs)) < count:
+            own.spread = max(own.spread, min(max(costs) - min(costs), HUGE))
         s.answer = s.answer._replace(
-            best_cost=best, repeated_cost=best, repeated_error=error, noisy=noisy
+            best_cost=best,
+            repeated_cost=best,
+            repeated_error=error,
+            repeated_doubt=self._doubt(count) if agree else 0.0,
+            noisy=noisy,
         )
         if not own.probes:
             return self._end()

@@ -7,7 +7,7 @@ import pytest
 
 from lmcma_daemon.run.history import stride
 from lmcma_daemon.search import Space
-from lmcma_daemon.search.auto.comparison import SPARSE, GainTest
+from lmcma_daemon.search.auto.comparison import SPARSE, GainTest, LongRun
 from lmcma_daemon.search.x0 import distance_from_x0, form_x0
 from tests.search.driving import bits, new_search, record, restored, step
 
@@ -111,6 +111,34 @@ def test_a_gain_that_is_lost_gives_the_answer_back_to_x0():
     for _ in range(40):
         step(search, lambda x: f(x) + 100 * (x != 3).any())
     assert search.answer.is_x0 and (search.answer_x == 3).all()
+
+
+def test_a_large_gain_under_cauchy_noise_is_the_answer_nearly_always():
+    lost = 0
+    for seed in range(20):
+        draw = np.random.default_rng(seed).standard_cauchy
+        search = averaging(f := lambda x, draw=draw: sphere(x) + draw(), x0=3.0)
+        for _ in range(80):
+            step(search, f)
+        lost += search.answer.is_x0 and sphere(search.mean) < 27
+    assert lost <= 1
+
+
+def test_an_early_penalty_passes_out_of_the_long_run():
+    long_run, levels = LongRun(), []
+    for difference in [-1.7e308] + [1.0] * 127:
+        long_run.take(difference)
+        levels.append(long_run.whole.level)
+    assert levels[-2] < 0 and levels[-1] == 1
+
+
+def test_few_values_of_x0_have_their_own_spread_though_the_mean_has_no_noise():
+    search = averaging(noisy(sphere))
+    compared = search._comparison
+    compared.begin()
+    for value in 0.0, 2.0, 0.0, 2.0, 1.0:
+        compared.take_pair(value, 0.0, 5, noise=1e-6)
+    assert (compared.own.cost, compared.own.error) == pytest.approx((1, math.sqrt(0.2)))
 
 
 def test_x0_stays_the_best_point_when_the_noise_fades():
