@@ -85,14 +85,16 @@ def test_a_target_is_met_only_if_x0_meets_it(target, reason):
 
 
 def test_a_repeated_validation_that_meets_the_target_makes_its_mean_the_answer(tmp_path):
-    settings = SEEDED | {"validation": MOVED, "directory": tmp_path}
+    run = tmp_path / "run"
+    settings = SEEDED | {"validation": MOVED, "directory": run}
     r = minimize(lopsided, X0, target=-1, **settings)
     assert r.success and not r.answer_is_x0 and r.fun == r.mean_value
-    for point in r.validated, open_state(tmp_path).best_x, np.load(tmp_path / "best.npy"):
+    for point in r.validated, open_state(run).best_x, np.load(run / "best.npy"):
         assert point.any() and np.array_equal(point, r.x)
-    with LMCMA(X0, **settings) as search, every_answer():  # the next generation judges anew
+    with LMCMA(X0, **settings) as search:  # the next generation judges anew
         search.tell(points := search.ask(), [lopsided(x, search.generation_seed) for x in points])
-        assert search.answer_is_x0 and status(RunDirectory(tmp_path))["answer_is_x0"]
+        shutil.copytree(run, tmp_path / "killed")
+    assert search.answer_is_x0 and status(RunDirectory(tmp_path / "killed"))["answer_is_x0"]
 
 
 def test_a_mean_that_has_beaten_x0_only_in_the_validation_is_offered():
@@ -132,11 +134,14 @@ def test_a_fork_says_that_it_compares_anew_and_gives_no_error_that_it_does_not_k
     minimize(tunable, X0, directory=tmp_path / "parent", **SEEDED)
     fork(Source.at(tmp_path / "parent"), RunDirectory(tmp_path / "child"), ["problem.upper=99"])
     assert "its best point is x0 until" in caplog.text
-    with LMCMA(X0, upper=99, directory=tmp_path / "child", **SEEDED) as search:
-        for _ in range(10):
-            points = search.ask()
-            search.tell(points, [tunable(x, search.generation_seed) for x in points])
-            assert (search.mean_error or 0) < 1
+    errors = []
+
+    def note(intermediate_result):
+        errors.append(intermediate_result.mean_error or 0)
+
+    settings = SEEDED | {"upper": 99, "max_evaluations": 1700, "callback": note}
+    minimize(tunable, X0, directory=tmp_path / "child", **settings)
+    assert len(errors) > 5 and max(errors) < 1
 
 
 @pytest.mark.parametrize(("f", "is_x0"), [(lopsided, True), (tunable, False)])

@@ -154,7 +154,9 @@ class Confirmation:
         costs = own.costs + own.costs[:1] * own.copies
         count, agree = len(costs), len(set(costs)) == 1 and not own.noisy
         is_same = agree and cost == min(s.answer.best_cost, HUGE)
-        if count < (max(own.wanted, GLITCH * (not is_same)) if agree else REPEATS_IF_NOISY):
+        # A few overrule the first cost. If theirs meets a target too, that asks for the rest.
+        wanted = own.wanted if is_same else max(min(own.wanted, REPEATS_IF_TIED), GLITCH)
+        if count < (wanted if agree else REPEATS_IF_NOISY):
             return
         if agree and not is_same and self._falls_back_on_x0(cost):
             own.costs, own.copies = [], 0
