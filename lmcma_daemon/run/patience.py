@@ -12,7 +12,6 @@ import statistics
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Stop
 from lmcma_daemon.search import Answer, Search
-from lmcma_daemon.search.auto.recent_costs import FEWEST, KEPT
 
 from .history import History
 from .validation import Scores
@@ -23,6 +22,8 @@ GENERATIONS = 25  # the best value rests while a σ0 that is far off is put righ
 # Under noise a stretch must be long enough to show a gain of this share of the value, or of what
 # the run has gained if that is less, by so many standard errors. LONGEST rows are always enough.
 VISIBLE, ERRORS, LONGEST = 0.02, 2, 128
+FEWEST = 16  # rows that show the noise
+AVERAGED = 64  # the most generations that one value of `auto`'s mean stands for
 
 
 def patience_of(stop: Stop, search: Search) -> int:
@@ -101,6 +102,6 @@ def has_run_out(stop: Stop, search: Search, history: History, scores: Scores | N
 def _error_between(costs: list[float], rows: int, answer: Answer) -> float:
     """Of the difference between the last two stretches of so many rows."""
     if answer.phase and answer.is_mean:  # each row is itself an average
-        return answer.mean_error * math.sqrt(2 * min(1.0, KEPT / rows))
+        return answer.mean_error * math.sqrt(2 * min(1.0, AVERAGED / rows))
     steps = [abs(a - b) for a, b in itertools.pairwise(costs[-max(2 * rows, FEWEST) :])]
     return sum(steps) / len(steps) * math.sqrt(2 / rows)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from lmcma_daemon import LMCMA, minimize, open_state
+from lmcma_daemon.diagnosis.doubts import unbeaten
 from lmcma_daemon.diagnosis.findings import other_search
 from lmcma_daemon.durable.fork import fork
 from lmcma_daemon.durable.reader import Source
@@ -194,3 +195,10 @@ def test_the_papers_method_gives_one_noisy_value_of_x0_no_error():
     assert (
         minimize(lambda x: x @ x, X0, sigma0=1, method="lmcma", max_generations=2).start_error == 0
     )
+
+
+def test_a_gain_far_under_its_error_gets_no_figure():
+    run = LMCMA(X0, seed=1)._run
+    state = run.search.state
+    state.answer = state.answer._replace(is_x0=True, gain=-1.3e-17, gain_error=0.017)
+    assert "level, within ± 0.017." in unbeaten(run, "max_evaluations").text

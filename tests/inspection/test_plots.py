@@ -156,7 +156,10 @@ def test_under_noise_the_papers_method_leads_with_its_median(runs, name):
 
 def test_findings_are_plain_text_between_the_title_and_the_panels(runs):
     state = open_state(runs / "plain")
-    state.diagnosis = [finding("a", f"{BAD_MATH} " + "σ has collapsed. " * 30), finding("b")]
+    state.report["diagnosis"] = [
+        finding("a", f"{BAD_MATH} " + "σ has collapsed. " * 30),
+        finding("b"),
+    ]
     figure = draw(state, state.spectrum())
     figure.draw_without_rendering()
     title, findings = (text.get_window_extent() for text in figure.texts)
