@@ -24,6 +24,7 @@ _COUNTS = "size", "x0_index", "restarts", "restarted_at", "directions", "flat_fo
 _NAMES = *_COUNTS, *Answer._fields[1:]
 _OF_A_POINT = "best_", "mean_", "is_", "gain", "distance"
 _OF_THE_POINTS = [name for name in Answer._fields if name.startswith(_OF_A_POINT)]
+_OF_X0 = [name for name in Answer._fields if name.startswith("start_")]
 
 
 def _figures(s: State) -> tuple[Any, ...]:
@@ -161,7 +162,9 @@ class Recorded(Search):
                     mean_violation=stored.best_violation,
                     mean_feasible=stored.feasible,
                 )
-        s.answer = s.answer._replace(**{name: getattr(stored, name) for name in _OF_THE_POINTS})
+        # An x0 that has since lost its place gets back the figures with which it held that.
+        names = _OF_THE_POINTS + _OF_X0 * (stored.is_x0 and not self.latest.is_x0)
+        s.answer = s.answer._replace(**{name: getattr(stored, name) for name in names})
         if self.latest.is_x0:  # which is always at hand
             s.answer = s.answer._replace(is_mean=True, is_x0=True)
         if s.answer.cost != self.latest.cost:  # what was known of a later point does not hold

@@ -23,7 +23,7 @@ from lmcma_daemon.storage.directory import RunDirectory
 from tests import phases, shapes
 from tests.durable import auto_cuts, measured
 from tests.durable.power_cuts import lay_out_once
-from tests.durable.runs import answer_of, opened, run_bits, scratch
+from tests.durable.runs import answer_of, opened, other_rules, run_bits, scratch
 
 X0 = np.concatenate([tensor.ravel() for tensor in shapes.TENSORS.values()])
 
@@ -110,6 +110,18 @@ def test_a_fork_with_other_settings_still_scales_its_tensors(root, change):
     run = load(Source.at(root / "fork"), rows=True)[1]
     advance(run, 4)
     assert run.search.state.scales == pytest.approx(undisturbed()[4].search.state.scales)
+
+
+def test_other_rules_without_a_slot_give_x0_with_the_figures_that_it_had_as_the_answer(root):
+    with opened(root, config()) as run, mock.patch.object(run._store, "write_answer"):
+        advance(run, last_at_x0())
+        run.commit()
+        committed = answer_of(run.search), run.search.answer.start_error
+        advance(run, last_at_x0() + 1)
+        assert not run.search.answer.is_x0 and run.search.answer.start_cost != committed[0][0]
+    with other_rules():
+        search = load(Source.at(root))[1].search
+    assert (answer_of(search), search.answer.start_error) == committed
 
 
 @pytest.mark.parametrize("is_x0", [True, False])
