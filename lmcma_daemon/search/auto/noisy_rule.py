@@ -29,6 +29,7 @@ TOO_FEW, RETREAT = 3, 0.95  # chance does not leave this many times fewer finite
 @dataclass(slots=True)
 class NoisyState:
     size: float = 0.0  # of x0, or what stands for that
+    has_weights: bool = False  # x0 looks like a model's, and no σ0 is given
     cost: float = math.inf  # of the answer
     error: float = math.inf
     lowest: float = math.inf  # of their sum
@@ -62,13 +63,14 @@ class NoisyRule(SamplingRule[S]):
         return 0.0 if self.p.guessed_sigma0 else self.sampler.space.sigma0
 
     def _size_without_weights(self, x0: Floats) -> float:
-        """The least size, if σ0 is given or x0 does not look like weights."""
+        """The least size, unless it `has_weights`."""
         return math.inf
 
     def begin(self) -> None:
         at, x0 = self.at, self.arrays["average"]
         self.sampler.space.start(self.p.seed, 0, x0)
-        least = 0.0 if self.p.guessed_sigma0 and is_centred(x0) else self._size_without_weights(x0)
+        self.own.has_weights = self.p.guessed_sigma0 and is_centred(x0)
+        least = 0.0 if self.own.has_weights else self._size_without_weights(x0)
         sizes = size_of(x0, at.scales), size_of(at.mean, at.scales) / FREE
         self.own.size = max(*sizes, least, self.terrain.straight_to)
         self.arrays["average"][:], self.arrays["costs"][:] = self.at.mean, math.inf

@@ -22,6 +22,7 @@ from ..noisy_rule import NoisyRule, NoisyState
 from ..numbers import clip, median
 from ..rule import Handover, Need, Results
 from ..sampler import TRUST
+from ..sizes import size_of
 from ..terrain import TRACE
 
 POINTS = 18  # the most in a generation, unless a population is given: more of them see more seeds
@@ -32,9 +33,9 @@ NO_SIZE = 0.2  # the size, over a σ0 that x0 did not give: this suits a policy 
 ON_ROUGH = 4  # the first σ may be this many of the opening's steps, which roughness makes too short
 WINS, RATE = 0.1, 0.5  # the share of the probes that should beat the mean, and the rate of ln σ
 MOST_WINS = 0.3  # a larger share counts as this: σ grows slowly, so a policy learns its start well
-# After so many generations in which no probe has differed from the mean, σ may grow this many times
-# past its cap. It comes back by the third factor in each generation.
-LEVEL_FOR, BLIND, BACK = 4, 16, 0.9
+# After so many generations in which no probe has differed from the mean, σ may grow to this many
+# times the size of x0, in search of a step. It comes back by the third factor in each generation.
+LEVEL_FOR, BLIND, BACK = 4, 4, 0.9
 STEP = 0.14  # over σ and the root of the probes: half the best on a sphere, at that share of wins
 # The step's factor follows whether the mean beats the average, which has less of the steps' noise.
 VOTE, SHORTEST, LONGEST = 0.05, 0.15, 1.5
@@ -70,8 +71,8 @@ class SharedNoise(NoisyRule[SharedNoiseState]):
 
     def _size_without_weights(self, x0: Floats) -> float:
         guess, given = self.sampler.space.sigma0, self._given_sigma0
-        is_from_x0 = given or guess <= max(x0.max(), -x0.min())
-        return max(2 * given, 0.0 if is_from_x0 else NO_SIZE * guess)
+        is_from_x0 = guess <= max(x0.max(), -x0.min()) and size_of(x0, self.at.scales)
+        return 2 * given or (0.0 if is_from_x0 else NO_SIZE * guess)
 
     def begin(self) -> None:
         super().begin()
@@ -102,8 +103,8 @@ class SharedNoise(NoisyRule[SharedNoiseState]):
         results.move(weights, at.sigma * length, TRUST)
         own.level_for = own.level_for + 1 if is_level else 0
         widest = max(WIDEST * self._restrain(results), self._given_sigma0)
-        if own.level_for >= LEVEL_FOR:
-            wins, widest = 1.0, BLIND * widest
+        if own.level_for >= LEVEL_FOR and not own.has_weights:
+            wins, widest = 1.0, max(widest, BLIND * own.size)
         else:
             shares = np.where(probes == here, WINS, probes < here)[counted]  # a tie says nothing
             wins = 1.0 if results.is_returning else math.fsum(shares) / len(shares)

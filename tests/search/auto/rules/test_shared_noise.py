@@ -127,6 +127,12 @@ def test_sigma_passes_its_cap_while_no_probe_differs():
     assert sphere(np.round(result.x) - 3) < 10  # from 90, with steps four times the cap
 
 
+@pytest.mark.parametrize("x0, most", [(np.ones(20), 50), (X0 + 0.1, 3)])
+def test_nothing_runs_away_once_the_reward_is_full(x0, most):
+    result = tune(with_noise(lambda x: max(-1.0, x0.mean() - x.mean())), x0, 5000)
+    assert result.x.mean() > x0.mean() + 1 and np.abs(result.mean).mean() < most
+
+
 def test_steps_that_gain_nothing_do_not_add_up():
     def chaos(x, seed):
         return math.sin(1e6 * math.fsum(x) + seed)
@@ -173,6 +179,19 @@ def test_a_smooth_objective_may_have_its_optimum_far_beyond_the_size_of_x0(x0):
 
 def test_it_leaves_a_corner_of_the_bounds():
     assert sphere(tune(with_noise(sphere), np.zeros(20), 1500, bounds=[(0, 10)] * 20).x) < 0.01
+
+
+def test_a_fixed_variable_gives_x0_no_size():
+    x0, bounds = np.r_[1.0, np.zeros(9)], [(1, 1)] + [(None, None)] * 9
+    assert sphere(tune(with_noise(sphere), x0, 1500, bounds=bounds).x) < 0.01
+
+
+def test_constraints_that_conflict_do_not_drive_it_away():
+    def f(x, seed):
+        return {"value": with_noise(sphere)(x, seed), "constraints": [x[0] + 1, 1 - x[0]]}
+
+    result = tune(f, np.zeros(10), 6000, constraints=2)
+    assert not result.feasible and np.abs(result.mean).max() < 10
 
 
 def test_it_reaches_constraints_that_are_far_from_x0():
