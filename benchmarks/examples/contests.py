@@ -120,8 +120,8 @@ def digits() -> Contest:
 
 CONTESTS = {  # each imports its own packages
     "hopper": partial(control, "Hopper-v5", 20),
-    "walker": partial(control, "Walker2d-v5", 10),
-    "cheetah": partial(control, "HalfCheetah-v5", 10),
+    "walker": partial(control, "Walker2d-v5", 20),
+    "cheetah": partial(control, "HalfCheetah-v5", 20),
     "swimmer": partial(control, "Swimmer-v5", 10),
     "network": digits,
 }
