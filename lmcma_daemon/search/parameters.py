@@ -61,6 +61,7 @@ class Parameters:
     equalities: int = 0  # how many of the last constraints are met at 0
     precision: str = "double"
     guessed_sigma0: bool = False  # from the sizes of x0 and the box, since none was given
+    given_population: bool = False  # to `auto`, whose rules then keep to it
 
     @classmethod
     def of(cls, n: int, seed: int, **chosen: Any) -> Self:
@@ -84,6 +85,7 @@ class Parameters:
             "learn_scales": False,
         } | {name: value for name, value in chosen.items() if value is not None}
         values["learn_scales"] |= auto
+        values["given_population"] = auto and chosen.get("population") is not None
         doublings = min(values["max_restarts"], MAX_DOUBLINGS)
         values.setdefault("max_population", values["population"] << doublings)
         batch = values["max_population"] + (not auto)  # the paper's first generation has x0 too

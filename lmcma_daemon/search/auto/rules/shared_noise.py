@@ -61,9 +61,8 @@ class SharedNoise(NoisyRule[SharedNoiseState]):
     @cached_property
     def size(self) -> int:
         """The points that constraints have added to the population stay."""
-        is_given = self.population != default_population(self.n, "auto", self.p.constraints)
         spare = default_population(self.n, "auto", 0) - POINTS
-        return self.population if is_given else self.population - max(spare, 0)
+        return self.population if self.p.given_population else self.population - max(spare, 0)
 
     @property
     def draws(self) -> int:

@@ -202,7 +202,7 @@ def test_it_reaches_constraints_that_are_far_from_x0():
     assert result.feasible and result.x == pytest.approx(5, abs=0.1)
 
 
-@pytest.mark.parametrize("population, size", [(None, 18), (40, 40), (6, 6)])
+@pytest.mark.parametrize("population, size", [(None, 18), (20, 20), (40, 40), (6, 6)])
 def test_a_generation_is_small_unless_a_population_is_given(population, size):
     result = tune(loss, WEIGHTS, 600, population=population)
     assert np.diff(result.history["evaluations"])[-1] == size
