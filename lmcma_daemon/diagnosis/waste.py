@@ -75,8 +75,12 @@ def _generation_size(run: Run) -> int:
 
 
 def _is_gaining(run: Run) -> bool:
-    """Whether the value that leads is better in the last third of the history than in the first."""
-    name = "median_value" if run.search.state.answer.noisy else "best_value"
+    """Whether the value that leads is better in the last third of the history than in the first.
+
+    For `auto` that is the mean's, since the probes of an opening gain a little before any step.
+    """
+    noisy = run.search.state.answer.noisy
+    name = "mean_value" if is_auto(run) else "median_value" if noisy else "best_value"
     costs = run.search.sign * run.column(name, 0)
     third = math.ceil(len(costs) / 3)
     return bool(third) and quantile(costs[-third:]) < quantile(costs[:third])

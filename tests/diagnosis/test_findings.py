@@ -272,3 +272,8 @@ def test_a_command_stops_and_starts_a_run_only_on_its_own_host(tmp_path, host, s
     (found,) = remedies.diagnosis(report | {"host": host, "diagnosis": [finding]})
     assert [step.split()[1] for step in found["command"].split(" && ")] == steps.split()
     assert f"{tmp_path}/job-3 --set search.noisy=true" in found["command"]
+
+
+def test_a_budget_that_ends_before_the_first_step_is_too_small():
+    result = minimize(lambda x: np.sum((x - 1) ** 2), np.zeros(55), seed=1, max_evaluations=60)
+    assert result.fun < 55 and [one["code"] for one in result.diagnosis] == ["budget"]
