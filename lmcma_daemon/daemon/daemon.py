@@ -137,9 +137,9 @@ class Daemon(Owner):
             self._measure_again(run, recheck)
         self._limit_workers()
         phases = PhaseLines()
-        phases.offer(run.search.state)
+        phases.offer(run.search)
         for _ in generations(run, evaluator, recheck, self.requests.interrupt, self._obey):
-            phases.offer(run.search.state)
+            phases.offer(run.search)
 
     def _obey(self) -> bool:
         """Wait out a pause, and take new settings. An exit raises `Abandoned`."""

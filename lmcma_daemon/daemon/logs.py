@@ -14,7 +14,7 @@ from lmcma_daemon.errors import LmcmaError
 from lmcma_daemon.inspection.remedies import as_sentences, diagnosis
 from lmcma_daemon.inspection.text import progress_line
 from lmcma_daemon.memory import LOG_BYTES
-from lmcma_daemon.search import State
+from lmcma_daemon.search import Search
 from lmcma_daemon.states import RunState
 from lmcma_daemon.storage import disk
 from lmcma_daemon.storage.directory import RunDirectory
@@ -77,9 +77,10 @@ class PhaseLines:
     def __init__(self) -> None:
         self._phase, self._skipped, self._paid_until = "", 0, -math.inf
 
-    def offer(self, s: State) -> None:
-        phase, text = s.answer.shown_phase
-        if phase == self._phase or not s.answer.phase:  # the paper's method logs none
+    def offer(self, search: Search) -> None:
+        answer = search.state.answer
+        phase, text = answer.shown_phase
+        if phase == self._phase or not answer.phase:  # the paper's method logs none
             return
         self._phase, now = phase, time.monotonic()
         if self._paid_until > now + (self.AT_ONCE - 1) * self.SECONDS:
@@ -87,6 +88,5 @@ class PhaseLines:
             return
         skipped = f", after {self._skipped:,} other changes" if self._skipped else ""
         self._paid_until, self._skipped = max(self._paid_until, now) + self.SECONDS, 0
-        count = s.evaluations + int((s.marks != 0).sum())  # as a line of progress counts them
-        line = f"evaluation {count:,}: phase {phase} ({text}){skipped}"
+        line = f"evaluation {search.evaluations:,}: phase {phase} ({text}){skipped}"
         log.info("%s", line, extra={"progress": True})

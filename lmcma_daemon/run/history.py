@@ -10,6 +10,7 @@ import numpy as np
 from lmcma_daemon.aliases import Floats
 from lmcma_daemon.config import Config
 from lmcma_daemon.search import Parameters, Search, method_of
+from lmcma_daemon.search.thinning import ROWS, stride
 
 from .metric_columns import OF_OBJECTIVE, OF_VALIDATION, MetricColumns
 
@@ -17,13 +18,7 @@ COLUMNS = (
     *("generation", "evaluations", "seconds", "best_value", "median_value", "sigma"),
     *("restarts", "failures"),
 )  # of every run; `History.new` adds others
-ROWS = 1024
 _COUNTS = ("generation", "evaluations", "restarts", "failures", "phase")
-
-
-def stride(generation: int) -> int:
-    """How many generations lie between two rows: row i is generation (i + 1) * stride."""
-    return 1 << ((generation - 1) // ROWS).bit_length() if generation else 1
 
 
 @dataclass

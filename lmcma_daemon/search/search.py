@@ -24,6 +24,7 @@ from .recipes import AnyTarget, Recipe, Target, fold, write
 from .rows import MemoryRows, Rows
 from .space import Space
 from .state import FAILED, KNOWN, PENDING, Private, State
+from .thinning import stride
 from .x0 import distance_from_x0, form_x0
 
 FLAT_GENERATIONS = 20  # of equal results, after which a descent has ended
@@ -31,9 +32,6 @@ SIGMA_RANGE = 1e20  # how far σ may move from σ0, either way
 LONGEST_STEP = 1e60  # over σ: directions that stretch a step further have diverged
 BLOCK_NUMBERS = 1 << 16  # short candidates are formed several at a time, up to this many numbers
 LONGEST_BLOCKED = 1 << 24  # past this n, single precision forms one point at a time, to save memory
-# The distance from x0 takes a pass over the variables. It is measured in this many generations, and
-# then in every second, fourth and so on: those that the history keeps.
-MEASURED = 1024
 _DIGESTED = struct.Struct("<4d")
 
 
@@ -256,9 +254,8 @@ class Search(ABC):
             self._tell()
             confirmation.note(s.median_cost)
         self._set_size()
-        if s.answer.ended or not s.generation % (
-            1 << ((s.generation - 1) // MEASURED).bit_length()
-        ):
+        # It takes a pass over the variables, so only the generations of the history have it.
+        if s.answer.ended or not s.generation % stride(s.generation):
             self._measure_distance()
 
     def _measure_distance(self) -> None:

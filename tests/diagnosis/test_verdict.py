@@ -114,7 +114,8 @@ def test_a_search_that_converged_is_a_success(name):
 
 
 def test_noise_shows_in_a_history_with_under_one_row_for_each_decade_of_sigma(monkeypatch):
-    monkeypatch.setattr("lmcma_daemon.run.history.ROWS", 16)
+    for module in ("run.history", "search.thinning"):
+        monkeypatch.setattr(f"lmcma_daemon.{module}.ROWS", 16)
     rng = np.random.default_rng(1)
     result = solve(lambda x: sphere(x) + rng.normal())
     assert not result.success and [one["code"] for one in result.diagnosis] == ["noise"]

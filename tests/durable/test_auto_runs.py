@@ -146,11 +146,12 @@ def test_a_stalled_run_of_the_papers_method_forks_to_auto_and_back(job):
 
 def test_changes_of_phase_do_not_flood_the_log(caplog, monkeypatch):
     caplog.set_level(logging.INFO, "lmcma_daemon")
-    lines, state = logs.PhaseLines(), LMCMA(**phases.AUTO)._search.state
+    lines, search = logs.PhaseLines(), LMCMA(**phases.AUTO)._search
+    state = search.state
     for k in range(1000):
         monkeypatch.setattr(logs.time, "monotonic", lambda k=k: k / 10)
         state.answer = state.answer._replace(phase=list(schedule.phases())[k % 2])
-        lines.offer(state)
+        lines.offer(search)
     assert len(caplog.messages) == lines.AT_ONCE + 1 and "other changes" in caplog.messages[-1]
 
 
@@ -162,7 +163,7 @@ def test_the_log_names_no_rule_that_only_waits_for_a_confirmation(method, caplog
         points = search.ask()
         search.tell(points, [1 + x @ x for x in points])
     caplog.clear()
-    lines.offer(search._search.state)
+    lines.offer(search._search)
     assert ["phase confirming" in line for line in caplog.messages] == [True] * (method == "auto")
 
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from lmcma_daemon.run.history import stride
 from lmcma_daemon.search import Space
 from lmcma_daemon.search.auto.comparison import SPARSE
 from lmcma_daemon.search.auto.gain_tests import GainTest, LongRun
+from lmcma_daemon.search.thinning import stride
 from lmcma_daemon.search.x0 import distance_from_x0, form_x0
 from tests.search.driving import bits, new_search, record, restored, step
 
